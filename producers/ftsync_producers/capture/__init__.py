@@ -1,0 +1,1 @@
+"""A `sqlite3.Connection` that writes the outbox by itself."""

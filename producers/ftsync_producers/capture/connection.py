@@ -1,0 +1,193 @@
+"""The subclasses of `sqlite3.Connection` and `sqlite3.Cursor` that route their work through capture."""
+
+import sqlite3
+from collections import deque
+from collections.abc import Iterable
+from contextlib import suppress
+from functools import cache, partial
+from typing import Any, ClassVar, Self
+
+from ftsync_producers.capture.observers import total_changes
+from ftsync_producers.capture.statements import Kind, classify
+from ftsync_producers.capture.transactions import Capture
+from ftsync_producers.publisher import Publisher
+from ftsync_producers.sqltext import split_statements
+
+_execute = sqlite3.Cursor.execute
+
+
+class CapturingCursor(sqlite3.Cursor):
+    connection: "CapturingConnection"
+    _buffered: deque[Any] | None = None
+    """RETURNING rows that were read early, so that an autocommit statement could commit."""
+
+    def execute(self, sql: str, parameters: Any = (), /) -> Self:
+        db, kind = self.connection, classify(sql)
+        capture = db._ftsync
+        with capture.lock:
+            if self._buffered is not None:
+                self._buffered = None
+            if kind is Kind.WRITE and db.in_transaction:
+                try:
+                    return _execute(self, sql, parameters)
+                finally:
+                    capture.after_write(db, False)
+            return capture.run(db, kind, partial(_execute, self, sql, parameters), self._buffer)
+
+    def executemany(self, sql: str, rows: Iterable[Any], /) -> Self:
+        db, kind = self.connection, classify(sql)
+        with db._ftsync.lock:
+            self._buffered = None
+            if kind not in (Kind.WRITE, Kind.UNNOTICED_WRITE):
+                return super().executemany(sql, rows)
+            return db._ftsync.run_many(db, partial(super().executemany, sql), rows)
+
+    def executescript(self, script: str, /) -> Self:
+        db = self.connection
+        capture = db._ftsync
+        with capture.lock:
+            # The real method refuses what it should, and commits first where it should.
+            usable = isinstance(script, str) and "\0" not in script and script.encode()
+            capture.committing(db, partial(super().executescript, "" if usable else script))
+            cursor = sqlite3.Cursor(db)
+            drain = partial(deque, cursor, maxlen=0)
+            for sql in split_statements(script):
+                kind = Kind.UNNOTICED_WRITE if classify(sql) is Kind.WRITE else classify(sql)
+                capture.run(db, kind, partial(cursor.execute, sql), drain)
+                drain()
+        return self
+
+    def _buffer(self) -> None:
+        if self.description:
+            self._buffered = deque(super().fetchall())
+
+    def __next__(self) -> Any:
+        with self.connection._ftsync.lock:
+            return self._buffered.popleft() if self._buffered else super().__next__()
+
+    def fetchone(self) -> Any:
+        with self.connection._ftsync.lock:
+            return self._buffered.popleft() if self._buffered else super().fetchone()
+
+    def fetchmany(self, size: int | None = None) -> list[Any]:
+        size = self.arraysize if size is None else size
+        with self.connection._ftsync.lock:
+            if rows := self._buffered:
+                return [
+                    rows.popleft() for _ in range(min(size, len(rows)) if size > 0 else len(rows))
+                ]
+            return super().fetchmany(size)
+
+    def fetchall(self) -> list[Any]:
+        with self.connection._ftsync.lock:
+            rows, self._buffered = self._buffered, None
+            return list(rows) if rows else super().fetchall()
+
+    def close(self) -> None:
+        self._buffered = None
+        super().close()
+
+
+class CapturingConnection(sqlite3.Connection):
+    _ftsync_publisher: ClassVar[Publisher]
+    _ftsync: Capture
+
+    def __init__(self, *arguments: Any, **keywords: Any) -> None:
+        self._remove_hooks()
+        opening = partial(super().__init__, *arguments, **keywords)
+        self._ftsync = Capture(self._ftsync_publisher, self, opening)
+
+    def cursor(self, factory: Any = sqlite3.Cursor) -> Any:
+        is_class = isinstance(factory, type) and issubclass(factory, sqlite3.Cursor)
+        return super().cursor(_capturing(factory) if is_class else factory)
+
+    def execute(self, sql: str, parameters: Any = (), /) -> sqlite3.Cursor:
+        return super().cursor(CapturingCursor).execute(sql, parameters)
+
+    def executemany(self, sql: str, rows: Iterable[Any], /) -> sqlite3.Cursor:
+        return super().cursor(CapturingCursor).executemany(sql, rows)
+
+    def executescript(self, script: str, /) -> sqlite3.Cursor:
+        return super().cursor(CapturingCursor).executescript(script)
+
+    def commit(self) -> None:
+        with self._ftsync.lock:
+            self._ftsync.committing(self, super().commit)
+
+    def rollback(self) -> None:
+        with self._ftsync.lock:
+            self._ftsync.observer.check(self)
+            super().rollback()
+            if getattr(self, "autocommit", False) is not True:  # or else it has done nothing
+                self._ftsync.observer.rolled_back(self)
+
+    def __exit__(self, kind: Any, error: Any, traceback: Any, /) -> Any:
+        if kind is None:
+            try:
+                CapturingConnection.commit(self)
+            except BaseException:
+                CapturingConnection.rollback(self)
+                raise
+        else:
+            CapturingConnection.rollback(self)
+        return False
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in ("isolation_level", "autocommit") and "_ftsync" in vars(
+            self
+        ):  # these can commit
+            with self._ftsync.lock:
+                self._ftsync.committing(self, partial(super().__setattr__, name, value))
+        else:
+            super().__setattr__(name, value)
+
+    def blobopen(
+        self, table: str, column: str, row: int, /, *, readonly: bool = False, name: str = "main"
+    ) -> sqlite3.Blob:
+        with self._ftsync.lock:
+            blob = super().blobopen(table, column, row, readonly=readonly, name=name)
+            if not readonly:
+                # An open blob keeps even an autocommit transaction open, so the event joins it.
+                self._ftsync.observer.lose_track_of(table)
+                self._ftsync.flush(self, within_blob=True)
+                self._ftsync_publisher.relay.wake()
+            return blob
+
+    @property
+    def total_changes(self) -> int:
+        count: int = total_changes(self) - self._ftsync.hidden_changes
+        return count
+
+    def close(self) -> None:
+        with suppress(sqlite3.ProgrammingError, AttributeError):
+            self._ftsync.observer.check(self)
+        super().close()
+
+    def __del__(self) -> None:
+        self._remove_hooks()
+        if finalize := getattr(super(), "__del__", None):
+            finalize()
+
+    def _remove_hooks(self) -> None:
+        """Before their callbacks are freed, and only while the handle is still open."""
+        with suppress(sqlite3.ProgrammingError, AttributeError):
+            self.in_transaction  # noqa: B018
+            self._ftsync.observer.close()
+
+
+def bind(publisher: Publisher, base: type[sqlite3.Connection]) -> type[sqlite3.Connection]:
+    """A class whose connections publish through `publisher`, with all that `base` adds."""
+    bases = (CapturingConnection,) if base is sqlite3.Connection else (base,)
+    if not issubclass(bases[0], CapturingConnection):
+        bases += (CapturingConnection,)
+    return type(bases[0].__name__, bases, {"_ftsync_publisher": publisher})
+
+
+@cache
+def _capturing(factory: type[sqlite3.Cursor]) -> type[sqlite3.Cursor]:
+    """The application's own class goes first, so that capture sees the SQL that it finally runs."""
+    if factory is sqlite3.Cursor:
+        return CapturingCursor
+    if issubclass(factory, CapturingCursor):
+        return factory
+    return type(factory.__name__, (factory, CapturingCursor), {"__module__": factory.__module__})

@@ -1,0 +1,217 @@
+"""The two ways of knowing what a connection has written: exactly, or only that it has."""
+
+import sqlite3
+import weakref
+from collections.abc import Callable, Iterable
+from contextlib import suppress
+from typing import Protocol
+
+from ftsync_producers import events, outbox
+from ftsync_producers.capture import mode, tables
+from ftsync_producers.capture.recorder import SPILL_ROWS, Recorder
+from ftsync_producers.publisher import log
+from ftsync_producers.sqltext import fold_name
+
+total_changes = sqlite3.Connection.total_changes.__get__  # type: ignore[attr-defined]
+
+
+class Observer(Protocol):
+    def is_dirty(self, db: sqlite3.Connection) -> bool:
+        """Whether anything may have been written that is not yet in the outbox."""
+
+    def is_full(self) -> bool: ...
+
+    def events(self, cursor: sqlite3.Cursor) -> list[str]:
+        """For the main database. The caller holds its write lock."""
+
+    def wrote_attached(self, schema: str) -> bool: ...
+
+    def clear(self, db: sqlite3.Connection) -> None: ...
+
+    def rolled_back(self, db: sqlite3.Connection) -> None: ...
+
+    def schema_changed(self, cursor: sqlite3.Cursor) -> None: ...
+
+    def lose_track_of(self, table: str) -> None: ...
+
+    def counters(self, cursor: sqlite3.Cursor) -> tuple[int, int]: ...
+
+    def restore(self, cursor: sqlite3.Cursor, counters: tuple[int, int], schema: str) -> None: ...
+
+    def check(self, db: sqlite3.Connection) -> None:
+        """Called after each statement."""
+
+    def close(self) -> None: ...
+
+
+class CoarseObserver:
+    """For a Python without the hook: any write is a reconcile."""
+
+    def __init__(self, on_escape: Callable[[], None]) -> None:
+        self._on_escape = on_escape
+        self._reported = 0
+        self._uncounted = False
+
+    def is_dirty(self, db: sqlite3.Connection) -> bool:
+        return self._uncounted or bool(total_changes(db) != self._reported)
+
+    def is_full(self) -> bool:
+        return False
+
+    def events(self, cursor: sqlite3.Cursor) -> list[str]:
+        return [events.ANYTHING_CHANGED]
+
+    def wrote_attached(self, schema: str) -> bool:
+        return True
+
+    def clear(self, db: sqlite3.Connection) -> None:
+        self._reported, self._uncounted = total_changes(db), False
+
+    rolled_back = clear
+
+    def schema_changed(self, cursor: sqlite3.Cursor) -> None:
+        self._uncounted = True
+
+    def lose_track_of(self, table: str) -> None:
+        self._uncounted = True
+
+    def counters(self, cursor: sqlite3.Cursor) -> tuple[int, int]:
+        return outbox.read_counters(cursor)
+
+    def restore(self, cursor: sqlite3.Cursor, counters: tuple[int, int], schema: str) -> None:
+        outbox.restore_counters(cursor, *counters, schema)
+
+    def check(self, db: sqlite3.Connection) -> None:
+        if not db.in_transaction and self.is_dirty(db):
+            self.clear(db)
+            self._on_escape()
+
+    def close(self) -> None:
+        """There is nothing to undo."""
+
+
+class ExactObserver:
+    def __init__(
+        self,
+        db: sqlite3.Connection,
+        handle: int,
+        quirks: mode.Quirks,
+        on_escape: Callable[[], None],
+    ) -> None:
+        from ftsync_producers.capture.native import Hooks
+
+        self._quirks = quirks
+        self._on_escape = on_escape
+        self._hooks = Hooks(handle)
+        self._recorder = Recorder(self._hooks, quirks.absent_value)
+        self._version: int | None = None
+        self._own_ddl = False
+        self._deaf = False
+        self._blobs: set[bytes] = set()
+        self._install()
+        # Now, because a read just before the first write could fail that write as a stale snapshot.
+        with suppress(sqlite3.Error):
+            self._follow_schema(sqlite3.Cursor(db))
+
+    def _install(self) -> None:
+        # Weakly, so that a connection that is dropped closes at once, as a plain one does.
+        committing = weakref.WeakMethod(self._committing)
+        self._hooks.install(self._recorder.record, lambda: (committing() or bool)())
+
+    def _committing(self) -> None:
+        recorder = self._recorder
+        unreported = recorder.touched - self._blobs
+        if (
+            self._deaf
+            or self._hooks.errors
+            or recorder.other_schemas
+            or not unreported.isdisjoint(recorder.layouts)
+        ):
+            self._on_escape()
+        recorder.clear()
+        self._deaf = self._own_ddl = False
+        self._blobs.clear()
+
+    def is_dirty(self, db: sqlite3.Connection) -> bool:
+        return bool(
+            self._recorder.touched
+            or self._recorder.other_schemas
+            or self._deaf
+            or self._hooks.errors
+        )
+
+    def is_full(self) -> bool:
+        return self._recorder.size > SPILL_ROWS
+
+    def events(self, cursor: sqlite3.Cursor) -> list[str]:
+        if self._deaf or self._hooks.errors:
+            return [events.ANYTHING_CHANGED]
+        if self._recorder.touched:
+            for table in self._follow_schema(cursor) & self._recorder.touched:
+                self._recorder.lose_track_of(table)
+        changes = self._recorder.changes()
+        return list(events.encode_batch(changes)) if changes else []
+
+    def wrote_attached(self, schema: str) -> bool:
+        return self._deaf or schema.encode() in self._recorder.other_schemas
+
+    def clear(self, db: sqlite3.Connection) -> None:
+        self._recorder.clear()
+        self._deaf = False
+
+    def rolled_back(self, db: sqlite3.Connection) -> None:
+        self.clear(db)
+        self._blobs.clear()
+        if self._own_ddl:
+            self._version = None  # its number may be given out again, to a different schema
+
+    def schema_changed(self, cursor: sqlite3.Cursor) -> None:
+        self._own_ddl = True
+        before = self._recorder.layouts
+        changed = self._follow_schema(cursor)
+        # Also a table that is gone, in case another takes its name before the workers look.
+        self._recorder.layouts = before | self._recorder.layouts if changed else before
+        for table in changed:
+            self._recorder.lose_track_of(table)
+
+    def lose_track_of(self, table: str) -> None:
+        for name in self._named(table):
+            self._recorder.lose_track_of(name)
+            self._blobs.add(name)
+
+    def _named(self, table: str) -> Iterable[bytes]:
+        return [
+            n for n, layout in self._recorder.layouts.items() if layout.name == fold_name(table)
+        ]
+
+    def _follow_schema(self, cursor: sqlite3.Cursor) -> set[bytes]:
+        """Reload if the schema has changed, and return the tables whose layouts then differ."""
+        version = cursor.execute("PRAGMA main.schema_version").fetchall()[0][0]
+        if version == self._version:
+            return set()
+        before, after = self._recorder.layouts, tables.load(cursor.connection, self._quirks)
+        self._recorder.layouts, self._version = after, version
+        return {
+            table for table in before.keys() | after.keys() if before.get(table) != after.get(table)
+        }
+
+    def counters(self, cursor: sqlite3.Cursor) -> tuple[int, int]:
+        return self._hooks.counters()
+
+    def restore(self, cursor: sqlite3.Cursor, counters: tuple[int, int], schema: str) -> None:
+        if self._hooks.counters()[1] != counters[1]:
+            outbox.restore_counters(cursor, *counters, schema)
+        self._hooks.set_last_insert_rowid(counters[0])
+
+    def check(self, db: sqlite3.Connection) -> None:
+        if errors := self._hooks.errors:
+            error = errors[0]
+            errors.clear()
+            self._deaf = db.in_transaction
+            self._install()
+            if not isinstance(error, Exception):
+                raise error  # Ctrl-C, or an exit from a signal handler
+            log.error("Capture failed, so the indexes are reconciled in full.", exc_info=error)
+
+    def close(self) -> None:
+        self._hooks.remove()

@@ -1,0 +1,189 @@
+"""Getting the outbox row into the same transaction as the change, however that ends.
+
+The row is written just before each commit, so a transaction of many statements pays for one. It is
+also written before each SAVEPOINT, so that a rollback takes back exactly the events it should.
+"""
+
+import sqlite3
+import threading
+from collections.abc import Callable, Iterable, Iterator
+from functools import partial
+from typing import Any, TypeVar
+
+from ftsync_producers import events
+from ftsync_producers.capture import mode
+from ftsync_producers.capture.observers import (
+    CoarseObserver,
+    ExactObserver,
+    Observer,
+    total_changes,
+)
+from ftsync_producers.capture.statements import Kind
+from ftsync_producers.database import is_missing_table
+from ftsync_producers.project import Shard
+from ftsync_producers.publisher import Publisher, attached_files
+from ftsync_producers.sqltext import quote
+
+T = TypeVar("T")
+_LEGACY = -1  # sqlite3.LEGACY_TRANSACTION_CONTROL
+
+
+class Capture:
+    """One connection's state. It is handed the connection each time, to keep no reference to it."""
+
+    def __init__(
+        self, publisher: Publisher, db: sqlite3.Connection, open_connection: Callable[[], object]
+    ) -> None:
+        # With a Python callback inside SQLite, two threads on one connection could deadlock: one
+        # holding SQLite's mutex and wanting the interpreter, the other the reverse.
+        self.lock = threading.RLock()
+        self.hidden_changes = 0
+        self._publisher = publisher
+        self._shards: dict[str, Shard] = {}
+        handle, quirks = None, None
+        if reason := mode.coarse_reason():
+            publisher.warn_once(f"Every write publishes a reconcile, because {reason}.")
+            open_connection()
+        else:
+            from ftsync_producers.capture.native import open_with_handle
+
+            handle, quirks = open_with_handle(open_connection), mode.quirks()
+        escape = partial(_report_escape, publisher, self._shards)
+        self.observer: Observer = (
+            ExactObserver(db, handle, quirks, escape)
+            if handle and quirks
+            else CoarseObserver(escape)
+        )
+        self.locate(db)
+
+    def locate(self, db: sqlite3.Connection) -> None:
+        files = attached_files(db)
+        self._shards.clear()
+        self._shards |= {
+            name: s for name, file in files.items() if (s := self._publisher.shard_of(file))
+        }
+        if files["main"] and "main" not in self._shards:
+            self._publisher.warn_once(
+                f"{files['main']} is not among the `databases` of {self._publisher.project.path}, "
+                "so its changes are not captured."
+            )
+
+    def run(
+        self,
+        db: sqlite3.Connection,
+        kind: Kind,
+        statement: Callable[[], T],
+        drain: Callable[[], object],
+    ) -> T:
+        """Run one statement. `drain` reads its rows, which must happen before it can be committed."""
+        self.observer.check(db)
+        if kind is Kind.BOUNDARY:
+            return self.committing(db, statement)
+        if kind is Kind.ROLLBACK:
+            result = statement()
+            self.observer.rolled_back(db)
+            return result
+        if kind in (Kind.OTHER, Kind.ATTACH):
+            result = statement()
+            if kind is Kind.ATTACH:
+                self.locate(db)
+            return result
+        own_transaction = not db.in_transaction and not self.opens_transaction(db, kind)
+        if own_transaction:
+            self.begin(db)
+        try:
+            if kind is Kind.SCHEMA:
+                self.flush(db)
+            result = statement()
+            if own_transaction:
+                drain()
+            if kind is Kind.SCHEMA:
+                self.observer.schema_changed(sqlite3.Cursor(db))
+            return result
+        finally:
+            self.after_write(db, own_transaction)
+
+    @staticmethod
+    def opens_transaction(db: sqlite3.Connection, kind: Kind) -> bool:
+        return (
+            kind is Kind.WRITE
+            and db.isolation_level is not None
+            and getattr(db, "autocommit", _LEGACY) == _LEGACY
+        )
+
+    @staticmethod
+    def begin(db: sqlite3.Connection) -> None:
+        sqlite3.Cursor(db).execute("BEGIN")
+
+    def after_write(self, db: sqlite3.Connection, own_transaction: bool) -> None:
+        """Also after an error: `OR FAIL` keeps the rows that it changed before failing."""
+        if not db.in_transaction:
+            self.observer.rolled_back(db)
+        elif own_transaction:
+            try:
+                self.committing(db, lambda: sqlite3.Cursor(db).execute("COMMIT"))
+            finally:
+                if db.in_transaction:
+                    sqlite3.Cursor(db).execute("ROLLBACK")
+                    self.observer.rolled_back(db)
+        elif self.observer.is_full():
+            self.flush(db)
+        self.observer.check(db)
+
+    def run_many(
+        self, db: sqlite3.Connection, statement: Callable[[Iterable[Any]], T], rows: Iterable[Any]
+    ) -> T:
+        """Between the rows of an `executemany`, do what is done between statements."""
+        own_transaction = False
+
+        def one_by_one(rows: Iterator[Any]) -> Iterator[Any]:
+            nonlocal own_transaction
+            for row in rows:
+                if own_transaction := not db.in_transaction:
+                    self.begin(db)
+                yield row
+                if own_transaction or self.observer.is_full():
+                    self.after_write(db, own_transaction)
+                    own_transaction = False
+
+        self.observer.check(db)
+        try:
+            return statement(one_by_one(iter(rows)))
+        finally:
+            self.after_write(db, own_transaction)
+
+    def committing(self, db: sqlite3.Connection, commit: Callable[[], T]) -> T:
+        self.flush(db)
+        try:
+            return commit()
+        finally:
+            self._publisher.relay.wake()
+            self.observer.check(db)
+
+    def flush(self, db: sqlite3.Connection, within_blob: bool = False) -> None:
+        observer = self.observer
+        if not (observer.is_dirty(db) and (db.in_transaction or within_blob)):
+            return
+        cursor, before, written = sqlite3.Cursor(db), total_changes(db), None
+        counters = observer.counters(cursor)
+        for name, shard in self._shards.items():
+            if name == "main":
+                encoded = observer.events(cursor)
+            else:
+                encoded = [events.ANYTHING_CHANGED] if observer.wrote_attached(name) else []
+            try:
+                if encoded:
+                    self._publisher.append(cursor, shard, encoded, quote(name))
+                    written = quote(name)
+            except sqlite3.OperationalError as error:
+                if not is_missing_table(error):  # with no outbox, `apply` has yet to backfill
+                    raise
+        if written:
+            observer.restore(cursor, counters, written)
+        self.hidden_changes += total_changes(db) - before
+        observer.clear(db)
+
+
+def _report_escape(publisher: Publisher, shards: dict[str, Shard]) -> None:
+    for shard in shards.values():
+        publisher.report_escape(shard)

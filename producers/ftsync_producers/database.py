@@ -1,0 +1,62 @@
+"""Opening SQLite files that must already exist, and asking simple things of any connection."""
+
+import sqlite3
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from ftsync_producers.errors import StorageError
+
+# Long enough to outlast any other writer's ordinary transaction.
+BUSY_TIMEOUT_SECONDS = 5.0
+
+
+def open_existing(
+    path: Path, *, write: bool = False, timeout: float = BUSY_TIMEOUT_SECONDS
+) -> sqlite3.Connection:
+    """Open in autocommit mode. A missing file is an error, never a new empty database."""
+    try:
+        return sqlite3.connect(
+            f"{path.as_uri()}?mode={'rw' if write else 'ro'}",
+            uri=True,
+            timeout=timeout,
+            isolation_level=None,
+            check_same_thread=False,
+            cached_statements=256,
+        )
+    except sqlite3.Error as error:
+        raise StorageError(f"{path}: {error if path.exists() else 'no such file'}.") from error
+
+
+def inode(path: Path) -> int | None:
+    """What tells a file from one that has taken its name."""
+    try:
+        return path.stat().st_ino % 2**63
+    except OSError:
+        return None
+
+
+def schema_version(db: sqlite3.Connection) -> int:
+    version: int = db.execute("PRAGMA schema_version").fetchone()[0]
+    return version
+
+
+def has_table(db: sqlite3.Connection, name: str) -> bool:
+    found = sqlite3.Cursor(db).execute(
+        "SELECT 1 FROM main.sqlite_master WHERE type = 'table' AND name = ? COLLATE NOCASE", (name,)
+    )
+    return bool(found.fetchall())
+
+
+def is_missing_table(error: sqlite3.Error) -> bool:
+    return str(error).startswith("no such table")
+
+
+@contextmanager
+def plain_text(db: sqlite3.Connection) -> Iterator[None]:
+    """Read text as `str` from a connection that is the application's."""
+    text_factory, db.text_factory = db.text_factory, str
+    try:
+        yield
+    finally:
+        db.text_factory = text_factory

@@ -1,0 +1,39 @@
+"""Cutting a row that a writer describes down to the columns that tracing needs."""
+
+import sqlite3
+from collections.abc import Mapping
+from contextlib import suppress
+from typing import Any
+
+from ftsync_producers.errors import EventError
+from ftsync_producers.events import Image, RowChange
+from ftsync_producers.sqltext import fold_name
+from ftsync_producers.values import to_value
+from ftsync_producers.watch import WatchedTable
+
+Row = Mapping[str, Any] | sqlite3.Row
+
+
+def to_image(row: Row | None) -> Image | None:
+    if row is None:
+        return None
+    if not hasattr(row, "keys"):
+        raise EventError(f"A row must be a mapping of column names, not a {type(row).__name__}.")
+    return {fold_name(str(column)): row[column] for column in row.keys()}  # noqa: SIM118
+
+
+def narrow(change: RowChange, watched: WatchedTable) -> tuple[RowChange, list[str]]:
+    """Return the change without its text, and the needed columns that it lacks."""
+    missing: set[str] = set()
+
+    def keep(image: Image | None) -> Image | None:
+        if image is None:
+            return None
+        kept = {}
+        for column in (*watched.links, *watched.referenced):
+            with suppress(KeyError, ValueError):
+                kept[column] = to_value(image[column])
+        missing.update(set(watched.links) - set(kept))
+        return kept
+
+    return RowChange(change.table, keep(change.before), keep(change.after)), sorted(missing)

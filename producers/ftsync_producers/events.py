@@ -1,0 +1,173 @@
+"""The event format: what writers put in the outbox or on the stream, and workers read back."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import msgspec
+import orjson
+
+from ftsync_producers.errors import EventError
+from ftsync_producers.sqltext import fold_name
+from ftsync_producers.values import Key, dump_json, to_key, to_value
+
+MAX_EVENT_BYTES = 1024 * 1024
+BATCH_VERSION = 1
+
+Image = Mapping[str, object]
+"""A row before or after a change, by folded column name. Empty where nothing is known of it."""
+
+
+@dataclass(frozen=True, slots=True)
+class RowChange:
+    """One row, as its writer described it. The rows that it cascaded to are not included."""
+
+    table: str
+    before: Image | None
+    after: Image | None
+
+
+@dataclass(frozen=True, slots=True)
+class Touch:
+    index: str
+    key: Key
+
+
+class TableChanges(msgspec.Struct, omit_defaults=True):
+    """All that a transaction did to one table, cascades included, as capture saw it."""
+
+    table: str
+    columns: Sequence[str] = ()
+    rows: Sequence[Sequence[Any]] | None = None
+    """The distinct old and new values of `columns`; None where they are not known."""
+    changed: Sequence[str] | None = None
+    """Where there were only updates: a changed column for each index that reads one."""
+
+
+Change = RowChange | Touch | TableChanges
+
+ANY_TABLE = ""
+NOTHING_CHANGED = '{"v":1,"changes":[]}'
+ANYTHING_CHANGED = '{"v":1,"changes":[{"table":""}]}'
+
+
+def encode_batch(changes: Sequence[TableChanges]) -> Iterator[str]:
+    """Encode as few events as the size limit allows."""
+    try:
+        event = orjson.dumps({"v": BATCH_VERSION, "changes": changes}, default=_encode_part)
+    except orjson.JSONEncodeError:  # a link value that JSON cannot hold
+        event = b""
+    if 0 < len(event) <= MAX_EVENT_BYTES:
+        yield event.decode()
+    elif len(changes) > 1:
+        for change in changes:
+            yield from encode_batch([change])
+    elif event and (rows := changes[0].rows) and len(rows) > 1:
+        for half in (rows[: len(rows) // 2], rows[len(rows) // 2 :]):
+            yield from encode_batch([msgspec.structs.replace(changes[0], rows=half)])
+    else:
+        yield from encode_batch([TableChanges(changes[0].table)])
+
+
+def _encode_part(part: TableChanges | bytes) -> object:
+    return {"hex": part.hex()} if isinstance(part, bytes) else msgspec.structs.asdict(part)
+
+
+def encode(change: RowChange | Touch) -> str:
+    if isinstance(change, Touch):
+        key = change.key[0] if len(change.key) == 1 else change.key
+        event = dump_json({"index": change.index, "key": key})
+        _check_size(event)
+        return event.decode()
+    event = dump_json({"table": change.table, "before": change.before, "after": change.after})
+    return (event if len(event) <= MAX_EVENT_BYTES else dump_json({"table": change.table})).decode()
+
+
+def decode(event: bytes | str) -> Sequence[Change]:
+    """Raises EventError, with the reason, for anything that is not an event."""
+    _check_size(event)
+    try:
+        body = orjson.loads(event)
+    except orjson.JSONDecodeError as error:
+        raise EventError(f"the event is not valid JSON: {error}") from None
+    if isinstance(body, dict) and "payload" in body and "table" not in body:
+        body = body["payload"]
+    if body is None:
+        return []  # Debezium's tombstone, which follows the delete that it stands for
+    if not isinstance(body, dict):
+        raise EventError("the event is not a JSON object")
+    if "v" in body and "changes" in body:
+        return _decode_batch(body)
+    if "op" in body and isinstance(body.get("source"), dict):
+        return [_decode_debezium(body)]
+    if "table" in body:
+        return [
+            RowChange(_name(body, "table"), *_images(body.get("before", {}), body.get("after", {})))
+        ]
+    if "index" in body:
+        return [touch(_name(body, "index"), body.get("key"))]
+    raise EventError('the event has neither "table" nor "index"')
+
+
+def touch(index: str, key: object) -> Touch:
+    try:
+        parts = to_key(key)
+    except ValueError as error:
+        raise EventError(f'the "key" cannot be used: {error}') from None
+    if not parts or None in parts:
+        raise EventError('the "key" is missing or null')
+    return Touch(index, parts)
+
+
+def _check_size(event: bytes | str) -> None:
+    if len(event) > MAX_EVENT_BYTES:
+        raise EventError(f"the event is larger than the limit of {MAX_EVENT_BYTES:,} bytes")
+
+
+def _name(body: dict[str, Any], key: str) -> str:
+    name = body.get(key)
+    if not isinstance(name, str) or not name:
+        raise EventError(f'"{key}" must be a name')
+    return name
+
+
+def _images(before: object, after: object) -> tuple[Image | None, Image | None]:
+    if before is None and after is None:
+        return {}, {}
+    return _image(before, "before"), _image(after, "after")
+
+
+def _image(row: object, side: str) -> Image | None:
+    if row is None:
+        return None
+    if not isinstance(row, dict):
+        raise EventError(f'"{side}" must be an object or null')
+    return {fold_name(column): value for column, value in row.items()}
+
+
+def _decode_batch(body: dict[str, Any]) -> list[TableChanges]:
+    if body["v"] != BATCH_VERSION:
+        raise EventError("the event is in a newer format. Upgrade ftsync, then retry it")
+    try:
+        changes = msgspec.convert(body["changes"], list[TableChanges])
+        for change in changes:
+            if change.rows is not None:
+                if any(len(row) != len(change.columns) for row in change.rows):
+                    raise ValueError("a row does not match its columns")
+                change.rows = [tuple(map(to_value, row)) for row in change.rows]
+    except (msgspec.ValidationError, ValueError) as error:
+        raise EventError(f"the batch is malformed: {error}") from None
+    return changes
+
+
+def _decode_debezium(body: dict[str, Any]) -> RowChange:
+    # A null image means "no row" only where the operation says so. Elsewhere the connector did not
+    # have it, and a snapshot read ("r") may stand for any number of earlier changes.
+    before, after = body.get("before") or {}, body.get("after") or {}
+    if body["op"] == "c":
+        before = None
+    elif body["op"] == "d":
+        after = None
+    elif body["op"] not in ("u", "r", "t"):
+        raise EventError('the Debezium "op" must be one of c, u, d, r and t')
+    return RowChange(_name(body["source"], "table"), *_images(before, after))

@@ -1,0 +1,106 @@
+"""The outbox: events, numbered in commit order, in a table of the source itself."""
+
+import sqlite3
+from collections.abc import Iterable
+from contextlib import closing, suppress
+from pathlib import Path
+from typing import NamedTuple
+
+from ftsync_producers import watch
+from ftsync_producers.database import open_existing
+from ftsync_producers.errors import StorageError
+
+TABLE = "_ftsync_outbox"
+
+# Numbers never restart, because the watermark's row is never trimmed. A restored backup does reuse
+# them, with no gap to see; the random token is what tells the two histories apart.
+CREATE = f"""CREATE TABLE {TABLE} (
+    id INTEGER PRIMARY KEY,
+    event TEXT NOT NULL,
+    token INTEGER NOT NULL DEFAULT (random()),
+    created_at INTEGER NOT NULL DEFAULT (CAST((julianday('now') - 2440587.5) * 86400000 AS INTEGER))
+)"""
+
+# Looking up the watermark costs about ten commits, so only one append in this many does it.
+TRIM_EVERY = 256
+# Bounds what one of the application's transactions pays for a long backlog.
+TRIM_AT_MOST = 4096
+
+
+class Position(NamedTuple):
+    id: int
+    token: int
+
+
+def head(db: sqlite3.Connection) -> Position:
+    row = db.execute(f"SELECT id, token FROM {TABLE} ORDER BY id DESC LIMIT 1").fetchone()
+    return Position(*row) if row else Position(0, 0)
+
+
+def holds(db: sqlite3.Connection, position: Position) -> bool:
+    """Whether the outbox's history passes through `position`."""
+    if position.id == 0:
+        return True
+    found = db.execute(f"SELECT 1 FROM {TABLE} WHERE id = ? AND token = ?", position)
+    return found.fetchone() is not None
+
+
+def append(cursor: sqlite3.Cursor, events: Iterable[str | bytes], schema: str = "main") -> range:
+    """Insert one or more events, and return their numbers."""
+    insert = f"INSERT INTO {schema}.{TABLE} (event) VALUES (?)"
+    numbers = [cursor.execute(insert, (event,)).lastrowid or 0 for event in events]
+    return range(numbers[0], numbers[-1] + 1)
+
+
+def trim_is_due(appended: range) -> bool:
+    return (appended.start - 1) // TRIM_EVERY != (appended.stop - 1) // TRIM_EVERY
+
+
+def trim(cursor: sqlite3.Cursor, index_file: Path, schema: str = "main") -> int:
+    """Delete some of the rows that the workers have applied, and return how many."""
+    try:
+        with closing(open_existing(index_file, timeout=0)) as index:
+            watermark = index.execute("SELECT watermark, token FROM sync_state").fetchone()
+    except (sqlite3.Error, StorageError):
+        return 0  # trimming can wait, and the application's write must not fail for it
+    return cursor.execute(
+        f"""DELETE FROM {schema}.{TABLE}
+            WHERE id < min(:id, (SELECT min(id) FROM {schema}.{TABLE}) + {TRIM_AT_MOST})
+              AND EXISTS (SELECT 1 FROM {schema}.{TABLE} WHERE id = :id AND token = :token)""",
+        {"id": watermark[0], "token": watermark[1]},
+    ).rowcount
+
+
+def read_counters(cursor: sqlite3.Cursor) -> tuple[int, int]:
+    counters: tuple[int, int] = cursor.execute("SELECT last_insert_rowid(), changes()").fetchall()[
+        0
+    ]
+    return counters
+
+
+def restore_counters(
+    cursor: sqlite3.Cursor, rowid: int, changes: int, schema: str = "main"
+) -> None:
+    """Hide an append from `last_insert_rowid()` and `changes()`, which the application may read next.
+
+    SQL cannot set either, but both survive a rollback: so replay the same numbers, and undo that.
+    """
+    try:
+        cursor.execute("SAVEPOINT _ftsync_counters")
+    except sqlite3.OperationalError as error:
+        if "statements in progress" in str(error):
+            return  # a RETURNING is still being read
+        raise
+    try:
+        cursor.execute(
+            f"""REPLACE INTO {schema}.{watch.TABLE} (rowid, tables)
+                WITH RECURSIVE n(i) AS (SELECT 1 UNION ALL SELECT i + 1 FROM n WHERE i < ?)
+                SELECT ?, '' FROM n""",
+            (changes, rowid),
+        )
+        if not changes:
+            cursor.execute(f"DELETE FROM {schema}.{watch.TABLE} WHERE 0")
+    finally:
+        with suppress(sqlite3.OperationalError):  # an error above may have rolled everything back
+            cursor.execute("ROLLBACK TO _ftsync_counters")
+            cursor.execute("RELEASE _ftsync_counters")

@@ -1,0 +1,125 @@
+"""Waiting for the workers, by reading the state that they commit in each index file."""
+
+import sqlite3
+import time
+from collections.abc import Iterator, Sequence
+from contextlib import closing, suppress
+from dataclasses import dataclass
+from typing import Any
+
+from ftsync_producers import broker, outbox
+from ftsync_producers.database import has_table, inode, open_existing, schema_version
+from ftsync_producers.errors import StorageError, WaitTimeoutError
+from ftsync_producers.project import Project, Shard
+
+FIRST_POLL_SECONDS = 0.001
+LAST_POLL_SECONDS = 0.025
+
+
+def now_ms() -> int:
+    return time.time_ns() // 1_000_000
+
+
+@dataclass(slots=True)
+class SyncState:
+    """The one row of `sync_state`, whose columns are described where it is created."""
+
+    watermark: int
+    token: int
+    stream_cursor: str
+    direct_events: bool
+    source_schema: int | None
+    source_inode: int | None
+    blind_checked_at: int | None
+    layout: int
+
+    @classmethod
+    def read(cls, index: sqlite3.Connection) -> "SyncState":
+        return cls(*index.execute(f"SELECT {', '.join(cls.__slots__)} FROM sync_state").fetchone())
+
+    @property
+    def position(self) -> outbox.Position:
+        return outbox.Position(self.watermark, self.token)
+
+    def matches(self, source: sqlite3.Connection, shard: Shard) -> bool:
+        """Whether the source is still the file, schema and history that this state describes."""
+        return (
+            self.source_inode == inode(shard.source)
+            and self.source_schema == schema_version(source)
+            and (not has_table(source, outbox.TABLE) or outbox.holds(source, self.position))
+        )
+
+
+def wait(project: Project, shards: Sequence[Shard], timeout: float | None) -> int:
+    """Block until all that is committed or enqueued now is searchable or failed; count the failed."""
+    deadline = None if timeout is None else time.monotonic() + timeout
+    started = now_ms()
+    direct = _last_direct_events(project, shards)
+    waiting = {s.number: _watch(s, direct.get(s.number, "0-0"), started) for s in shards}
+    failed, pause = 0, FIRST_POLL_SECONDS
+    while True:
+        for number, polls in list(waiting.items()):
+            if (count := next(polls)) is not None:
+                failed += count
+                del waiting[number]
+        if not waiting:
+            return failed
+        if deadline is not None and time.monotonic() >= deadline:
+            raise WaitTimeoutError(
+                f"Shard {', '.join(map(str, waiting))} did not catch up in {timeout:g} s. "
+                "Is `ftsync run` running? `ftsync status` shows what is behind."
+            )
+        time.sleep(pause)
+        pause = min(pause * 1.3, LAST_POLL_SECONDS)
+
+
+def _last_direct_events(project: Project, shards: Sequence[Shard]) -> dict[int, str]:
+    """The newest stream entry of each shard that has no outbox row behind it."""
+    from redis import RedisError
+
+    found = {}
+    with suppress(RedisError), broker.connect(project) as redis:
+        for shard in shards:
+            # Relays never fill the stream beyond their limit, so this reaches past all of theirs.
+            entries: Any = redis.xrevrange(
+                broker.stream_key(project, shard.number), count=broker.MAX_STREAM_ENTRIES + 1
+            )
+            ids = [entry_id.decode() for entry_id, fields in entries if b"outbox" not in fields]
+            if ids:
+                found[shard.number] = ids[0]
+    return found
+
+
+def _watch(shard: Shard, direct: str, started: int) -> Iterator[int | None]:
+    """Yield None while the shard is behind, then its number of failures."""
+    target = horizon = None
+    while True:
+        failures = None
+        try:
+            with closing(open_existing(shard.source)) as source:
+                has_outbox = has_table(source, outbox.TABLE)
+                if not has_outbox and not shard.index_file.exists():
+                    raise StorageError(f"{shard.source}: is not set up. Run `ftsync apply` first.")
+                head = outbox.head(source).id if has_outbox else 0
+                target = head if target is None else min(target, head)
+                # The index file may be missing or half made while a worker replaces it.
+                with (
+                    suppress(sqlite3.DatabaseError, StorageError),
+                    closing(open_existing(shard.index_file)) as index,
+                ):
+                    index.execute("BEGIN")
+                    state = SyncState.read(index)
+                    if (
+                        state.watermark >= target
+                        and broker.stream_order(state.stream_cursor) >= broker.stream_order(direct)
+                        and (state.blind_checked_at is None or state.blind_checked_at > started)
+                        and state.matches(source, shard)
+                    ):
+                        # Work queued from here on is not ours, or steady writing would never end it.
+                        oldest, newest = index.execute("SELECT * FROM backlog_span").fetchone()
+                        horizon = newest if horizon is None else horizon
+                        if oldest is None or oldest > horizon:
+                            failures = index.execute("SELECT * FROM failure_count").fetchone()[0]
+        except sqlite3.DatabaseError as error:
+            raise StorageError(f"{shard.source}: {error}.") from error
+        yield failures

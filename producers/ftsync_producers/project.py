@@ -1,0 +1,99 @@
+"""The part of `ftsync.toml` that writers and workers share: the name, the shards and Redis."""
+
+import os
+import re
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Annotated, Any
+
+import msgspec
+
+from ftsync_producers.errors import ConfigError, StorageError
+from ftsync_producers.settings import convert, read_toml
+
+ConfigPath = str | os.PathLike[str] | None
+
+
+class Relays(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
+    """Which sides move outbox rows towards the workers. Either is enough."""
+
+    producer: bool = True
+    worker: bool = True
+
+
+class ProjectSettings(msgspec.Struct, frozen=True):
+    name: str
+    databases: Annotated[tuple[str, ...], msgspec.Meta(min_length=1)]
+    redis: str | None = None
+    relay: Relays = Relays()
+
+
+@dataclass(frozen=True)
+class Shard:
+    number: int
+    source: Path
+
+    @property
+    def index_file(self) -> Path:
+        return self.source.with_name(f"{self.source.stem}.search{self.source.suffix or '.db'}")
+
+
+@dataclass(frozen=True)
+class Project:
+    path: Path
+    name: str
+    shards: tuple[Shard, ...]
+    relay: Relays
+    redis_url: str | None = field(repr=False)
+
+    def shard(self, number: int) -> Shard:
+        if not 0 <= number < len(self.shards):
+            raise ConfigError(
+                f"{self.path}: there is no shard {number}; "
+                f"they are numbered from 0 to {len(self.shards) - 1}."
+            )
+        return self.shards[number]
+
+    def shard_of(self, file: str) -> Shard | None:
+        path = Path(os.path.realpath(file))
+        return next((shard for shard in self.shards if shard.source == path), None)
+
+    def local_shards(self) -> list[Shard]:
+        """The shards that this host holds, or has held: it may lack some, but not all."""
+        shards = [s for s in self.shards if s.source.exists() or s.index_file.exists()]
+        if not shards:
+            raise StorageError(
+                f"{self.shards[0].source}: no such file. Check `databases` in {self.path}."
+            )
+        return shards
+
+
+def config_path(path: ConfigPath) -> Path:
+    return Path(path or os.environ.get("FTSYNC_CONFIG") or "ftsync.toml").absolute()
+
+
+def load_project(path: ConfigPath) -> Project:
+    file = config_path(path)
+    return parse_project(file, read_toml(file))
+
+
+def parse_project(path: Path, table: dict[str, Any]) -> Project:
+    settings = convert(table, ProjectSettings, str(path))
+    if not re.fullmatch(r"[\w.-]{1,64}", settings.name):
+        raise ConfigError(
+            f"{path}: name: use 1 to 64 letters, digits, dots, dashes and underscores."
+        )
+    if not all(name.strip("./") and "\0" not in name for name in settings.databases):
+        raise ConfigError(f'{path}: databases: each entry must name a file, such as "app.db".')
+    shards = tuple(
+        Shard(number, (path.parent / name).resolve())
+        for number, name in enumerate(settings.databases)
+    )
+    files = [file for shard in shards for file in (shard.source, shard.index_file)]
+    if len(set(files)) < len(files):
+        raise ConfigError(
+            f"{path}: databases: two entries name one file, or one names another's index file. "
+            "Give each shard its own."
+        )
+    redis_url = os.environ.get("FTSYNC_REDIS_URL") or settings.redis
+    return Project(path, settings.name, shards, settings.relay, redis_url)

@@ -1,0 +1,55 @@
+"""SQL as text: quoting names, and finding where tokens and statements begin and end."""
+
+import re
+import sqlite3
+import string
+from collections.abc import Iterator
+
+_ASCII_LOWER = str.maketrans(string.ascii_uppercase, string.ascii_lowercase)
+_TOKEN = re.compile(
+    r"""(?P<blank>[ \t\n\r\f\ufeff]+|--[^\n]*|/\*.*?(?:\*/|\Z))
+      | (?:'[^']*')+ | (?:"[^"]*")+ | (?:`[^`]*`)+ | \[[^\]]*\] | [\w$\x80-\U0010ffff]+ | .""",
+    re.VERBOSE | re.DOTALL,
+)
+
+
+def quote(name: str) -> str:
+    return '"' + name.replace('"', '""') + '"'
+
+
+def quote_text(text: str) -> str:
+    """A string literal, for the places in DDL where SQLite takes no bound value."""
+    return "'" + text.replace("'", "''") + "'"
+
+
+def unquote(token: str) -> str:
+    if token[0] == "[":
+        return token[1:-1]
+    return token[1:-1].replace(token[0] * 2, token[0]) if token[0] in "\"'`" else token
+
+
+def fold_name(name: str) -> str:
+    """SQLite ignores the case of ASCII letters in names, and of no others."""
+    return name.lower() if name.isascii() else name.translate(_ASCII_LOWER)
+
+
+def marks(count: int) -> str:
+    return ",".join("?" * count)
+
+
+def tokens(sql: str) -> Iterator[re.Match[str]]:
+    """Every token but spaces and comments."""
+    return (token for token in _TOKEN.finditer(sql) if not token.lastgroup)
+
+
+def split_statements(script: str) -> Iterator[str]:
+    """Each statement, without the comments around it or its closing semicolon."""
+    start = end = None
+    for token in tokens(script):
+        if token[0] != ";":
+            start, end = token.start() if start is None else start, token.end()
+        elif start is not None and sqlite3.complete_statement(script[start : token.end()]):
+            yield script[start:end]
+            start = None
+    if start is not None:
+        yield script[start:end]
