@@ -1,0 +1,37 @@
+"""ftsync keeps SQLite search indexes correct with no SQL triggers."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from ftsync.errors import SearchError
+    from ftsync.queue.worker import Worker
+    from ftsync.search.results import Hit, Page
+    from ftsync.search.searcher import Searcher
+    from ftsync_producers.errors import ConfigError, FtsyncError, StorageError
+
+__all__ = [
+    "ConfigError",
+    "FtsyncError",
+    "Hit",
+    "Page",
+    "SearchError",
+    "Searcher",
+    "StorageError",
+    "Worker",
+]
+
+# Loaded on first use, so that a searching application never imports RQ.
+_HOMES = {
+    "SearchError": "ftsync.errors",
+    "Worker": "ftsync.queue.worker",
+    "Hit": "ftsync.search.results",
+    "Page": "ftsync.search.results",
+    "Searcher": "ftsync.search.searcher",
+} | dict.fromkeys(("ConfigError", "FtsyncError", "StorageError"), "ftsync_producers.errors")
+
+
+def __getattr__(name: str) -> object:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'ftsync' has no attribute {name!r}")
+    return getattr(import_module(_HOMES[name]), name)

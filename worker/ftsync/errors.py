@@ -1,0 +1,23 @@
+"""The errors that only the workers' side raises."""
+
+from ftsync_producers.errors import ConfigError, FtsyncError, StorageError
+
+
+class QueryError(ConfigError):
+    """An index's query cannot be used on this source."""
+
+
+class SourceError(StorageError):
+    """A source cannot be read. Its index is left as it is."""
+
+
+class EntityError(FtsyncError):
+    """One entity cannot be indexed. The others carry on."""
+
+
+class SearchError(FtsyncError, ValueError):
+    """A search asks for something that cannot be answered."""
+
+
+class UnknownIndexError(SearchError):
+    """A search names an index that the config does not have."""

@@ -1,0 +1,72 @@
+"""Foreign keys that change an index's tables behind a hand-written event's back."""
+
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+
+from ftsync.plan.routes import Route
+from ftsync.plan.schema import ForeignKey, Schema
+
+_ACTIONS = ("CASCADE", "SET NULL", "SET DEFAULT")
+
+
+@dataclass(frozen=True)
+class Cascade:
+    """The changes to a table that cascade to rows which its own event does not lead to."""
+
+    on_delete: bool
+    on_update_of: frozenset[str]
+
+
+def find_cascades(
+    schema: Schema,
+    reads: Mapping[str, Collection[str]],
+    routes: Sequence[Route],
+    untraced: Collection[str],
+) -> dict[str, Cascade]:
+    children: dict[str, list[tuple[str, ForeignKey]]] = {}
+    for child, keys in schema.foreign_keys.items():
+        for key in keys:
+            children.setdefault(key.parent, []).append((child, key))
+
+    def escapes(child: str, key: ForeignKey, deleted: bool, seen: set[object]) -> bool:
+        action = key.on_delete if deleted else key.on_update
+        if action not in _ACTIONS or (child, key, deleted) in seen:
+            return False
+        seen.add((child, key, deleted))
+        removed = deleted and action == "CASCADE"
+        columns = {column for column, _ in key.pairs}
+        if child in reads and (removed or not columns.isdisjoint(reads[child])):
+            own = [route for route in routes if route.table == child]
+            if (
+                child in untraced
+                or action == "SET DEFAULT"
+                or not all(_follows(r, key) for r in own)
+            ):
+                return True
+        return any(
+            escapes(grandchild, onward, removed, seen)
+            for grandchild, onward in children.get(child, [])
+            if removed or not columns.isdisjoint(column for _, column in onward.pairs)
+        )
+
+    def referenced(keys: list[tuple[str, ForeignKey]]) -> Iterator[str]:
+        for child, key in keys:
+            if escapes(child, key, False, set()):
+                yield from (column for _, column in key.pairs)
+
+    found = {
+        parent: Cascade(
+            any(escapes(*pair, True, set()) for pair in keys), frozenset(referenced(keys))
+        )
+        for parent, keys in children.items()
+    }
+    return {table: c for table, c in found.items() if c.on_delete or c.on_update_of}
+
+
+def _follows(route: Route, key: ForeignKey) -> bool:
+    """Whether the child's route begins with this very key, so that the parent's event covers it."""
+    return bool(route.hops) and key.pairs <= {
+        (link.source.column.name, link.target.column.name)
+        for link in route.hops[0]
+        if link.target.occurrence.table.name == key.parent
+    }

@@ -1,0 +1,109 @@
+"""Which of a SELECT's outputs stay confined through its GROUP BY, windows and LIMIT."""
+
+import sqlite3
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import cache
+
+import sqlglot
+from sqlglot import exp
+
+from ftsync.plan.lineage import Lineage, Term, UntraceableError
+from ftsync.plan.scope import Scope
+from ftsync_producers.sqltext import fold_name
+
+Output = tuple[str, Term | None]
+
+
+def own_nodes(select: exp.Expr) -> Iterator[exp.Expr]:
+    """The nodes of a SELECT, down to and including the top of each query inside it."""
+    return select.walk(prune=lambda node: node is not select and isinstance(node, exp.Query))
+
+
+def mixes_rows(select: exp.Select, scope: Scope) -> bool:
+    """Whether the SELECT aggregates, so that a result row does not need a matching input row."""
+    calls = [node for node in own_nodes(select) if _is_aggregate(node)]
+    for call in calls:
+        columns = [c for c in call.find_all(exp.Column) if scope.outer and scope.outer.knows(c)]
+        if columns and not any(map(scope.source_of, call.find_all(exp.Column))):
+            raise UntraceableError("an aggregate in a subquery belongs to the query around it")
+    return bool(calls)
+
+
+def confine(
+    select: exp.Select, scope: Scope, outputs: list[Output], lineage: Lineage
+) -> list[Output]:
+    partitions: list[list[Term | None]] = []
+    if group := select.args.get("group"):
+        partitions.append([_grouped(node, scope, outputs) for node in group.expressions])
+    elif mixes_rows(select, scope):
+        partitions.append([])
+    if select.args.get("limit") or select.args.get("offset"):
+        partitions.append([])
+    named = {fold_name(window.name): window for window in select.args.get("windows") or []}
+    for node in own_nodes(select):
+        if isinstance(node, exp.Window) and node.arg_key != "windows":
+            window = named.get(fold_name(node.alias), node)
+            partitions.append([scope.term(part) for part in window.args.get("partition_by") or []])
+
+    def keep(term: Term) -> Term:
+        confined = all(_is_fixed_by(term, list(filter(None, p)), lineage) for p in partitions)
+        # An aggregate over no rows gives NULL even for a NOT NULL column.
+        nullable = term.nullable or [] in partitions
+        return replace(term, confined=term.confined and confined, nullable=nullable)
+
+    return [(name, term and keep(term)) for name, term in outputs]
+
+
+def _grouped(node: exp.Expr, scope: Scope, outputs: list[Output]) -> Term | None:
+    node = node.unnest() if isinstance(node, exp.Paren) else node
+    if isinstance(node, exp.Literal):
+        return outputs[int(node.name) - 1][1] if node.is_int else None
+    return scope.term(node)
+
+
+def _is_fixed_by(term: Term, partition: list[Term], lineage: Lineage) -> bool:
+    """Whether all rows that agree on `partition` also agree on `term`."""
+    if term.united:
+        return any(term is member for member in partition)
+    members = [member for member in partition if member.confined and not member.united]
+    if any(term.parts == member.parts for member in members):
+        return True
+    fixed = {twin for member in members if member.cell for twin in lineage.twins(member.cell)}
+
+    def identified(cell_occurrence: object) -> set[str]:
+        return {
+            cell.column.name
+            for cell in fixed
+            if cell.occurrence is cell_occurrence and cell.column.not_null and not cell.json_path
+        }
+
+    return all(
+        cell in fixed
+        or (
+            cell.json_path is None
+            and any(key <= identified(cell.occurrence) for key in cell.occurrence.table.unique)
+        )
+        for cell in term.cells
+    )
+
+
+def _is_aggregate(node: exp.Expr) -> bool:
+    call = node.parent if isinstance(node.parent, exp.Filter) and node.arg_key == "this" else node
+    if isinstance(call.parent, exp.Window) and call.arg_key == "this":
+        return False
+    return isinstance(node, exp.Func) and _identity(node) in _aggregates()
+
+
+def _identity(call: exp.Expr) -> object:
+    return call.name.lower() if isinstance(call, exp.Anonymous) else type(call)
+
+
+@cache
+def _aggregates() -> frozenset[object]:
+    """How the parser represents each of the functions that this SQLite treats as aggregates."""
+    db = sqlite3.connect(":memory:")
+    known = db.execute("SELECT name, narg FROM pragma_function_list WHERE type != 's'").fetchall()
+    db.close()
+    calls = [f"{name}({', '.join('a' * max(count, 0))})" for name, count in known]
+    return frozenset(_identity(sqlglot.parse_one(call, read="sqlite")) for call in calls)

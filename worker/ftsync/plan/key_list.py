@@ -1,0 +1,41 @@
+"""Reading all of a query's keys, page by page."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from ftsync.plan.routes import Root
+from ftsync_producers.sqltext import marks, quote
+
+
+@dataclass(frozen=True)
+class KeyList:
+    """A relation that holds every key of the query, and perhaps more, readable page by page."""
+
+    relation: str
+    order: tuple[str, ...]
+    key: tuple[str, ...]
+
+    @classmethod
+    def of_root(cls, root: Root) -> "KeyList":
+        order = tuple(f"t.{quote(cell.column.name)}" for cell in root.cells)
+        return cls(f"main.{quote(root.occurrence.table.name)}", order, tuple(root.key_sql("t")))
+
+    @classmethod
+    def of_query(cls, relation: str, key: Sequence[str]) -> "KeyList":
+        # The unary plus drops affinity, under which a mixed column would not compare as it sorts.
+        columns = tuple(f"t.{quote(name)}" for name in key)
+        return cls(relation, tuple(f"+{column} COLLATE BINARY" for column in columns), columns)
+
+    def page(self, first: bool) -> str:
+        """Selects the cursor's columns, then the key's. Binds the previous cursor and a size."""
+        order = ", ".join(self.order)
+        tests = [f"{column} IS NOT NULL" for column in self.order]
+        if not first:
+            tests.append(f"({order}) > ({marks(len(self.order))})")
+        return (
+            f"SELECT DISTINCT {order}, {', '.join(self.key)} FROM {self.relation} AS t "
+            f"WHERE {' AND '.join(tests)} ORDER BY {order} LIMIT ?"
+        )
+
+    def count(self) -> str:
+        return f"SELECT count(*) FROM (SELECT DISTINCT {', '.join(self.order)} FROM {self.relation} AS t)"

@@ -1,0 +1,16 @@
+"""Matching a name that a user typed to one of a query's columns."""
+
+from collections.abc import Sequence
+
+from ftsync.errors import QueryError
+from ftsync_producers.settings import suggestion
+from ftsync_producers.sqltext import fold_name
+
+
+def find_column(columns: Sequence[str], name: str, setting: str, what: str) -> str:
+    """The query's own spelling of a column that the config or a search names."""
+    for column in columns:
+        if fold_name(column) == fold_name(name):
+            return column
+    fix = suggestion(name, columns) or f" The choices are: {', '.join(columns) or 'none'}."
+    raise QueryError(f'{setting}: "{name}" is not {what}.{fix}')

@@ -1,0 +1,164 @@
+"""Putting a query's plan together, and checking the parser's reading against SQLite's."""
+
+import hashlib
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+
+from ftsync.errors import QueryError
+from ftsync.plan import costs, reader
+from ftsync.plan.cascades import Cascade, find_cascades
+from ftsync.plan.key_filter import MAX_PARAMETERS, key_filter
+from ftsync.plan.key_list import KeyList
+from ftsync.plan.lineage import Lineage, UntraceableError
+from ftsync.plan.names import find_column
+from ftsync.plan.routes import Images, Route, find_root, find_routes, images_for
+from ftsync.plan.schema import Column, Schema
+from ftsync.plan.statement import Statement, inspect, output_column
+from ftsync_producers.sqltext import quote
+from ftsync_producers.values import Key, Value
+from ftsync_producers.watch import Watch, WatchedTable
+
+# Enough to spread a statement's fixed cost, few enough that live edits wait only milliseconds.
+BATCH_SIZE = 128
+
+_NO_ROOT = "the key is not made of one table's columns"
+_UNCONFINED = "a LIMIT, window, aggregate or EXCEPT lets one row affect other entities"
+_NO_CHAIN = (
+    "no chain of equalities ties it to the key (OR, an inequality, a nullable NOT IN, recursion, "
+    "or a LIMIT, window or aggregate over several entities is in the way)"
+)
+
+
+@dataclass(frozen=True)
+class Plan:
+    statement: Statement
+    key: tuple[Column, ...]
+    fields: tuple[str, ...]
+    """The query's other columns, in order."""
+    reads: Mapping[str, frozenset[str]]
+    routes: Mapping[str, Sequence[Route]]
+    untraced: Mapping[str, str]
+    """The tables whose every change means a reconcile, and why."""
+    cascades: Mapping[str, Cascade]
+    key_lists: tuple[KeyList, ...]
+    key_images: Images
+    fingerprint: str
+    """Changes with the definition of any table or view that the query reads."""
+    scans: bool
+    """Restricting the query to a few keys still reads a whole table."""
+    missing_indexes: Sequence[str]
+
+    @property
+    def batch_size(self) -> int:
+        return MAX_PARAMETERS // len(self.key) // 2 if self.scans else BATCH_SIZE
+
+    def select(self, keys: Sequence[Key], fields: bool = True) -> tuple[str, list[Value]]:
+        """The statement that gives these entities' keys and then their fields."""
+        key = [column.name for column in self.key]
+        return _select(self.statement, key, self.fields if fields else (), keys)
+
+
+@dataclass
+class _Tracing:
+    routes: list[Route] = field(default_factory=list)
+    untraced: dict[str, str] = field(default_factory=dict)
+    key_lists: list[KeyList | None] = field(default_factory=list)
+
+
+def make_plan(schema: Schema, query: str, key: Sequence[str]) -> Plan:
+    """Raises QueryError for a query that cannot be kept in sync at all."""
+    statement = inspect(schema, query)
+    names = [find_column(statement.columns, name, "key", "a column of the query") for name in key]
+    reads = {table: set(columns) for table, columns in statement.reads.items()}
+    tracing, seen = _Tracing(), set()
+    try:
+        for lineage in reader.read(schema, statement.sql):
+            if len(lineage.outputs) != len(statement.columns):
+                raise UntraceableError("the planner and SQLite count its columns differently")
+            _trace(lineage, [statement.columns.index(name) for name in names], tracing)
+            seen |= {occurrence.table.name for occurrence in lineage.occurrences}
+            for occurrence in lineage.occurrences:
+                reads.setdefault(occurrence.table.name, set())
+            for cell in lineage.join_columns:
+                reads[cell.occurrence.table.name].add(cell.column.name)
+        reason = "SQLite reads it in a way that the planner did not see"
+    except UntraceableError as error:
+        tracing, seen, reason = _Tracing(key_lists=[None]), set(), str(error)
+    for table in reads.keys() - seen:
+        tracing.untraced[table] = reason
+        reads[table] |= schema.table(table).columns.keys()
+    routes = [route for route in tracing.routes if route.table not in tracing.untraced]
+    key_columns = tuple(output_column(schema, statement, name) for name in names)
+    fields = tuple(name for name in statement.columns if name not in names)
+    key_lists = tuple(dict.fromkeys(filter(None, tracing.key_lists)))
+    definitions = [schema.table_sql[t] for t in sorted(reads)]
+    definitions += [schema.views[view] for view in sorted(statement.views)]
+    sample = _select(statement, names, fields, [(0,) * len(names), (1,) * len(names)])
+    return Plan(
+        statement=statement,
+        key=key_columns,
+        fields=fields,
+        reads={t: frozenset(schema.table(t).with_inputs(reads[t])) for t in sorted(reads)},
+        routes={t: list(dict.fromkeys(r for r in routes if r.table == t)) for t in reads},
+        untraced=tracing.untraced,
+        cascades=find_cascades(schema, reads, routes, tracing.untraced),
+        key_lists=key_lists
+        if all(tracing.key_lists)
+        else (KeyList.of_query(statement.relation, names),),
+        key_images=images_for(key_columns),
+        fingerprint=hashlib.sha256("\0".join(definitions).encode()).hexdigest(),
+        scans=costs.scans_a_table(schema.db, *sample),
+        missing_indexes=costs.missing_indexes(schema, routes),
+    )
+
+
+def watch_for(plans: Iterable[Plan]) -> Watch:
+    """What writers must report for these plans to be traced."""
+    watch: Watch = {}
+    for plan in plans:
+        for table in sorted({*plan.reads, *plan.cascades}):
+            known = watch.get(table, WatchedTable())
+            links = {c for route in plan.routes.get(table, ()) for c in route.images.columns}
+            reads = {tuple(sorted(plan.reads[table]))} if table in plan.reads else set()
+            referenced = plan.cascades[table].on_update_of if table in plan.cascades else ()
+            watch[table] = WatchedTable(
+                tuple(sorted({*known.links, *links})),
+                tuple(sorted({*known.reads, *reads})),
+                tuple(sorted({*known.referenced, *referenced})),
+            )
+    return watch
+
+
+def is_watched(plan: Plan, watch: Watch) -> bool:
+    """Whether writers that follow `watch` report every change that matters to `plan`."""
+    return all(
+        table in watch and any(columns <= set(read) for read in watch[table].reads)
+        for table, columns in plan.reads.items()
+    )
+
+
+def _trace(lineage: Lineage, key_positions: Sequence[int], tracing: _Tracing) -> None:
+    key = [lineage.outputs[position] for position in key_positions]
+    for cell in (cell for term in key if term for cell in term.cells):
+        if cell.occurrence.table.is_implicit_rowid(cell.column):
+            raise QueryError(
+                f"the key is the rowid of {cell.occurrence.table.name}, which VACUUM can renumber. "
+                "Use an INTEGER PRIMARY KEY or another unique column."
+            )
+    root = find_root(lineage, key)
+    tracing.key_lists.append(root and KeyList.of_root(root))
+    confined = root and all(term.confined for term in root.key)
+    routes = find_routes(lineage, root) if root and confined else {}
+    tracing.routes += routes.values()
+    for occurrence in lineage.occurrences:
+        if occurrence not in routes:
+            reason = _NO_CHAIN if confined else _UNCONFINED if root else _NO_ROOT
+            tracing.untraced.setdefault(occurrence.table.name, reason)
+
+
+def _select(
+    statement: Statement, key: Sequence[str], fields: Sequence[str], keys: Sequence[Key]
+) -> tuple[str, list[Value]]:
+    columns = [f"q.{quote(name)}" for name in (*key, *fields)]
+    condition, values = key_filter(columns[: len(key)], keys)
+    return f"SELECT {', '.join(columns)} FROM {statement.relation} AS q WHERE {condition}", values

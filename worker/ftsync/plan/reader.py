@@ -1,0 +1,361 @@
+"""Walking a parsed query, through its views and CTEs, to find its occurrences and links."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from functools import lru_cache
+
+import sqlglot
+from sqlglot import exp
+
+from ftsync.errors import QueryError
+from ftsync.plan import conditions, grouping
+from ftsync.plan.lineage import Cell, Lineage, Occurrence, Relation, Term, UntraceableError
+from ftsync.plan.schema import ROWID_NAMES, Schema
+from ftsync.plan.scope import Scope, Source
+from ftsync.plan.statement import ROW_FUNCTIONS
+from ftsync_producers.sqltext import fold_name, tokens
+
+# Each combination of UNION branches is read separately.
+MAX_READINGS = 256
+MAX_OCCURRENCES = 200
+
+_CLAUSES = {"expressions", "from_", "joins", "where", "group", "having", "order", "limit"}
+_CLAUSES |= {"offset", "distinct", "with_", "windows"}
+_JSON_COLUMNS = ("key", "value", "type", "atom", "id", "parent", "fullkey", "path")
+_NOTHING: frozenset[Occurrence] = frozenset()
+
+
+@dataclass(frozen=True)
+class _Cte:
+    node: exp.CTE
+    visible: Mapping[str, "_Cte"]
+
+
+Ctes = Mapping[str, _Cte]
+Condition = tuple[exp.Expr, frozenset[Occurrence] | None]
+"""An ON or WHERE, and what it filters; None for the whole of its SELECT."""
+
+
+def read(schema: Schema, sql: str) -> Iterator[Lineage]:
+    """Yield one reading for each combination of UNION branches. Raises UntraceableError."""
+    pending: list[tuple[int, ...]] = [()]
+    for _ in range(MAX_READINGS):
+        if not pending:
+            return
+        reader = _Reader(schema, pending.pop(), pending)
+        try:
+            result = reader.query(_parse(sql), None, {})
+        except RecursionError:
+            raise UntraceableError("the query is nested too deeply") from None
+        reader.lineage.outputs = [term for _, term in result.columns]
+        yield reader.lineage
+    raise UntraceableError(f"its UNIONs combine in more than {MAX_READINGS} ways")
+
+
+@lru_cache(maxsize=64)
+def _parse(sql: str) -> exp.Expr:
+    try:
+        return sqlglot.parse_one(sql, read="sqlite")
+    except sqlglot.errors.SqlglotError:
+        raise UntraceableError("it uses syntax that the planner does not know") from None
+
+
+class _Reader:
+    def __init__(
+        self, schema: Schema, choices: tuple[int, ...], untried: list[tuple[int, ...]]
+    ) -> None:
+        self.lineage = Lineage()
+        self._schema = schema
+        self._choices = choices
+        self._unions = 0
+        self._untried = untried
+        self._open_ctes: dict[int, bool] = {}
+        """The CTEs being read, and whether each has met itself."""
+
+    def query(
+        self,
+        node: exp.Expr,
+        outer: Scope | None,
+        ctes: Ctes,
+        needs: frozenset[Occurrence] = _NOTHING,
+    ) -> Relation:
+        """`needs` are the outer occurrences whose rows are dropped unless this query has a row."""
+        if clause := node.args.get("with_"):
+            ctes = dict(ctes)
+            ctes.update({fold_name(cte.alias): _Cte(cte, ctes) for cte in clause.expressions})
+        if isinstance(node, exp.Subquery):
+            return self.query(node.this, outer, ctes, needs)
+        if isinstance(node, exp.Select):
+            return self._select(node, outer, ctes, needs)
+        if isinstance(node, exp.SetOperation):
+            return self._compound(node, outer, ctes)
+        if isinstance(node, exp.Values) and not node.find(exp.Query):
+            width = len(node.expressions[0].expressions)
+            return Relation([(f"column{n + 1}", None) for n in range(width)])
+        raise UntraceableError(
+            f"it uses {node.key.upper()} in a place that the planner does not know"
+        )
+
+    def _compound(self, node: exp.SetOperation, outer: Scope | None, ctes: Ctes) -> Relation:
+        if any(
+            node.args.get(c) and node.args[c].find(exp.Query) for c in ("order", "limit", "offset")
+        ):
+            raise UntraceableError("a compound's ORDER BY or LIMIT holds a subquery")
+        branches, operators = [node.expression], [node]
+        while isinstance(operators[-1].this, exp.SetOperation):
+            operators.append(operators[-1].this)
+            branches.insert(0, operators[-1].expression)
+        branches.insert(0, operators[-1].this)
+        if self._unions == len(self._choices):
+            self._untried += [(*self._choices, n) for n in range(1, len(branches))]
+            self._choices += (0,)
+        choice = self._choices[self._unions]
+        self._unions += 1
+        results = []
+        for number, branch in enumerate(branches):
+            reader = self if number == choice else _Reader(self._schema, (), [])
+            reader._open_ctes = self._open_ctes
+            results.append(reader.query(branch, outer, ctes))
+        plain = all(isinstance(o, exp.Union) for o in operators) and not node.args.get("limit")
+        distinct = any(operator.args.get("distinct") for operator in operators)
+        columns: list[tuple[str, Term | None]] = []
+        for position, (name, _) in enumerate(results[0].columns):
+            terms = [result.columns[position][1] for result in results]
+            kinds = {_comparison(term) for term in terms}
+            alike = len(kinds) == 1 and None not in kinds
+            merges = distinct and not alike and not all(t and not t.cells for t in terms)
+            if term := terms[choice]:
+                term = Term(term.parts, term.confined and plain and not merges, True, True, alike)
+                term = replace(term, nullable=any(t is None or t.nullable for t in terms))
+            columns.append((name, term))
+        return Relation(columns, results[choice].occurrences)
+
+    def _select(
+        self, node: exp.Select, outer: Scope | None, ctes: Ctes, needs: frozenset[Occurrence]
+    ) -> Relation:
+        if unknown := {key for key, value in node.args.items() if value} - _CLAUSES:
+            raise UntraceableError(
+                f"it uses {min(unknown).upper()}, which the planner does not know"
+            )
+        subqueries: dict[int, Relation] = {}
+
+        def subquery(
+            query: exp.Expr, _: Scope, needs: frozenset[Occurrence] = _NOTHING
+        ) -> Relation:
+            if id(query) not in subqueries:
+                subqueries[id(query)] = self.query(query, scope, ctes, needs)
+            return subqueries[id(query)]
+
+        scope = Scope(outer, subquery)
+        filters: list[Condition] = []
+        if clause := node.args.get("from_"):
+            self._join(clause.this, node.args.get("joins") or [], scope, ctes, filters, top=True)
+        for item in reversed(node.expressions):
+            if isinstance(item, exp.Alias):
+                scope.aliases[fold_name(item.alias)] = item.this
+        if where := node.args.get("where"):
+            filters.append((where.this, None))
+        if grouping.mixes_rows(node, scope):
+            needs = _NOTHING
+        required: dict[int, frozenset[Occurrence]] = {}
+        tests = [
+            (test, scope.occurrences | needs if filtered is None else filtered)
+            for condition, filtered in filters
+            for test in conditions.conjuncts(condition)
+        ]
+        for test, filtered in tests:
+            if isinstance(test, exp.Exists | exp.In):
+                required[id(test)] = filtered
+                if inner := test.this if isinstance(test, exp.Exists) else test.args.get("query"):
+                    subquery(inner, scope, filtered)
+            elif isinstance(test, exp.EQ):
+                left, right = (
+                    conditions.operands(side, scope) for side in (test.this, test.expression)
+                )
+                for pair in zip(left, right, strict=False):
+                    conditions.equate(self.lineage, *pair, filtered)
+        for part in _expression_nodes(node, filters):
+            if isinstance(part, exp.Query):
+                subquery(part, scope)
+            elif isinstance(part, exp.In):
+                self._membership(part, scope, required.get(id(part), _NOTHING))
+        outputs = list(_outputs(node, Scope(outer, subquery, scope.sources)))
+        return Relation(grouping.confine(node, scope, outputs, self.lineage), scope.occurrences)
+
+    def _membership(self, node: exp.In, scope: Scope, needs: frozenset[Occurrence]) -> None:
+        if node.args.get("field") or node.args.get("unnest"):
+            raise UntraceableError("it uses IN with a table's name in place of a SELECT")
+        if not node.args.get("query") or not conditions.binds_as_parsed(node):
+            return
+        result = scope.subquery(node.args["query"], scope)
+        sought = conditions.operands(node.this, scope)
+        pairs = list(zip(sought, [(term, "") for _, term in result.columns], strict=False))
+        # One NULL on either side makes the answer depend on rows that are equal to nothing.
+        exact = conditions.null_is_false(node) or all(
+            term and not term.nullable for pair in pairs for term, _ in pair
+        )
+        for value, member in pairs:
+            conditions.link(self.lineage, value, member, needs)
+            conditions.link(self.lineage, member, value, result.occurrences if exact else _NOTHING)
+
+    def _join(
+        self,
+        first: exp.Expr,
+        joins: list[exp.Join],
+        scope: Scope,
+        ctes: Ctes,
+        filters: list[Condition],
+        top: bool = False,
+    ) -> None:
+        start = len(scope.sources)
+        self._add_source(first, scope, ctes, filters)
+        for join in joins:
+            if join.side in ("RIGHT", "FULL"):
+                raise UntraceableError(f"it uses a {join.side} JOIN")
+            middle = len(scope.sources)
+            self._add_source(join.this, scope, ctes, filters)
+            left, right = scope.sources[start:middle], scope.sources[middle:]
+            # A LEFT JOIN keeps its left rows whatever its condition says.
+            sources = right if join.side else left + right
+            filtered = _NOTHING.union(*(source.relation.occurrences for source in sources))
+            if on := join.args.get("on"):
+                filters.append((on, None if top and not join.side else filtered))
+            shared = [fold_name(column.name) for column in join.args.get("using") or []]
+            if join.method == "NATURAL":
+                names = [name for source in right for name, _ in source.relation.columns]
+                shared = [name for name in names if any(source.has(name) for source in left)]
+            for name in shared:
+                self._using(name, left, right, filtered)
+            for source in right if join.side else []:
+                source.relation = _nullable(source.relation)
+
+    def _using(
+        self, name: str, left: list[Source], right: list[Source], filtered: frozenset[Occurrence]
+    ) -> None:
+        one, other = (next(source for source in side if source.has(name)) for side in (left, right))
+        other.merged.add(name)
+        terms = one.term(name), other.term(name)
+        self.lineage.join_columns += [cell for term in terms if term for cell in term.cells]
+        conditions.equate(self.lineage, (terms[0], ""), (terms[1], ""), filtered)
+
+    def _add_source(
+        self, node: exp.Expr, scope: Scope, ctes: Ctes, filters: list[Condition]
+    ) -> None:
+        if isinstance(node, exp.Subquery) and _is_table_list(node.this):
+            if node.alias:
+                raise UntraceableError("it gives an alias to a join in parentheses")
+            return self._join(node.this, node.this.args.get("joins") or [], scope, ctes, filters)
+        name = fold_name(node.name) if isinstance(node, exp.Table) else ""
+        if not isinstance(node, exp.Table):
+            relation = self.query(node, scope.outer, ctes)
+        elif isinstance(node.this, exp.Func):
+            name, relation = fold_name(node.this.name), _json_rows(node.this, scope)
+        elif name in ctes and not node.db:
+            relation = self._cte(ctes[name], scope.outer)
+        elif name in self._schema.views:
+            relation = self.query(_parse(_view_query(self._schema.views[name])), None, {})
+            relation = _renamed(relation, self._schema.column_names(name))
+        else:
+            relation = self._table(name)
+        return scope.sources.append(Source(fold_name(node.alias) or name, relation))
+
+    def _cte(self, cte: _Cte, outer: Scope | None) -> Relation:
+        names, identity = cte.node.alias_column_names, id(cte.node)
+        if identity in self._open_ctes:
+            self._open_ctes[identity] = True
+            return Relation([(fold_name(name), None) for name in names or cte.node.named_selects])
+        self._open_ctes[identity] = False
+        relation = self.query(cte.node.this, outer, cte.visible)
+        if self._open_ctes.pop(identity):
+            relation = Relation([(name, None) for name, _ in relation.columns])
+        return _renamed(relation, names) if names else relation
+
+    def _table(self, name: str) -> Relation:
+        if name not in self._schema.table_sql or len(self.lineage.occurrences) == MAX_OCCURRENCES:
+            raise UntraceableError(f"it uses more than {MAX_OCCURRENCES} tables, or an unknown one")
+        table = self._schema.table(name)
+        occurrence = Occurrence(table)
+        self.lineage.occurrences.append(occurrence)
+        terms = {
+            name: Term((Cell(occurrence, column),), nullable=not column.not_null)
+            for name in (*table.columns, *ROWID_NAMES)
+            if (column := table.column(name))
+        }
+        hidden: dict[str, Term | None] = {n: t for n, t in terms.items() if n not in table.columns}
+        return Relation([(n, terms[n]) for n in table.columns], frozenset([occurrence]), hidden)
+
+
+def _comparison(term: Term | None) -> tuple[str, str] | None:
+    if term and term.cell and term.comparable:
+        return term.cell.column.affinity, term.cell.column.collation
+    return None
+
+
+def _is_table_list(node: exp.Expr) -> bool:
+    """Whether what stands in parentheses is tables and joins, and not a SELECT."""
+    return isinstance(node, exp.Table | exp.Subquery)
+
+
+def _renamed(relation: Relation, names: list[str]) -> Relation:
+    terms = [term for _, term in relation.columns]
+    return replace(relation, columns=list(zip(map(fold_name, names), terms, strict=True)))
+
+
+def _nullable(relation: Relation) -> Relation:
+    return Relation(
+        [(name, term and replace(term, nullable=True)) for name, term in relation.columns],
+        relation.occurrences,
+        {name: term and replace(term, nullable=True) for name, term in relation.hidden.items()},
+    )
+
+
+def _view_query(create_view: str) -> str:
+    return create_view[next(t.end() for t in tokens(create_view) if t[0].upper() == "AS") :]
+
+
+def _json_rows(call: exp.Func, scope: Scope) -> Relation:
+    if call.name.lower() not in ROW_FUNCTIONS or call.find(exp.Query):
+        raise UntraceableError("it uses a table-valued function on something other than a column")
+    value = None
+    document, *path = call.expressions
+    term = scope.term(document)
+    cell = term.cell if term else None
+    if term and cell and not cell.json_path and call.name.lower() == "json_each":
+        if all(isinstance(part, exp.Literal) for part in path):
+            element = replace(cell, json_path=path[0].name if path else "$")
+            value = replace(term, parts=(element,), nullable=True)
+    columns = [(name, value if name == "value" else None) for name in _JSON_COLUMNS]
+    return Relation(columns, hidden=dict.fromkeys(("json", "root", *ROWID_NAMES)))
+
+
+def _expression_nodes(select: exp.Select, filters: list[Condition]) -> Iterator[exp.Expr]:
+    roots = [condition for condition, _ in filters]
+    roots += [
+        n
+        for n in select.iter_expressions()
+        if n.arg_key not in ("from_", "joins", "with_", "where")
+    ]
+    for root in roots:
+        yield from root.walk(prune=lambda node: isinstance(node, exp.Query))
+
+
+def _outputs(select: exp.Select, scope: Scope) -> Iterator[grouping.Output]:
+    for item in select.expressions:
+        if isinstance(item, exp.Star):
+            for source in scope.sources:
+                yield from (c for c in source.relation.columns if c[0] not in source.merged)
+        elif isinstance(item, exp.Column) and item.is_star:
+            for source in scope.sources:
+                yield from source.relation.columns if source.name == fold_name(item.table) else []
+        else:
+            value = item.unalias()
+            quoted = isinstance(value, exp.Column) and value.this.args.get("quoted")
+            if quoted and not scope.knows(value) and value.name.isidentifier():
+                raise QueryError(
+                    f'the query selects "{value.name}", which is not a column, so SQLite would '
+                    "take it for text. Correct the name, or put text in single quotes."
+                )
+            while isinstance(value, exp.Paren | exp.Collate):
+                value = value.this
+            name = item.alias or (value.name if isinstance(value, exp.Column) else "")
+            yield fold_name(name), scope.term(item)

@@ -1,0 +1,93 @@
+"""Resolving the names in one SELECT as SQLite does, and turning simple expressions into terms."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+from sqlglot import exp
+
+from ftsync.plan.lineage import Cell, Occurrence, Relation, Term
+from ftsync_producers.sqltext import fold_name, quote_text
+
+_OPERATORS = {exp.DPipe: "||", exp.Add: "+", exp.Sub: "-", exp.Mul: "*"}
+
+
+@dataclass
+class Source:
+    """One item of a FROM clause."""
+
+    name: str
+    relation: Relation
+    merged: set[str] = field(default_factory=set)
+    """Columns that USING folds into an earlier source's."""
+
+    def has(self, column: str) -> bool:
+        return any(name == column for name, _ in self.relation.columns)
+
+    def term(self, column: str) -> Term | None:
+        terms = (term for name, term in self.relation.columns if name == column)
+        return next(terms, self.relation.hidden.get(column))
+
+
+@dataclass
+class Scope:
+    outer: "Scope | None"
+    subquery: Callable[[exp.Expr, "Scope"], Relation]
+    sources: list[Source] = field(default_factory=list)
+    aliases: dict[str, exp.Expr] = field(default_factory=dict)
+
+    @property
+    def occurrences(self) -> frozenset[Occurrence]:
+        return frozenset().union(*(source.relation.occurrences for source in self.sources))
+
+    def source_of(self, column: exp.Column) -> Source | None:
+        """The source in this very scope that a column refers to."""
+        name, table = fold_name(column.name), fold_name(column.table)
+        sources = [source for source in self.sources if not table or source.name == table]
+        visible = (source for source in sources if source.has(name))
+        return next(visible, next((s for s in sources if name in s.relation.hidden), None))
+
+    def knows(self, column: exp.Column) -> bool:
+        return bool(self.source_of(column) or (self.outer and self.outer.knows(column)))
+
+    def term(self, node: exp.Expr) -> Term | None:
+        if isinstance(node, exp.Paren | exp.Alias):
+            return self.term(node.this)
+        if isinstance(node, exp.Column):
+            return self._column(node)
+        if isinstance(node, exp.Literal):
+            return Term((quote_text(node.name) if node.is_string else node.name,), nullable=False)
+        if isinstance(node, exp.Subquery):
+            # One row is picked from many, so the value leads into the subquery but not out of it.
+            term = self.subquery(node, self).columns[0][1]
+            return term and Term(term.parts, False, True, term.united, term.comparable)
+        if isinstance(node, exp.Neg):
+            return self._combine("(- ", node.this, ")")
+        if operator := _OPERATORS.get(type(node)):
+            # The parser and SQLite disagree on how tightly || binds, so a mix is not followed.
+            operands = node.this.unnest(), node.expression.unnest()
+            if all(
+                isinstance(operand, exp.DPipe) == isinstance(node, exp.DPipe)
+                for operand in operands
+                if isinstance(operand, exp.Binary)
+            ):
+                return self._combine("(", node.this, f" {operator} ", node.expression, ")")
+        return None
+
+    def _column(self, column: exp.Column) -> Term | None:
+        name = fold_name(column.name)
+        if source := self.source_of(column):
+            return source.term(name)
+        if not column.table and name in self.aliases:
+            return Scope(self.outer, self.subquery, self.sources).term(self.aliases[name])
+        return self.outer.term(column) if self.outer else None
+
+    def _combine(self, *pieces: str | exp.Expr) -> Term | None:
+        parts: list[str | Cell] = []
+        confined, united = True, False
+        for piece in pieces:
+            term = Term((piece,)) if isinstance(piece, str) else self.term(piece)
+            if term is None:
+                return None
+            parts += term.parts
+            confined, united = confined and term.confined, united or term.united
+        return Term(tuple(parts), confined, united=united)

@@ -1,0 +1,178 @@
+"""What SQLite itself says about a query: whether it is acceptable, and all that it reads."""
+
+import re
+import sqlite3
+from collections import defaultdict
+from dataclasses import dataclass
+
+from ftsync.errors import QueryError
+from ftsync.plan.schema import Column, Schema, affinity_of, collation_of
+from ftsync_producers.settings import suggestion
+from ftsync_producers.sqltext import fold_name, split_statements, tokens
+
+MAX_QUERY_CHARACTERS = 100_000
+ROW_FUNCTIONS = ("json_each", "json_tree", "jsonb_each", "jsonb_tree")
+
+_DETERMINISTIC = 0x800
+_DATE_FUNCTIONS = {"date", "time", "datetime", "julianday", "unixepoch", "strftime", "timediff"}
+_CLOCK_ARGUMENTS = {"now", "localtime", "utc", "subsec", "subsecond"}
+_ORDER_SENSITIVE_OPCODES = {"AggStep", "DecrJumpZero"}
+_NOT_A_SELECT = "the query must be one read-only SELECT"
+
+
+@dataclass(frozen=True)
+class Statement:
+    sql: str
+    """The user's own text, less the comments around it and its closing semicolon."""
+    columns: tuple[str, ...]
+    reads: dict[str, set[str]]
+    """Columns by table. SQLite leaves out those of USING and NATURAL joins."""
+    views: frozenset[str]
+
+    @property
+    def relation(self) -> str:
+        return f"(\n{self.sql}\n)"
+
+
+def inspect(schema: Schema, query: str) -> Statement:
+    """Raises QueryError for a query whose rows could change with no write to a table."""
+    if len(query) > MAX_QUERY_CHARACTERS:
+        raise QueryError(f"the query is longer than {MAX_QUERY_CHARACTERS:,} characters.")
+    statements = list(split_statements(query))
+    if len(statements) != 1:
+        raise QueryError(f"{_NOT_A_SELECT}, but it holds {len(statements)} statements.")
+    sql = statements[0]
+    if (verb := next(tokens(sql))[0].upper()) not in ("SELECT", "WITH"):
+        raise QueryError(f"{_NOT_A_SELECT}, but it begins with {verb}.")
+    try:
+        program = schema.db.execute(f"EXPLAIN {sql}").fetchall()
+        if any(opcode == "Transaction" and writes for _, opcode, _, writes, *_ in program):
+            raise QueryError(f"{_NOT_A_SELECT}, but it writes to the database.")
+        reads, functions, views = _authorize(schema, sql)
+        found = schema.db.execute(f"SELECT * FROM (\n{sql}\n) LIMIT 0").description
+    except sqlite3.ProgrammingError:
+        raise QueryError("the query has a parameter, such as ?. Write the value instead.") from None
+    except sqlite3.OperationalError as error:
+        if error.sqlite_errorcode != sqlite3.SQLITE_ERROR:
+            raise
+        raise QueryError(_explain_error(schema, str(error))) from None
+    _add_opened_tables(schema, program, reads)
+    _refuse_volatile(schema, functions, [sql, *(schema.views[view] for view in views)])
+    columns = tuple(column[0] for column in found)
+    for name in columns:
+        if (twin := re.fullmatch(r"(.*):\d+", name)) and fold_name(twin[1]) in map(
+            fold_name, columns
+        ):
+            raise QueryError(f'the query has two columns named "{twin[1]}". Rename one with AS.')
+    return Statement(sql, columns, reads, frozenset(views))
+
+
+def output_column(schema: Schema, statement: Statement, name: str) -> Column:
+    """The affinity and collation with which SQLite compares one of the query's columns."""
+    db = schema.db
+    db.execute(f"CREATE TEMP TABLE _ftsync_probe AS SELECT * FROM {statement.relation} LIMIT 0")
+    try:
+        types = {row[1]: row[2] for row in db.execute("PRAGMA temp.table_info(_ftsync_probe)")}
+    finally:
+        db.execute("DROP TABLE temp._ftsync_probe")
+    return Column(name, affinity_of(types[name]), collation_of(db, name, statement.relation))
+
+
+def _authorize(schema: Schema, sql: str) -> tuple[dict[str, set[str]], set[str], set[str]]:
+    reads: dict[str, set[str]] = defaultdict(set)
+    functions, views, others = set(), set(), set()
+
+    def note(action: int, one: str | None, two: str | None, _: object, within: str | None) -> int:
+        if within and fold_name(within) in schema.views:
+            views.add(fold_name(within))
+        if action == sqlite3.SQLITE_FUNCTION and two:
+            functions.add(two.lower())
+        elif action == sqlite3.SQLITE_READ and one:
+            name = fold_name(one)
+            if name in schema.table_sql:
+                reads[name].update([fold_name(two)] if two else [])
+            elif name in schema.views:
+                views.add(name)
+            elif name not in ROW_FUNCTIONS and (two or name in schema.spelling):
+                others.add(one)
+        return sqlite3.SQLITE_OK
+
+    schema.db.set_authorizer(note)
+    try:
+        schema.db.execute(f"EXPLAIN {sql}").fetchall()
+    finally:
+        schema.db.set_authorizer(None)
+    if others:
+        raise QueryError(
+            f"the query reads {min(others)}, a virtual or internal table whose changes cannot be "
+            "seen. Select from ordinary tables and views."
+        )
+    for name, read in reads.items():
+        reads[name] = {c.name for n in read if (c := schema.table(name).column(n))}
+    return reads, functions, views
+
+
+def _add_opened_tables(
+    schema: Schema, program: list[tuple[object, ...]], reads: dict[str, set[str]]
+) -> None:
+    ordered = any(row[1] in _ORDER_SENSITIVE_OPCODES for row in program)
+    for _, opcode, _, page, database, *_ in program:
+        if opcode in ("OpenRead", "ReopenIdx") and database == 0 and page in schema.by_root_page:
+            name, btree = schema.by_root_page[page]
+            if name in schema.table_sql:
+                read, table = reads[name], schema.table(name)
+                if ordered:
+                    # With no ORDER BY, group_concat and LIMIT follow the order of what is scanned.
+                    read.update(filter(None, schema.index_columns(btree)))
+                    read.update([table.rowid.name] if table.rowid else table.primary_key)
+
+
+def _refuse_volatile(schema: Schema, functions: set[str], texts: list[str]) -> None:
+    volatile = schema.db.execute(
+        "SELECT name FROM pragma_function_list WHERE type = 's' AND NOT flags & ?",
+        (_DETERMINISTIC,),
+    )
+    culprits = sorted(functions.intersection(name for (name,) in volatile))
+    culprits += [name for text in texts if (name := _reads_clock(text))]
+    if culprits:
+        raise QueryError(
+            f"the query uses {culprits[0]}(), whose result depends on the clock, chance or the "
+            "machine, so the index would go stale with no write. Store the value in a column."
+        )
+
+
+def _reads_clock(sql: str) -> str | None:
+    """The name of a date function that is given 'now', a time zone, or no time at all."""
+    calls: list[tuple[str, list[str]]] = []
+    previous = ""
+    for token in tokens(sql):
+        text = token[0].lower()
+        if text == "(":
+            calls.append((previous, []))
+        elif text == ")" and calls:
+            name, inside = calls.pop()
+            if name in _DATE_FUNCTIONS:
+                words = [t.strip("'\"") for t in inside if t[0] in "'\""]
+                # As a modifier after a time, 'subsec' only adds precision.
+                clock = _CLOCK_ARGUMENTS.intersection(words) - (
+                    {"subsec", "subsecond"} if len(inside) > 1 else set()
+                )
+                if clock or not inside or (name == "strftime" and "," not in inside):
+                    return name
+            if calls:
+                calls[-1][1].extend([*(t for t in inside if t != ","), ")"])
+        elif calls:
+            calls[-1][1].append(text)
+        previous = text.strip('"')
+    return None
+
+
+def _explain_error(schema: Schema, message: str) -> str:
+    missing = re.fullmatch(r"no such (column|table): (.+)", message, re.DOTALL)
+    if not missing:
+        return f"SQLite refuses the query: {message}."
+    choices = [schema.spelling[name] for name in (*schema.table_sql, *schema.views)]
+    if missing[1] == "column":
+        choices = [column for table in schema.table_sql for column in schema.column_names(table)]
+    fix = suggestion(missing[2].rpartition(".")[2], choices)
+    return f"the query reads {missing[2]}, which does not exist.{fix}"
