@@ -1,0 +1,1 @@
+"""The SQL that ships with ftsync: its own migrations, and the examples."""

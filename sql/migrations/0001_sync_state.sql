@@ -1,0 +1,106 @@
+-- All that a shard's workers must remember. It commits together with the index rows it describes.
+-- Times are Unix milliseconds.
+
+CREATE TABLE meta (
+    key TEXT PRIMARY KEY,
+    value TEXT NOT NULL,
+    updated_at INTEGER NOT NULL
+);
+
+CREATE TABLE sync_state (
+    -- The last outbox row applied, and its token.
+    watermark INTEGER NOT NULL DEFAULT 0,
+    token INTEGER NOT NULL DEFAULT 0,
+    -- The last stream entry applied, and whether any entry has come with no outbox row behind it.
+    stream_cursor TEXT NOT NULL DEFAULT '0-0',
+    direct_events INTEGER NOT NULL DEFAULT 0,
+    -- The schema version and the file that the indexes were last planned against.
+    source_schema INTEGER,
+    source_inode INTEGER,
+    -- While writers do not report all that an index reads: when the source was last polled.
+    blind_checked_at INTEGER,
+    -- Rises with every change to `generations`, so that running processes reload them.
+    layout INTEGER NOT NULL DEFAULT 0
+);
+INSERT INTO sync_state DEFAULT VALUES;
+
+-- An index has one live generation, and during a rebuild a second one beside it.
+CREATE TABLE generations (
+    id INTEGER PRIMARY KEY AUTOINCREMENT,
+    name TEXT NOT NULL,
+    live INTEGER NOT NULL,
+    definition TEXT NOT NULL,
+    fingerprint TEXT,
+    scanned_at INTEGER,
+    ready INTEGER NOT NULL DEFAULT 0,
+    blind INTEGER NOT NULL DEFAULT 0,
+    entities INTEGER NOT NULL DEFAULT 0,
+    UNIQUE (name, live)
+);
+
+-- Keys put off until later, a MessagePack array of them to a row. `since` is when their change committed.
+CREATE TABLE pending (
+    id INTEGER PRIMARY KEY AUTOINCREMENT,
+    generation INTEGER NOT NULL REFERENCES generations ON DELETE CASCADE,
+    lane TEXT NOT NULL CHECK (lane IN ('bulk', 'embed')),
+    since INTEGER NOT NULL,
+    size INTEGER NOT NULL,
+    digest BLOB NOT NULL,
+    keys BLOB NOT NULL,
+    UNIQUE (generation, lane, digest)
+);
+CREATE INDEX pending_in_order ON pending (lane, id);
+CREATE INDEX pending_by_age ON pending (generation, since, size);
+
+-- A backfill or reconcile under way. `since` is NULL where no committed change is waiting for it.
+CREATE TABLE scans (
+    generation INTEGER PRIMARY KEY REFERENCES generations ON DELETE CASCADE,
+    cause TEXT NOT NULL,
+    since INTEGER,
+    phase INTEGER NOT NULL DEFAULT 0,
+    cursor BLOB,
+    done INTEGER NOT NULL DEFAULT 0,
+    total INTEGER,
+    next_cause TEXT,
+    next_since INTEGER
+);
+
+-- An entity (generation and key), a whole index (generation alone) or a malformed event.
+CREATE TABLE failures (
+    id INTEGER PRIMARY KEY,
+    generation INTEGER REFERENCES generations ON DELETE CASCADE,
+    key TEXT,
+    event BLOB,
+    error TEXT NOT NULL,
+    attempts INTEGER NOT NULL DEFAULT 1,
+    failed_at INTEGER NOT NULL,
+    retry_at INTEGER,
+    UNIQUE (generation, key)
+);
+CREATE INDEX failures_to_retry ON failures (retry_at) WHERE retry_at IS NOT NULL;
+
+-- Commit times of events whose work was put off, kept to measure their latency when it is done.
+CREATE TABLE deferred_events (since INTEGER PRIMARY KEY, events INTEGER NOT NULL);
+
+CREATE TABLE counters (
+    name TEXT NOT NULL,
+    labels TEXT NOT NULL,
+    value NOT NULL,
+    PRIMARY KEY (name, labels)
+) WITHOUT ROWID;
+
+-- The commit times of the oldest and newest changes that live indexes have accepted but not applied.
+CREATE VIEW backlog_span (oldest, newest) AS
+SELECT min(since), max(since) FROM (
+    SELECT (SELECT min(since) FROM pending WHERE generation = g.id) AS since FROM generations g WHERE live
+    UNION ALL
+    SELECT (SELECT max(since) FROM pending WHERE generation = g.id) FROM generations g WHERE live
+    UNION ALL
+    SELECT since FROM scans JOIN generations g ON g.id = generation WHERE live
+    UNION ALL
+    SELECT next_since FROM scans JOIN generations g ON g.id = generation WHERE live
+);
+
+CREATE VIEW failure_count (failures) AS
+SELECT count(*) FROM failures
+WHERE generation IS NULL OR generation IN (SELECT id FROM generations WHERE live);

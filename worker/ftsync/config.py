@@ -1,0 +1,193 @@
+"""`ftsync.toml` in full."""
+
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+import msgspec
+from msgspec import Meta, Struct
+
+from ftsync.text.locales import canonical
+from ftsync_producers.errors import ConfigError
+from ftsync_producers.project import (
+    ConfigPath,
+    Project,
+    ProjectSettings,
+    Shard,
+    config_path,
+    parse_project,
+)
+from ftsync_producers.settings import convert, read_toml, refuse_unknown_keys, suggestion
+from ftsync_producers.sqltext import fold_name
+from ftsync_producers.textfile import read_text
+
+Seconds = Annotated[float, Meta(gt=0, le=10**9)]
+Weight = Annotated[float, Meta(ge=0, le=10**9)]
+
+_COMMON_KEYS = {"kind", "query", "query_file", "key", "unindexed"}
+INDEX_KEYS = {
+    "fts": _COMMON_KEYS | {"tokenizer", "weights", "table", "order_by", "identifiers"},
+    "localized": _COMMON_KEYS | {"weights", "order_by", "fallback"},
+    "vector": _COMMON_KEYS | {"dimensions", "embedder", "model"},
+}
+
+
+class IndexSpec(Struct, frozen=True, omit_defaults=True):
+    """One `[indexes.NAME]` table, with its query file read."""
+
+    query: str
+    key: Annotated[tuple[str, ...], Meta(min_length=1, max_length=16)]
+    kind: Literal["fts", "localized", "vector"] = "fts"
+    unindexed: tuple[str, ...] = ()
+    weights: dict[str, Weight] = {}
+    order_by: str | None = None
+    tokenizer: str | None = None
+    table: str | None = None
+    identifiers: bool = False
+    fallback: Literal["any", "missing"] = "any"
+    dimensions: Annotated[int, Meta(ge=1, le=65_536)] | None = None
+    embedder: str | None = None
+    model: str | None = None
+
+
+class Retention(Struct, frozen=True):
+    column: str = "deleted_at"
+    days: Annotated[float, Meta(ge=0, le=10**5)] = 30
+
+
+class Schedule(Struct, frozen=True):
+    reconcile_seconds: Seconds | None = None
+    maintain_seconds: Seconds | None = None
+
+
+class Settings(Struct, frozen=True):
+    default_locale: str = "en"
+    coverage_threshold: Annotated[float, Meta(ge=0, le=1)] = 0.95
+    slow_query_ms: Annotated[float, Meta(ge=0)] = 50
+    max_document_bytes: Annotated[int, Meta(ge=1, le=10**9)] = 8 * 1024 * 1024
+    migrations: str = "migrations"
+    remote_timeout_seconds: Seconds = 2
+    schedule: Schedule = Schedule()
+
+
+class _Tables(Struct):
+    indexes: dict[str, Any] = {}
+    retention: dict[str, Any] = {}
+    remote: dict[str, str] = {}
+
+
+@dataclass(frozen=True)
+class Config:
+    project: Project
+    settings: Settings
+    indexes: Mapping[str, IndexSpec]
+    retention: Mapping[str, Retention]
+    remote: Mapping[int, str]
+
+    @property
+    def folder(self) -> Path:
+        return self.project.path.parent
+
+    def where(self, index: str) -> str:
+        return f"{self.project.path}: indexes.{index}"
+
+    def index(self, name: str) -> IndexSpec:
+        if name not in self.indexes:
+            fix = suggestion(name, self.indexes) or f" It has {', '.join(self.indexes) or 'none'}."
+            raise ConfigError(f'{self.project.path}: there is no index "{name}".{fix}')
+        return self.indexes[name]
+
+    def shards(self, numbers: tuple[int, ...] = ()) -> list[Shard]:
+        """The shards named, or else all but those that are missing here and served elsewhere."""
+        if numbers:
+            return [self.project.shard(number) for number in sorted(set(numbers))]
+        return [s for s in self.project.shards if s.number not in self.remote or s.source.exists()]
+
+
+def load_config(path: ConfigPath = None) -> Config:
+    file = config_path(path)
+    table, where = read_toml(file), str(file)
+    known = [
+        name for kind in (ProjectSettings, Settings, _Tables) for name in kind.__struct_fields__
+    ]
+    refuse_unknown_keys(table, known, where)
+    project = parse_project(file, table)
+    settings = convert(table, Settings, where)
+    refuse_unknown_keys(table.get("schedule", {}), Schedule.__struct_fields__, f"{where}: schedule")
+    if (locale := canonical(settings.default_locale)) is None:
+        raise ConfigError(
+            f'{where}: default_locale: write a language tag, such as "en" or "pt-BR".'
+        )
+    tables = convert(table, _Tables, where)
+    if len(set(map(fold_name, tables.indexes))) < len(tables.indexes):
+        raise ConfigError(f"{where}: indexes: two names differ only in case. Rename one.")
+    return Config(
+        project,
+        msgspec.structs.replace(settings, default_locale=locale),
+        {name: _index(file, name, index) for name, index in tables.indexes.items()},
+        {name: _retention(f"{where}: retention.{name}", t) for name, t in tables.retention.items()},
+        {
+            _remote_shard(project, number, url): url.rstrip("/")
+            for number, url in tables.remote.items()
+        },
+    )
+
+
+def _index(file: Path, name: str, table: object) -> IndexSpec:
+    where = f"{file}: indexes.{name}"
+    if not re.fullmatch(r"[^\W_][\w.-]{0,63}", name) or fold_name(name).startswith("sqlite_"):
+        raise ConfigError(
+            f"{where}: name it with up to 64 letters, digits, dots, dashes and underscores."
+        )
+    if not isinstance(table, dict):
+        raise ConfigError(f"{where}: expected a table. Put its keys under [indexes.NAME].")
+    kind = table.get("kind", "fts")
+    if not isinstance(kind, str) or kind not in INDEX_KEYS:
+        raise ConfigError(f'{where}: kind: write "fts", "localized" or "vector".')
+    for other, keys in INDEX_KEYS.items():
+        if misplaced := table.keys() & keys - INDEX_KEYS[kind]:
+            raise ConfigError(f'{where}: {min(misplaced)}: belongs to kind = "{other}". Remove it.')
+    refuse_unknown_keys(table, INDEX_KEYS[kind], where)
+    if ("query" in table) == ("query_file" in table):
+        raise ConfigError(f"{where}: set either query or query_file, and not both.")
+    if "query_file" in table:
+        try:
+            table["query"] = read_text(file.parent / str(table["query_file"]))
+        except ConfigError as error:
+            raise ConfigError(f"{where}: query_file: {error}") from None
+    if isinstance(table.get("key"), str):
+        table["key"] = [table["key"]]
+    if table.get("fallback", "any") not in ("any", "missing"):
+        raise ConfigError(f'{where}: fallback: write "any" or "missing".')
+    spec = convert(table, IndexSpec, where)
+    if len(set(map(fold_name, spec.key))) < len(spec.key):
+        raise ConfigError(f"{where}: key: names a column twice. Remove one.")
+    if spec.identifiers and spec.tokenizer is None:
+        raise ConfigError(
+            f"{where}: identifiers: needs a tokenizer that keeps them whole. Set one."
+        )
+    if kind == "vector":
+        if spec.dimensions is None:
+            raise ConfigError(f'{where}: the key "dimensions" is missing. Add it.')
+        if (spec.embedder is None) == (spec.model is None):
+            raise ConfigError(f"{where}: set either embedder or model, and not both.")
+        if spec.embedder is not None and not re.fullmatch(r"\w[\w.]*:[\w.]+", spec.embedder):
+            raise ConfigError(f'{where}: embedder: write it as "module:function".')
+    return spec
+
+
+def _retention(where: str, table: Any) -> Retention:
+    retention = convert(table, Retention, where)
+    refuse_unknown_keys(table, Retention.__struct_fields__, where)
+    return retention
+
+
+def _remote_shard(project: Project, number: str, url: str) -> int:
+    if not number.isdecimal() or not re.fullmatch(r"https?://[^\s@?#]+", url):
+        raise ConfigError(
+            f'{project.path}: remote: write each entry as SHARD = "http://HOST:PORT", '
+            "with no credentials."
+        )
+    return project.shard(int(number)).number

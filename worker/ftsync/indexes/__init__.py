@@ -1,0 +1,1 @@
+"""One module for each kind of index, behind the protocol in `store`."""

@@ -1,0 +1,110 @@
+"""The generations in an index file: creating, swapping and dropping them."""
+
+import sqlite3
+from dataclasses import dataclass
+
+import msgspec
+
+from ftsync.indexes.definition import Definition
+from ftsync.indexes.entities import Entities
+from ftsync.indexes.fts import FtsStore
+from ftsync.indexes.localized import LocalizedStore
+from ftsync.indexes.store import Store
+from ftsync.indexes.vector import VectorStore
+
+
+@dataclass(frozen=True)
+class Generation:
+    """One build of an index. Search sees the live one; a rebuild fills another beside it."""
+
+    id: int
+    live: bool
+    ready: bool
+    """Its backfill is complete."""
+    definition: Definition
+    entities: Entities
+    store: Store
+
+    @property
+    def name(self) -> str:
+        return self.definition.name
+
+
+def generations(db: sqlite3.Connection) -> list[Generation]:
+    rows = db.execute("SELECT id, live, ready, definition FROM generations ORDER BY id").fetchall()
+    return [
+        assemble(
+            db, number, bool(live), bool(ready), msgspec.json.decode(definition, type=Definition)
+        )
+        for number, live, ready, definition in rows
+    ]
+
+
+def assemble(
+    db: sqlite3.Connection, number: int, live: bool, ready: bool, definition: Definition
+) -> Generation:
+    prefix = f"_ftsync_{number}"
+    entities = Entities(db, prefix, definition)
+    store: Store
+    if definition.spec.kind == "fts":
+        store = FtsStore(db, prefix, definition, live)
+    elif definition.spec.kind == "localized":
+        store = LocalizedStore(db, prefix, definition, entities)
+    else:
+        store = VectorStore(db, prefix, definition, entities, live)
+    return Generation(number, live, ready, definition, entities, store)
+
+
+def create(db: sqlite3.Connection, definition: Definition, live: bool) -> Generation:
+    number = db.execute(
+        "INSERT INTO generations (name, live, definition) VALUES (?, ?, ?)",
+        (definition.name, live, msgspec.json.encode(definition).decode()),
+    ).lastrowid
+    generation = assemble(db, number or 0, live, False, definition)
+    generation.entities.create()
+    generation.store.create()
+    if live:
+        _publish(generation)
+    _changed(db)
+    return generation
+
+
+def redefine(db: sqlite3.Connection, generation: Generation, definition: Definition) -> None:
+    """For a change that affects only how the index is searched."""
+    encoded = msgspec.json.encode(definition).decode()
+    db.execute("UPDATE generations SET definition = ? WHERE id = ?", (encoded, generation.id))
+    _changed(db)
+
+
+def complete(db: sqlite3.Connection, generation: Generation) -> None:
+    """Mark a backfill done and, if it was a rebuild, swap it in."""
+    if not generation.live:
+        for other in generations(db):
+            if other.name == generation.name and other.live:
+                drop(db, other)
+        _publish(generation)
+    db.execute("UPDATE generations SET live = 1, ready = 1 WHERE id = ?", (generation.id,))
+    _changed(db)
+
+
+def drop(db: sqlite3.Connection, generation: Generation) -> None:
+    db.execute("DELETE FROM generations WHERE id = ?", (generation.id,))
+    generation.store.drop()
+    generation.entities.drop(generation.live)
+    _changed(db)
+
+
+def _publish(generation: Generation) -> None:
+    generation.entities.publish()
+    generation.store.publish()
+
+
+def _changed(db: sqlite3.Connection) -> None:
+    stores = [g.store for g in generations(db) if g.live]
+    parts = [store.view_sql() for store in stores if isinstance(store, LocalizedStore)]
+    db.execute("DROP VIEW IF EXISTS search_projections")
+    db.execute(
+        "CREATE VIEW search_projections (entity_type, entity_id, locale, field, content, updated_at) AS "
+        + (" UNION ALL ".join(parts) or "SELECT NULL, NULL, NULL, NULL, NULL, NULL WHERE 0")
+    )
+    db.execute("UPDATE sync_state SET layout = layout + 1")

@@ -1,0 +1,79 @@
+"""An index as applied: its config, and the columns that its query turned out to have."""
+
+import re
+from typing import NamedTuple
+
+import msgspec
+from msgspec import Struct
+
+from ftsync.config import IndexSpec
+from ftsync.errors import QueryError
+from ftsync.plan.names import find_column
+from ftsync_producers.sqltext import tokens, unquote
+
+IDENTIFIERS = "identifiers"
+
+
+class KeyColumn(Struct, frozen=True):
+    name: str
+    affinity: str
+    collation: str
+
+
+class Ordering(NamedTuple):
+    column: str
+    descending: bool
+    nulls_first: bool
+
+
+class Definition(Struct, frozen=True):
+    name: str
+    spec: IndexSpec
+    key: tuple[KeyColumn, ...]
+    fields: tuple[str, ...]
+    """The query's other columns, in order."""
+    default_locale: str | None = None
+    analysis: str | None = None
+
+    @property
+    def unindexed(self) -> list[str]:
+        return [field for field in self.fields if field in self.spec.unindexed]
+
+    @property
+    def searched(self) -> list[str]:
+        return [field for field in self.fields if field not in self.spec.unindexed]
+
+    def stores_the_same_as(self, other: "Definition") -> bool:
+        """Whether the two differ at most in how they are searched, or in comments and spacing."""
+
+        def stored(definition: Definition) -> Definition:
+            query = " ".join(token[0] for token in tokens(definition.spec.query) if token[0] != ";")
+            spec = msgspec.structs.replace(
+                definition.spec, query=query, weights={}, order_by=None, fallback="any"
+            )
+            return msgspec.structs.replace(definition, spec=spec)
+
+        return stored(self) == stored(other)
+
+    def ordering(self) -> list[Ordering]:
+        """Raises QueryError for an `order_by` that is more than a list of stored columns."""
+        if not self.spec.order_by:
+            return []
+        terms: list[list[str]] = [[]]
+        for token in tokens(self.spec.order_by):
+            if token[0] == ",":
+                terms.append([])
+            else:
+                terms[-1].append(token[0])
+        return [self._order_term(term) for term in terms]
+
+    def _order_term(self, words: list[str]) -> Ordering:
+        options = re.fullmatch(r"(ASC|DESC)? ?(?:NULLS (FIRST|LAST))?", " ".join(words[1:]).upper())
+        if not words or not options:
+            raise QueryError(
+                "order_by: write a list of `column [ASC | DESC] [NULLS FIRST | LAST]`."
+            )
+        choices = [*self.unindexed, *(column.name for column in self.key)]
+        column = find_column(choices, unquote(words[0]), "order_by", "an unindexed or key column")
+        descending = options[1] == "DESC"
+        return Ordering(column, descending, options[2] == "FIRST" if options[2] else not descending)

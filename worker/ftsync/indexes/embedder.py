@@ -1,0 +1,83 @@
+"""Loading a vector index's embedder, and checking what it returns."""
+
+import pkgutil
+import sys
+from collections.abc import Callable, Sequence
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+from ftsync.config import IndexSpec
+from ftsync.errors import EntityError
+from ftsync_producers.errors import ConfigError
+
+Embed = Callable[[list[str]], Any]
+
+
+def load(spec: IndexSpec, folder: Path) -> Embed:
+    """Modules and model folders are looked for beside the config too."""
+    return (
+        _load_function(spec.embedder, folder) if spec.embedder else _load_model(spec.model, folder)
+    )
+
+
+@cache
+def _load_function(name: str, folder: Path) -> Embed:
+    if str(folder) not in sys.path:
+        sys.path.append(str(folder))
+    try:
+        function: Embed = pkgutil.resolve_name(name)
+    except Exception as error:  # importing runs the user's code
+        raise ConfigError(f'embedder: "{name}" cannot be loaded: {error!r}.') from error
+    if not callable(function):
+        raise ConfigError(f'embedder: "{name}" is not a function.')
+    return function
+
+
+@cache
+def _load_model(name: str, folder: Path) -> Embed:
+    try:
+        from sentence_transformers import SentenceTransformer
+    except ImportError:
+        raise ConfigError(
+            'model: needs sentence-transformers. Install ftsync\'s "model" extra.'
+        ) from None
+    try:
+        model = SentenceTransformer(str(folder / name) if (folder / name).is_dir() else name)
+    except Exception as error:  # the library has no base class for its errors
+        raise ConfigError(f'model: "{name}" cannot be loaded: {error}') from error
+    return lambda texts: model.encode(texts, show_progress_bar=False)
+
+
+def embed(spec: IndexSpec, folder: Path, texts: Sequence[str]) -> list[bytes | EntityError]:
+    """Give each text its little-endian float32 vector, or the reason that it has none."""
+    try:
+        function = load(spec, folder)
+    except ConfigError as error:
+        return [EntityError(str(error))] * len(texts)
+    try:
+        vectors = list(function(list(texts)))
+        if len(vectors) != len(texts):
+            raise ValueError(f"it returned {len(vectors)} vectors for {len(texts)} texts")
+    except Exception as error:  # the user's code, failing for one text or for all
+        if len(texts) == 1:
+            return [EntityError(f"the embedder failed: {error!r}")]
+        middle = len(texts) // 2
+        return embed(spec, folder, texts[:middle]) + embed(spec, folder, texts[middle:])
+    return [_encode(vector, spec.dimensions) for vector in vectors]
+
+
+def _encode(vector: Any, dimensions: int | None) -> bytes | EntityError:
+    import numpy as np
+
+    try:
+        with np.errstate(over="ignore"):
+            array = np.asarray(vector, dtype="<f4")
+    except (TypeError, ValueError, OverflowError):
+        return EntityError("the embedder returned something other than numbers")
+    if array.shape != (dimensions,):
+        found = " x ".join(map(str, array.shape)) or "no"
+        return EntityError(f"the embedder returned {found} dimensions, not {dimensions}")
+    if not np.isfinite(array).all():
+        return EntityError("the embedder returned NaN or infinity")
+    return array.tobytes()

@@ -1,0 +1,122 @@
+"""The table that gives each entity of a generation a number, and holds its unindexed columns."""
+
+import sqlite3
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+from ftsync.indexes.definition import Definition
+from ftsync.plan.key_filter import key_filter
+from ftsync_producers.sqltext import marks, quote
+from ftsync_producers.values import Key, Value
+
+# Where integer keys are their own numbers, other keys are numbered in a range out of their way.
+_SPARE_IDS = range(-(2**62), -(2**62) + 2**40)
+_LISTED = "(SELECT value FROM json_each(?))"
+
+
+class Entity(NamedTuple):
+    id: int
+    attributes: tuple[Value, ...]
+
+
+class Entities:
+    def __init__(self, db: sqlite3.Connection, prefix: str, definition: Definition) -> None:
+        self._db = db
+        self._definition = definition
+        self._view = quote(f"{definition.name}_keys")
+        self.table = f"{prefix}_entities"
+        self.key_columns = [f"k{n}" for n in range(len(definition.key))]
+        self.attribute_columns = [f"a{n}" for n in range(len(definition.unindexed))]
+        names = [*(column.name for column in definition.key), *definition.unindexed]
+        self.columns = dict(zip(names, self.key_columns + self.attribute_columns, strict=True))
+        self.keyed_by_rowid = (
+            definition.spec.kind == "fts"
+            and len(definition.key) == 1
+            and definition.key[0].affinity != "TEXT"
+        )
+
+    def create(self) -> None:
+        # No types, so that values keep theirs; but keys are told apart as the query tells them apart.
+        keys = [
+            f"{column} COLLATE {key.collation}"
+            for column, key in zip(self.key_columns, self._definition.key, strict=True)
+        ]
+        self._db.execute(
+            f"CREATE TABLE {self.table} (id INTEGER PRIMARY KEY, "
+            f"{', '.join(keys + self.attribute_columns)}, UNIQUE ({', '.join(self.key_columns)}))"
+        )
+
+    def publish(self) -> None:
+        keys = [f"{self.columns[key.name]} AS {quote(key.name)}" for key in self._definition.key]
+        self._db.execute(
+            f"CREATE VIEW {self._view} AS SELECT id AS rowid, {', '.join(keys)} FROM {self.table}"
+        )
+
+    def drop(self, published: bool) -> None:
+        if published:
+            self._db.execute(f"DROP VIEW IF EXISTS {self._view}")
+        self._db.execute(f"DROP TABLE IF EXISTS {self.table}")
+
+    def entity_id_sql(self) -> str:
+        """The public `entity_id` of the row aliased `e`: its one key, or all of them as JSON."""
+        if len(self.key_columns) == 1:
+            return "e.k0"
+        parts = [
+            f"json(iif(typeof(e.{k}) = 'blob', json_object('hex', lower(hex(e.{k}))), json_quote(e.{k})))"
+            for k in self.key_columns
+        ]
+        return f"json_array({', '.join(parts)})"
+
+    def find(self, keys: Sequence[Key]) -> dict[Key, Entity]:
+        """By their stored keys, which under NOCASE may be spelled otherwise than those given."""
+        return self._select(*key_filter(self.key_columns, keys)) if keys else {}
+
+    def by_id(self, ids: Sequence[int]) -> dict[Key, Entity]:
+        return self._select(f"id IN {_LISTED}", [str(list(ids))])
+
+    def page(self, after: Key | None, size: int) -> list[Key]:
+        order = ", ".join(self.key_columns)
+        where = f"WHERE ({order}) > ({marks(len(after))})" if after else ""
+        sql = f"SELECT {order} FROM {self.table} {where} ORDER BY {order} LIMIT ?"
+        return self._db.execute(sql, (*(after or ()), size)).fetchall()
+
+    def add(self, attributes: Mapping[Key, Sequence[Value]]) -> dict[Key, int]:
+        numbers = _SPARE_IDS if self.keyed_by_rowid else range(1, 2**62)
+        (last,) = self._db.execute(
+            f"SELECT max(id) FROM {self.table} WHERE id >= ? AND id < ?",
+            (numbers.start, numbers.stop),
+        ).fetchone()
+        free = iter(numbers if last is None else range(last + 1, numbers.stop))
+        ids = {
+            key: key[0] if self.keyed_by_rowid and isinstance(key[0], int) else next(free)
+            for key in attributes
+        }
+        self._db.executemany(
+            f"INSERT INTO {self.table} VALUES ({marks(len(self.columns) + 1)})",
+            [(ids[key], *key, *values) for key, values in attributes.items()],
+        )
+        return ids
+
+    def update(self, entities: Sequence[Entity]) -> None:
+        if self.attribute_columns:
+            assignments = ", ".join(f"{column} = ?" for column in self.attribute_columns)
+            self._db.executemany(
+                f"UPDATE {self.table} SET {assignments} WHERE id = ?",
+                [(*entity.attributes, entity.id) for entity in entities],
+            )
+
+    def delete(self, ids: Sequence[int]) -> None:
+        self._db.executemany(f"DELETE FROM {self.table} WHERE id = ?", [(n,) for n in ids])
+
+    def _select(self, condition: str, values: Sequence[Value]) -> dict[Key, Entity]:
+        end = len(self.key_columns) + 1
+        rows = self._db.execute(f"SELECT * FROM {self.table} WHERE {condition}", values)
+        return {row[1:end]: Entity(row[0], row[end:]) for row in rows}
+
+
+def rows_by_id(
+    db: sqlite3.Connection, select: str, column: str, ids: Sequence[int]
+) -> dict[int, tuple[Value, ...]]:
+    """Run a SELECT whose first column is `column`, for these values of it."""
+    rows = db.execute(f"{select} WHERE {column} IN {_LISTED}", (str(list(ids)),)) if ids else ()
+    return {row[0]: row[1:] for row in rows}

@@ -1,0 +1,101 @@
+"""`kind = "fts"`: one FTS5 row for each entity."""
+
+import sqlite3
+from collections.abc import Mapping, Sequence
+
+from ftsync.indexes.definition import IDENTIFIERS, Definition
+from ftsync.indexes.entities import rows_by_id
+from ftsync.indexes.store import Record, as_text
+from ftsync.text.identifiers import split_identifiers
+from ftsync.text.words import words
+from ftsync_producers.sqltext import marks, quote, quote_text
+from ftsync_producers.values import Value
+
+
+class FtsStore:
+    """With a `tokenizer`, FTS5 holds the text. Without, it holds tokens, and a second table the text.
+
+    A record is the FTS5 row, followed by that table's row if there is one.
+    """
+
+    def __init__(
+        self, db: sqlite3.Connection, prefix: str, definition: Definition, live: bool
+    ) -> None:
+        self._db = db
+        self._spec = definition.spec
+        self._fields = definition.fields
+        self._searched = [n for n, f in enumerate(definition.fields) if f in definition.searched]
+        self._public = quote(definition.spec.table or f"{definition.name}_fts")
+        # MATCH does not work through a view, so this is the one table that a swap renames.
+        self.table = self._public if live else f"{prefix}_fts"
+        self.columns = [*definition.fields, *([IDENTIFIERS] if definition.spec.identifiers else [])]
+        self.originals = None if definition.spec.tokenizer else f"{prefix}_texts"
+        self._replace = (
+            f"REPLACE INTO {self.table} (rowid, {', '.join(map(quote, self.columns))}) "
+            f"VALUES ({marks(len(self.columns) + 1)})"
+        )
+
+    def create(self) -> None:
+        columns = [quote(c) + " UNINDEXED" * (c in self._spec.unindexed) for c in self.columns]
+        tokenizer = quote_text(self._spec.tokenizer or "ascii")
+        self._db.execute(
+            f"CREATE VIRTUAL TABLE {self.table} USING fts5({', '.join(columns)}, tokenize = {tokenizer})"
+        )
+        if self.originals:
+            texts = ", ".join(f"f{n}" for n in range(len(self._fields)))
+            self._db.execute(f"CREATE TABLE {self.originals} (id INTEGER PRIMARY KEY, {texts})")
+
+    def publish(self) -> None:
+        if self.table != self._public:
+            self._db.execute(f"ALTER TABLE {self.table} RENAME TO {self._public}")
+
+    def drop(self) -> None:
+        for table in filter(None, (self.table, self.originals)):
+            self._db.execute(f"DROP TABLE IF EXISTS {table}")
+
+    def prepare(self, values: Sequence[Value]) -> Record:
+        row = ["" if value is None else value for value in values]
+        if self.originals:
+            for n in self._searched:
+                row[n] = " ".join(words(as_text(row[n], self._fields[n])))
+            return (*row, *values)
+        if self._spec.identifiers or bytes in map(type, row):
+            text = "\n".join(as_text(row[n], self._fields[n]) for n in self._searched)
+            row += [split_identifiers(text)] if self._spec.identifiers else []
+        return tuple(row)
+
+    def read(self, ids: Sequence[int]) -> dict[int, Record]:
+        rows = rows_by_id(self._db, f"SELECT rowid, * FROM {self.table}", "rowid", ids)
+        if not self.originals:
+            return rows
+        texts = self.texts(ids)
+        return {number: row + texts.get(number, ()) for number, row in rows.items()}
+
+    def texts(self, ids: Sequence[int]) -> dict[int, tuple[Value, ...]]:
+        """The fields as they are shown."""
+        if self.originals:
+            return rows_by_id(self._db, f"SELECT * FROM {self.originals}", "id", ids)
+        columns = ", ".join(map(quote, self._fields))
+        return rows_by_id(self._db, f"SELECT rowid, {columns} FROM {self.table}", "rowid", ids)
+
+    def write(self, records: Mapping[int, Record], old: Mapping[int, Record]) -> None:
+        # FTS5 writes out a segment whenever rowids stop ascending, so each row is replaced in turn.
+        rows, width = sorted(records.items()), len(self.columns)
+        self._db.executemany(self._replace, [(number, *record[:width]) for number, record in rows])
+        if self.originals:
+            self._db.executemany(
+                f"REPLACE INTO {self.originals} VALUES ({marks(width + 1)})",
+                [(number, *record[width:]) for number, record in rows],
+            )
+
+    def delete(self, ids: Sequence[int]) -> None:
+        for table in filter(None, (self.table, self.originals)):
+            self._db.executemany(
+                f"DELETE FROM {table} WHERE rowid = ?", [(n,) for n in sorted(ids)]
+            )
+
+    def ids_sql(self) -> str:
+        return f"SELECT rowid FROM {self.table}"
+
+    def fts_tables(self) -> list[str]:
+        return [self.table]

@@ -1,0 +1,199 @@
+"""`kind = "localized"`: one projection for each entity, locale and field, with two ways to find it."""
+
+import sqlite3
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
+from itertools import repeat
+
+from ftsync.indexes.definition import Definition
+from ftsync.indexes.entities import Entities
+from ftsync.indexes.projection import project
+from ftsync.indexes.store import Record
+from ftsync.text.folding import fold
+from ftsync.text.words import split, stems
+from ftsync_producers.progress import now_ms
+from ftsync_producers.sqltext import quote_text
+from ftsync_producers.values import Value
+
+# A projection's rowid is its entity, locale and field side by side, so that a search can group and
+# filter what FTS5 finds without reading a row.
+FIELD_BITS = 8
+LOCALE_BITS = 15
+ENTITY_SHIFT = FIELD_BITS + LOCALE_BITS
+MAX_FIELDS = 1 << FIELD_BITS
+GRAM = 3
+
+_PUNCTUATION = "".join(chr(code) for code in range(32, 127) if not chr(code).isalnum())
+
+Place = tuple[int, str, int]
+"""Entity, locale and field."""
+
+
+def gram_tag(locale_id: int) -> str:
+    """Begins each gram, so that a search never walks the postings of other locales."""
+    return chr(0x100 + locale_id)
+
+
+def _grams(folded: str, locale_id: int) -> str:
+    """The three characters from each position on. Shorter queries are prefixes of these."""
+    shifted = zip(repeat(gram_tag(locale_id)), folded, [*folded[1:], ""], [*folded[2:], "", ""])
+    return "\n".join(set(map("".join, shifted)))
+
+
+class LocalizedStore:
+    """A record is the sorted (locale, field, text) of all of an entity's projections."""
+
+    def __init__(
+        self, db: sqlite3.Connection, prefix: str, definition: Definition, entities: Entities
+    ) -> None:
+        self._db = db
+        self._definition = definition
+        self._entities = entities
+        self._searched = [(definition.fields.index(f), f) for f in definition.searched]
+        self.projections = f"{prefix}_projections"
+        self.locales = f"{prefix}_locales"
+        self.grams = f"{prefix}_grams"
+        self.words = f"{prefix}_words"
+
+    def create(self) -> None:
+        gram_tokenizer = quote_text(f"ascii tokenchars {quote_text(_PUNCTUATION)}")
+        for statement in (
+            f"""CREATE TABLE {self.locales} (
+                    id INTEGER PRIMARY KEY CHECK (id < {1 << LOCALE_BITS}),
+                    tag TEXT NOT NULL UNIQUE,
+                    entities INTEGER NOT NULL DEFAULT 0)""",
+            # FTS5 must be told exactly which tokens to delete, so what was analysed is kept.
+            f"""CREATE TABLE {self.projections} (
+                    id INTEGER PRIMARY KEY, folded TEXT NOT NULL, locale TEXT NOT NULL,
+                    updated_at INTEGER NOT NULL, content TEXT NOT NULL,
+                    words TEXT NOT NULL, stems TEXT NOT NULL)""",
+            f"""CREATE VIRTUAL TABLE {self.grams} USING fts5(
+                    grams, content = '', detail = none, columnsize = 0, tokenize = {gram_tokenizer})""",
+            f"""CREATE VIRTUAL TABLE {self.words} USING fts5(
+                    words, stems, content = {self.projections}, content_rowid = id, tokenize = ascii)""",
+        ):
+            self._db.execute(statement)
+
+    def publish(self) -> None:
+        """`search_projections` spans all localized indexes, so the catalog makes it."""
+
+    def view_sql(self) -> str:
+        names = " ".join(
+            f"WHEN {n} THEN {quote_text(f)}" for n, (_, f) in enumerate(self._searched)
+        )
+        return (
+            f"SELECT {quote_text(self._definition.name)}, {self._entities.entity_id_sql()}, p.locale, "
+            f"CASE p.id & {MAX_FIELDS - 1} {names} END, p.content, p.updated_at "
+            f"FROM {self._entities.table} e CROSS JOIN {self.projections} p ON {_owned_by('e.id')}"
+        )
+
+    def drop(self) -> None:
+        for table in (self.words, self.grams, self.projections, self.locales):
+            self._db.execute(f"DROP TABLE IF EXISTS {table}")
+
+    def prepare(self, values: Sequence[Value]) -> Record:
+        default = self._definition.default_locale or "en"
+        return sorted(
+            (locale, field, text)
+            for field, (position, name) in enumerate(self._searched)
+            for locale, text in project(values[position], name, default).items()
+        )
+
+    def read(self, ids: Sequence[int]) -> dict[int, Record]:
+        records: dict[int, list[tuple[str, int, str]]] = {number: [] for number in ids}
+        for number, locale, content in self._db.execute(
+            f"SELECT p.id, p.locale, p.content FROM json_each(?) j "
+            f"CROSS JOIN {self.projections} p ON {_owned_by('j.value')}",
+            (str(list(records)),),
+        ):
+            records[number >> ENTITY_SHIFT].append((locale, number % MAX_FIELDS, content))
+        return {number: sorted(record) for number, record in records.items()}
+
+    def write(self, records: Mapping[int, Record], old: Mapping[int, Record]) -> None:
+        before, after = _by_place((n, old.get(n, ())) for n in records), _by_place(records.items())
+        locale_ids = self._count_locales(before, after)
+
+        def rowid(place: Place) -> int:
+            return place[0] << ENTITY_SHIFT | locale_ids[place[1]] << FIELD_BITS | place[2]
+
+        self._remove(sorted(rowid(place) for place in before if after.get(place) != before[place]))
+        self._add(
+            sorted((rowid(p), p[1], text) for p, text in after.items() if before.get(p) != text)
+        )
+
+    def delete(self, ids: Sequence[int]) -> None:
+        self.write(dict.fromkeys(ids, ()), self.read(ids))
+
+    def ids_sql(self) -> str:
+        return f"SELECT DISTINCT id >> {ENTITY_SHIFT} FROM {self.projections}"
+
+    def fts_tables(self) -> list[str]:
+        return [self.words, self.grams]
+
+    def locale_ids(self) -> dict[str, int]:
+        return dict(self._db.execute(f"SELECT tag, id FROM {self.locales}").fetchall())
+
+    def locale_sizes(self) -> dict[str, int]:
+        """How many entities have text in each locale."""
+        sql = f"SELECT tag, entities FROM {self.locales} WHERE entities ORDER BY tag"
+        return dict(self._db.execute(sql).fetchall())
+
+    def _count_locales(self, before: Iterable[Place], after: Iterable[Place]) -> dict[str, int]:
+        change = Counter(locale for _, locale in {place[:2] for place in after})
+        change.subtract(locale for _, locale in {place[:2] for place in before})
+        self._db.executemany(
+            f"INSERT INTO {self.locales} (tag, entities) VALUES (?, ?) "
+            "ON CONFLICT (tag) DO UPDATE SET entities = entities + excluded.entities",
+            sorted(item for item in change.items() if item[1]),
+        )
+        return self.locale_ids()
+
+    def _remove(self, rowids: Sequence[int]) -> None:
+        select = f"SELECT id, folded, words, stems FROM {self.projections} WHERE id = ?"
+        rows = [row for number in rowids for row in self._db.execute(select, (number,)).fetchall()]
+        self._db.executemany(
+            f"DELETE FROM {self.projections} WHERE id = ?", [row[:1] for row in rows]
+        )
+        self._index(rows, "delete")
+
+    def _add(self, projections: Sequence[tuple[int, str, str]]) -> None:
+        now = now_ms()
+        rows = [
+            (
+                number,
+                folded := fold(text),
+                " ".join(split(folded)),
+                " ".join(stems(text, locale)),
+                locale,
+                text,
+                now,
+            )
+            for number, locale, text in projections
+        ]
+        self._db.executemany(
+            f"INSERT INTO {self.projections} (id, folded, words, stems, locale, content, updated_at) "
+            "VALUES (?, ?, ?, ?, ?, ?, ?)",
+            rows,
+        )
+        self._index([row[:4] for row in rows], None)
+
+    def _index(self, rows: Sequence[tuple[int, str, str, str]], command: str | None) -> None:
+        self._db.executemany(
+            f"INSERT INTO {self.words} ({self.words}, rowid, words, stems) VALUES (?, ?, ?, ?)",
+            [(command, number, words, stemmed) for number, _, words, stemmed in rows],
+        )
+        self._db.executemany(
+            f"INSERT INTO {self.grams} ({self.grams}, rowid, grams) VALUES (?, ?, ?)",
+            [
+                (command, n, _grams(folded, (n >> FIELD_BITS) % (1 << LOCALE_BITS)))
+                for n, folded, *_ in rows
+            ],
+        )
+
+
+def _owned_by(entity: str) -> str:
+    return f"p.id >= {entity} << {ENTITY_SHIFT} AND p.id < ({entity} + 1) << {ENTITY_SHIFT}"
+
+
+def _by_place(records: Iterable[tuple[int, Record]]) -> dict[Place, str]:
+    return {(n, locale, field): text for n, record in records for locale, field, text in record}

@@ -1,0 +1,106 @@
+"""`kind = "vector"`: each entity's text and, once an embedder has seen it, its vector."""
+
+import sqlite3
+from collections.abc import Iterable, Mapping, Sequence
+
+from ftsync.indexes.definition import Definition
+from ftsync.indexes.entities import Entities, rows_by_id
+from ftsync.indexes.store import Record, as_text
+from ftsync_producers.sqltext import marks, quote
+from ftsync_producers.values import Value
+
+# A searcher that has missed more changes than this reloads its matrix.
+CHANGES_KEPT = 20_000
+
+
+class VectorStore:
+    """A record is the searched fields. Writing one removes the vector of the text it replaces."""
+
+    def __init__(
+        self,
+        db: sqlite3.Connection,
+        prefix: str,
+        definition: Definition,
+        entities: Entities,
+        live: bool,
+    ) -> None:
+        self._db = db
+        self._entities = entities
+        self._live = live
+        self._searched = [(definition.fields.index(f), f) for f in definition.searched]
+        self._view = quote(f"{definition.name}_embeddings")
+        self._texts = f"{prefix}_texts"
+        self.vectors = f"{prefix}_vectors"
+        self.changes = f"{prefix}_changes"
+
+    def create(self) -> None:
+        fields = ", ".join(f"f{n} TEXT NOT NULL" for n in range(len(self._searched)))
+        self._db.execute(f"CREATE TABLE {self._texts} (id INTEGER PRIMARY KEY, {fields})")
+        self._db.execute(
+            f"CREATE TABLE {self.vectors} (id INTEGER PRIMARY KEY, embedding BLOB NOT NULL)"
+        )
+        self._db.execute(
+            f"CREATE TABLE {self.changes} (number INTEGER PRIMARY KEY, id INTEGER NOT NULL)"
+        )
+
+    def publish(self) -> None:
+        self._db.execute(
+            f"CREATE VIEW {self._view} (entity_id, embedding) AS "
+            f"SELECT {self._entities.entity_id_sql()}, embedding "
+            f"FROM {self._entities.table} e JOIN {self.vectors} USING (id)"
+        )
+
+    def drop(self) -> None:
+        if self._live:
+            self._db.execute(f"DROP VIEW IF EXISTS {self._view}")
+        for table in (self._texts, self.vectors, self.changes):
+            self._db.execute(f"DROP TABLE IF EXISTS {table}")
+
+    def prepare(self, values: Sequence[Value]) -> Record:
+        return tuple(as_text(values[position], name) for position, name in self._searched)
+
+    def read(self, ids: Sequence[int]) -> dict[int, Record]:
+        return rows_by_id(self._db, f"SELECT * FROM {self._texts}", "id", ids)
+
+    def write(self, records: Mapping[int, Record], old: Mapping[int, Record]) -> None:
+        self._db.executemany(
+            f"REPLACE INTO {self._texts} VALUES ({marks(len(self._searched) + 1)})",
+            [(number, *record) for number, record in records.items()],
+        )
+        self._remove_vectors(list(records))
+
+    def delete(self, ids: Sequence[int]) -> None:
+        self._db.executemany(f"DELETE FROM {self._texts} WHERE id = ?", [(n,) for n in ids])
+        self._remove_vectors(ids)
+
+    def ids_sql(self) -> str:
+        return f"SELECT id FROM {self._texts} UNION SELECT id FROM {self.vectors}"
+
+    def fts_tables(self) -> list[str]:
+        return []
+
+    def awaiting_vectors(self, ids: Sequence[int]) -> dict[int, str]:
+        """The text to embed, for each of these entities that has some and no vector."""
+        embedded = self._embedded(ids)
+        records = self.read([number for number in ids if number not in embedded])
+        texts = {number: "\n".join(filter(None, record)) for number, record in records.items()}
+        return {number: text for number, text in texts.items() if text.strip()}
+
+    def attach(self, vectors: Mapping[int, bytes]) -> None:
+        self._db.executemany(f"REPLACE INTO {self.vectors} VALUES (?, ?)", vectors.items())
+        self._log(vectors)
+
+    def _embedded(self, ids: Sequence[int]) -> set[int]:
+        return set(rows_by_id(self._db, f"SELECT id FROM {self.vectors}", "id", ids))
+
+    def _remove_vectors(self, ids: Sequence[int]) -> None:
+        embedded = self._embedded(ids)
+        self._db.executemany(f"DELETE FROM {self.vectors} WHERE id = ?", [(n,) for n in embedded])
+        self._log(embedded)
+
+    def _log(self, ids: Iterable[int]) -> None:
+        self._db.executemany(f"INSERT INTO {self.changes} (id) VALUES (?)", [(n,) for n in ids])
+        self._db.execute(
+            f"DELETE FROM {self.changes} "
+            f"WHERE number <= (SELECT max(number) FROM {self.changes}) - {CHANGES_KEPT}"
+        )

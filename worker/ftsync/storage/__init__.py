@@ -1,0 +1,1 @@
+"""Connections, migrations, and the sync state kept in each index file."""

@@ -1,0 +1,49 @@
+"""Metrics that commit with the work they count, so they survive restarts and are counted once."""
+
+import sqlite3
+from bisect import bisect_left
+from collections import defaultdict
+from collections.abc import Iterable
+
+SECONDS_BUCKETS = (0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 15, 60, 300)
+SIZE_BUCKETS = (1, 2, 5, 10, 25, 50, 100, 250, 500, 1000, 2500)
+SUM = "sum"
+
+Counts = dict[tuple[str, tuple[str, ...]], float]
+"""By name and labels. A histogram's last label is its bucket's position, or `SUM`."""
+
+
+class Tally:
+    def __init__(self) -> None:
+        self._counts: Counts = defaultdict(int)
+
+    def add(self, name: str, *labels: str, amount: float = 1) -> None:
+        if amount:
+            self._counts[name, labels] += amount
+
+    def stage(self, stage: str, durations: Iterable[float]) -> None:
+        buckets: dict[int, int] = defaultdict(int)
+        total = 0.0
+        for seconds in durations:
+            buckets[bisect_left(SECONDS_BUCKETS, seconds)] += 1
+            total += max(seconds, 0)
+        for bucket, count in buckets.items():
+            self.add("stage", stage, str(bucket), amount=count)
+        self.add("stage", stage, SUM, amount=total)
+
+    def batch(self, events: int) -> None:
+        self.add("batch", str(bisect_left(SIZE_BUCKETS, events)))
+        self.add("batch", SUM, amount=events)
+
+    def save(self, db: sqlite3.Connection) -> None:
+        db.executemany(
+            "INSERT INTO counters VALUES (?, ?, ?) "
+            "ON CONFLICT (name, labels) DO UPDATE SET value = value + excluded.value",
+            [(name, " ".join(labels), value) for (name, labels), value in self._counts.items()],
+        )
+        self._counts.clear()
+
+
+def read(db: sqlite3.Connection) -> Counts:
+    rows = db.execute("SELECT name, labels, value FROM counters")
+    return {(name, tuple(labels.split())): value for name, labels, value in rows}

@@ -1,0 +1,132 @@
+"""What could not be indexed, and why: an entity, a whole index, or a malformed event."""
+
+import sqlite3
+from collections.abc import Collection, Iterator, Mapping
+from dataclasses import dataclass
+from typing import Literal
+
+import orjson
+
+from ftsync_producers.events import MAX_EVENT_BYTES
+from ftsync_producers.progress import now_ms
+from ftsync_producers.values import Key, Value, dump_json, public_key, to_key
+
+# An entity is retried after 2, 8, 32, 128 and 512 seconds, and then waits for its next write.
+FIRST_RETRY_MS = 2000
+MAX_ATTEMPTS = 6
+INDEX_RETRY_MS = 10_000
+MAX_ERROR_CHARACTERS = 500
+
+
+@dataclass(frozen=True)
+class Failure:
+    shard: int
+    kind: Literal["entity", "index", "event"]
+    index: str | None
+    key: Value | list[Value]
+    event: str | None
+    error: str
+    attempts: int
+    failed_at: int
+    retry_at: int | None
+
+
+def _encode(key: Key) -> str:
+    return dump_json(key).decode()
+
+
+def decode_key(stored: str) -> Key:
+    return to_key(orjson.loads(stored))
+
+
+def record_entities(db: sqlite3.Connection, generation: int, errors: Mapping[Key, str]) -> None:
+    now = now_ms()
+    db.executemany(
+        f"""INSERT INTO failures (generation, key, error, failed_at, retry_at)
+            VALUES (?, ?, ?, ?, ?)
+            ON CONFLICT (generation, key) DO UPDATE
+            SET error = excluded.error, failed_at = excluded.failed_at, attempts = attempts + 1,
+                retry_at = iif(attempts + 1 < {MAX_ATTEMPTS},
+                               excluded.failed_at + ({FIRST_RETRY_MS} << 2 * attempts), NULL)""",
+        [
+            (generation, _encode(key), _shorten(error), now, now + FIRST_RETRY_MS)
+            for key, error in errors.items()
+        ],
+    )
+
+
+def clear_entities(db: sqlite3.Connection, generation: int, keys: Collection[Key]) -> None:
+    if db.execute("SELECT 1 FROM failures WHERE generation = ?", (generation,)).fetchone():
+        rows = [(generation, _encode(key)) for key in keys]
+        db.executemany("DELETE FROM failures WHERE generation = ? AND key = ?", rows)
+
+
+def failed_keys(db: sqlite3.Connection, generation: int) -> Iterator[Key]:
+    rows = db.execute(
+        "SELECT key FROM failures WHERE generation = ? AND key NOT NULL", (generation,)
+    )
+    return (decode_key(key) for (key,) in rows)
+
+
+def among(db: sqlite3.Connection, generation: int, keys: Collection[Key]) -> set[Key]:
+    sql = "SELECT 1 FROM failures WHERE generation = ? AND key = ?"
+    return {key for key in keys if db.execute(sql, (generation, _encode(key))).fetchone()}
+
+
+def pause_index(db: sqlite3.Connection, generation: int, error: str) -> None:
+    resume_index(db, generation)
+    db.execute(
+        "INSERT INTO failures (generation, error, failed_at, retry_at) VALUES (?, ?, ?, ?)",
+        (generation, _shorten(error), now_ms(), now_ms() + INDEX_RETRY_MS),
+    )
+    # Resuming begins with a reconcile, which covers all of this.
+    db.execute("DELETE FROM scans WHERE generation = ?", (generation,))
+    db.execute("DELETE FROM pending WHERE generation = ?", (generation,))
+
+
+def resume_index(db: sqlite3.Connection, generation: int) -> bool:
+    """Return whether it was paused."""
+    sql = "DELETE FROM failures WHERE generation = ? AND key IS NULL"
+    return db.execute(sql, (generation,)).rowcount > 0
+
+
+def pause_reason(db: sqlite3.Connection, generation: int) -> str | None:
+    sql = "SELECT error FROM failures WHERE generation = ? AND key IS NULL"
+    row = db.execute(sql, (generation,)).fetchone()
+    return row[0] if row else None
+
+
+def record_event(db: sqlite3.Connection, event: bytes, error: str) -> None:
+    # One byte past the limit is kept, so that a retry refuses it again.
+    db.execute(
+        "INSERT INTO failures (event, error, failed_at) VALUES (?, ?, ?)",
+        (event[: MAX_EVENT_BYTES + 1], _shorten(error), now_ms()),
+    )
+
+
+def take_events(db: sqlite3.Connection) -> list[bytes]:
+    rows = db.execute("DELETE FROM failures WHERE generation IS NULL RETURNING event").fetchall()
+    return [event for (event,) in rows]
+
+
+def listing(db: sqlite3.Connection, shard: int) -> list[Failure]:
+    rows = db.execute(
+        """SELECT name, key, event, error, attempts, failed_at, retry_at
+           FROM failures LEFT JOIN generations g ON g.id = generation
+           WHERE live IS NOT 0 OR key IS NULL ORDER BY failures.id"""
+    )
+    return [
+        Failure(
+            shard,
+            "entity" if key else "index" if name else "event",
+            name,
+            key and public_key(decode_key(key)),
+            None if event is None else event.decode(errors="replace"),
+            *rest,
+        )
+        for name, key, event, *rest in rows
+    ]
+
+
+def _shorten(error: str) -> str:
+    return error[:MAX_ERROR_CHARACTERS].encode(errors="replace").decode()

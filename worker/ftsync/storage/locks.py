@@ -1,0 +1,45 @@
+"""Locks between the processes of one host. The kernel frees them the moment their holder dies."""
+
+import fcntl
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Literal, get_args
+
+from ftsync.storage.connections import create_private
+from ftsync_producers.errors import StorageError
+from ftsync_producers.project import Shard
+
+Purpose = Literal["sync", "embed", "setup"]
+PURPOSES: tuple[Purpose, ...] = get_args(Purpose)
+
+
+def lock_file(shard: Shard, purpose: Purpose) -> Path:
+    # Never the database itself: closing any descriptor of a file drops SQLite's locks on it.
+    return Path(f"{shard.index_file}-{purpose}.lock")
+
+
+@contextmanager
+def locked(shard: Shard, purpose: Purpose, *, wait: bool = False) -> Iterator[bool]:
+    """Yields whether the lock was taken."""
+    path = lock_file(shard, purpose)
+    try:
+        if not path.exists():
+            with suppress(FileExistsError):
+                create_private(path, shard.source)
+        descriptor = os.open(path, os.O_RDONLY)
+    except OSError as error:
+        raise StorageError(f"{error.filename}: {error.strerror}.") from error
+    try:
+        yield try_lock(descriptor, wait=wait)
+    finally:
+        os.close(descriptor)
+
+
+def try_lock(descriptor: int, *, wait: bool = False) -> bool:
+    try:
+        fcntl.flock(descriptor, fcntl.LOCK_EX | (0 if wait else fcntl.LOCK_NB))
+    except BlockingIOError:
+        return False
+    return True

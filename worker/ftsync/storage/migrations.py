@@ -1,0 +1,170 @@
+"""Numbered SQL migrations: the one runner, for ftsync's own tables and for users' schemas."""
+
+import hashlib
+import re
+import sqlite3
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import cache
+from pathlib import Path
+
+import ftsync.sql
+from ftsync_producers.database import has_table
+from ftsync_producers.errors import ConfigError, StorageError
+from ftsync_producers.progress import now_ms
+from ftsync_producers.sqltext import split_statements, tokens
+from ftsync_producers.textfile import read_text
+
+SQL_FOLDER = Path(ftsync.sql.__file__).parent
+
+_FILE_NAME = re.compile(r"([0-9]{1,18})(?:[_-].*?)?(\.up|\.down)?\.sql", re.IGNORECASE)
+_CREATE_HISTORY = """CREATE TABLE IF NOT EXISTS migration_history (
+    version INTEGER PRIMARY KEY,
+    name TEXT NOT NULL,
+    checksum TEXT NOT NULL,
+    applied_at INTEGER NOT NULL
+)"""
+
+
+@dataclass(frozen=True)
+class Migration:
+    version: int
+    up: Path
+    down: Path | None
+
+    @property
+    def checksum(self) -> str:
+        """Of the tokens, so that an editor's line endings or a new comment are not an edit."""
+        words = "\0".join(token[0] for token in tokens(read_text(self.up)))
+        return hashlib.sha256(words.encode()).hexdigest()
+
+
+def discover(folder: Path) -> list[Migration]:
+    """Read `NUMBER_name.sql` and any `NUMBER_name.down.sql`, in numeric order."""
+    if not folder.is_dir():
+        raise ConfigError(
+            f"{folder}: no such folder. Create it, or set `migrations` in the config."
+        )
+    ups: dict[int, Path] = {}
+    downs: dict[int, Path] = {}
+    for path in sorted(folder.glob("[!.]*.[sS][qQ][lL]")):
+        if not (name := _FILE_NAME.fullmatch(path.name)):
+            raise ConfigError(f"{path}: begin the name with a number, as in 0001_create.sql.")
+        files = downs if (name[2] or "").lower() == ".down" else ups
+        if (twin := files.setdefault(int(name[1]), path)) != path:
+            raise ConfigError(f"{path}: has the same number as {twin.name}. Renumber one.")
+    if orphans := downs.keys() - ups.keys():
+        raise ConfigError(
+            f"{downs[min(orphans)]}: has no migration to undo. Add it, or remove this."
+        )
+    return [Migration(version, ups[version], downs.get(version)) for version in sorted(ups)]
+
+
+def applied(db: sqlite3.Connection) -> dict[int, str]:
+    """Checksums by version."""
+    if not has_table(db, "migration_history"):
+        return {}
+    return dict(db.execute("SELECT version, checksum FROM migration_history").fetchall())
+
+
+def steps(
+    db: sqlite3.Connection, known: Sequence[Migration], target: int | None = None
+) -> list[tuple[Migration, bool]]:
+    """What it takes to reach `target`, or the newest: each migration, and whether it goes up."""
+    history = applied(db)
+    if lost := history.keys() - {migration.version for migration in known}:
+        raise ConfigError(
+            f"Migration {min(lost)} has been applied, but its file is gone. Restore it."
+        )
+    ups, downs = [], []
+    for migration in known:
+        wanted = target is None or migration.version <= target
+        if migration.version not in history:
+            if wanted and migration.version < max(history, default=0):
+                raise ConfigError(
+                    f"{migration.up}: is older than one already applied. Renumber it."
+                )
+            ups += [(migration, True)] if wanted else []
+        elif history[migration.version] != migration.checksum:
+            raise ConfigError(
+                f"{migration.up}: was edited after it was applied. "
+                "Restore it, and put the change in a new migration."
+            )
+        elif not wanted:
+            if migration.down is None:
+                raise ConfigError(f"{migration.up}: has no .down.sql beside it to undo it with.")
+            downs.append((migration, False))
+    return downs[::-1] + ups
+
+
+def run(
+    db: sqlite3.Connection, migration: Migration, up: bool, before_commit: Callable[[], object]
+) -> None:
+    """Run one script and record it, all or nothing. Does nothing if another process just has."""
+    script = migration.up if up or migration.down is None else migration.down
+    statements = _without_own_transaction(script)
+    with _schema_change(db, script):
+        if (migration.version in applied(db)) == up:
+            return
+        for statement in statements:
+            db.execute(statement).fetchall()
+        db.execute(_CREATE_HISTORY)
+        if up:
+            row = migration.version, migration.up.name, migration.checksum, now_ms()
+            db.execute("INSERT INTO migration_history VALUES (?, ?, ?, ?)", row)
+        else:
+            db.execute("DELETE FROM migration_history WHERE version = ?", (migration.version,))
+        before_commit()
+
+
+@contextmanager
+def _schema_change(db: sqlite3.Connection, script: Path) -> Iterator[None]:
+    try:
+        db.execute("BEGIN IMMEDIATE")
+        yield
+        db.execute("COMMIT")
+    except sqlite3.Error as error:
+        raise ConfigError(f"{script}: {error}. Nothing of this migration was kept.") from error
+    finally:
+        if db.in_transaction:
+            db.execute("ROLLBACK")
+
+
+def _without_own_transaction(script: Path) -> list[str]:
+    """The runner's transaction takes the place of the script's BEGIN and COMMIT."""
+    kept = []
+    for statement in split_statements(read_text(script)):
+        words = [token[0].upper() for token, _ in zip(tokens(statement), range(3), strict=False)]
+        if words[0] == "ROLLBACK" and "TO" not in words:
+            raise ConfigError(f"{script}: a migration cannot ROLLBACK. Remove that statement.")
+        if words[0] not in ("BEGIN", "COMMIT", "END"):
+            kept.append(statement)
+    return kept
+
+
+@cache
+def _own() -> list[Migration]:
+    return discover(SQL_FOLDER / "migrations")
+
+
+def _own_version(db: sqlite3.Connection) -> int:
+    if not has_table(db, "meta"):
+        return 0
+    return int(db.execute("SELECT value FROM meta WHERE key = 'schema_version'").fetchone()[0])
+
+
+def check_own(db: sqlite3.Connection, path: Path) -> None:
+    if (version := _own_version(db)) > _own()[-1].version:
+        raise StorageError(
+            f"{path}: has format {version}, from a newer ftsync; this one knows up to "
+            f"{_own()[-1].version}. Upgrade ftsync."
+        )
+
+
+def upgrade_own(db: sqlite3.Connection) -> None:
+    for migration in _own():
+        if migration.version > _own_version(db):
+            row = str(migration.version), now_ms()
+            sql = "REPLACE INTO meta VALUES ('schema_version', ?, ?)"
+            run(db, migration, True, lambda: db.execute(sql, row))  # noqa: B023

@@ -1,0 +1,88 @@
+"""Where each backfill or reconcile has got to."""
+
+import sqlite3
+from dataclasses import dataclass
+
+import msgspec
+
+from ftsync_producers.values import Key
+
+BACKFILL = "backfill"
+
+
+@dataclass
+class Scan:
+    generation: int
+    cause: str
+    since: int | None
+    phase: int
+    cursor: Key | None
+    done: int
+    total: int | None
+
+
+def request(db: sqlite3.Connection, generation: int, cause: str, since: int | None) -> bool:
+    """Schedule a pass over the whole index, and return whether that added one.
+
+    A pass that has begun is followed by one more: joining it would miss changes behind its cursor,
+    and restarting it might never end.
+    """
+    row = db.execute(
+        "SELECT phase > 0 OR cursor IS NOT NULL, next_cause FROM scans WHERE generation = ?",
+        (generation,),
+    ).fetchone()
+    values = {"generation": generation, "cause": cause, "since": since}
+    if row is None:
+        db.execute(
+            "INSERT INTO scans (generation, cause, since) VALUES (:generation, :cause, :since)",
+            values,
+        )
+        return True
+    prefix = "next_" if row[0] else ""
+    db.execute(
+        f"""UPDATE scans SET {prefix}cause = coalesce({prefix}cause, :cause),
+                             {prefix}since = coalesce({prefix}since, :since)
+            WHERE generation = :generation""",
+        values,
+    )
+    return bool(row[0]) and row[1] is None
+
+
+def running(db: sqlite3.Connection) -> list[Scan]:
+    rows = db.execute("SELECT generation, cause, since, phase, cursor, done, total FROM scans")
+    return [
+        Scan(
+            generation,
+            cause,
+            since,
+            phase,
+            cursor and tuple(msgspec.msgpack.decode(cursor)),
+            done,
+            total,
+        )
+        for generation, cause, since, phase, cursor, done, total in rows
+    ]
+
+
+def save(db: sqlite3.Connection, scan: Scan) -> None:
+    cursor = scan.cursor and msgspec.msgpack.encode(scan.cursor)
+    db.execute(
+        "UPDATE scans SET phase = ?, cursor = ?, done = ?, total = ? WHERE generation = ?",
+        (scan.phase, cursor, scan.done, scan.total, scan.generation),
+    )
+
+
+def finish(db: sqlite3.Connection, generation: int) -> None:
+    cause, since = db.execute(
+        "DELETE FROM scans WHERE generation = ? RETURNING next_cause, next_since", (generation,)
+    ).fetchall()[0]
+    if cause:
+        request(db, generation, cause, since)
+
+
+def restart(db: sqlite3.Connection, generation: int) -> None:
+    """For a changed plan, to which the old cursor means nothing."""
+    db.execute(
+        "UPDATE scans SET phase = 0, cursor = NULL, done = 0, total = NULL WHERE generation = ?",
+        (generation,),
+    )

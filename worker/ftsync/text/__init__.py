@@ -1,0 +1,1 @@
+"""One analysis of text for every script: folding, words, stems and locale tags."""

@@ -1,0 +1,29 @@
+"""The parts of identifiers, for tokenizers that keep `os.path.join` and `my_function` whole."""
+
+import re
+from functools import lru_cache
+
+# Bounds the work on a long chain: only stretches of up to this many names are indexed.
+MAX_DOTTED_PARTS = 4
+
+_IDENTIFIER = re.compile(r"[\w.]+")
+_HUMP = re.compile(r"(?<=[a-z0-9])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z]{2})|_")
+
+
+def split_identifiers(text: str) -> str:
+    """Each distinct part that is not a whole token already: `a.b_c.` gives `a a.b_c b_c b c`."""
+    tokens = dict.fromkeys(_IDENTIFIER.findall(text))
+    parts = dict.fromkeys(part for token in tokens for part in _parts(token))
+    return " ".join(part for part in parts if part not in tokens)
+
+
+@lru_cache(maxsize=16_384)
+def _parts(token: str) -> tuple[str, ...]:
+    names = [name for name in token.split(".") if name]
+    stretches = [
+        ".".join(names[start:end])
+        for start in range(len(names))
+        for end in range(start + 1, min(start + MAX_DOTTED_PARTS, len(names)) + 1)
+    ]
+    humps = [hump for name in names for hump in (name.strip("_"), *_HUMP.split(name))]
+    return tuple(filter(None, [token.strip("."), *stretches, *humps]))

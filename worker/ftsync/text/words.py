@@ -1,0 +1,95 @@
+"""Cutting text into the tokens that FTS5's `ascii` tokenizer is then given, and stemming them."""
+
+import re
+import threading
+import unicodedata
+from functools import cache
+from typing import Any
+
+from ftsync.text.folding import fold
+from ftsync.text.locales import language_of
+
+# Scripts with no spaces between words are indexed by character and searched by phrase, which needs
+# no dictionary. Korean joins them because its particles attach to the word.
+_UNSPACED_SCRIPTS = (
+    "Han Hiragana Katakana Bopomofo Hangul Yi Thai Lao Khmer Myanmar "
+    "Tai_Tham Tai_Viet Tai_Le New_Tai_Lue Javanese Balinese"
+)
+# Stands where such text has a space or punctuation, so that no phrase matches across it.
+BREAK = "\u00b7"
+
+_ASCII_WORD = re.compile("[a-z0-9]+")
+_SNOWBALL_CODES = {"nb": "no", "nn": "no"}
+_stemmers = threading.local()
+
+
+@cache
+def _patterns() -> tuple[Any, Any]:
+    import regex
+
+    scripts = "".join(rf"\p{{sc={script}}}" for script in _UNSPACED_SCRIPTS.split())
+    unspaced = rf"[[{scripts}\u30fc]&&\p{{L}}]"
+    run = rf"((?:{unspaced}\p{{M}}*)+)|([[\p{{L}}\p{{N}}\p{{M}}]--{unspaced}]+|\p{{So}})"
+    return regex.compile(run, regex.V1), regex.compile(r"\P{M}\p{M}*")
+
+
+def spans(text: str) -> list[tuple[int, int]]:
+    """Where each token of `text` begins and ends."""
+    runs, characters = _patterns()
+    found = []
+    for run in runs.finditer(text):
+        found += (
+            [c.span() for c in characters.finditer(text, *run.span())] if run[1] else [run.span()]
+        )
+    return found
+
+
+def split(text: str) -> list[str]:
+    """The tokens of text that is already in lower case."""
+    if text.isascii():
+        return _ASCII_WORD.findall(text)
+    runs, characters = _patterns()
+    tokens: list[str] = []
+    after_unspaced = False
+    for unspaced, word in runs.findall(text):
+        if unspaced and after_unspaced:
+            tokens.append(BREAK)
+        tokens += characters.findall(unspaced) if unspaced else [word]
+        after_unspaced = bool(unspaced)
+    return tokens
+
+
+def words(text: str) -> list[str]:
+    return split(fold(text))
+
+
+def stems(text: str, locale: str) -> list[str]:
+    """Empty where Snowball has no stemmer. Each stem is tagged, so that languages never mix."""
+    language = language_of(locale)
+    stemmer = _stemmer(_SNOWBALL_CODES.get(language, language))
+    if stemmer is None:
+        return []
+    if language == "tr":
+        text = text.replace("I", "\u0131").replace("\u0130", "i")
+    # Stemmers know suffixes by their accents, so folding comes after them.
+    stemmed = stemmer.stemWords(split(unicodedata.normalize("NFKC", text).lower()))
+    return [f"{language}{BREAK}{token}" for token in words(" ".join(stemmed))]
+
+
+def stemmer_version() -> str:
+    import Stemmer
+
+    return ".".join(Stemmer.version().split(".")[:2])
+
+
+def _stemmer(code: str) -> Any:
+    """A stemmer holds state, so each thread has its own."""
+    import Stemmer
+
+    known = vars(_stemmers)
+    if code not in known:
+        try:
+            known[code] = Stemmer.Stemmer(code) if len(code) == 2 else None
+        except KeyError:
+            known[code] = None
+    return known[code]
