@@ -1,0 +1,1 @@
+"""Redis and RQ: streams, queues, jobs, workers and their supervisor."""

@@ -1,0 +1,54 @@
+"""One worker process under `ftsync run`."""
+
+import os
+import signal
+import sys
+import threading
+from dataclasses import dataclass
+
+import msgspec
+
+from ftsync.config import load_config
+from ftsync.observe import logs
+from ftsync_producers.errors import FtsyncError
+
+EXIT_STALLED = 1
+EXIT_REFUSED = 2
+# A worker whose supervisor has died gets this long to finish its slice.
+ORPHAN_SECONDS = 5.0
+
+
+@dataclass(frozen=True)
+class Orders:
+    config: str
+    queues: list[str]
+    burst: bool
+    log_format: str
+
+
+def _die_with_supervisor() -> None:
+    """Standard input is a pipe from the supervisor, which the kernel closes however that ends."""
+    while os.read(0, 1):
+        pass
+    os.kill(os.getpid(), signal.SIGTERM)
+    threading.Event().wait(ORPHAN_SECONDS)
+    os._exit(EXIT_STALLED)
+
+
+def main() -> int:
+    orders = msgspec.json.decode(sys.argv[1], type=Orders)
+    logs.configure(orders.log_format)
+    threading.Thread(target=_die_with_supervisor, daemon=True).start()
+    from ftsync.queue.worker import Worker
+
+    try:
+        worker = Worker(orders.queues, config=load_config(orders.config))
+        worker.work(burst=orders.burst, logging_level="WARNING")
+    except FtsyncError as error:
+        logs.log.error("%s", error)
+        return EXIT_REFUSED
+    return EXIT_STALLED if orders.burst and worker.stalled_shards else 0
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,71 @@
+"""Deciding which jobs are needed.
+
+The need is worked out afresh from the files and the streams, so a job that Redis loses, or that
+dies with its worker, is simply enqueued again.
+"""
+
+from collections.abc import Collection
+from dataclasses import dataclass, field
+
+from ftsync.queue.jobs import Jobs
+from ftsync.queue.queues import QUEUE_KINDS, QueueKind
+from ftsync.storage.locks import Purpose, locked
+from ftsync.sync import schedule
+
+
+@dataclass(frozen=True)
+class Need:
+    shard: int
+    queue: QueueKind
+    function: str
+
+
+@dataclass
+class Survey:
+    needs: list[Need] = field(default_factory=list)
+    cursors: dict[int, str] = field(default_factory=dict)
+    """Of the streams that no other worker is following."""
+    busy_elsewhere: bool = False
+    """Some work that is due is in another worker's hands."""
+
+
+def survey(jobs: Jobs, served: Collection[tuple[int, QueueKind]]) -> Survey:
+    found = Survey()
+    for shard in jobs.syncs:
+        if not jobs.is_resting(shard):
+            with jobs.guard(shard):
+                _survey_shard(jobs, shard, {kind for s, kind in served if s == shard}, found)
+    found.needs.sort(key=lambda need: QUEUE_KINDS.index(need.queue))
+    return found
+
+
+def _survey_shard(jobs: Jobs, shard: int, kinds: set[QueueKind], found: Survey) -> None:
+    sync = jobs.syncs[shard]
+
+    def is_free(purpose: Purpose) -> bool:
+        with locked(sync.shard, purpose) as free:
+            return free
+
+    due = sync.due()
+    if "live" in kinds:
+        delivery = jobs.delivery(shard, due.stream_cursor, count=1)
+        live = due.live or bool(delivery and (delivery.entries or delivery.reset))
+        if not is_free("sync"):
+            found.busy_elsewhere |= live or due.bulk
+        else:
+            found.cursors[shard] = due.stream_cursor
+            # A bulk job applies live events too, and before anything else.
+            if due.bulk or live:
+                found.needs.append(
+                    Need(shard, "bulk", "bulk") if due.bulk else Need(shard, "live", "drain")
+                )
+            else:
+                jobs.faults.pop(shard, None)
+        every = jobs.config.settings.schedule.maintain_seconds
+        if schedule.is_due(sync.index_file.connection(), "maintain", every):
+            found.needs.append(Need(shard, "bulk", "maintain"))
+    if "embed" in kinds and due.embed:
+        if is_free("embed"):
+            found.needs.append(Need(shard, "embed", "embed"))
+        else:
+            found.busy_elsewhere = True

@@ -1,0 +1,174 @@
+"""The jobs. Each serves one shard for a slice of time, and can be killed at any instant."""
+
+import logging
+import sqlite3
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+
+from redis import Redis, RedisError
+
+from ftsync.config import Config
+from ftsync.queue import streams
+from ftsync.storage.connections import MissingIndexError, is_lost
+from ftsync.storage.locks import locked
+from ftsync.sync import apply, maintain, schedule
+from ftsync.sync.catch_up import BETWEEN_SLICES_SECONDS
+from ftsync.sync.embedding import embed_next
+from ftsync.sync.intake import Delivery
+from ftsync.sync.shard import Due, ShardSync
+from ftsync_producers.errors import FtsyncError
+from ftsync_producers.project import Shard
+
+log = logging.getLogger("ftsync.worker")
+
+# RQ spends milliseconds on each job, so a job stays for as long as events keep coming, up to this.
+JOB_SECONDS = 2.0
+# It stays this long even while another of the worker's shards is waiting.
+SHARED_JOB_SECONDS = 0.03
+LINGER_SECONDS = 0.1
+# Between bulk transactions while no edits arrive. With edits, each transaction is one small batch.
+QUIET_BULK_SECONDS = 0.04
+QUIET_AFTER_SECONDS = 1.0
+RETRY_SECONDS = 0.5
+
+
+class Jobs:
+    """The job functions, and what they keep from one job to the next: connections and plans."""
+
+    def __init__(
+        self, config: Config, shards: Sequence[Shard], redis: Redis, stopping: Callable[[], bool]
+    ) -> None:
+        self.config = config
+        self.redis = redis
+        self.redis_works = True
+        self.syncs = {shard.number: ShardSync(config, shard) for shard in shards}
+        self.faults: dict[int, tuple[int, float]] = {}
+        """For each shard that is failing: how many times in a row, and when to try again."""
+        self._stopping = stopping
+        self._last_edit = 0.0
+
+    def drain(self, shard: int) -> None:
+        """Apply events as they come."""
+        self._serve(shard, bulk=False)
+
+    def bulk(self, shard: int) -> None:
+        """Do fan-outs, backfills and reconciles, applying new events before each slice."""
+        self._serve(shard, bulk=True)
+
+    def embed(self, shard: int) -> None:
+        sync, deadline = self.syncs[shard], time.monotonic() + JOB_SECONDS
+        with self.guard(shard), locked(sync.shard, "embed") as mine:
+            while (
+                mine and time.monotonic() < deadline and not self._stopping() and embed_next(sync)
+            ):
+                pass
+
+    def maintain(self, shard: int) -> None:
+        sync = self.syncs[shard]
+        with self.guard(shard):
+            with sync.turn() as turn:
+                mine = schedule.claim(
+                    turn.db, "maintain", self.config.settings.schedule.maintain_seconds
+                )
+            if mine:
+                log.info("Maintained shard %d: %s", shard, maintain.maintain(sync))
+
+    def delivery(
+        self, shard: int, cursor: str, count: int = streams.ENTRIES_AT_ONCE
+    ) -> Delivery | None:
+        if self.redis_works:
+            with self.using_redis():
+                return streams.read(self.redis, self.config.project, shard, cursor, count)
+        return None
+
+    def await_entries(self, cursors: dict[int, str], seconds: float) -> set[int]:
+        if self.redis_works and cursors:
+            with self.using_redis():
+                return streams.await_entries(self.redis, self.config.project, cursors, seconds)
+        time.sleep(seconds)
+        return set()
+
+    @contextmanager
+    def using_redis(self) -> Iterator[None]:
+        try:
+            yield
+        except RedisError as error:
+            self.redis_failed(error)
+
+    def redis_failed(self, error: RedisError) -> None:
+        """The worker's next heartbeat that gets through puts Redis back in use."""
+        if self.redis_works:
+            log.error("Redis cannot be used (%s). Syncing from the outbox meanwhile.", error)
+        self.redis_works = False
+
+    @contextmanager
+    def guard(self, shard: int) -> Iterator[None]:
+        """Heal a lost index file. For any other fault, leave the shard alone for a moment."""
+        sync = self.syncs[shard]
+        try:
+            try:
+                yield
+            except (MissingIndexError, sqlite3.DatabaseError) as error:
+                if not is_lost(error):
+                    raise
+                log.error("%s is missing or corrupt. Building it again.", sync.shard.index_file)
+                apply.recreate(sync)
+        except (FtsyncError, sqlite3.Error, OSError) as error:
+            where = f"{sync.shard.index_file}: " if isinstance(error, sqlite3.Error) else ""
+            log.error("Shard %d is stalled, and will be retried: %s%s", shard, where, error)
+            sync.close()
+            self.faults[shard] = (
+                self.faults.get(shard, (0, 0))[0] + 1,
+                time.monotonic() + RETRY_SECONDS,
+            )
+
+    def is_resting(self, shard: int) -> bool:
+        return shard in self.faults and self.faults[shard][1] > time.monotonic()
+
+    def _serve(self, shard: int, bulk: bool) -> None:
+        sync = self.syncs[shard]
+        # SQLite's lock is what keeps two workers correct. This one only keeps them from queuing.
+        with self.guard(shard), locked(sync.shard, "sync") as mine:
+            started, due = time.monotonic(), sync.due()
+            while mine and not self._stopping():
+                due = self._step(sync, due, bulk)
+                self.faults.pop(shard, None)
+                elapsed = time.monotonic() - started
+                if due.bulk != bulk or elapsed > JOB_SECONDS:
+                    break
+                others = self._unserved_shards(shard) if len(self.syncs) > 1 else {}
+                cursors = {number: other.stream_cursor for number, other in others.items()}
+                waiting = {number for number, other in others.items() if other.live or other.bulk}
+                busy = due.live or bulk
+                if cursors or not busy:
+                    pause = 0 if busy or waiting else LINGER_SECONDS
+                    waiting |= self.await_entries(cursors | {shard: due.stream_cursor}, pause)
+                if not (busy or shard in waiting) or (
+                    waiting - {shard} and elapsed > SHARED_JOB_SECONDS
+                ):
+                    break
+                if bulk:
+                    time.sleep(BETWEEN_SLICES_SECONDS)
+            if bulk:
+                sync.release_memory()
+
+    def _step(self, sync: ShardSync, due: Due, bulk: bool) -> Due:
+        delivery = self.delivery(sync.shard.number, due.stream_cursor)
+        relayed = delivery and any(entry.outbox for entry in delivery.entries)
+        if delivery and delivery.entries:
+            self._last_edit = time.monotonic()
+        quiet = time.monotonic() - self._last_edit > QUIET_AFTER_SECONDS
+        return sync.step(
+            delivery,
+            (QUIET_BULK_SECONDS if quiet else 0) if bulk else None,
+            relay=self.config.project.relay.worker and (bulk or due.live or not relayed),
+        )
+
+    def _unserved_shards(self, current: int) -> dict[int, Due]:
+        found = {}
+        for number, sync in self.syncs.items():
+            if number != current and not self.is_resting(number):
+                with suppress(FtsyncError, sqlite3.Error), locked(sync.shard, "sync") as free:
+                    found |= {number: sync.due()} if free else {}
+        return found

@@ -1,0 +1,140 @@
+"""Starting the workers and the embedded server, restarting them, and stopping them."""
+
+import logging
+import os
+import sqlite3
+import subprocess
+import sys
+import time
+from collections.abc import Sequence
+from contextlib import closing, suppress
+from typing import Self
+
+import msgspec
+
+from ftsync.config import Config
+from ftsync.queue.child import EXIT_REFUSED, Orders
+from ftsync.queue.embedded import EmbeddedServer
+from ftsync_producers import broker, outbox
+from ftsync_producers.database import has_table, open_existing
+from ftsync_producers.errors import FtsyncError, StorageError
+from ftsync_producers.project import Shard
+
+log = logging.getLogger("ftsync.run")
+
+# A slice takes milliseconds; only an embedder or a slow query needs this long to finish.
+STOP_SECONDS = 10.0
+# Keeps a worker that dies at once from taking a whole core to be restarted.
+MIN_LIFE_SECONDS = 1.0
+
+
+class _Child:
+    def __init__(self, orders: Orders) -> None:
+        self.orders = orders
+        self.started = time.monotonic()
+        # In a session of its own, so that Ctrl-C reaches the supervisor alone. -P keeps files in the
+        # current folder, such as a user's `queue.py`, from shadowing the standard library.
+        self.process = subprocess.Popen(
+            [sys.executable, "-P", "-m", "ftsync.queue.child", msgspec.json.encode(orders)],
+            stdin=subprocess.PIPE,
+            start_new_session=True,
+        )
+
+    def ask_to_stop(self) -> None:
+        if self.process.stdin:
+            self.process.stdin.close()
+
+
+class Supervisor:
+    def __init__(
+        self,
+        config: Config,
+        shards: Sequence[Shard],
+        workers: int | None = None,
+        *,
+        burst: bool = False,
+        log_format: str = "text",
+    ) -> None:
+        if not any(shard.index_file.exists() or _has_outbox(shard) for shard in shards):
+            raise StorageError(
+                f"{config.project.path}: has not been applied here. Run `ftsync apply` first."
+            )
+        self._config = config
+        self._shards = shards
+        # A shard's index has one writer at a time, so more workers than shards only stand by.
+        self._workers = workers or min(len(shards), os.cpu_count() or 1)
+        self._burst = burst
+        self._log_format = log_format
+        self._server = None if config.project.redis_url else EmbeddedServer(config.project)
+        self._children: list[_Child] = []
+        self._has_embedder = burst
+
+    def __enter__(self) -> Self:
+        try:
+            if self._server:
+                self._server.ensure_running()
+            kinds = ("live", "embed") if self._burst else ("live",)
+            self._children += [self._spawn(kinds) for _ in range(self._workers)]
+        except BaseException:
+            self.__exit__()
+            raise
+        return self
+
+    def check(self) -> int | None:
+        """Restart whatever has died. Returns an exit status once there is no reason to go on."""
+        if self._server:
+            self._server.ensure_running()
+        if not self._has_embedder and self._needs_embedder():
+            # A process of its own, so that a slow embedder holds back no other index.
+            self._children.append(self._spawn(("embed",)))
+            self._has_embedder = True
+        statuses = [child.process.poll() for child in self._children]
+        if EXIT_REFUSED in statuses:
+            return EXIT_REFUSED
+        for position, (child, status) in enumerate(zip(self._children, statuses, strict=True)):
+            died = status is not None and (status < 0 or not self._burst)
+            if died and time.monotonic() - child.started > MIN_LIFE_SECONDS:
+                log.error(
+                    "Worker %d ended with status %d. Starting another.", child.process.pid, status
+                )
+                child.ask_to_stop()
+                self._children[position] = _Child(child.orders)
+        ended = [status for status in statuses if status is not None and status >= 0]
+        return max(ended) if self._burst and len(ended) == len(statuses) else None
+
+    def __exit__(self, *exception: object) -> None:
+        for child in self._children:
+            child.ask_to_stop()
+        deadline = time.monotonic() + STOP_SECONDS
+        for child in self._children:
+            with suppress(subprocess.TimeoutExpired):
+                child.process.wait(max(deadline - time.monotonic(), 0))
+            child.process.kill()
+            child.process.wait()
+        if self._server:
+            self._server.stop()
+
+    def _spawn(self, kinds: Sequence[str]) -> _Child:
+        project = self._config.project
+        queues = [
+            broker.key(project, shard.number, kind) for shard in self._shards for kind in kinds
+        ]
+        return _Child(Orders(str(project.path), queues, self._burst, self._log_format))
+
+    def _needs_embedder(self) -> bool:
+        """Asked of the index files, so that a vector index applied later is noticed."""
+        for shard in self._shards:
+            with (
+                suppress(FtsyncError, sqlite3.Error),
+                closing(open_existing(shard.index_file)) as db,
+            ):
+                if db.execute(
+                    "SELECT 1 FROM generations WHERE json_extract(definition, '$.spec.kind') = 'vector'"
+                ).fetchone():
+                    return True
+        return False
+
+
+def _has_outbox(shard: Shard) -> bool:
+    with closing(open_existing(shard.source)) as source:
+        return has_table(source, outbox.TABLE)

@@ -1,0 +1,1 @@
+"""Keeping index files equal to their queries. Knows nothing of RQ or Redis."""

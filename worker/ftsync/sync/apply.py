@@ -1,0 +1,179 @@
+"""Setting a project up from its config, and taking it down again."""
+
+import sqlite3
+from collections.abc import Iterable
+from contextlib import closing, suppress
+from dataclasses import dataclass, replace
+
+from ftsync.config import Config, load_config
+from ftsync.errors import QueryError
+from ftsync.indexes import catalog, embedder
+from ftsync.plan.planner import Plan, make_plan, watch_for
+from ftsync.plan.schema import Schema
+from ftsync.storage import locks
+from ftsync.storage.connections import (
+    MissingIndexError,
+    create_index,
+    delete_database,
+    is_lost,
+    open_index,
+    open_source,
+    source_errors,
+    write_transaction,
+)
+from ftsync.sync import layout
+from ftsync.sync.catch_up import Report, catch_up
+from ftsync.sync.define import Resolved, check_keys, resolve_all
+from ftsync.sync.shard import ShardSync
+from ftsync_producers import events, outbox, watch
+from ftsync_producers.database import has_table, inode
+from ftsync_producers.errors import ConfigError, StorageError
+from ftsync_producers.project import Shard
+
+
+@dataclass(frozen=True)
+class Proposal:
+    """What `apply` would do to one shard."""
+
+    shard: Shard
+    resolved: list[Resolved]
+    source_changes: list[str]
+    actions: dict[str, str]
+    existing: list[catalog.Generation]
+    untouched: frozenset[str] = frozenset()
+
+    def only(self, index: str) -> "Proposal":
+        """The same for one index, leaving the others as they are."""
+        resolved = [pair for pair in self.resolved if pair[0].name == index]
+        return replace(self, resolved=resolved, untouched=frozenset(self.actions) - {index})
+
+
+def propose(config: Config, shard: Shard) -> Proposal:
+    """Check everything that can be checked, and change nothing."""
+    existing = _generations(shard) or []
+    with closing(open_source(shard)) as source, source_errors(shard):
+        resolved = resolve_all(config, source)
+        actions = layout.changes_needed(existing, [d for d, _ in resolved])
+        for definition, plan in resolved:
+            try:
+                if actions[definition.name] in ("create", "rebuild"):
+                    check_keys(source, plan)
+                if definition.spec.kind == "vector" and actions[definition.name] != "keep":
+                    embedder.load(definition.spec, config.folder)
+            except ConfigError as error:
+                raise ConfigError(f"{config.where(definition.name)}: {error}") from None
+        changes = []
+        if source.execute("PRAGMA journal_mode").fetchone()[0] != "wal":
+            changes.append("switch to WAL mode, so that readers never block the application")
+        if not has_table(source, outbox.TABLE):
+            changes.append(
+                f"add the table {outbox.TABLE}, which holds events until they are applied"
+            )
+        if (watched := watch.read_watch(source)) != watch_for(plan for _, plan in resolved):
+            verb = "add" if watched is None else "update"
+            changes.append(f"{verb} the table {watch.TABLE}, which tells writers what to report")
+    return Proposal(shard, resolved, changes, actions, existing)
+
+
+def begin(proposal: Proposal) -> None:
+    """Writers start to report first, so that nothing falls between the backfill and the events."""
+    shard, plans = proposal.shard, [plan for _, plan in proposal.resolved]
+    with closing(open_source(shard, write=True)) as source, source_errors(shard):
+        if source.execute("PRAGMA journal_mode = WAL").fetchone()[0] != "wal":
+            raise StorageError(f"{shard.source}: cannot use WAL mode. Move it to a local disk.")
+        _write_watch(source, [*plans, *_still_plannable(source, proposal.existing)])
+    _install(shard, proposal.resolved, proposal.untouched)
+
+
+def finish(config: Config, proposal: Proposal, report: Report | None = None) -> None:
+    """Backfill, then stop watching what only the replaced generations read."""
+    with ShardSync(config, proposal.shard) as sync:
+        catch_up(sync, report)
+        remaining = _generations(proposal.shard) or []
+        with (
+            closing(open_source(proposal.shard, write=True)) as source,
+            source_errors(proposal.shard),
+        ):
+            _write_watch(source, _still_plannable(source, remaining))
+        sync.step()
+
+
+def recreate(sync: ShardSync) -> None:
+    """Replace a missing or corrupt index file, from the config as it is now. Writes no source."""
+    config, shard, corrupt_inode = sync.config, sync.shard, sync.index_file.inode
+    sync.close()
+    with closing(open_source(shard)) as source, source_errors(shard):
+        if not has_table(source, outbox.TABLE):
+            raise StorageError(f"{shard.source}: is not set up. Run `ftsync apply` first.")
+        resolved = resolve_all(load_config(config.project.path), source)
+    _install(shard, resolved, corrupt_inode=corrupt_inode)
+
+
+def remove(shard: Shard) -> list[str]:
+    """Return what was removed. WAL mode stays, since the application may rely on it by now."""
+    removed = []
+    if shard.source.exists():
+        with (
+            closing(open_source(shard, write=True)) as source,
+            source_errors(shard),
+            write_transaction(source),
+        ):
+            for table in (outbox.TABLE, watch.TABLE):
+                if has_table(source, table):
+                    source.execute(f"DROP TABLE {table}")
+                    removed.append(f"the table {table} in {shard.source}")
+    _generations(shard)  # refuses a file that is not ours
+    if shard.index_file.exists():
+        removed.append(str(shard.index_file))
+    delete_database(shard.index_file)
+    for purpose in locks.PURPOSES:
+        locks.lock_file(shard, purpose).unlink(missing_ok=True)
+    return removed
+
+
+def _generations(shard: Shard) -> list[catalog.Generation] | None:
+    """None where there is no usable index file."""
+    try:
+        with closing(open_index(shard)) as db:
+            return catalog.generations(db)
+    except (MissingIndexError, sqlite3.DatabaseError) as error:
+        if is_lost(error):
+            return None
+        raise
+
+
+def _install(
+    shard: Shard,
+    resolved: list[Resolved],
+    untouched: frozenset[str] = frozenset(),
+    corrupt_inode: int | None = None,
+) -> None:
+    definitions = [definition for definition, _ in resolved]
+    with locks.locked(shard, "setup", wait=True):
+        if inode(shard.index_file) == corrupt_inode or _generations(shard) is None:
+            create_index(shard, lambda db: layout.install(db, definitions))
+        else:
+            with closing(open_index(shard, write=True)) as db, write_transaction(db):
+                layout.install(db, definitions, untouched)
+
+
+def _still_plannable(
+    source: sqlite3.Connection, generations: Iterable[catalog.Generation]
+) -> list[Plan]:
+    schema, plans = Schema(source), []
+    for generation in generations:
+        with suppress(QueryError):
+            plans.append(
+                make_plan(schema, generation.definition.spec.query, generation.definition.spec.key)
+            )
+    return plans
+
+
+def _write_watch(source: sqlite3.Connection, plans: list[Plan]) -> None:
+    wanted = watch_for(plans)
+    if watch.read_watch(source) != wanted or not has_table(source, outbox.TABLE):
+        with write_transaction(source):
+            if not has_table(source, outbox.TABLE):
+                source.execute(outbox.CREATE)
+                outbox.append(source.cursor(), [events.NOTHING_CHANGED])
+            watch.write_watch(source, wanted)

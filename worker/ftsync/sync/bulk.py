@@ -1,0 +1,133 @@
+"""The work that goes in slices: put-off keys, backfills and reconciles."""
+
+import sqlite3
+import time
+from typing import Any
+
+from ftsync.errors import QueryError
+from ftsync.indexes import catalog
+from ftsync.storage import failures, pending, scans
+from ftsync.storage.connections import source_errors
+from ftsync.storage.scans import Scan
+from ftsync.sync.documents import is_data_error
+from ftsync.sync.refresh import refresh
+from ftsync.sync.turn import Index, Turn
+from ftsync_producers.progress import now_ms
+from ftsync_producers.sqltext import quote
+from ftsync_producers.values import Key
+
+# The cause of a pass that no event asked for, so that whatever it finds is drift.
+SCHEDULE = "schedule"
+# Checking that a stored key still exists is far cheaper than computing its document.
+EXISTENCE_PAGE = 1024
+MAX_NULL_KEYS = 100
+
+
+def work(turn: Turn, seconds: float, rotation: int) -> None:
+    """Do at least one slice. Tasks take turns, so that a long one holds up no other."""
+    deadline = time.monotonic() + seconds
+    while tasks := [*scans.running(turn.db), *pending.chunks(turn.db, "bulk", limit=1)]:
+        task = tasks[rotation % len(tasks)]
+        rotation += 1
+        index = turn.layout.indexes[task.generation]
+        with turn.pausing_on_error(index):
+            if isinstance(task, Scan):
+                _scan(turn, index, task)
+            else:
+                pending.remove(turn.db, task)
+                refresh(turn, index, task.keys, task.since)
+        if time.monotonic() >= deadline:
+            return
+
+
+def _scan(turn: Turn, index: Index, scan: Scan) -> None:
+    if scan.total is None:
+        scan.total = sum(_query(turn, keys.count())[0][0] for keys in index.plan.key_lists)
+    keys, finished = next_page(turn, index, scan)
+    differed = refresh(turn, index, keys, scan.since or now_ms())
+    if scan.cause == SCHEDULE and not _has_other_work(turn, index):
+        turn.tally.add("drift", index.name, amount=differed)
+    if finished:
+        scans.finish(turn.db, index.id)
+        sql = "UPDATE generations SET scanned_at = coalesce(scanned_at, ?) WHERE id = ?"
+        turn.db.execute(sql, (now_ms(), index.id))
+    else:
+        scans.save(turn.db, scan)
+
+
+def next_page(turn: Turn, index: Index, scan: Scan) -> tuple[list[Key], bool]:
+    """Advance the scan, and return the keys to compare and whether they are the last.
+
+    It goes through each of the plan's key lists, then the stored keys, then what neither can hold.
+    """
+    plan, width = index.plan, len(index.plan.key)
+    if scan.phase < len(plan.key_lists):
+        size, sql = plan.batch_size, plan.key_lists[scan.phase].page(first=scan.cursor is None)
+        rows = _query(turn, sql, *(scan.cursor or ()), size)
+        keys, cursors = [row[-width:] for row in rows], [row[:-width] for row in rows[-1:]]
+        scan.done += len(rows)
+    elif scan.phase == len(plan.key_lists):
+        size = max(plan.batch_size, EXISTENCE_PAGE // width)
+        rows = cursors = index.generation.entities.page(scan.cursor, size)
+        keys = _absent(turn, index, rows)
+    else:
+        return list({*_null_keys(turn, index), *failures.failed_keys(turn.db, index.id)}), True
+    scan.phase, scan.cursor = (
+        (scan.phase, cursors[-1]) if len(rows) == size else (scan.phase + 1, None)
+    )
+    return keys, False
+
+
+def _absent(turn: Turn, index: Index, stored: list[Key]) -> list[Key]:
+    if not stored:
+        return []
+    sql, values = index.plan.select(stored, fields=False)
+    try:
+        present = set(_query(turn, sql, *values))
+    except QueryError:
+        return stored
+    return [key for key in stored if key not in present]
+
+
+def _null_keys(turn: Turn, index: Index) -> list[Key]:
+    columns = [quote(column.name) for column in index.plan.key]
+    test = " OR ".join(f"{column} IS NULL" for column in columns)
+    sql = f"SELECT DISTINCT {', '.join(columns)} FROM {index.plan.statement.relation} WHERE {test} LIMIT ?"
+    try:
+        return _query(turn, sql, MAX_NULL_KEYS)
+    except QueryError:
+        return []  # a bad row, which has been recorded under its own key
+
+
+def _query(turn: Turn, sql: str, *values: object) -> list[tuple[Any, ...]]:
+    with source_errors(turn.shard):
+        try:
+            return turn.source.execute(sql, values).fetchall()
+        except sqlite3.Error as error:
+            if is_data_error(error):
+                raise QueryError(f"its keys cannot be listed: {error}.") from None
+            raise
+
+
+def _has_other_work(turn: Turn, index: Index) -> bool:
+    sql = """SELECT EXISTS (SELECT 1 FROM pending WHERE generation = :id AND lane = 'bulk')
+                 OR EXISTS (SELECT 1 FROM scans WHERE generation = :id AND next_cause NOT NULL)"""
+    return bool(turn.db.execute(sql, {"id": index.id}).fetchone()[0])
+
+
+def complete_backfills(turn: Turn) -> None:
+    """A rebuild is swapped in once it is no further behind than the generation it replaces."""
+    for index in turn.layout.indexes.values():
+        if not index.generation.ready and turn.db.execute(_COMPLETE, (index.id,)).fetchone():
+            catalog.complete(turn.db, index.generation)
+
+
+_COMPLETE = """
+    SELECT 1 FROM generations g
+    WHERE id = ? AND scanned_at NOT NULL
+      AND NOT EXISTS (SELECT 1 FROM failures WHERE generation = g.id AND key IS NULL)
+      AND NOT EXISTS (SELECT 1 FROM pending WHERE generation = g.id
+                      AND (since <= g.scanned_at OR (lane = 'bulk' AND NOT g.live)))
+      AND (NOT EXISTS (SELECT 1 FROM scans WHERE generation = g.id)
+           OR EXISTS (SELECT 1 FROM scans JOIN generations other ON other.id = generation
+                      WHERE other.name = g.name AND other.live))"""

@@ -1,0 +1,47 @@
+"""Doing a shard's work in this process, for the commands that need no running worker."""
+
+import time
+from collections.abc import Callable, Mapping
+
+from ftsync.storage.coverage import coverage
+from ftsync.storage.failures import pause_reason
+from ftsync.sync.embedding import embed_next
+from ftsync.sync.shard import ShardSync
+from ftsync_producers import outbox
+
+Report = Callable[[int, Mapping[str, float]], object]
+"""Given the shard's number, and how complete each of its unfinished backfills is."""
+
+# Long slices are efficient, and these steps apply live events too. But while an index is being
+# searched, its edits should not wait for long.
+FIRST_BUILD_SECONDS = 1.0
+BESIDE_LIVE_SECONDS = 0.1
+# Lets a waiting worker take the write lock.
+BETWEEN_SLICES_SECONDS = 0.001
+
+
+def catch_up(sync: ShardSync, report: Report | None = None) -> None:
+    """Return once every backfill and all earlier changes are done, even under steady writing."""
+    with sync.view() as turn:
+        target = outbox.head(turn.source).id if turn.layout.has_outbox else 0
+        serving = any(index.generation.ready for index in turn.layout.indexes.values())
+    horizon = None
+    while True:
+        due = sync.step(bulk_seconds=BESIDE_LIVE_SECONDS if serving else FIRST_BUILD_SECONDS)
+        if due.embed:
+            embed_next(sync)
+        with sync.view() as turn:
+            building = {
+                index.name: coverage(turn.db, index.id)
+                for index in turn.layout.indexes.values()
+                if not index.generation.ready and not pause_reason(turn.db, index.id)
+            }
+            oldest, newest = turn.db.execute("SELECT * FROM backlog_span").fetchone()
+            taken = turn.state.watermark >= target or not due.live
+        if report:
+            report(sync.shard.number, building)
+        if taken and not building:
+            horizon = newest if horizon is None else horizon
+            if oldest is None or oldest > horizon:
+                return
+        time.sleep(BETWEEN_SLICES_SECONDS)

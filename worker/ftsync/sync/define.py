@@ -1,0 +1,113 @@
+"""Checking an index's config against a source, and resolving it into a definition and a plan."""
+
+import sqlite3
+from contextlib import closing
+
+import msgspec
+
+from ftsync.config import Config, IndexSpec
+from ftsync.errors import QueryError
+from ftsync.indexes import catalog
+from ftsync.indexes.definition import IDENTIFIERS, Definition, KeyColumn
+from ftsync.indexes.localized import MAX_FIELDS
+from ftsync.plan.names import find_column
+from ftsync.plan.planner import Plan, make_plan
+from ftsync.plan.schema import Schema
+from ftsync.storage import migrations
+from ftsync.sync.documents import is_data_error
+from ftsync.text.folding import ANALYSIS_VERSION
+from ftsync.text.words import stemmer_version
+from ftsync_producers.sqltext import quote
+from ftsync_producers.values import key_text
+
+Resolved = tuple[Definition, Plan]
+
+
+def resolve_all(config: Config, source: sqlite3.Connection) -> list[Resolved]:
+    """Raises QueryError, naming the index, for anything that `apply` would trip over."""
+    schema, resolved = Schema(source), []
+    with closing(sqlite3.connect(":memory:")) as trial:
+        migrations.upgrade_own(trial)
+        for name, spec in config.indexes.items():
+            try:
+                definition, plan = resolve(schema, name, spec, config.settings.default_locale)
+                _try_tables(trial, definition)
+            except QueryError as error:
+                raise QueryError(f"{config.where(name)}: {error}") from None
+            resolved.append((definition, plan))
+    return resolved
+
+
+def resolve(schema: Schema, name: str, spec: IndexSpec, default_locale: str) -> Resolved:
+    plan = make_plan(schema, spec.query, spec.key)
+    what = "a non-key column of the query"
+    unindexed = tuple(find_column(plan.fields, c, "unindexed", what) for c in spec.unindexed)
+    searched = [field for field in plan.fields if field not in unindexed]
+    if not searched:
+        raise QueryError("the query has no column to search. Select one besides the key.")
+    if spec.kind == "localized" and len(searched) > MAX_FIELDS:
+        raise QueryError(f"a localized index can search at most {MAX_FIELDS} columns.")
+    weighted = [*searched, *([IDENTIFIERS] if spec.identifiers else [])]
+    weights = {
+        find_column(weighted, c, "weights", "a searched column"): w for c, w in spec.weights.items()
+    }
+    definition = Definition(
+        name,
+        msgspec.structs.replace(spec, unindexed=unindexed, weights=weights),
+        tuple(KeyColumn(column.name, column.affinity, column.collation) for column in plan.key),
+        plan.fields,
+        default_locale if spec.kind == "localized" else None,
+        _analysis(spec),
+    )
+    definition.ordering()
+    return definition, plan
+
+
+def check_keys(source: sqlite3.Connection, plan: Plan) -> None:
+    """Run the whole query once, to refuse it while that is still harmless."""
+    columns = [quote(column.name) for column in plan.key]
+    listed, null = ", ".join(columns), " OR ".join(f"{column} IS NULL" for column in columns)
+    try:
+        row = source.execute(
+            f"SELECT count(*), {listed} FROM {plan.statement.relation} "
+            f"GROUP BY {listed} HAVING count(*) > 1 OR {null} LIMIT 1"
+        ).fetchone()
+    except sqlite3.Error as error:
+        if is_data_error(error):
+            return  # one bad row; the backfill isolates it, and checks keys as it goes
+        raise
+    if row and None in row[1:]:
+        raise QueryError("the query gives a NULL key. Leave those rows out with WHERE.")
+    if row:
+        raise QueryError(
+            f"the query gives a duplicate key: {row[0]} rows for {key_text(row[1:])[:80]}. "
+            "Aggregate with GROUP BY or a subquery, so that each entity is one row."
+        )
+
+
+def _analysis(spec: IndexSpec) -> str | None:
+    if spec.kind == "localized":
+        return f"{ANALYSIS_VERSION} snowball {stemmer_version()}"
+    return (
+        str(ANALYSIS_VERSION)
+        if spec.identifiers or (spec.kind == "fts" and not spec.tokenizer)
+        else None
+    )
+
+
+def _try_tables(trial: sqlite3.Connection, definition: Definition) -> None:
+    try:
+        catalog.create(trial, definition, live=True)
+    except sqlite3.OperationalError as error:
+        if "token" in str(error) or "parse error" in str(error):
+            problem = f'tokenizer: FTS5 refuses it ({error}). Try "porter unicode61".'
+        elif "already" in str(error) or "internal" in str(error):
+            problem = (
+                f"its table cannot have that name ({error}). Rename the index, or set `table`."
+            )
+        else:
+            problem = (
+                f"FTS5 refuses its columns ({error}). None may be named rank, rowid, identifiers "
+                "or as the table is: rename it with AS."
+            )
+        raise QueryError(problem) from None

@@ -1,0 +1,105 @@
+"""Running an index's query for some keys, so that one bad row fails one entity."""
+
+import sqlite3
+import sys
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+from ftsync.errors import QueryError
+from ftsync.plan.planner import Plan
+from ftsync.storage.connections import error_code
+from ftsync_producers.sqltext import quote
+from ftsync_producers.values import Key, Value
+
+_MATCHES_NOTHING = b"\xffftsync: no such key"
+
+
+@dataclass
+class Documents:
+    rows: dict[Key, tuple[Value, ...]] = field(default_factory=dict)
+    errors: dict[Key, str] = field(default_factory=dict)
+
+
+def is_data_error(error: sqlite3.Error) -> bool:
+    """Whether a prepared statement failed on a value, such as bad JSON or UTF-8."""
+    if error_code(error) is None:
+        return isinstance(error, sqlite3.OperationalError)
+    return error_code(error) in (
+        sqlite3.SQLITE_ERROR,
+        sqlite3.SQLITE_TOOBIG,
+        sqlite3.SQLITE_MISMATCH,
+    )
+
+
+def fetch(source: sqlite3.Connection, plan: Plan, keys: Sequence[Key], max_bytes: int) -> Documents:
+    """Raises QueryError where the query fails whichever keys it is asked for."""
+    documents = Documents()
+    for key in keys:
+        if None in key and _gives_null_key(source, plan, key):
+            documents.errors[key] = "the query gives a NULL key"
+    batches, split = [[key for key in keys if None not in key]], False
+    while batches and (batch := batches.pop()):
+        try:
+            found = _read(source, plan, batch, max_bytes)
+        except sqlite3.Error as error:
+            if not is_data_error(error):
+                raise
+            if not split:
+                _require_working_query(source, plan)
+            split = True
+            if len(batch) == 1:
+                documents.errors[batch[0]] = _reason(error)
+            else:
+                batches += [batch[len(batch) // 2 :], batch[: len(batch) // 2]]
+        else:
+            documents.rows |= found.rows
+            documents.errors |= found.errors
+    return documents
+
+
+def _read(source: sqlite3.Connection, plan: Plan, keys: Sequence[Key], max_bytes: int) -> Documents:
+    found, width = Documents(), len(plan.key)
+    for row in source.execute(*plan.select(keys)):
+        key = row[:width]
+        if key in found.rows or key in found.errors:
+            found.rows.pop(key, None)
+            found.errors[key] = "the query gives more than one row for this key"
+        # A string's UTF-8 is at most twice what it takes in memory, so most need no measuring.
+        elif 2 * sum(map(sys.getsizeof, row)) > max_bytes and (size := _size(row)) > max_bytes:
+            found.errors[key] = (
+                f"the document has {size:,} bytes; max_document_bytes is {max_bytes:,}"
+            )
+        else:
+            found.rows[key] = row[width:]
+    return found
+
+
+def _size(row: Sequence[Value]) -> int:
+    return sum(
+        len(v.encode() if isinstance(v, str) else v) for v in row if isinstance(v, str | bytes)
+    )
+
+
+def _reason(error: sqlite3.Error) -> str:
+    # Python's message goes on to quote the whole text.
+    return str(error).partition(" with text ")[0]
+
+
+def _require_working_query(source: sqlite3.Connection, plan: Plan) -> None:
+    try:
+        source.execute(*plan.select([(_MATCHES_NOTHING,) * len(plan.key)])).fetchall()
+    except sqlite3.Error as error:
+        if is_data_error(error):
+            raise QueryError(f"the query fails for every entity: {_reason(error)}.") from None
+        raise
+
+
+def _gives_null_key(source: sqlite3.Connection, plan: Plan, key: Key) -> bool:
+    test = " AND ".join(f"{quote(column.name)} IS ?" for column in plan.key)
+    try:
+        sql = f"SELECT 1 FROM {plan.statement.relation} WHERE {test} LIMIT 1"
+        return bool(source.execute(sql, key).fetchall())
+    except sqlite3.Error as error:
+        if is_data_error(error):
+            return True
+        raise

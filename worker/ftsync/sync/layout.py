@@ -1,0 +1,130 @@
+"""Planning a shard's generations against its source, and keeping them equal to the config."""
+
+import sqlite3
+from collections.abc import Sequence
+
+from ftsync.errors import QueryError
+from ftsync.indexes import catalog
+from ftsync.indexes.catalog import Generation
+from ftsync.indexes.definition import Definition
+from ftsync.plan.planner import Plan, is_watched
+from ftsync.plan.schema import Schema
+from ftsync.storage import failures, scans
+from ftsync.storage.connections import error_code, source_errors
+from ftsync.sync.define import resolve
+from ftsync.sync.turn import Index, Layout, Turn
+from ftsync_producers import outbox
+from ftsync_producers.database import has_table
+from ftsync_producers.progress import now_ms
+from ftsync_producers.project import Shard
+from ftsync_producers.watch import read_watch
+
+
+def load(
+    shard: Shard, db: sqlite3.Connection, source: sqlite3.Connection, version: tuple[int, int]
+) -> Layout:
+    """Writes nothing."""
+    generations = catalog.generations(db)
+    paused = {g.id: damage for g in generations if (damage := _damage(g))}
+    indexes = {}
+    with source_errors(shard):
+        schema, has_outbox = Schema(source), has_table(source, outbox.TABLE)
+        watch = (has_outbox and read_watch(source)) or {}
+        for generation in generations:
+            try:
+                plan = _replan(schema, generation.definition)
+            except QueryError as error:
+                paused[generation.id] = str(error)
+            if generation.id not in paused:
+                indexes[generation.id] = Index(generation, plan, not is_watched(plan, watch))
+    names = {generation.name: len(generation.definition.key) for generation in generations}
+    return Layout(version, indexes, paused, names, frozenset(schema.spelling), has_outbox)
+
+
+def _replan(schema: Schema, applied: Definition) -> Plan:
+    current, plan = resolve(schema, applied.name, applied.spec, applied.default_locale or "en")
+    if current.analysis != applied.analysis:
+        raise QueryError(
+            "it was built with another version of the text analysis. Run `ftsync apply`."
+        )
+    if not current.stores_the_same_as(applied):
+        raise QueryError("its query now gives different columns. Run `ftsync apply`.")
+    return plan
+
+
+def _damage(generation: Generation) -> str | None:
+    try:
+        generation.entities.by_id([0])
+        generation.store.read([0])
+    except sqlite3.OperationalError as error:
+        if error_code(error) != sqlite3.SQLITE_ERROR:
+            raise
+        return f"its tables are damaged ({error}). Run `ftsync rebuild {generation.name}`."
+    return None
+
+
+def adopt(turn: Turn) -> None:
+    """Record what a fresh layout has found: indexes to pause, to resume, or to reconcile."""
+    db, layout = turn.db, turn.layout
+    for generation in catalog.generations(db):
+        if generation.id in layout.paused:
+            turn.pause(generation, layout.paused[generation.id])
+            continue
+        index = layout.indexes[generation.id]
+        now = index.plan.fingerprint, index.blind
+        before = db.execute(
+            "SELECT fingerprint, blind FROM generations WHERE id = ?", (index.id,)
+        ).fetchone()
+        if failures.resume_index(db, index.id) or before != now:
+            db.execute(
+                "UPDATE generations SET fingerprint = ?, blind = ? WHERE id = ?", (*now, index.id)
+            )
+            scans.restart(db, index.id)
+            turn.reconcile(index.id, "schema_change", now_ms())
+
+
+def changes_needed(existing: Sequence[Generation], wanted: Sequence[Definition]) -> dict[str, str]:
+    """By index name: "create", "rebuild", "resume", "update", "keep" or "drop"."""
+    needed = {generation.name: "drop" for generation in existing}
+    for definition in wanted:
+        own = [generation for generation in existing if generation.name == definition.name]
+        same = [g for g in own if g.definition.stores_the_same_as(definition)]
+        if not same:
+            action = "rebuild" if any(generation.ready for generation in own) else "create"
+        elif not same[-1].ready:
+            action = "resume"
+        else:
+            action = "keep" if [g.definition for g in own] == [definition] else "update"
+        needed[definition.name] = action
+    return needed
+
+
+def install(
+    db: sqlite3.Connection,
+    definitions: Sequence[Definition],
+    untouched: frozenset[str] = frozenset(),
+) -> None:
+    """Make the generations match the config. A live index stays until its successor is complete."""
+    existing = [g for g in catalog.generations(db) if g.name not in untouched]
+    wanted = {definition.name: definition for definition in definitions}
+    needed = changes_needed(existing, definitions)
+    for generation in existing:
+        action, definition = needed[generation.name], wanted.get(generation.name)
+        if action in ("rebuild", "resume") and generation.ready:
+            continue
+        if (
+            definition
+            and action != "create"
+            and generation.definition.stores_the_same_as(definition)
+        ):
+            if generation.definition != definition:
+                catalog.redefine(db, generation, definition)
+        else:
+            catalog.drop(db, generation)
+    for definition in definitions:
+        if (action := needed[definition.name]) in ("create", "rebuild"):
+            start(db, definition, live=action == "create")
+
+
+def start(db: sqlite3.Connection, definition: Definition, live: bool) -> None:
+    scans.request(db, catalog.create(db, definition, live).id, scans.BACKFILL, now_ms())

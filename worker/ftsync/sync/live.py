@@ -1,0 +1,83 @@
+"""Applying events: small changes at once, and large ones by putting their keys off until later."""
+
+import logging
+from collections.abc import Iterable
+from itertools import chain, islice
+
+from ftsync.storage import failures, pending
+from ftsync.sync.refresh import refresh
+from ftsync.sync.tracing import Changes, NeedsReconcileError, trace
+from ftsync.sync.turn import Index, Turn
+from ftsync_producers.errors import EventError
+from ftsync_producers.progress import now_ms
+from ftsync_producers.values import Key
+
+log = logging.getLogger("ftsync.sync")
+
+# A route that reaches this many more keys than it had changed rows is a fan-out.
+FAN_OUT = 128
+# The most that one transaction recomputes for an index before it lets the next events in.
+MAX_AT_ONCE = 2048
+RETRIES_AT_ONCE = 128
+
+
+def apply_events(turn: Turn, events: Iterable[bytes], since: int) -> bool:
+    """Return whether some of the work for a live index was put off."""
+    changes = Changes()
+    for event in events:
+        try:
+            changes.add(event, turn.layout)
+        except EventError as error:
+            log.error("Shard %d set a malformed event aside: %s", turn.shard.number, error)
+            failures.record_event(turn.db, event, str(error))
+    put_off = False
+    for index in turn.layout.indexes.values():
+        with turn.pausing_on_error(index):
+            put_off |= _apply(turn, index, changes, since) and index.generation.live
+    return put_off
+
+
+def _apply(turn: Turn, index: Index, changes: Changes, since: int) -> bool:
+    now: set[Key] = set()
+    put_off = False
+    try:
+        for rows, keys in trace(turn, index, changes):
+            room = max(min(rows + FAN_OUT, MAX_AT_ONCE - len(now)), 0)
+            first = list(islice(keys, room + 1))
+            if len(first) <= room:
+                now.update(first)
+            else:
+                chunks = pending.batched(chain(first, keys), index.plan.batch_size)
+                pending.add(turn.db, index.id, "bulk", chunks, since)
+                put_off = True
+    except NeedsReconcileError as needed:
+        turn.reconcile(index.id, str(needed), since)
+        put_off = True
+    refresh(turn, index, sorted(now, key=_numbers_first), since)
+    return put_off
+
+
+def _numbers_first(key: Key) -> int:
+    """FTS5 writes out a segment whenever rowids stop ascending."""
+    return key[0] if isinstance(key[0], int) else 0
+
+
+def retry_due(turn: Turn) -> None:
+    now = now_ms()
+    due = turn.db.execute(
+        "SELECT id, generation, key FROM failures WHERE retry_at <= ? LIMIT ?",
+        (now, RETRIES_AT_ONCE),
+    ).fetchall()
+    if not due:
+        return
+    turn.db.executemany(
+        "UPDATE failures SET retry_at = NULL WHERE id = ?", [row[:1] for row in due]
+    )
+    turn.tally.add("retries", amount=len(due))
+    if any(key is None for *_, key in due):
+        turn.db.execute("UPDATE sync_state SET layout = layout + 1")  # the next turn plans afresh
+        turn.state.source_schema = None
+    for index in turn.layout.indexes.values():
+        keys = [failures.decode_key(key) for _, owner, key in due if owner == index.id and key]
+        with turn.pausing_on_error(index):
+            refresh(turn, index, keys, now)

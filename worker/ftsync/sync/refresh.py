@@ -1,0 +1,133 @@
+"""Making an index equal to its query for some keys. Every write to an index goes through here."""
+
+import logging
+import time
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import msgspec
+
+from ftsync.errors import EntityError
+from ftsync.indexes.entities import Entity
+from ftsync.indexes.store import Record
+from ftsync.indexes.vector import VectorStore
+from ftsync.storage import failures, pending
+from ftsync.storage.connections import source_errors
+from ftsync.sync import documents
+from ftsync.sync.turn import Index, Turn
+from ftsync_producers.values import Key, Value
+
+slow_log = logging.getLogger("ftsync.slow")
+
+# What an embedder is given at once.
+EMBED_BATCH_SIZE = 64
+
+_exact = msgspec.msgpack.Encoder().encode  # tells 1 from 1.0, which == does not
+
+
+@dataclass
+class Difference:
+    """How the index stands against its query, for one batch of keys."""
+
+    missing: dict[Key, tuple[tuple[Value, ...], Record]] = field(default_factory=dict)
+    stale: dict[Key, tuple[Entity, Record]] = field(default_factory=dict)
+    orphaned: dict[Key, int] = field(default_factory=dict)
+    unchanged: dict[Key, int] = field(default_factory=dict)
+    errors: dict[Key, str] = field(default_factory=dict)
+    stored: dict[int, Record] = field(default_factory=dict)
+
+    @property
+    def size(self) -> int:
+        return len(self.missing) + len(self.stale) + len(self.orphaned.keys() - self.errors.keys())
+
+
+def compare(turn: Turn, index: Index, keys: Sequence[Key]) -> Difference:
+    generation = index.generation
+    with source_errors(turn.shard):
+        found = documents.fetch(
+            turn.source, index.plan, keys, turn.config.settings.max_document_bytes
+        )
+    entities = generation.entities.find(keys)
+    entities |= generation.entities.find(list(found.rows.keys() - set(keys)))
+    difference = Difference(errors=found.errors)
+    difference.stored = generation.store.read([entity.id for entity in entities.values()])
+    positions = [index.plan.fields.index(name) for name in generation.definition.unindexed]
+    for key, values in found.rows.items():
+        try:
+            record = generation.store.prepare(values)
+        except EntityError as error:
+            difference.errors[key] = str(error)
+            continue
+        attributes = tuple([values[position] for position in positions])
+        if (entity := entities.pop(key, None)) is None:
+            difference.missing[key] = attributes, record
+        elif _exact((entity.attributes, difference.stored.get(entity.id))) == _exact(
+            (attributes, record)
+        ):
+            difference.unchanged[key] = entity.id
+        else:
+            difference.stale[key] = Entity(entity.id, attributes), record
+    # A failed entity goes too: its old text may be the very thing that was meant to be withdrawn.
+    difference.orphaned = {key: entity.id for key, entity in entities.items()}
+    return difference
+
+
+def refresh(turn: Turn, index: Index, keys: Sequence[Key], since: int) -> int:
+    """Recompute these entities, and return how many differed."""
+    differed = 0
+    for batch in pending.batched(keys, index.plan.batch_size):
+        started = time.perf_counter()
+        difference = compare(turn, index, batch)
+        awaiting = write(turn, index, batch, difference)
+        pending.add(turn.db, index.id, "embed", pending.batched(awaiting, EMBED_BATCH_SIZE), since)
+        differed += difference.size
+        if (
+            milliseconds := (time.perf_counter() - started) * 1000
+        ) >= turn.config.settings.slow_query_ms:
+            slow_log.warning(
+                "Slow recompute: %d entities of %s on shard %d took %.0f ms.",
+                *(len(batch), index.name, turn.shard.number, milliseconds),
+            )
+    return differed
+
+
+def write(turn: Turn, index: Index, keys: Sequence[Key], difference: Difference) -> list[Key]:
+    """Apply a difference, and return the keys that now await a vector."""
+    entities, store = index.generation.entities, index.generation.store
+    if gone := list(difference.orphaned.values()):
+        store.delete(gone)
+        entities.delete(gone)
+    ids, records = {}, {}
+    if difference.missing:
+        ids = entities.add({key: attributes for key, (attributes, _) in difference.missing.items()})
+        records = {ids[key]: record for key, (_, record) in difference.missing.items()}
+    entities.update([entity for entity, _ in difference.stale.values()])
+    for key, (entity, record) in difference.stale.items():
+        ids[key] = entity.id
+        if _exact(record) != _exact(difference.stored.get(entity.id)):
+            records[entity.id] = record
+    if records:
+        store.write(records, difference.stored)
+    if growth := len(difference.missing) - len(gone):
+        turn.db.execute(
+            "UPDATE generations SET entities = entities + ? WHERE id = ?", (growth, index.id)
+        )
+
+    awaiting = []
+    if isinstance(store, VectorStore):
+        present = ids | difference.unchanged
+        texts = store.awaiting_vectors(list(present.values()))
+        awaiting = [key for key, number in present.items() if number in texts]
+    # An embedder's failure stands until it succeeds or the text changes.
+    still_failed = difference.errors.keys() | (difference.unchanged.keys() & awaiting)
+    failures.clear_entities(turn.db, index.id, {*keys, *ids} - still_failed)
+    if difference.errors:
+        failures.record_entities(turn.db, index.id, difference.errors)
+    for outcome, count in (
+        ("written", len(ids)),
+        ("unchanged", len(difference.unchanged)),
+        ("deleted", difference.size - len(ids)),
+        ("failed", len(difference.errors)),
+    ):
+        turn.tally.add("entities", index.name, outcome, amount=count)
+    return awaiting

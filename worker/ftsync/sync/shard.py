@@ -1,0 +1,193 @@
+"""One shard's transactions: what is due, and doing a step of it."""
+
+import logging
+import sqlite3
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from itertools import count
+from operator import attrgetter
+from typing import Self
+
+from ftsync.config import Config
+from ftsync.storage.connections import (
+    open_index,
+    open_source,
+    snapshot,
+    source_errors,
+    write_transaction,
+)
+from ftsync.storage.followed import FollowedFile
+from ftsync.sync import bulk, intake, latency, layout, live, schedule
+from ftsync.sync.intake import Delivery
+from ftsync.sync.turn import Layout, Turn
+from ftsync_producers import outbox
+from ftsync_producers.database import has_table, schema_version
+from ftsync_producers.progress import SyncState, now_ms
+from ftsync_producers.project import Shard
+
+log = logging.getLogger("ftsync.sync")
+
+BLIND_POLL_MS = 200
+
+# `layout` is raised in SQL, by whoever changes the generations.
+_SAVED = [name for name in SyncState.__slots__ if name != "layout"]
+_saved_state = attrgetter(*_SAVED)
+_SAVE_STATE = f"UPDATE sync_state SET {', '.join(f'{name} = ?' for name in _SAVED)}"
+_WAITING = """SELECT EXISTS (SELECT 1 FROM pending WHERE lane = 'bulk') OR EXISTS (SELECT 1 FROM scans),
+                     EXISTS (SELECT 1 FROM pending WHERE lane = 'embed')"""
+
+
+@dataclass(frozen=True)
+class Due:
+    live: bool
+    bulk: bool
+    embed: bool
+    stream_cursor: str
+
+
+class ShardSync:
+    def __init__(self, config: Config, shard: Shard) -> None:
+        self.config = config
+        self.shard = shard
+        self.index_file = FollowedFile(shard.index_file, lambda: open_index(shard, write=True))
+        self._source = FollowedFile(shard.source, lambda: open_source(shard))
+        self._layout: Layout | None = None
+        self._planned_on: tuple[sqlite3.Connection, int] | None = None
+        self._source_version: tuple[sqlite3.Connection, int] | None = None
+        self._adopted = False
+        self._rotation = count()
+
+    def due(self) -> Due:
+        """A cheap look that takes no lock."""
+        source = self._source.connection(if_modified=True)
+        db = self.index_file.connection()
+        with snapshot(db), snapshot(source):
+            state, now = SyncState.read(db), now_ms()
+            with source_errors(self.shard):
+                behind = not state.matches(source, self.shard) or (
+                    self.config.project.relay.worker
+                    and has_table(source, outbox.TABLE)
+                    and outbox.head(source).id > state.watermark
+                )
+            timers = (
+                db.execute("SELECT 1 FROM failures WHERE retry_at <= ?", (now,)).fetchone()
+                or now - (state.blind_checked_at or now) > BLIND_POLL_MS
+                or schedule.is_due(db, "reconcile", self.config.settings.schedule.reconcile_seconds)
+            )
+            return Due(
+                bool(behind or timers),
+                *map(bool, db.execute(_WAITING).fetchone()),
+                state.stream_cursor,
+            )
+
+    def step(
+        self,
+        delivery: Delivery | None = None,
+        bulk_seconds: float | None = None,
+        *,
+        relay: bool = True,
+    ) -> Due:
+        """Apply the next events and then, if asked, some bulk work. Returns what is left."""
+        with self.turn() as turn:
+            started = time.perf_counter()
+            taken = intake.take(turn, delivery, relay)
+            since = min(taken.committed_at, default=now_ms())
+            if taken.lost:
+                self._reconcile_all(turn, taken.lost, since)
+            put_off = bool(taken.events) and live.apply_events(turn, taken.events, since)
+            recompute_seconds = time.perf_counter() - started
+            live.retry_due(turn)
+            if schedule.claim(
+                turn.db, "reconcile", self.config.settings.schedule.reconcile_seconds
+            ):
+                self._reconcile_all(turn, bulk.SCHEDULE, None)
+            if bulk_seconds is not None and not taken.full:
+                bulk.work(turn, bulk_seconds, next(self._rotation))
+            latency.record(turn, taken.committed_at, recompute_seconds, put_off)
+            waiting = map(bool, turn.db.execute(_WAITING).fetchone())
+            return Due(
+                taken.full or turn.state.source_schema is None, *waiting, turn.state.stream_cursor
+            )
+
+    @contextmanager
+    def turn(self) -> Iterator[Turn]:
+        """One write transaction on the index file, against one snapshot of the source."""
+        source, db = self._source.connection(), self.index_file.connection()
+        try:
+            # Lock before reading, or a slower worker could commit an older snapshot over ours.
+            with write_transaction(db), snapshot(source):
+                started = now_ms()
+                turn = self._begin(db, source)
+                before = _saved_state(turn.state)
+                self._check_source(turn, started)
+                yield turn
+                bulk.complete_backfills(turn)
+                latency.settle(turn)
+                if (after := _saved_state(turn.state)) != before:
+                    db.execute(_SAVE_STATE, after)
+                turn.tally.save(db)
+        except BaseException:
+            self._layout = self._source_version = None
+            raise
+
+    @contextmanager
+    def view(self) -> Iterator[Turn]:
+        """The same without the lock, for reading. The source is at least as new as the index."""
+        source, db = self._source.connection(), self.index_file.connection()
+        with snapshot(db), snapshot(source):
+            yield self._begin(db, source)
+
+    def _begin(self, db: sqlite3.Connection, source: sqlite3.Connection) -> Turn:
+        state = SyncState.read(db)
+        with source_errors(self.shard):
+            version = state.layout, schema_version(source)
+        files = db, self._source.inode
+        if self._layout is None or self._layout.version != version or self._planned_on != files:
+            self._layout = layout.load(self.shard, db, source, version)
+            self._planned_on, self._adopted = files, False
+        return Turn(self.config, self.shard, db, source, state, self._layout)
+
+    def _check_source(self, turn: Turn, started: int) -> None:
+        state, source = turn.state, turn.source
+        if not self._adopted or state.source_schema != turn.layout.version[1]:
+            layout.adopt(turn)
+            self._adopted, state.source_schema = True, turn.layout.version[1]
+        blind = [index for index in turn.layout.indexes.values() if index.blind]
+        state.blind_checked_at = started if blind else None
+        with source_errors(self.shard):
+            has_outbox = turn.layout.has_outbox
+            broken = state.source_inode != self._source.inode or (
+                has_outbox and not outbox.holds(source, state.position)
+            )
+            if broken and has_outbox:
+                state.watermark, state.token = outbox.head(source)
+            version = source, source.execute("PRAGMA data_version").fetchone()[0] if blind else 0
+        if broken:
+            if state.source_inode is not None:
+                log.warning("%s was restored or replaced. Reconciling.", self.shard.source)
+            state.source_inode = self._source.inode
+            self._reconcile_all(turn, "broken_history", started)
+        if version != self._source_version:
+            self._source_version = version
+            for index in blind:
+                turn.reconcile(index.id, "unwatched", started)
+
+    @staticmethod
+    def _reconcile_all(turn: Turn, cause: str, since: int | None) -> None:
+        for number in turn.layout.indexes:
+            turn.reconcile(number, cause, since)
+
+    def release_memory(self) -> None:
+        self.index_file.connection().execute("PRAGMA shrink_memory")
+
+    def close(self) -> None:
+        self._source.close()
+        self.index_file.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()

@@ -1,0 +1,147 @@
+"""From a batch of events to the keys of the entities that they may have changed."""
+
+import sqlite3
+from collections import defaultdict
+from collections.abc import Collection, Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
+
+from ftsync.plan.cascades import Cascade
+from ftsync.plan.planner import Plan
+from ftsync.plan.routes import Images, Route
+from ftsync.storage.connections import source_errors
+from ftsync.sync.documents import is_data_error
+from ftsync.sync.turn import Index, Layout, Turn
+from ftsync_producers import events
+from ftsync_producers.errors import EventError
+from ftsync_producers.events import RowChange, TableChanges, Touch
+from ftsync_producers.settings import suggestion
+from ftsync_producers.sqltext import fold_name, marks
+from ftsync_producers.values import Key, to_value
+
+_STORED_AS = {"INTEGER": int, "TEXT": str}
+
+
+class NeedsReconcileError(Exception):
+    """The changes cannot be traced to keys. Its argument is the cause that metrics show."""
+
+
+@dataclass
+class Changes:
+    tables: dict[str, list[RowChange | TableChanges]] = field(
+        default_factory=lambda: defaultdict(list)
+    )
+    touched: dict[str, set[Key]] = field(default_factory=lambda: defaultdict(set))
+
+    def add(self, event: bytes, layout: Layout) -> None:
+        """Raises EventError for an event that is malformed, or names nothing that exists."""
+        for change in events.decode(event):
+            if isinstance(change, Touch):
+                _check_touch(change, layout)
+                self.touched[change.index].add(change.key)
+                continue
+            table = fold_name(change.table)
+            if isinstance(change, RowChange) and table not in layout.tables:
+                fix = suggestion(table, layout.tables).rstrip()
+                raise EventError(f'the source has no table "{change.table[:80]}".{fix}'.rstrip("."))
+            self.tables[table].append(change)
+
+
+def _check_touch(touch: Touch, layout: Layout) -> None:
+    if touch.index not in layout.names:
+        raise EventError(f'there is no index "{touch.index[:80]}"')
+    if len(touch.key) != layout.names[touch.index]:
+        raise EventError(f"the keys of {touch.index} have {layout.names[touch.index]} column(s)")
+
+
+def trace(turn: Turn, index: Index, changes: Changes) -> Iterator[tuple[int, Iterator[Key]]]:
+    """For each route: how many rows set out on it, and the keys that they reach.
+
+    Raises NeedsReconcileError, perhaps after it has yielded some.
+    """
+    plan = index.plan
+    if touched := changes.touched.get(index.name):
+        images = plan.key_images
+        yield len(touched), _run(turn, images, touched, f"SELECT * FROM {images.name}")
+        if len(plan.key_lists) > 1:  # the branches of a UNION need not share an affinity
+            yield len(touched), iter(touched)
+    cause = "coarse" if events.ANY_TABLE in changes.tables else None
+    for table, listed in changes.tables.items():
+        if table in plan.cascades and any(_cascades(c, plan.cascades[table]) for c in listed):
+            cause = "cascade"
+        relevant = [change for change in listed if _matters(change, plan.reads.get(table))]
+        if relevant and table in plan.untraced:
+            cause = "untraceable"
+        # The traceable part of a batch still goes first, and does not wait for the reconcile.
+        for route in plan.routes.get(table, ()):
+            rows, complete = _images(relevant, route.images.columns)
+            cause = cause if complete else "thin_event"
+            if rows:
+                yield len(rows), _follow(turn, plan, route, rows)
+    if cause:
+        raise NeedsReconcileError(cause)
+
+
+def _matters(change: RowChange | TableChanges, reads: frozenset[str] | None) -> bool:
+    if reads is None:
+        return False
+    return (
+        isinstance(change, RowChange)
+        or change.changed is None
+        or not reads.isdisjoint(change.changed)
+    )
+
+
+def _cascades(change: RowChange | TableChanges, cascade: Cascade) -> bool:
+    if isinstance(change, TableChanges) or change.before is None:
+        return False
+    before, after = change.before, change.after
+    if not after:
+        return cascade.on_delete or after is not None
+    return any(
+        c not in before or c not in after or before[c] != after[c] for c in cascade.on_update_of
+    )
+
+
+def _images(
+    changes: Iterable[RowChange | TableChanges], columns: Sequence[str]
+) -> tuple[set[Key], bool]:
+    """The values of `columns` before and after each change, and whether all of them were given."""
+    rows: set[Key] = set()
+    complete = True
+    for change in changes:
+        try:
+            if isinstance(change, RowChange):
+                images = [image for image in (change.before, change.after) if image is not None]
+                rows.update(tuple([to_value(image[c]) for c in columns]) for image in images)
+            elif change.rows is None:
+                complete = False
+            else:
+                positions = [change.columns.index(column) for column in columns]
+                rows.update([tuple([row[p] for p in positions]) for row in change.rows])
+        except (KeyError, ValueError):
+            complete = False
+    return rows, complete
+
+
+def _follow(turn: Turn, plan: Plan, route: Route, rows: set[Key]) -> Iterator[Key]:
+    if route.direct and len(plan.key_lists) == 1:
+        types = tuple(_STORED_AS.get(column.affinity) for column in plan.key)
+        if all(tuple(map(type, row)) == types for row in rows):
+            return iter(rows)
+    return _run(turn, route.images, rows, route.sql)
+
+
+def _run(turn: Turn, images: Images, rows: Collection[Key], sql: str) -> Iterator[Key]:
+    source = turn.source
+    with source_errors(turn.shard):
+        try:
+            source.execute(images.create)
+            source.execute(f"DELETE FROM {images.name}")
+            source.executemany(
+                f"INSERT INTO {images.name} VALUES ({marks(len(images.columns))})", rows
+            )
+            yield from source.execute(sql)
+        except sqlite3.Error as error:
+            if is_data_error(error):
+                raise NeedsReconcileError("bad_link") from error
+            raise

@@ -1,0 +1,76 @@
+"""What one transaction on a shard has to work with."""
+
+import logging
+import sqlite3
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+
+from ftsync.config import Config
+from ftsync.errors import QueryError
+from ftsync.indexes.catalog import Generation
+from ftsync.plan.planner import Plan
+from ftsync.storage import failures, scans
+from ftsync.storage.counters import Tally
+from ftsync_producers.progress import SyncState
+from ftsync_producers.project import Shard
+
+log = logging.getLogger("ftsync.sync")
+
+
+@dataclass(frozen=True)
+class Index:
+    """A generation whose query can be planned against the source as it is now."""
+
+    generation: Generation
+    plan: Plan
+    blind: bool
+    """Writers are not reporting all that the plan reads, so any commit means a reconcile."""
+
+    @property
+    def id(self) -> int:
+        return self.generation.id
+
+    @property
+    def name(self) -> str:
+        return self.generation.name
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The plans for one state of the index file's generations and the source's schema."""
+
+    version: tuple[int, int]
+    indexes: dict[int, Index]
+    paused: dict[int, str]
+    names: dict[str, int]
+    """The number of key columns of every index, paused or not."""
+    tables: frozenset[str]
+    has_outbox: bool
+
+
+@dataclass
+class Turn:
+    config: Config
+    shard: Shard
+    db: sqlite3.Connection
+    source: sqlite3.Connection
+    state: SyncState
+    layout: Layout
+    tally: Tally = field(default_factory=Tally)
+
+    def reconcile(self, generation: int, cause: str, since: int | None) -> None:
+        if scans.request(self.db, generation, cause, since):
+            self.tally.add("reconciles", cause)
+
+    @contextmanager
+    def pausing_on_error(self, index: Index) -> Iterator[None]:
+        """A query that fails as a whole stops its own index and no other."""
+        try:
+            yield
+        except QueryError as error:
+            self.pause(index.generation, str(error))
+
+    def pause(self, generation: Generation, reason: str) -> None:
+        log.error("Index %s on shard %d is paused: %s", generation.name, self.shard.number, reason)
+        failures.pause_index(self.db, generation.id, reason)
