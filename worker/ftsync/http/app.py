@@ -1,0 +1,162 @@
+"""The WSGI application: `/metrics`, `/healthz`, `/search/<index>` and the route between hosts."""
+
+import hmac
+import logging
+import re
+import time
+from collections.abc import Iterable, Sequence
+from http import HTTPStatus
+from typing import NamedTuple
+from wsgiref.types import StartResponse, WSGIEnvironment
+
+from prometheus_client import CollectorRegistry, disable_created_metrics, generate_latest
+
+from ftsync.config import Config
+from ftsync.errors import SearchError, UnknownIndexError
+from ftsync.http import parameters
+from ftsync.observe import health
+from ftsync.observe.metrics import FileCollector, SearchMetrics
+from ftsync.observe.status import Status, read_status
+from ftsync.search import remote
+from ftsync.search.local import LocalShard
+from ftsync.search.searcher import Searcher, query_embedder
+from ftsync_producers import broker
+from ftsync_producers.errors import FtsyncError
+from ftsync_producers.project import Shard
+from ftsync_producers.values import dump_json
+
+log = logging.getLogger("ftsync.http")
+
+
+class Response(NamedTuple):
+    status: HTTPStatus
+    body: bytes
+    content_type: str = "application/json"
+
+
+def _error(status: HTTPStatus, reason: object) -> Response:
+    return Response(status, dump_json({"error": str(reason).encode(errors="replace").decode()}))
+
+
+class App:
+    def __init__(
+        self, config: Config, shards: Sequence[Shard], *, loopback: bool, expect_workers: bool
+    ) -> None:
+        self._config = config
+        self._shards = shards
+        self._loopback = loopback
+        self._expect_workers = expect_workers
+        self._redis = broker.connect(config.project)
+        self._searcher = Searcher(config.project.path)
+        self._held = {str(shard.number): LocalShard(config, shard) for shard in shards}
+        self._registry = CollectorRegistry()
+        disable_created_metrics()  # type: ignore[no-untyped-call]
+        self._registry.register(FileCollector(self._status))
+        self._searches = SearchMetrics(self._registry, config.indexes)
+
+    def __call__(self, environ: WSGIEnvironment, start_response: StartResponse) -> Iterable[bytes]:
+        try:
+            response = self._route(environ)
+        except SearchError as error:
+            response = _error(
+                HTTPStatus.NOT_FOUND
+                if isinstance(error, UnknownIndexError)
+                else HTTPStatus.BAD_REQUEST,
+                error,
+            )
+        except FtsyncError as error:
+            log.error("A search failed: %s", error)
+            response = _error(HTTPStatus.SERVICE_UNAVAILABLE, error)
+        headers = [
+            ("Content-Type", response.content_type),
+            ("Content-Length", str(len(response.body))),
+            ("X-Content-Type-Options", "nosniff"),
+        ]
+        if response.status == HTTPStatus.UNAUTHORIZED:
+            headers.append(("WWW-Authenticate", "Bearer"))
+        start_response(f"{response.status.value} {response.status.phrase}", headers)
+        return [] if environ["REQUEST_METHOD"] == "HEAD" else [response.body]
+
+    def close(self) -> None:
+        self._searcher.close()
+        self._redis.close()
+        for shard in self._held.values():
+            shard.close()
+
+    def _route(self, environ: WSGIEnvironment) -> Response:
+        path = environ["PATH_INFO"].encode("latin-1").decode(errors="replace")
+        if between_hosts := re.fullmatch(r"/shards/([^/]+)/(\d+)/search", path):
+            return self._refusal(environ) or self._search_shard(
+                between_hosts[1], between_hosts[2], environ
+            )
+        if environ["REQUEST_METHOD"] not in ("GET", "HEAD"):
+            return _error(HTTPStatus.METHOD_NOT_ALLOWED, "Use GET.")
+        if path.startswith("/search/"):
+            return self._refusal(environ) or self._search(path.removeprefix("/search/"), environ)
+        if path == "/metrics":
+            return Response(
+                HTTPStatus.OK,
+                generate_latest(self._registry),
+                "text/plain; version=0.0.4; charset=utf-8",
+            )
+        if path == "/healthz":
+            return self._health()
+        return _error(
+            HTTPStatus.NOT_FOUND, "The routes are /search/<index>, /metrics and /healthz."
+        )
+
+    def _refusal(self, environ: WSGIEnvironment) -> Response | None:
+        token = remote.token()
+        scheme, _, given = environ.get("HTTP_AUTHORIZATION", "").partition(" ")
+        if token is None and not self._loopback:
+            return _error(
+                HTTPStatus.UNAUTHORIZED,
+                "Search is off: beyond loopback, the server needs FTSYNC_TOKEN.",
+            )
+        if token and not (
+            scheme.lower() == "bearer"
+            and hmac.compare_digest(given.encode("latin-1"), token.encode())
+        ):
+            return _error(HTTPStatus.UNAUTHORIZED, "Send the header Authorization: Bearer <token>.")
+        return None
+
+    def _status(self) -> Status:
+        return read_status(self._config, self._shards, self._redis)
+
+    def _health(self) -> Response:
+        expect_redis = self._expect_workers or self._config.project.redis_url is not None
+        problems = list(
+            health.problems(
+                self._status(), expect_redis=expect_redis, expect_workers=self._expect_workers
+            )
+        )
+        status = HTTPStatus.SERVICE_UNAVAILABLE if problems else HTTPStatus.OK
+        return Response(status, dump_json({"ok": not problems, "problems": problems}))
+
+    def _search(self, index: str, environ: WSGIEnvironment) -> Response:
+        started, outcome = time.perf_counter(), "error"
+        try:
+            page = self._searcher.search(
+                index, **parameters.search_arguments(environ.get("QUERY_STRING", ""))
+            )
+            outcome = "partial" if page.partial else "degraded" if page.degraded else "ok"
+        except SearchError:
+            outcome = "refused"
+            raise
+        finally:
+            # Only real names become labels, or any client could add series without end.
+            if index in self._config.indexes or outcome in ("ok", "partial", "degraded"):
+                self._searches.requests.labels(index, outcome).inc()
+                self._searches.seconds.labels(index).observe(time.perf_counter() - started)
+        return Response(HTTPStatus.OK, dump_json(page))
+
+    def _search_shard(self, project: str, number: str, environ: WSGIEnvironment) -> Response:
+        if project != self._config.project.name or number not in self._held:
+            return _error(
+                HTTPStatus.NOT_FOUND, "This host does not hold that shard of that project."
+            )
+        request = remote.decode_request(environ["wsgi.input"].read())
+        if request.limit > (most := parameters.MAX_OFFSET + parameters.MAX_LIMIT):
+            raise SearchError(f"With a remote shard, offset + limit must be at most {most:,}.")
+        page = self._held[number].search(request, query_embedder(self._config, request))
+        return Response(HTTPStatus.OK, remote.encode(page), remote.CONTENT_TYPE)

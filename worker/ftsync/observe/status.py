@@ -1,0 +1,176 @@
+"""How each shard stands, read from its files at this moment. No big table is scanned."""
+
+import sqlite3
+from collections.abc import Sequence
+from contextlib import closing
+from dataclasses import dataclass, field
+
+from redis import Redis, RedisError
+from rq import Worker
+
+from ftsync.config import Config
+from ftsync.indexes import catalog
+from ftsync.indexes.localized import LocalizedStore
+from ftsync.queue import streams
+from ftsync.queue.queues import QUEUE_KINDS, queue
+from ftsync.storage import counters, failures
+from ftsync.storage.connections import open_index, open_source, snapshot, source_errors
+from ftsync.storage.coverage import coverage
+from ftsync.storage.sizes import Sizes, sizes
+from ftsync_producers import broker, outbox
+from ftsync_producers.capture.mode import coarse_reason
+from ftsync_producers.database import has_table
+from ftsync_producers.errors import StorageError
+from ftsync_producers.progress import SyncState, now_ms
+from ftsync_producers.project import Shard
+
+# Direct events are counted by reading them, so a longer backlog is reported as this.
+MAX_DIRECT_COUNTED = 2000
+
+
+@dataclass(frozen=True)
+class IndexStatus:
+    name: str
+    kind: str
+    entities: int
+    coverage: float
+    locales: dict[str, int]
+    """How many entities have text in each locale."""
+    rebuild: float | None
+    """How complete the generation being built beside this one is."""
+    failed: int
+    paused: str | None
+    unwatched: bool
+    """Writers do not report all that it reads, so every commit is a reconcile until `apply` is run."""
+
+
+@dataclass
+class ShardStatus:
+    shard: int
+    sizes: Sizes
+    error: str | None = None
+    lag_seconds: float | None = None
+    pending_events: int = 0
+    pending_entities: int = 0
+    reconciling: bool = False
+    outbox_rows: int = 0
+    events: int = 0
+    failed_events: int = 0
+    workers: int | None = None
+    queues: dict[str, int] = field(default_factory=dict)
+    indexes: list[IndexStatus] = field(default_factory=list)
+    counts: counters.Counts = field(default_factory=dict)
+    stream_cursor: str = streams.START
+
+
+@dataclass(frozen=True)
+class Status:
+    project: str
+    redis: str
+    redis_reachable: bool
+    capture: str
+    shards: list[ShardStatus]
+
+
+def read_status(config: Config, shards: Sequence[Shard], redis: Redis) -> Status:
+    statuses = [_read_shard(shard) for shard in shards]
+    try:
+        for status in statuses:
+            _add_redis(config, status, redis)
+        reachable = True
+    except RedisError:
+        reachable = False
+    capture = f"coarse, because {reason}" if (reason := coarse_reason()) else "exact"
+    return Status(
+        config.project.name, broker.describe(config.project), reachable, capture, statuses
+    )
+
+
+def _read_shard(shard: Shard) -> ShardStatus:
+    status, position = ShardStatus(shard.number, sizes(shard)), None
+    try:
+        with closing(open_index(shard)) as db, snapshot(db):
+            position = _add_index_file(status, db)
+    except (StorageError, sqlite3.Error) as error:
+        status.error = (
+            str(error) if isinstance(error, StorageError) else f"{shard.index_file}: {error}."
+        )
+    try:
+        with closing(open_source(shard)) as source, source_errors(shard), snapshot(source):
+            _add_outbox(status, source, shard, position)
+    except StorageError as error:
+        status.error = str(error)
+    return status
+
+
+def _add_index_file(status: ShardStatus, db: sqlite3.Connection) -> outbox.Position:
+    state, generations = SyncState.read(db), catalog.generations(db)
+    failed = dict(
+        db.execute(
+            "SELECT generation, count(*) FROM failures WHERE key NOT NULL OR generation IS NULL GROUP BY 1"
+        )
+    )
+    for generation in (g for g in generations if g.live):
+        entities, blind = db.execute(
+            "SELECT entities, blind FROM generations WHERE id = ?", (generation.id,)
+        ).fetchone()
+        building = [g.id for g in generations if g.name == generation.name and not g.live]
+        store = generation.store
+        status.indexes.append(
+            IndexStatus(
+                generation.name,
+                generation.definition.spec.kind,
+                entities,
+                coverage(db, generation.id),
+                store.locale_sizes() if isinstance(store, LocalizedStore) else {},
+                coverage(db, building[0]) if building else None,
+                failed.get(generation.id, 0),
+                failures.pause_reason(db, generation.id),
+                bool(blind),
+            )
+        )
+    status.indexes.sort(key=lambda index: index.name)
+    status.failed_events = failed.get(None, 0)
+    status.pending_entities, status.reconciling = db.execute(
+        "SELECT (SELECT coalesce(sum(size), 0) FROM pending), EXISTS (SELECT 1 FROM scans)"
+    ).fetchone()
+    status.reconciling = bool(status.reconciling)
+    status.counts, status.stream_cursor = counters.read(db), state.stream_cursor
+    status.events = int(status.counts.get(("events", ()), 0))
+    _lag_from(status, db.execute("SELECT oldest FROM backlog_span").fetchone()[0])
+    return state.position
+
+
+def _add_outbox(
+    status: ShardStatus, source: sqlite3.Connection, shard: Shard, position: outbox.Position | None
+) -> None:
+    if not has_table(source, outbox.TABLE):
+        raise StorageError(f"{shard.source}: has no outbox. Run `ftsync apply`.")
+    first = source.execute(f"SELECT coalesce(min(id), 1) FROM {outbox.TABLE}").fetchone()[0]
+    last = outbox.head(source).id
+    # A watermark that has been trimmed away since the index file was read has only moved on.
+    trusted = position and (position.id < first or outbox.holds(source, position))
+    applied = max(position.id if position and trusted else 0, first - 1)
+    status.outbox_rows, status.pending_events = last - first + 1, last - applied
+    waiting = source.execute(
+        f"SELECT CAST(created_at AS INTEGER) FROM {outbox.TABLE} WHERE id > ? ORDER BY id LIMIT 1",
+        (applied,),
+    ).fetchone()
+    _lag_from(status, waiting and waiting[0])
+
+
+def _add_redis(config: Config, status: ShardStatus, redis: Redis) -> None:
+    queues = {kind: queue(redis, config.project, status.shard, kind) for kind in QUEUE_KINDS}
+    status.queues = {kind: len(each) for kind, each in queues.items()}
+    keys = Worker.all_keys(queue=queues["live"])
+    status.workers = int(redis.exists(*keys)) if keys else 0
+    if direct := streams.direct_events(
+        redis, config.project, status.shard, status.stream_cursor, MAX_DIRECT_COUNTED
+    ):
+        status.pending_events += len(direct)
+        _lag_from(status, broker.stream_order(direct[0].id)[0])
+
+
+def _lag_from(status: ShardStatus, committed_at: int | None) -> None:
+    age = 0.0 if committed_at is None else max(now_ms() - committed_at, 1) / 1000
+    status.lag_seconds = max(status.lag_seconds or 0.0, age)

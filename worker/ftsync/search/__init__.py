@@ -1,0 +1,1 @@
+"""Answering searches: parsing what was typed, asking each shard, and merging."""

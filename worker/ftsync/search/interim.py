@@ -1,0 +1,80 @@
+"""Answering from the source while an index's first backfill is under way."""
+
+import sqlite3
+from collections.abc import Iterator, Sequence
+from contextlib import closing, contextmanager, suppress
+
+from ftsync.errors import EntityError
+from ftsync.indexes import catalog
+from ftsync.indexes.catalog import Generation
+from ftsync.indexes.definition import Definition
+from ftsync.indexes.store import Record
+from ftsync.search import terms
+from ftsync.search.results import Request
+from ftsync.storage.connections import open_source, source_errors
+from ftsync.storage.pending import batched
+from ftsync.text.folding import fold
+from ftsync.text.words import words
+from ftsync_producers.project import Shard
+from ftsync_producers.sqltext import quote, split_statements
+from ftsync_producers.values import Key, Value
+
+BATCH_SIZE = 1000
+# Every form of a word nearly always begins with this much of it.
+STEM_HINT = 2
+
+
+@contextmanager
+def index_of_candidates(
+    shard: Shard, definition: Definition, request: Request
+) -> Iterator[tuple[sqlite3.Connection, Generation]]:
+    """Index just the documents that could match, in a temporary file, to search it like any other."""
+    with closing(sqlite3.connect("")) as db:
+        generation = catalog.assemble(db, 1, True, True, definition)
+        generation.entities.create()
+        generation.store.create()
+        for batch in batched(
+            _candidates(shard, generation, _hints(definition, request)), BATCH_SIZE
+        ):
+            documents = {key: (attributes, record) for key, attributes, record in batch}
+            known = generation.entities.find(list(documents))
+            ids = generation.entities.add(
+                {k: a for k, (a, _) in documents.items() if k not in known}
+            )
+            generation.store.write({number: documents[key][1] for key, number in ids.items()}, {})
+        yield db, generation
+
+
+def _hints(definition: Definition, request: Request) -> list[str]:
+    """Folded fragments that every matching document contains."""
+    match = request.match or ("contains" if definition.spec.kind == "localized" else "words")
+    if match == "contains":
+        return [fold(terms.clean(request.query)).strip()]
+    return (
+        []
+        if match == "raw"
+        else [w[:STEM_HINT] for w in words(terms.clean(request.query)) if w.isalnum()]
+    )
+
+
+def _candidates(
+    shard: Shard, generation: Generation, hints: Sequence[str]
+) -> Iterator[tuple[Key, list[Value], Record]]:
+    definition, width = generation.definition, len(generation.definition.key)
+    columns = ", ".join(
+        f"q.{quote(name)}" for name in (*(k.name for k in definition.key), *definition.fields)
+    )
+    query = next(split_statements(definition.spec.query))
+    unindexed = [width + definition.fields.index(name) for name in definition.unindexed]
+    with closing(open_source(shard)) as source, source_errors(shard):
+        source.text_factory = lambda data: data.decode(errors="replace")
+        for row in source.execute(f"SELECT {columns} FROM (\n{query}\n) AS q"):
+            with suppress(EntityError):
+                # Translations are JSON, which may spell any letter as an escape.
+                text = " ".join(map(str, row[width:]))
+                if "\\" in text or all(map(fold(text).__contains__, hints)):
+                    yield (
+                        row[:width],
+                        [row[n] for n in unindexed],
+                        generation.store.prepare(row[width:]),
+                    )

@@ -1,0 +1,126 @@
+"""Searching a shard whose files are on this host."""
+
+import sqlite3
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+from ftsync.config import Config, IndexSpec
+from ftsync.errors import SearchError
+from ftsync.indexes import catalog
+from ftsync.indexes.catalog import Generation
+from ftsync.indexes.fts import FtsStore
+from ftsync.indexes.localized import LocalizedStore
+from ftsync.indexes.vector import VectorStore
+from ftsync.search import fts, interim, localized
+from ftsync.search.results import NO_HITS, Request, ShardPage
+from ftsync.storage.connections import error_code, open_index, snapshot
+from ftsync.storage.coverage import coverage
+from ftsync.storage.followed import FollowedFile
+from ftsync_producers.errors import StorageError
+from ftsync_producers.project import Shard
+
+if TYPE_CHECKING:
+    from ftsync.search.vector import Matrix
+
+EmbedQuery = Callable[[IndexSpec], bytes]
+
+
+class _Reader:
+    """A connection, and the live generations as it last saw them."""
+
+    def __init__(self, shard: Shard) -> None:
+        self.file = FollowedFile(shard.index_file, lambda: open_index(shard))
+        self._seen: object = None
+        self._live: dict[str, Generation] = {}
+
+    def generation(self, db: sqlite3.Connection, name: str) -> Generation | None:
+        if (seen := (db, db.execute("SELECT layout FROM sync_state").fetchone())) != self._seen:
+            self._live, self._seen = {g.name: g for g in catalog.generations(db) if g.live}, seen
+        return self._live.get(name)
+
+
+class LocalShard:
+    """Safe across threads: each search borrows a connection, and holds no snapshot afterwards."""
+
+    def __init__(self, config: Config, shard: Shard) -> None:
+        self._config = config
+        self._shard = shard
+        self._idle: list[_Reader] = []
+        self._matrices: dict[str, Matrix] = {}
+
+    def search(self, request: Request, embed_query: EmbedQuery) -> ShardPage:
+        with self._snapshot(request.index) as (db, generation, _):
+            threshold = self._config.settings.coverage_threshold
+            degraded = not generation.ready and coverage(db, generation.id) < threshold
+            if not isinstance(generation.store, VectorStore) and not degraded:
+                return self._search_text(db, generation, request)
+        if isinstance(generation.store, VectorStore):
+            return replace(
+                self._search_vectors(generation, request, embed_query), degraded=degraded
+            )
+        with interim.index_of_candidates(self._shard, generation.definition, request) as candidates:
+            return replace(self._search_text(*candidates, request), degraded=True)
+
+    def close(self) -> None:
+        self._matrices.clear()
+        with suppress(IndexError):
+            while True:
+                self._idle.pop().file.close()
+
+    @contextmanager
+    def _snapshot(self, index: str) -> Iterator[tuple[sqlite3.Connection, Generation, int]]:
+        try:
+            reader = self._idle.pop()
+        except IndexError:
+            reader = _Reader(self._shard)
+        try:
+            db = reader.file.connection()
+            with snapshot(db):
+                if (generation := reader.generation(db, index)) is None:
+                    raise StorageError(
+                        f'{self._shard.index_file}: has no index "{index}" yet. Run `ftsync apply`.'
+                    )
+                yield db, generation, reader.file.inode
+        except sqlite3.Error as error:
+            reader.file.close()
+            raise StorageError(f"{self._shard.index_file}: {error}.") from error
+        finally:
+            self._idle.append(reader)
+
+    def _search_text(
+        self, db: sqlite3.Connection, generation: Generation, request: Request
+    ) -> ShardPage:
+        store, number = generation.store, self._shard.number
+        try:
+            if isinstance(store, FtsStore):
+                return fts.search(db, number, generation, store, request)
+            assert isinstance(store, LocalizedStore)
+            return localized.search(db, number, generation, store, request)
+        except sqlite3.OperationalError as error:
+            if request.match == "raw" and error_code(error) == sqlite3.SQLITE_ERROR:
+                raise SearchError(f"FTS5 cannot read the query: {error}.") from None
+            raise
+
+    def _search_vectors(
+        self, generation: Generation, request: Request, embed_query: EmbedQuery
+    ) -> ShardPage:
+        from ftsync.search import vector
+
+        if request.match or request.fields:
+            raise SearchError(
+                f"{request.index} is a vector index, which takes neither match nor fields."
+            )
+        if not request.query.strip():
+            return NO_HITS
+        embedded_for = generation.definition.spec
+        query = embed_query(embedded_for)
+        matrix = self._matrices.setdefault(request.index, vector.Matrix())
+        with matrix.lock, self._snapshot(request.index) as (db, current, inode):
+            store = current.store
+            if isinstance(store, VectorStore) and current.definition.spec == embedded_for:
+                created = db.execute("SELECT min(applied_at) FROM migration_history").fetchone()
+                matrix.follow(db, store, len(query) // 4, (inode, created, current.id))
+                return vector.search(db, self._shard.number, current, store, request, matrix, query)
+        return self.search(request, embed_query)  # a rebuild was swapped in meanwhile

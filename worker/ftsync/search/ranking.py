@@ -1,0 +1,155 @@
+"""The order of hits: as SQL within a shard, and the very same in Python across shards."""
+
+import heapq
+import sqlite3
+from collections.abc import Container, Sequence
+from dataclasses import dataclass
+from functools import cmp_to_key
+from itertools import islice
+from typing import Any
+
+from ftsync.errors import QueryError, SearchError
+from ftsync.indexes.catalog import Generation
+from ftsync.plan.names import find_column
+from ftsync.search.results import Hit, Request, ShardPage
+from ftsync_producers.values import Value, public_key, to_value
+
+_TYPE_ORDER = {int: 0, float: 0, str: 1, bytes: 2}
+
+
+@dataclass(frozen=True)
+class Ranked:
+    """A shard's page, before its hits have their text."""
+
+    total: int
+    rows: list[tuple[Any, ...]]
+    """The entity's number, its score, what else the search selected, and then the sort values."""
+    directions: list[tuple[bool, bool]]
+
+    def only(self, ids: Container[int]) -> "Ranked":
+        """Drop the rows that something other than ftsync has put in the FTS5 table."""
+        return Ranked(self.total, [row for row in self.rows if row[0] in ids], self.directions)
+
+    def page(self, hits: list[Hit]) -> ShardPage:
+        return ShardPage(self.total, hits, [row[3:] for row in self.rows], self.directions)
+
+
+def named(choices: Sequence[str], name: str, setting: str, what: str) -> str:
+    try:
+        return find_column(choices, name, setting, what)
+    except QueryError as error:
+        raise SearchError(str(error)) from None
+
+
+def searched_fields(generation: Generation, request: Request) -> list[str]:
+    searched = generation.definition.searched
+    return [
+        named(searched, name, "fields", "a searched column") for name in request.fields
+    ] or searched
+
+
+def filter_sql(generation: Generation, request: Request) -> tuple[list[str], list[Value]]:
+    """Tests on the entities table, aliased `e`. Text from a command line or URL also finds a number."""
+    tests, values = [], []
+    for name, wanted in request.filters:
+        column = generation.entities.columns[
+            named(generation.definition.unindexed, name, "filters", "an unindexed column")
+        ]
+        try:
+            value = to_value(wanted)
+        except ValueError as error:
+            raise SearchError(f"filters: {name}: {error}.") from None
+        tests.append(f"(e.{column} IS ? OR e.{column} = ?)")
+        values += [value, _as_number(value) if isinstance(value, str) else None]
+    return tests, values
+
+
+def _as_number(text: str) -> Value:
+    for kind in (int, float):
+        try:
+            return to_value(kind(text))
+        except ValueError:
+            continue
+    return None
+
+
+def rank(
+    db: sqlite3.Connection,
+    generation: Generation,
+    request: Request,
+    matches: str,
+    values: Sequence[object],
+    *,
+    by_score: bool,
+    counted: tuple[str, Sequence[object]] | None = None,
+) -> Ranked:
+    """Filter, count, order and page `matches`, a SELECT of (id, score, extra), one row an entity.
+
+    `counted` is a cheaper SELECT of the same ids.
+    """
+    entities, definition = generation.entities, generation.definition
+    order = [
+        (f"e.{entities.columns[o.column]}", o.descending, o.nulls_first)
+        for o in definition.ordering()
+    ]
+    order.insert(0 if by_score else len(order), ("m.score", True, False))
+    integer_key = entities.keyed_by_rowid and definition.key[0].affinity == "INTEGER"
+    order += [
+        (c, False, True)
+        for c in (["m.id"] if integer_key else [f"e.{k}" for k in entities.key_columns])
+    ]
+    tests, wanted = filter_sql(generation, request)
+    join = f"CROSS JOIN {entities.table} e ON {' AND '.join(['e.id = m.id', *tests])}"
+    terms = [
+        f"{n} COLLATE BINARY {'DESC' if descending else 'ASC'} NULLS {'FIRST' if nulls_first else 'LAST'}"
+        for n, (_, descending, nulls_first) in enumerate(order, 4)
+    ]
+    needs_entities = tests or any(column.startswith("e.") for column, *_ in order)
+    rows = db.execute(
+        f"SELECT m.id, NULL, m.extra, {', '.join(column for column, *_ in order)} "
+        f"FROM ({matches}) m {join if needs_entities else ''} ORDER BY {', '.join(terms)} LIMIT ? OFFSET ?",
+        [*values, *wanted, request.limit, request.offset],
+    ).fetchall()
+    score = 3 + [column for column, *_ in order].index("m.score")
+    total = request.offset + len(rows)
+    if len(rows) == request.limit or (request.offset and not rows):
+        sql, bound = counted or (matches, values)
+        total = db.execute(
+            f"SELECT count(*) FROM ({sql}) m {join if tests else ''}", [*bound, *wanted]
+        ).fetchone()[0]
+    return Ranked(
+        total, [(row[0], row[score], *row[2:]) for row in rows], [term[1:] for term in order]
+    )
+
+
+def keys_and_attributes(
+    generation: Generation, ids: Sequence[int]
+) -> dict[int, tuple[Value | list[Value], dict[str, Value]]]:
+    names = generation.definition.unindexed
+    return {
+        entity.id: (public_key(key), dict(zip(names, entity.attributes, strict=True)))
+        for key, entity in generation.entities.by_id(ids).items()
+    }
+
+
+def merge(pages: Sequence[ShardPage], offset: int, limit: int) -> list[Hit]:
+    """Ties that remain go to the lower shard, so that pages never skip or repeat."""
+    directions = next((page.directions for page in pages if page.hits), [])
+
+    def compare(one: tuple[Any, Hit], other: tuple[Any, Hit]) -> int:
+        for a, b, (descending, nulls_first) in zip(one[0], other[0], directions, strict=False):
+            if a != b:
+                if a is None or b is None:
+                    return -1 if (a is None) == nulls_first else 1
+                return (
+                    -1
+                    if ((_TYPE_ORDER[type(a)], a) < (_TYPE_ORDER[type(b)], b)) != descending
+                    else 1
+                )
+        return one[1].shard - other[1].shard
+
+    runs = [zip(page.sort_values, page.hits, strict=True) for page in pages]
+    return [
+        hit
+        for _, hit in islice(heapq.merge(*runs, key=cmp_to_key(compare)), offset, offset + limit)
+    ]

@@ -1,0 +1,40 @@
+"""Reading a search box: words, "phrases" and prefixes*. Everything else is just text."""
+
+import re
+from collections.abc import Iterable
+from typing import NamedTuple
+
+_TERM = re.compile(
+    r'(?<!\S)["\u201c\u201e](?P<phrase>[^"\u201c\u201d]*)["\u201c\u201d](?P<star>\*?)|\S+'
+)
+_UNUSABLE = re.compile("[\0\ud800-\udfff]")
+
+
+class Term(NamedTuple):
+    text: str
+    prefix: bool
+
+
+def clean(query: str) -> str:
+    """Without the characters that SQLite cannot take."""
+    return _UNUSABLE.sub(" ", query)
+
+
+def parse(query: str) -> list[Term]:
+    """A quote opens a phrase only at the start of a word and if it is closed, so `12"` is a word."""
+    terms = (
+        Term(found[0].rstrip("*"), found[0].endswith("*"))
+        if found["phrase"] is None
+        else Term(found["phrase"], bool(found["star"]) or found["phrase"].endswith("*"))
+        for found in _TERM.finditer(clean(query))
+    )
+    return list(dict.fromkeys(terms))
+
+
+def phrase(text: str, prefix: bool = False) -> str:
+    """An FTS5 string, inside which nothing is syntax."""
+    return '"' + text.replace('"', '""') + '"' + "*" * prefix
+
+
+def any_of(expressions: Iterable[str]) -> str:
+    return f"({' OR '.join(expressions)})"

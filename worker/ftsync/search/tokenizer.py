@@ -1,0 +1,100 @@
+"""Turning terms into an FTS5 expression for an index that has one of FTS5's own tokenizers."""
+
+import re
+import sqlite3
+import string
+import threading
+from collections.abc import Sequence
+from functools import lru_cache
+
+from ftsync.search.terms import Term, any_of, phrase
+from ftsync_producers.sqltext import quote_text
+
+# What the Porter stemmer takes off, and so what a half-typed word may have run into.
+_SUFFIXES = """
+    e y ed ing ies ied al ally ance ancy ence ency er ic ical ically icate ication icity able ably
+    ability ible ibility ant ent ently ement ment ion ional ation ational ator ate ately ism alism
+    ality alize ity ive ively ivity iveness ative ous ously ousness ize izer ization ful fulness ness
+    iness iful ely logy
+""".split()  # noqa: SIM905
+_NEXT_CHARACTERS = string.ascii_lowercase + string.digits
+# Porter leaves shorter words alone.
+_SHORTEST_STEMMED = 3
+
+_local = threading.local()
+
+
+def expression(tokenizer: str, terms: Sequence[Term], identifiers: bool) -> str:
+    """Empty where no term has a token."""
+    parts = (_term(tokenizer, term, identifiers) for term in terms)
+    return " AND ".join(filter(None, parts))
+
+
+@lru_cache(maxsize=4096)
+def _term(tokenizer: str, term: Term, identifiers: bool) -> str:
+    text = term.text
+    if identifiers and not term.prefix:
+        text = text.strip(".")  # a full stop that was typed with the word
+    if (
+        not (text.isascii() and text.isalnum() and len(text) > 2)
+        and not _tokens(tokenizer, [text])[0]
+    ):
+        return ""
+    if not term.prefix or not tokenizer.lower().startswith("porter"):
+        return phrase(text, term.prefix)
+    head, typed = re.split(r"(\w*)\W*$", text, maxsplit=1)[:2]
+    if len(typed) < _SHORTEST_STEMMED or not (
+        unstemmed := _tokens(tokenizer[len("porter") :].strip() or "unicode61", [typed])[0]
+    ):
+        return phrase(text, True)
+    return any_of(
+        phrase(head + word, star) for word, star in _completions(tokenizer, " ".join(unstemmed))
+    )
+
+
+def _completions(tokenizer: str, typed: str) -> list[tuple[str, bool]]:
+    """The words and prefixes that together stand for `typed*` in an index of stems.
+
+    FTS5 stems a prefix like any word, so `bas*` would look for `ba*`; and `runni*` would miss
+    `running`, which is stored as `run`.
+    """
+    longer = [typed + character for character in _NEXT_CHARACTERS]
+    finished = [
+        typed + suffix[overlap:]
+        for suffix in _SUFFIXES
+        for overlap in range(len(suffix))
+        if typed.endswith(suffix[:overlap])
+    ]
+    candidates = [typed, *longer, *finished]
+    stems = dict(zip(candidates, map(" ".join, _tokens(tokenizer, candidates)), strict=True))
+    if stems[typed] == typed:
+        prefixes = [typed]
+    else:
+        prefixes = [
+            word for word in longer if stems[word].startswith(typed) and stems[word] != typed
+        ]
+    covered = tuple(stems[word] for word in prefixes)
+    words = {stem: word for word, stem in reversed(stems.items()) if not stem.startswith(covered)}
+    return [(word, True) for word in prefixes] + [(word, False) for word in words.values()]
+
+
+def _tokens(tokenizer: str, texts: Sequence[str]) -> list[list[str]]:
+    """Ask FTS5 itself, through a scratch table."""
+    known = vars(_local)
+    if tokenizer not in known:
+        db = known[tokenizer] = sqlite3.connect(":memory:")
+        db.execute(
+            f"CREATE VIRTUAL TABLE texts USING fts5(text, content = '', tokenize = {quote_text(tokenizer)})"
+        )
+        db.execute("CREATE VIRTUAL TABLE tokens USING fts5vocab(texts, instance)")
+    db = known[tokenizer]
+    found: list[list[str]] = [[] for _ in texts]
+    try:
+        db.executemany("INSERT INTO texts (rowid, text) VALUES (?, ?)", enumerate(texts))
+        for number, token in db.execute(
+            "SELECT doc, CAST(term AS BLOB) FROM tokens ORDER BY offset"
+        ):
+            found[number].append(token.decode(errors="replace"))
+    finally:
+        db.rollback()
+    return found
