@@ -1,0 +1,1 @@
+"""An ingestion service for the code example, and a model for your own."""

@@ -1,0 +1,77 @@
+"""`python -m ftsync_producers.codeindex`."""
+
+import json
+import sqlite3
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import click
+
+from ftsync_producers import FtsyncError
+from ftsync_producers.codeindex import ingest, lookup
+from ftsync_producers.project import load_project
+from ftsync_producers.terminal import inert
+
+config_option = click.option(
+    "--config", metavar="PATH", help="Default: $FTSYNC_CONFIG, or ./ftsync.toml."
+)
+json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
+
+_HELP = {
+    "symbol": "Show where NAME is defined.",
+    "references": "Show where NAME is used or imported.",
+    "callers": "Show what calls NAME.",
+    "callees": "Show what NAME calls.",
+}
+
+
+class _Group(click.Group):
+    def invoke(self, ctx: click.Context) -> Any:
+        try:
+            return super().invoke(ctx)
+        except (FtsyncError, sqlite3.Error) as error:
+            click.echo(inert(str(error)), err=True)
+            ctx.exit(2)
+
+
+@click.group(cls=_Group)
+def main() -> None:
+    """Index a folder of Python source, and ask about it."""
+
+
+@main.command("ingest")
+@click.argument("folder", type=click.Path(path_type=Path))
+@config_option
+@json_option
+def ingest_folder(folder: Path, config: str | None, as_json: bool) -> None:
+    """Make the database match FOLDER."""
+    report = ingest.ingest(config, folder)
+    for path, reason in report.skipped.items():
+        click.echo(inert(f"Skipped {path}: {reason}"), err=True)
+    summary = f"{report.indexed} indexed, {report.unchanged} unchanged, {report.deleted} deleted, {len(report.skipped)} skipped."
+    click.echo(json.dumps(asdict(report)) if as_json else summary)
+
+
+def _add_question(question: str) -> None:
+    @main.command(question, help=_HELP[question])
+    @click.argument("name")
+    @click.option("--limit", type=click.IntRange(1, 10**9), default=1000, show_default=True)
+    @config_option
+    @json_option
+    def answer(name: str, limit: int, config: str | None, as_json: bool) -> None:
+        rows = lookup.ask(load_project(config), question, name, limit)
+        lines = [
+            inert(
+                f"{row['path']}:{row['line']}: {row['name']}  {row.get('signature') or ''}".strip()
+            )
+            for row in rows
+        ]
+        click.echo(json.dumps(rows) if as_json else "\n".join(lines) or "Nothing found.")
+
+
+for _question in lookup.QUESTIONS:
+    _add_question(_question)
+
+if __name__ == "__main__":
+    main()

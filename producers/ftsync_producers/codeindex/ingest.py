@@ -1,0 +1,133 @@
+"""Bringing the database in line with a folder of Python source."""
+
+import fcntl
+import hashlib
+import os
+import secrets
+import sqlite3
+import time
+from collections.abc import Iterator
+from contextlib import ExitStack, closing, contextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from ftsync_producers import ConfigError, FtsyncError, Producer
+from ftsync_producers.codeindex.parse import parse
+from ftsync_producers.codeindex.rows import store_symbols
+from ftsync_producers.database import has_table
+from ftsync_producers.project import ConfigPath, load_project
+
+# Long enough to spread the cost of a commit, short enough that search follows as it goes.
+TRANSACTION_SECONDS = 0.25
+MAX_FILE_BYTES = 4 * 1024 * 1024
+SKIPPED_FOLDERS = ("__pycache__", "node_modules", "site-packages")
+
+
+@dataclass
+class Report:
+    indexed: int = 0
+    unchanged: int = 0
+    deleted: int = 0
+    skipped: dict[str, str] = field(default_factory=dict)
+    """The reason, by path. What was indexed of these before stays."""
+
+
+def ingest(config: ConfigPath, folder: Path) -> Report:
+    project, report = load_project(config), Report()
+    if not folder.is_dir():
+        raise ConfigError(f"{folder}: no such folder.")
+    with (
+        _only_run(project.shards[0].source),
+        Producer(project.path) as producer,
+        ExitStack() as stack,
+    ):
+        shards = [
+            stack.enter_context(closing(producer.connect(s.number)))
+            for s in project.shards
+            if s.source.exists()
+        ]
+        if len(shards) < len(project.shards) or not all(has_table(db, "chunks") for db in shards):
+            raise ConfigError(f"{project.path}: the schema is missing. Run `ftsync migrate` first.")
+        known = {}
+        for db in shards:
+            db.execute("PRAGMA synchronous = NORMAL")  # a lost commit is made again by the next run
+            known |= {
+                path: (db, *rest)
+                for path, *rest in db.execute(
+                    "SELECT path, id, content_hash FROM files WHERE deleted_at IS NULL"
+                )
+            }
+        committed = time.monotonic()
+        for path in _python_files(folder, report):
+            db, file_id, old_hash = known.pop(path, (shards[producer.shard_for(path)], None, None))
+            try:
+                changed = _ingest_file(db, folder, path, file_id, old_hash)
+            except (OSError, SyntaxError, ValueError, RecursionError, MemoryError) as error:
+                report.skipped[path] = f"{type(error).__name__}: {error}"
+                continue
+            report.indexed, report.unchanged = (
+                report.indexed + changed,
+                report.unchanged + (not changed),
+            )
+            if time.monotonic() - committed > TRANSACTION_SECONDS:
+                for db in shards:
+                    db.commit()
+                committed = time.monotonic()
+        for path, (db, file_id, _) in known.items():
+            if not any(str(parent) in report.skipped for parent in Path(path).parents):
+                db.execute(
+                    "UPDATE files SET deleted_at = ? WHERE id = ?", (int(time.time()), file_id)
+                )
+                store_symbols(db, file_id, [], int(time.time()))
+                report.deleted += 1
+        for db in shards:
+            db.commit()
+    return report
+
+
+def _ingest_file(
+    db: sqlite3.Connection, folder: Path, path: str, file_id: str | None, old_hash: str | None
+) -> bool:
+    found = (folder / path).stat()
+    if found.st_size > MAX_FILE_BYTES or not (folder / path).is_file():
+        raise ValueError(f"it is not an ordinary file of at most {MAX_FILE_BYTES >> 20} MB")
+    data = (folder / path).read_bytes()
+    if (content_hash := hashlib.sha256(data).hexdigest()) == old_hash:
+        return False
+    symbols = parse(path.encode().decode(), data)  # all that can fail comes before the first write
+    file_id = file_id or secrets.token_hex(6)
+    db.execute(
+        """INSERT INTO files (id, path, content_hash, language, size, modified_at) VALUES (?, ?, ?, 'python', ?, ?)
+           ON CONFLICT (id) DO UPDATE
+           SET content_hash = excluded.content_hash, size = excluded.size, modified_at = excluded.modified_at""",
+        (file_id, path, content_hash, len(data), int(found.st_mtime)),
+    )
+    store_symbols(db, file_id, symbols, int(time.time()))
+    return True
+
+
+def _python_files(folder: Path, report: Report) -> Iterator[str]:
+    def unreadable(error: OSError) -> None:
+        report.skipped[str(Path(error.filename).relative_to(folder))] = str(error.strerror)
+
+    for parent, folders, names in os.walk(folder, onerror=unreadable):
+        folders[:] = sorted(
+            name for name in folders if not name.startswith(".") and name not in SKIPPED_FOLDERS
+        )
+        yield from (
+            Path(parent, name).relative_to(folder).as_posix()
+            for name in sorted(names)
+            if name.endswith(".py")
+        )
+
+
+@contextmanager
+def _only_run(source: Path) -> Iterator[None]:
+    with Path(f"{source}-ingest.lock").open("a") as lock:
+        try:
+            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise FtsyncError(
+                f"{source}: another ingestion is running. Wait for it to finish."
+            ) from None
+        yield

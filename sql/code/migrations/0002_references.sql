@@ -1,0 +1,22 @@
+-- Python binds names when it runs, so a reference is kept by name and not resolved to a symbol.
+
+CREATE TABLE xrefs (
+    id TEXT PRIMARY KEY NOT NULL,
+    symbol_id TEXT NOT NULL REFERENCES symbols (id) ON DELETE CASCADE,  -- the one it stands in
+    name TEXT NOT NULL,
+    kind TEXT NOT NULL CHECK (kind IN ('use', 'import')),
+    line INTEGER NOT NULL,
+    deleted_at INTEGER
+) WITHOUT ROWID;
+CREATE INDEX xrefs_by_symbol ON xrefs (symbol_id);
+CREATE INDEX xrefs_live_by_name ON xrefs (name) WHERE deleted_at IS NULL;
+
+CREATE TABLE calls (
+    id TEXT PRIMARY KEY NOT NULL,
+    caller_id TEXT NOT NULL REFERENCES symbols (id) ON DELETE CASCADE,
+    callee TEXT NOT NULL,
+    line INTEGER NOT NULL,
+    deleted_at INTEGER
+) WITHOUT ROWID;
+CREATE INDEX calls_by_caller ON calls (caller_id);
+CREATE INDEX calls_live_by_callee ON calls (callee) WHERE deleted_at IS NULL;

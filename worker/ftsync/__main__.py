@@ -1,0 +1,3 @@
+from ftsync.cli.main import main
+
+main(prog_name="ftsync")

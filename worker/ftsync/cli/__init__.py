@@ -1,0 +1,1 @@
+"""The `ftsync` command. Each command imports what it needs when it runs, to start fast."""

@@ -1,0 +1,131 @@
+"""`apply`, `rebuild` and `remove`."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+import click
+
+from ftsync.cli import failed
+from ftsync.cli.common import (
+    EXIT_NEGATIVE,
+    config_option,
+    counted,
+    dry_run_option,
+    json_option,
+    load,
+    progress_bars,
+    say,
+    say_json,
+    shards_option,
+)
+
+if TYPE_CHECKING:
+    from ftsync.sync.apply import Proposal
+
+_ACTIONS = {
+    "create": "create and backfill",
+    "rebuild": "rebuild beside the live one",
+    "resume": "resume the backfill",
+    "update": "update how it is searched",
+    "keep": "up to date",
+    "drop": "drop",
+}
+
+
+@click.command()
+@config_option
+@dry_run_option
+@shards_option
+@json_option
+def apply(dry_run: bool, shards: tuple[int, ...], as_json: bool) -> None:
+    """Create, rebuild or drop indexes to match the config.
+
+    Returns when they are searchable. Needs no worker, and resumes if it is interrupted.
+    """
+    from ftsync.cli.explain import advice
+    from ftsync.sync import apply as setup
+
+    config = load()
+    proposals = [setup.propose(config, shard) for shard in config.shards(shards)]
+    notes = (
+        [f"{d.name}: {note}" for d, plan in proposals[0].resolved for note in advice(plan)]
+        if proposals
+        else []
+    )
+    if not as_json:
+        _describe(proposals, notes)
+    if not dry_run:
+        for proposal in proposals:
+            setup.begin(proposal)
+        with progress_bars() as report:
+            for proposal in proposals:
+                setup.finish(config, proposal, report)
+    failures = [] if dry_run else failed.listing([proposal.shard for proposal in proposals])
+    if as_json:
+        changes = [
+            {"shard": p.shard.number, "source": p.source_changes, "indexes": p.actions}
+            for p in proposals
+        ]
+        say_json({"dry_run": dry_run, "shards": changes, "notes": notes, "failed": len(failures)})
+    elif dry_run:
+        say("Nothing was changed.")
+    else:
+        failed.summarize(failures)
+        say("Done. `ftsync run` keeps the indexes current.")
+    if any(failure.kind == "index" for failure in failures):
+        raise SystemExit(EXIT_NEGATIVE)
+
+
+def _describe(proposals: Sequence["Proposal"], notes: Sequence[str]) -> None:
+    for proposal in proposals:
+        for change in proposal.source_changes:
+            say(f"{proposal.shard.source}: {change}.")
+        for name, action in proposal.actions.items():
+            say(f"{proposal.shard.index_file}: {name}: {_ACTIONS[action]}.")
+    for note in notes:
+        say(f"Note: {note}")
+
+
+@click.command()
+@config_option
+@click.argument("index")
+@shards_option
+def rebuild(index: str, shards: tuple[int, ...]) -> None:
+    """Build INDEX afresh beside the live one, and swap it in.
+
+    Search answers throughout. Run it again to resume after an interruption.
+    """
+    from ftsync.sync import apply as setup
+    from ftsync.sync import repair
+    from ftsync.sync.shard import ShardSync
+
+    config = load()
+    config.index(index)
+    chosen = config.shards(shards)
+    with progress_bars() as report:
+        for shard in chosen:
+            proposal = setup.propose(config, shard).only(index)
+            if proposal.actions[index] != "keep":
+                setup.begin(proposal)
+                setup.finish(config, proposal, report)
+                continue
+            with ShardSync(config, shard) as sync:
+                repair.rebuild(sync, [index], report)
+    failed.summarize(failed.listing(chosen))
+    say(f"Rebuilt {index} on {counted(len(chosen), 'shard')}.")
+
+
+@click.command()
+@config_option
+@shards_option
+def remove(shards: tuple[int, ...]) -> None:
+    """Take away the index files, and ftsync's tables in the sources.
+
+    Your own tables and the config are left as they are.
+    """
+    from ftsync.sync import apply as setup
+
+    removed = [what for shard in load().shards(shards) for what in setup.remove(shard)]
+    for what in removed:
+        say(f"Removed {what}.")
+    say("The sources stay in WAL mode." if removed else "There is nothing to remove.")

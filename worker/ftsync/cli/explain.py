@@ -1,0 +1,78 @@
+"""`explain`."""
+
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from ftsync.cli.common import config_option, json_option, load, say, say_json
+
+if TYPE_CHECKING:
+    from ftsync.plan.planner import Plan
+
+
+@click.command()
+@config_option
+@json_option
+def explain(as_json: bool) -> None:
+    """Show what each index watches, and how a change leads to its keys."""
+    from contextlib import closing
+
+    from ftsync.storage.connections import open_source, source_errors
+    from ftsync.sync.define import resolve_all
+
+    config = load()
+    shard = config.project.local_shards()[0]
+    with closing(open_source(shard)) as source, source_errors(shard):
+        plans = {definition.name: plan for definition, plan in resolve_all(config, source)}
+    if as_json:
+        say_json({"indexes": {name: _as_json(plan) for name, plan in plans.items()}})
+        return
+    for name, plan in plans.items():
+        say(f"{name} (key: {', '.join(column.name for column in plan.key)})")
+        for table, columns in plan.reads.items():
+            say(f"  {table}: {', '.join(sorted(columns)) or 'its rows'}")
+            for path in ["reconcile"] if table in plan.untraced else _paths(plan, table):
+                say(f"    {path}")
+        for table, cascade in plan.cascades.items():
+            verb = "deleting from" if cascade.on_delete else "changing a key of"
+            say(
+                f"  {verb} {table} cascades: a hand-written event for that is followed by a full comparison"
+            )
+        for note in advice(plan):
+            say(f"  Note: {note}")
+
+
+def advice(plan: "Plan") -> list[str]:
+    notes = [
+        f"every change to {table} means a reconcile, because {why}."
+        for table, why in plan.untraced.items()
+    ]
+    notes += [f"an SQL index is missing: {statement}" for statement in plan.missing_indexes]
+    if plan.scans and plan.untraced.keys() != plan.reads.keys():
+        notes.append(
+            "SQLite reads a whole table even for one key. Index the key and the join columns, and "
+            "aggregate in correlated subqueries rather than in joined ones."
+        )
+    return notes
+
+
+def _paths(plan: "Plan", table: str) -> list[str]:
+    return [route.path for route in plan.routes[table]]
+
+
+def _as_json(plan: "Plan") -> dict[str, Any]:
+    tables = {
+        table: {
+            "columns": sorted(columns),
+            "paths": _paths(plan, table),
+            "untraced": plan.untraced.get(table),
+        }
+        for table, columns in plan.reads.items()
+    }
+    return {
+        "key": [column.name for column in plan.key],
+        "tables": tables,
+        "cascades": sorted(plan.cascades),
+        "full_scan": plan.scans,
+        "missing_indexes": plan.missing_indexes,
+    }

@@ -1,0 +1,111 @@
+"""`failed list`, `failed retry` and `failed clear`."""
+
+from collections.abc import Sequence
+from contextlib import closing
+from typing import TYPE_CHECKING
+
+import click
+
+from ftsync.cli.common import (
+    EXIT_NEGATIVE,
+    config_option,
+    counted,
+    json_option,
+    load,
+    say,
+    say_json,
+    shards_option,
+)
+
+if TYPE_CHECKING:
+    from ftsync.storage.failures import Failure
+    from ftsync_producers.project import Shard
+
+SUMMARY_LINES = 5
+
+
+@click.group()
+@config_option
+def failed() -> None:
+    """See and replay what could not be indexed."""
+
+
+@failed.command("list")
+@config_option
+@shards_option
+@json_option
+def list_(shards: tuple[int, ...], as_json: bool) -> None:
+    """Show each failed entity, paused index and malformed event, with its reason."""
+    failures = listing(load().shards(shards))
+    if as_json:
+        say_json({"failed": len(failures), "failures": failures})
+        return
+    for failure in failures:
+        say(_line(failure))
+    say(f"{counted(len(failures), 'failure')}.")
+
+
+@failed.command()
+@config_option
+@shards_option
+@json_option
+def retry(shards: tuple[int, ...], as_json: bool) -> None:
+    """Try them all again now. Exits 1 if any still fails."""
+    from ftsync.sync.repair import retry_failures
+    from ftsync.sync.shard import ShardSync
+
+    config, retried = load(), 0
+    for shard in config.shards(shards):
+        with ShardSync(config, shard) as sync:
+            retried += retry_failures(sync)
+    failures = listing(config.shards(shards))
+    if as_json:
+        say_json({"retried": retried, "failed": len(failures), "failures": failures})
+    else:
+        say(f"Retried {retried:,}.")
+        summarize(failures)
+    raise SystemExit(EXIT_NEGATIVE if failures else 0)
+
+
+@failed.command()
+@config_option
+@shards_option
+def clear(shards: tuple[int, ...]) -> None:
+    """Discard the malformed events, and reconcile in their place."""
+    from ftsync.sync.repair import discard_events
+    from ftsync.sync.shard import ShardSync
+
+    config, discarded = load(), 0
+    for shard in config.shards(shards):
+        with ShardSync(config, shard) as sync:
+            discarded += discard_events(sync)
+    say(f"Discarded {counted(discarded, 'malformed event')}.")
+
+
+def listing(shards: Sequence["Shard"]) -> list["Failure"]:
+    from ftsync.storage import failures
+    from ftsync.storage.connections import open_index
+
+    found = []
+    for shard in shards:
+        with closing(open_index(shard)) as db:
+            found += failures.listing(db, shard.number)
+    return found
+
+
+def summarize(failures: Sequence["Failure"]) -> None:
+    for failure in failures[:SUMMARY_LINES]:
+        say(_line(failure))
+    if failures:
+        say(f"{len(failures):,} failed. `ftsync failed list` shows them all.")
+
+
+def _line(failure: "Failure") -> str:
+    from ftsync_producers.values import key_text, to_key
+
+    subject = {
+        "entity": f"{failure.index} {key_text(to_key(failure.key))}",
+        "index": f"{failure.index} is paused",
+        "event": f"event {(failure.event or '')[:100]}",
+    }[failure.kind]
+    return f"shard {failure.shard}: {subject}: {failure.error}"

@@ -1,0 +1,25 @@
+"""`init`."""
+
+from pathlib import Path
+
+import click
+
+from ftsync.cli.common import chosen_config, config_option, say
+
+
+@click.command()
+@config_option
+@click.argument("db", type=click.Path(exists=True, dir_okay=False, path_type=Path))
+def init(db: Path) -> None:
+    """Write a starter config from the tables and foreign keys of DB."""
+    from ftsync.cli.starter import starter_config
+    from ftsync_producers.errors import ConfigError
+    from ftsync_producers.project import config_path
+
+    path = config_path(chosen_config())
+    if path.exists():
+        raise ConfigError(f"{path}: exists already. Move it away, or choose another with --config.")
+    text, names = starter_config(db.absolute(), path.parent)
+    path.write_text(text, encoding="utf-8")
+    say(f"Wrote {path}, with the indexes {', '.join(names)}.")
+    say("Edit it, see what it will watch with `ftsync explain`, and build it with `ftsync apply`.")

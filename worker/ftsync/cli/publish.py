@@ -1,0 +1,52 @@
+"""`publish`."""
+
+import io
+
+import click
+
+from ftsync.cli.common import (
+    EXIT_USAGE,
+    config_option,
+    counted,
+    json_option,
+    load,
+    say,
+    say_json,
+    warn,
+)
+
+
+@click.command()
+@config_option
+@click.argument("file", type=click.File("rb"), default="-")
+@click.option(
+    "--shard", type=int, help="The shard that the events belong to. Needed where there are several."
+)
+@json_option
+def publish(file: io.BufferedReader, shard: int | None, as_json: bool) -> None:
+    """Publish events, one JSON object a line, from FILE or standard input.
+
+    Takes Debezium's envelope too. A malformed line is kept for `ftsync failed list`, the rest are
+    published, and the exit status is 2.
+
+    \b
+      echo '{"index": "recipes", "key": 1}' | ftsync publish
+    """
+    from ftsync_producers.lines import publish_lines
+
+    project = load().project
+    if shard is None and len(project.shards) > 1:
+        raise click.UsageError("This project has several shards. Say which with --shard.")
+    published = malformed = 0
+    for number, error in publish_lines(project, project.shard(shard or 0), file):
+        if error:
+            warn(f"{file.name}: line {number}: {error}.")
+        published, malformed = published + (not error), malformed + bool(error)
+    if as_json:
+        say_json({"published": published, "malformed": malformed})
+    else:
+        say(
+            f"Published {counted(published, 'event')}"
+            + (f", and kept {malformed:,} malformed." if malformed else ".")
+        )
+    raise SystemExit(EXIT_USAGE if malformed else 0)

@@ -1,0 +1,111 @@
+"""`run` and `serve`."""
+
+import signal
+import threading
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+
+import click
+
+from ftsync.cli.common import config_option, counted, load, shards_option
+
+CHECK_SECONDS = 0.5
+BURST_CHECK_SECONDS = 0.02
+
+listen_option = click.option(
+    "--listen",
+    default="127.0.0.1:9464",
+    show_default=True,
+    metavar="HOST:PORT",
+    help="Where to serve HTTP.",
+)
+log_format_option = click.option(
+    "--log-format",
+    type=click.Choice(["text", "json"]),
+    default="text",
+    envvar="FTSYNC_LOG_FORMAT",
+    help="How to write log lines.",
+)
+
+
+@contextmanager
+def until_stopped() -> Iterator[threading.Event]:
+    """Yields an event that SIGTERM, SIGHUP and Ctrl-C set."""
+    stop = threading.Event()
+    numbers = [
+        n
+        for n in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
+        if n != signal.SIGHUP or signal.getsignal(n) != signal.SIG_IGN
+    ]
+    # From a thread, because the handler may interrupt `wait` while that holds the event's lock.
+    earlier = {
+        n: signal.signal(n, lambda *_: threading.Thread(target=stop.set).start()) for n in numbers
+    }
+    try:
+        yield stop
+    finally:
+        for number, handler in earlier.items():
+            signal.signal(number, handler)
+
+
+@click.command()
+@config_option
+@click.option(
+    "--workers",
+    type=click.IntRange(1, 256),
+    help="How many. Default: one a shard, up to the number of cores.",
+)
+@shards_option
+@listen_option
+@click.option("--burst", is_flag=True, help="Exit once caught up, and serve no HTTP.")
+@log_format_option
+def run(
+    workers: int | None, shards: tuple[int, ...], listen: str, burst: bool, log_format: str
+) -> None:
+    """Keep the indexes current, and serve search and metrics over HTTP."""
+    from ftsync.observe import logs
+    from ftsync.queue.supervisor import Supervisor
+    from ftsync_producers import broker
+
+    logs.configure(log_format)
+    config = load()
+    chosen = config.shards(shards)
+    status = None
+    with until_stopped() as stop, ExitStack() as stack:
+        supervisor = Supervisor(config, chosen, workers, burst=burst, log_format=log_format)
+        if not burst:
+            from ftsync.http.server import serving
+
+            logs.log.info(
+                "Serving %s",
+                stack.enter_context(serving(config, chosen, listen, expect_workers=True)),
+            )
+        stack.enter_context(supervisor)
+        logs.log.info(
+            "Syncing %s through %s", counted(len(chosen), "shard"), broker.describe(config.project)
+        )
+        while (status := supervisor.check()) is None and not stop.wait(
+            BURST_CHECK_SECONDS if burst else CHECK_SECONDS
+        ):
+            pass
+    raise SystemExit(status or 0)
+
+
+@click.command()
+@config_option
+@shards_option
+@listen_option
+@log_format_option
+def serve(shards: tuple[int, ...], listen: str, log_format: str) -> None:
+    """Serve /search/INDEX, /metrics and /healthz, with no workers."""
+    from ftsync.http.server import serving
+    from ftsync.observe import logs
+
+    logs.configure(log_format)
+    config = load()
+    with (
+        until_stopped() as stop,
+        serving(config, config.shards(shards), listen, expect_workers=False) as url,
+    ):
+        logs.log.info("Serving %s", url)
+        stop.wait()

@@ -1,0 +1,52 @@
+"""`status`."""
+
+from contextlib import ExitStack
+from dataclasses import asdict, replace
+
+import click
+
+from ftsync.cli.common import config_option, json_option, load, say_json, shards_option
+from ftsync.cli.run import until_stopped
+
+WATCH_SECONDS = 1.0
+
+
+@click.command()
+@config_option
+@click.option(
+    "--watch",
+    is_flag=True,
+    help="Keep it on screen, with sparklines. With --json, print a line a second.",
+)
+@shards_option
+@json_option
+def status(watch: bool, shards: tuple[int, ...], as_json: bool) -> None:
+    """Show lag, backlog, workers, coverage and failures for each shard."""
+    from rich.console import Console
+    from rich.live import Live
+
+    from ftsync.cli.status_view import History, render
+    from ftsync.observe.status import read_status
+    from ftsync_producers import broker
+
+    config = load()
+    chosen, history = config.shards(shards), History() if watch else None
+    console = Console(highlight=False, markup=False, emoji=False)
+    with broker.connect(config.project) as redis, until_stopped() as stop, ExitStack() as stack:
+        redraw = watch and console.is_terminal and not as_json
+        live = stack.enter_context(Live(console=console, auto_refresh=False)) if redraw else None
+        while True:
+            current = read_status(config, chosen, redis)
+            if as_json:
+                body = asdict(
+                    replace(current, shards=[replace(s, counts={}) for s in current.shards])
+                )
+                for shard in body["shards"]:
+                    del shard["counts"], shard["stream_cursor"]
+                say_json(body)
+            elif live:
+                live.update(render(current, history), refresh=True)
+            else:
+                console.print(render(current, history))
+            if not watch or stop.wait(WATCH_SECONDS):
+                break

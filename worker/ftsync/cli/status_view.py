@@ -1,0 +1,110 @@
+"""The tables that `status` draws."""
+
+import time
+from collections import defaultdict, deque
+from collections.abc import Iterator, Sequence
+from itertools import pairwise
+
+from rich.console import Group
+from rich.table import Table
+from rich.text import Text
+
+from ftsync.observe.status import ShardStatus, Status
+from ftsync_producers.terminal import inert
+
+SPARK_LENGTH = 16
+LOCALES_SHOWN = 6
+SLOW_LAG_SECONDS = 5
+
+_BARS = "▁▂▃▄▅▆▇█"
+
+
+class History:
+    """Each shard's recent lag and throughput."""
+
+    def __init__(self) -> None:
+        self._samples: dict[int, deque[tuple[float, float, int]]] = defaultdict(
+            lambda: deque(maxlen=SPARK_LENGTH + 1)
+        )
+
+    def columns(self, shard: ShardStatus) -> list[str]:
+        samples = self._samples[shard.shard]
+        samples.append((time.monotonic(), shard.lag_seconds or 0, shard.events))
+        rates = [max(b[2] - a[2], 0) / (b[0] - a[0]) for a, b in pairwise(samples)]
+        lags = [lag for _, lag, _ in samples][-SPARK_LENGTH:]
+        return [_sparkline(lags), f"{rates[-1]:,.0f} {_sparkline(rates)}" if rates else ""]
+
+
+def _sparkline(values: Sequence[float]) -> str:
+    top = max(values) or 1
+    return "".join(_BARS[round(value / top * (len(_BARS) - 1))] for value in values)
+
+
+def render(status: Status, history: History | None) -> Group:
+    shards = Table(
+        "shard",
+        "lag",
+        "events",
+        "entities",
+        "workers",
+        *(["lag trend", "events/s"] if history else []),
+        box=None,
+    )
+    indexes = Table("shard", "index", "entities", "coverage", "failed", "locales", box=None)
+    for shard in status.shards:
+        lag = shard.lag_seconds
+        shards.add_row(
+            str(shard.shard),
+            Text(
+                "?" if lag is None else f"{lag:,.2f} s",
+                "green" if lag is not None and lag < SLOW_LAG_SECONDS else "red",
+            ),
+            f"{shard.pending_events:,} due",
+            f"{shard.pending_entities:,} due",
+            Text(
+                "?" if shard.workers is None else str(shard.workers), "" if shard.workers else "red"
+            ),
+            *(history.columns(shard) if history else []),
+        )
+        for index in shard.indexes:
+            common = sorted(index.locales.items(), key=lambda item: -item[1])
+            locales = [
+                f"{tag} {count / max(index.entities, 1):.0%}"
+                for tag, count in common[:LOCALES_SHOWN]
+            ]
+            indexes.add_row(
+                str(shard.shard),
+                index.name,
+                f"{index.entities:,}",
+                f"{int(index.coverage * 100)}%",
+                Text(f"{index.failed:,}", "red" if index.failed else ""),
+                ", ".join(
+                    locales
+                    + [f"{len(common) - LOCALES_SHOWN} more"] * (len(common) > LOCALES_SHOWN)
+                ),
+            )
+    redis = f"Redis: {status.redis} ({'reachable' if status.redis_reachable else 'not reachable'})"
+    head = Text(
+        f"Project: {status.project}\n{inert(redis)}\nCapture on this Python: {status.capture}\n"
+    )
+    return Group(
+        head, shards, Text(), indexes, *(Text(inert(note), "yellow") for note in _notes(status))
+    )
+
+
+def _notes(status: Status) -> Iterator[str]:
+    for shard in status.shards:
+        where = f"Shard {shard.shard}:"
+        if shard.error:
+            yield f"{where} {shard.error}"
+        if shard.reconciling:
+            yield f"{where} a backfill or reconcile is under way."
+        if shard.failed_events:
+            yield f"{where} {shard.failed_events:,} malformed events. See `ftsync failed list`."
+        for index in shard.indexes:
+            if index.paused:
+                yield f"{where} {index.name} is paused: {index.paused}"
+            if index.unwatched:
+                yield f"{where} writers do not report all that {index.name} reads, so each commit is a reconcile. Run `ftsync apply`."
+            if index.rebuild is not None:
+                yield f"{where} {index.name} is being rebuilt ({int(index.rebuild * 100)}%)."

@@ -1,0 +1,93 @@
+"""`verify`."""
+
+import sqlite3
+from contextlib import suppress
+from dataclasses import asdict
+from typing import TYPE_CHECKING
+
+import click
+
+from ftsync.cli.common import (
+    EXIT_NEGATIVE,
+    config_option,
+    counted,
+    json_option,
+    load,
+    say,
+    say_json,
+    shards_option,
+)
+
+if TYPE_CHECKING:
+    from ftsync.sync.shard import ShardSync
+    from ftsync.sync.verify import Verdict
+
+MAX_UNREAD_EVENTS = 100_000
+
+
+@click.command()
+@config_option
+@click.option("--repair", is_flag=True, help="Mend what differs.")
+@shards_option
+@json_option
+def verify(repair: bool, shards: tuple[int, ...], as_json: bool) -> None:
+    """Compare every index with its query. Exits 1 if drift remains."""
+    from ftsync.sync import repair as mend
+    from ftsync.sync import verify as check
+    from ftsync.sync.shard import ShardSync
+
+    config, verdicts = load(), []
+    for shard in config.shards(shards):
+        with ShardSync(config, shard) as sync:
+            found = (mend.repair if repair else check.verify)(sync, _unread(sync))
+        known = {verdict.index for verdict in found}
+        absent = [
+            check.Verdict(shard.number, name, problem="it is not built. Run `ftsync apply`.")
+            for name in config.indexes
+            if name not in known
+        ]
+        verdicts += found + absent
+    ok = all(verdict.ok for verdict in verdicts)
+    if as_json:
+        say_json(
+            {
+                "ok": ok,
+                "drift": sum(v.drift for v in verdicts),
+                "indexes": list(map(asdict, verdicts)),
+            }
+        )
+    else:
+        for verdict in verdicts:
+            say(_line(verdict))
+        say(
+            "No drift."
+            if ok
+            else "Drift remains." + " `ftsync verify --repair` mends it." * (not repair)
+        )
+    raise SystemExit(0 if ok else EXIT_NEGATIVE)
+
+
+def _unread(sync: "ShardSync") -> list[bytes]:
+    from redis import RedisError
+
+    from ftsync.queue import streams
+    from ftsync_producers import StorageError, broker
+
+    project = sync.config.project
+    with suppress(RedisError, StorageError, sqlite3.Error), broker.connect(project) as redis:
+        entries = streams.direct_events(
+            redis, project, sync.shard.number, sync.due().stream_cursor, MAX_UNREAD_EVENTS
+        )
+        return [entry.payload for entry in entries]
+    return []
+
+
+def _line(verdict: "Verdict") -> str:
+    counts = {
+        name: getattr(verdict, name)
+        for name in ("missing", "stale", "orphaned", "in_flight", "failed", "repaired")
+    }
+    parts = [f"{counted(verdict.checked, 'entity', 'entities')} checked"]
+    parts += [f"{count:,} {name.replace('_', ' ')}" for name, count in counts.items() if count]
+    parts += [f"such as {str(verdict.examples)[1:-1]}"] if verdict.examples else []
+    return f"shard {verdict.shard}: {verdict.index}: {verdict.problem or ', '.join(parts) + '.'}"

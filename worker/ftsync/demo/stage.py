@@ -1,0 +1,93 @@
+"""Setting an example up with real workers, and narrating what happens to it."""
+
+import shutil
+import sqlite3
+import time
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import click
+
+from ftsync.config import Config, load_config
+from ftsync.queue.supervisor import Supervisor
+from ftsync.search.searcher import Searcher
+from ftsync.storage.migrations import SQL_FOLDER
+from ftsync.sync import apply
+from ftsync_producers import Producer, events, outbox
+
+WAIT_SECONDS = 120
+
+
+def copy_example(name: str, folder: Path) -> Config:
+    shutil.copytree(
+        SQL_FOLDER / name,
+        folder,
+        copy_function=shutil.copyfile,
+        ignore=shutil.ignore_patterns("__pycache__", "*.db", "*.db-*"),
+    )
+    config = load_config(folder / "ftsync.toml")
+    if (schema := folder / "schema.sql").exists():
+        for shard in config.project.shards:
+            with closing(sqlite3.connect(shard.source)) as db:
+                db.executescript(schema.read_text(encoding="utf-8"))
+    return config
+
+
+def apply_all(config: Config) -> None:
+    for shard in config.project.shards:
+        proposal = apply.propose(config, shard)
+        apply.begin(proposal)
+        apply.finish(config, proposal)
+
+
+@dataclass(frozen=True)
+class Stage:
+    producer: Producer
+    searcher: Searcher
+
+    def edit(self, what: str, sql: str, values: tuple[object, ...] = (), shard: int = 0) -> None:
+        with closing(self.producer.connect(shard)) as db:
+            db.execute("PRAGMA foreign_keys = ON")
+            with db:
+                db.execute(sql, values)
+            self.await_search(what)
+
+    def await_search(self, what: str) -> None:
+        committed = time.perf_counter()
+        self.producer.wait(WAIT_SECONDS)
+        click.echo(
+            f"\n  {what}: "
+            + click.style(
+                f"searchable {(time.perf_counter() - committed) * 1000:.0f} ms after the commit",
+                fg="green",
+            )
+        )
+
+    def search(self, index: str, query: str, show: str, **options: Any) -> None:
+        page = self.searcher.search(index, query, limit=3, **options)
+        asked = " ".join([repr(query), *(f"{name}={value}" for name, value in options.items())])
+        found = "; ".join(str(hit.fields[show]).partition("\n")[0][:48] for hit in page.hits)
+        more = f" and {page.total - len(page.hits):,} more" if page.total > len(page.hits) else ""
+        click.echo(f"    search {asked} → {found or 'no hits'}{more}")
+
+
+@contextmanager
+def running(config: Config, title: str) -> Iterator[Stage]:
+    click.secho(f"\n{title}", bold=True)
+    apply_all(config)
+    path = config.project.path
+    with (
+        Supervisor(config, config.project.shards) as supervisor,
+        Producer(path) as producer,
+        Searcher(path) as searcher,
+    ):
+        supervisor.check()
+        # An empty change to each shard, so that the first lag shown is not the workers' start-up.
+        for shard in config.project.shards:
+            with closing(sqlite3.connect(shard.source)) as db, db:
+                outbox.append(db.cursor(), [events.NOTHING_CHANGED])
+        producer.wait(WAIT_SECONDS)
+        yield Stage(producer, searcher)
