@@ -1,0 +1,82 @@
+import logging
+import os
+from itertools import count
+
+import pytest
+
+from tests.harness import Project, example
+from tests.servers import RedisServer
+
+KITCHEN_ROWS = """
+    INSERT INTO recipes VALUES (1, 'Paella', 'Rice from Valencia'), (2, 'Risotto', NULL),
+                               (3, 'Chocolate cake', 'For birthdays');
+    INSERT INTO ingredients VALUES (1, 1, 0, 'saffron', 'a pinch'), (2, 1, 1, 'rice', ''),
+                                   (3, 2, 0, 'rice', NULL), (4, 3, 0, 'cocoa', NULL);
+    INSERT INTO steps VALUES (1, 1, 0, 'Simmer gently'), (2, 3, 0, 'Bake until risen');
+    INSERT INTO tags VALUES (1, 'spanish'), (2, 'sweet');
+    INSERT INTO recipe_tags VALUES (1, 1), (3, 2);
+"""
+NOTES = "CREATE TABLE notes (id INTEGER PRIMARY KEY, body TEXT, views INTEGER DEFAULT 0);"
+
+
+def pytest_configure():
+    # A developer's own settings must never lead a test to a real server.
+    for name in ("FTSYNC_REDIS_URL", "FTSYNC_CONFIG", "FTSYNC_TOKEN", "FTSYNC_LOG_FORMAT"):
+        os.environ.pop(name, None)
+
+
+@pytest.fixture(autouse=True)
+def _restore_logging():
+    """The commands that run in this process configure it."""
+    handlers = logging.root.handlers[:]
+    yield
+    logging.root.handlers[:] = handlers
+    logging.getLogger("ftsync.slow").disabled = False
+
+
+@pytest.fixture
+def make(tmp_path):
+    projects, numbers = [], count()
+
+    def make(schema="", **settings):
+        projects.append(Project(tmp_path / str(next(numbers)), schema, **settings))
+        return projects[-1]
+
+    yield make
+    for project in projects:
+        project.close()
+
+
+@pytest.fixture
+def make_kitchen(make):
+    schema, settings = example("recipes")
+    return lambda **extra: make(schema + KITCHEN_ROWS, **settings | extra).apply()
+
+
+@pytest.fixture
+def kitchen(make_kitchen):
+    return make_kitchen()
+
+
+@pytest.fixture
+def notes(make):
+    index = {"query": "SELECT id, body FROM notes", "key": "id", "tokenizer": "unicode61"}
+    return make(NOTES, indexes={"notes": index}).apply()
+
+
+@pytest.fixture
+def start_redis():
+    servers = []
+
+    def start(*options, **keywords):
+        servers.append(RedisServer(*options, **keywords))
+        return servers[-1]
+
+    yield start
+    for server in servers:
+        server.close()
+
+
+@pytest.fixture
+def redis(start_redis):
+    return start_redis()
