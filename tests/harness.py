@@ -4,6 +4,7 @@ import json
 import os
 import shutil
 import sqlite3
+import tomllib
 from contextlib import ExitStack, closing
 from functools import cached_property
 from pathlib import Path
@@ -50,8 +51,6 @@ def fts(query, key="id", **options):
 
 def example(name):
     """An example's schema, and its settings with the query files read."""
-    import tomllib
-
     folder = SQL_FOLDER / name
     settings = tomllib.loads((folder / "ftsync.toml").read_text())
     for index in settings["indexes"].values():

@@ -54,8 +54,8 @@ def is_missing_table(error: sqlite3.Error) -> bool:
 
 @contextmanager
 def plain_text(db: sqlite3.Connection) -> Iterator[None]:
-    """Read text as `str` from a connection that is the application's."""
-    text_factory, db.text_factory = db.text_factory, str
+    """Read names and paths as `str` from a connection that is the application's."""
+    text_factory, db.text_factory = db.text_factory, lambda data: data.decode(errors="surrogateescape")
     try:
         yield
     finally:

@@ -69,13 +69,13 @@ def _to_stream(project: Project, shard: Shard, stream: io.BufferedReader) -> Ite
 
 def _batches(stream: io.BufferedReader) -> Iterator[list[tuple[int, bytes]]]:
     """Whatever lines have arrived, in UTF-8. An overlong one is cut just past the limit."""
-    encoding = detect_encoding(stream.peek(4))
+    encoding = detect_encoding(head := stream.read(4))
     # Bad UTF-8 passes through unchanged, to fail its own line only.
     errors = "surrogateescape" if encoding == "utf-8-sig" else "replace"
     decoder = io.IncrementalNewlineDecoder(codecs.getincrementaldecoder(encoding)(errors), True)
     unfinished, count, data = "", 0, b" "
     while data:
-        data = stream.read1(READ_BYTES)
+        data, head = head or stream.read1(READ_BYTES), b""
         *lines, unfinished = (
             unfinished + decoder.decode(data, final=not data) + "\n" * (not data)
         ).split("\n")

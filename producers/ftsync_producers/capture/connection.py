@@ -147,10 +147,7 @@ class CapturingConnection(sqlite3.Connection):
         with self._ftsync.lock:
             blob = super().blobopen(table, column, row, readonly=readonly, name=name)
             if not readonly:
-                # An open blob keeps even an autocommit transaction open, so the event joins it.
-                self._ftsync.observer.lose_track_of(table)
-                self._ftsync.flush(self, within_blob=True)
-                self._ftsync_publisher.relay.wake()
+                self._ftsync.blob_opened(self, table, name)
             return blob
 
     @property

@@ -38,7 +38,7 @@ def quirks() -> Quirks | None:
     except (ImportError, AttributeError, OSError):
         return None
     opened: list[sqlite3.Connection] = []
-    handle = native.open_with_handle(lambda: opened.append(sqlite3.connect(":memory:")))
+    handle = native.open_with_handle(lambda: opened.append(sqlite3.Connection(":memory:")))
     with closing(opened[0]) as db:
         if handle is None:
             return None  # the library that was found is not the one that Python uses

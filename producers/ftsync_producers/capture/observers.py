@@ -1,8 +1,7 @@
 """The two ways of knowing what a connection has written: exactly, or only that it has."""
 
 import sqlite3
-import weakref
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from contextlib import suppress
 from typing import Protocol
 
@@ -32,7 +31,7 @@ class Observer(Protocol):
 
     def schema_changed(self, cursor: sqlite3.Cursor) -> None: ...
 
-    def lose_track_of(self, table: str) -> None: ...
+    def lose_track_of(self, table: str, schema: str) -> None: ...
 
     def counters(self, cursor: sqlite3.Cursor) -> tuple[int, int]: ...
 
@@ -72,7 +71,7 @@ class CoarseObserver:
     def schema_changed(self, cursor: sqlite3.Cursor) -> None:
         self._uncounted = True
 
-    def lose_track_of(self, table: str) -> None:
+    def lose_track_of(self, table: str, schema: str) -> None:
         self._uncounted = True
 
     def counters(self, cursor: sqlite3.Cursor) -> tuple[int, int]:
@@ -114,9 +113,7 @@ class ExactObserver:
             self._follow_schema(sqlite3.Cursor(db))
 
     def _install(self) -> None:
-        # Weakly, so that a connection that is dropped closes at once, as a plain one does.
-        committing = weakref.WeakMethod(self._committing)
-        self._hooks.install(self._recorder.record, lambda: (committing() or bool)())
+        self._hooks.install(self._recorder.record, self._committing)
 
     def _committing(self) -> None:
         recorder = self._recorder
@@ -174,15 +171,13 @@ class ExactObserver:
         for table in changed:
             self._recorder.lose_track_of(table)
 
-    def lose_track_of(self, table: str) -> None:
-        for name in self._named(table):
-            self._recorder.lose_track_of(name)
-            self._blobs.add(name)
-
-    def _named(self, table: str) -> Iterable[bytes]:
-        return [
-            n for n, layout in self._recorder.layouts.items() if layout.name == fold_name(table)
-        ]
+    def lose_track_of(self, table: str, schema: str) -> None:
+        if fold_name(schema) != "main":
+            self._deaf = True
+        for name, layout in self._recorder.layouts.items():
+            if layout.name == fold_name(table):
+                self._recorder.lose_track_of(name)
+                self._blobs.add(name)
 
     def _follow_schema(self, cursor: sqlite3.Cursor) -> set[bytes]:
         """Reload if the schema has changed, and return the tables whose layouts then differ."""

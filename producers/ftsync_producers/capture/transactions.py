@@ -26,10 +26,11 @@ from ftsync_producers.sqltext import quote
 
 T = TypeVar("T")
 _LEGACY = -1  # sqlite3.LEGACY_TRANSACTION_CONTROL
+_set_isolation_level = vars(sqlite3.Connection)["isolation_level"].__set__
 
 
 class Capture:
-    """One connection's state. It is handed the connection each time, to keep no reference to it."""
+    """One connection's state."""
 
     def __init__(
         self, publisher: Publisher, db: sqlite3.Connection, open_connection: Callable[[], object]
@@ -159,6 +160,19 @@ class Capture:
         finally:
             self._publisher.relay.wake()
             self.observer.check(db)
+
+    def blob_opened(self, db: sqlite3.Connection, table: str, schema: str) -> None:
+        """An open blob holds even an autocommit transaction open, so its event can join that."""
+        self.observer.lose_track_of(table, schema)
+        level = db.isolation_level
+        if not db.in_transaction:
+            _set_isolation_level(db, None)  # or Python would BEGIN, and nobody would commit
+        try:
+            self.flush(db, within_blob=True)
+        finally:
+            if level is not None:
+                _set_isolation_level(db, level)
+        self._publisher.relay.wake()
 
     def flush(self, db: sqlite3.Connection, within_blob: bool = False) -> None:
         observer = self.observer

@@ -40,7 +40,7 @@ def publish(file: io.BufferedReader, shard: int | None, as_json: bool) -> None:
     published = malformed = 0
     for number, error in publish_lines(project, project.shard(shard or 0), file):
         if error:
-            warn(f"{file.name}: line {number}: {error}.")
+            warn(f"{getattr(file, 'name', '<stdin>')}: line {number}: {error}.")
         published, malformed = published + (not error), malformed + bool(error)
     if as_json:
         say_json({"published": published, "malformed": malformed})

@@ -5,8 +5,10 @@ from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from itertools import repeat
 
+import orjson
+
 from ftsync.indexes.definition import Definition
-from ftsync.indexes.entities import Entities
+from ftsync.indexes.entities import Entities, rows_by_id
 from ftsync.indexes.projection import project
 from ftsync.indexes.store import Record
 from ftsync.text.folding import fold
@@ -27,6 +29,14 @@ _PUNCTUATION = "".join(chr(code) for code in range(32, 127) if not chr(code).isa
 
 Place = tuple[int, str, int]
 """Entity, locale and field."""
+
+
+def projection_id(entity: int, locale_id: int, field: int) -> int:
+    return entity << ENTITY_SHIFT | locale_id << FIELD_BITS | field
+
+
+def locale_of(projection: int) -> int:
+    return (projection >> FIELD_BITS) % (1 << LOCALE_BITS)
 
 
 def gram_tag(locale_id: int) -> str:
@@ -114,7 +124,7 @@ class LocalizedStore:
         locale_ids = self._count_locales(before, after)
 
         def rowid(place: Place) -> int:
-            return place[0] << ENTITY_SHIFT | locale_ids[place[1]] << FIELD_BITS | place[2]
+            return projection_id(place[0], locale_ids[place[1]], place[2])
 
         self._remove(sorted(rowid(place) for place in before if after.get(place) != before[place]))
         self._add(
@@ -131,7 +141,13 @@ class LocalizedStore:
         return [self.words, self.grams]
 
     def locale_ids(self) -> dict[str, int]:
-        return dict(self._db.execute(f"SELECT tag, id FROM {self.locales}").fetchall())
+        (listed,) = self._db.execute(f"SELECT json_group_object(tag, id) FROM {self.locales}").fetchone()
+        ids: dict[str, int] = orjson.loads(listed)
+        return ids
+
+    def texts(self, rowids: Sequence[int]) -> dict[int, str]:
+        rows = rows_by_id(self._db, f"SELECT id, content FROM {self.projections}", "id", rowids)
+        return {number: str(content) for number, (content,) in rows.items()}
 
     def locale_sizes(self) -> dict[str, int]:
         """How many entities have text in each locale."""
@@ -185,7 +201,7 @@ class LocalizedStore:
         self._db.executemany(
             f"INSERT INTO {self.grams} ({self.grams}, rowid, grams) VALUES (?, ?, ?)",
             [
-                (command, n, _grams(folded, (n >> FIELD_BITS) % (1 << LOCALE_BITS)))
+                (command, n, _grams(folded, locale_of(n)))
                 for n, folded, *_ in rows
             ],
         )

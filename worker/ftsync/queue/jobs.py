@@ -114,9 +114,10 @@ class Jobs:
                     raise
                 log.error("%s is missing or corrupt. Building it again.", sync.shard.index_file)
                 apply.recreate(sync)
-        except (FtsyncError, sqlite3.Error, OSError) as error:
+        except Exception as error:
             where = f"{sync.shard.index_file}: " if isinstance(error, sqlite3.Error) else ""
-            log.error("Shard %d is stalled, and will be retried: %s%s", shard, where, error)
+            expected = isinstance(error, FtsyncError | sqlite3.Error | OSError)
+            log.error("Shard %d is stalled, and will be retried: %s%s", shard, where, error, exc_info=not expected)
             sync.close()
             self.faults[shard] = (
                 self.faults.get(shard, (0, 0))[0] + 1,

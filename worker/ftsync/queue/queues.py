@@ -54,7 +54,7 @@ class TrustedJob(Job):
             or not isinstance(name, str)
             or name not in self.functions
         ):
-            raise RejectedJobError(f"Rejected job {self.id}: it is not one of ftsync's own.")
+            raise RejectedJobError(f"it names {name!r}, or a callback")
         return self.functions[name]
 
 

@@ -113,6 +113,13 @@ class Worker(SimpleWorker):
         with self._jobs.using_redis():
             super().execute_job(job, queue)
 
+    def handle_exception(self, job: Job, *exc_info: Any) -> None:
+        """Our own jobs deal with their faults, so this is a foreign job or a failing Redis."""
+        if isinstance(error := exc_info[1], RedisError):
+            self._jobs.redis_failed(error)
+        else:
+            log.error("Rejected job %s, which is not one of ftsync's own: %r", job.id, error)
+
     def _dequeue(self) -> tuple[Job, Queue] | None:
         if self._jobs.redis_works:
             with self._jobs.using_redis(), self.connection.pipeline(transaction=False) as pipeline:

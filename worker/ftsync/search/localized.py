@@ -3,7 +3,6 @@
 import sqlite3
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import partial
 
 from ftsync.errors import SearchError
 from ftsync.indexes.catalog import Generation
@@ -15,6 +14,8 @@ from ftsync.indexes.localized import (
     MAX_FIELDS,
     LocalizedStore,
     gram_tag,
+    locale_of,
+    projection_id,
 )
 from ftsync.search import ranking, snippets, terms
 from ftsync.search.results import NO_HITS, Hit, Request, ShardPage
@@ -84,34 +85,22 @@ def search(
     ranked = ranking.rank(
         db, generation, request, matches, values, by_score=not contains, counted=counted
     )
-    numbers = [row[0] for row in ranked.rows]
-    entities, records = ranking.keys_and_attributes(generation, numbers), store.read(numbers)
+    entities = ranking.keys_and_attributes(generation, [row[0] for row in ranked.rows])
+    # For each field of each hit: its projections in the chain, best first.
+    places = {
+        number: [[projection_id(number, locale, field) for locale in chain.values()] for field in range(len(definition.searched))]
+        for number in entities
+    }
+    texts = store.texts([p for fields in places.values() for field in fields for p in field])
     tags = {number: tag for tag, number in chain.items()}
     hits = []
-    for number, score, projection, *_ in ranked.rows:
-        texts = {(tag, field): text for tag, field, text in records[number]}
-        tag, field = tags[(projection >> FIELD_BITS) % (1 << LOCALE_BITS)], projection % MAX_FIELDS
-        shown: dict[str, Value] = {
-            name: next(
-                (texts[t, n] for t in ((tag,) if n == field else chain) if (t, n) in texts), None
-            )
-            for n, name in enumerate(definition.searched)
-        }
+    for number, score, matched, *_ in ranked.rows:
         key, attributes = entities[number]
-        text = texts[tag, field]
+        tag, field, text = tags[locale_of(matched)], definition.searched[matched % MAX_FIELDS], texts[matched]
+        best = [next((texts[p] for p in projections if p in texts), None) for projections in places[number]]
+        shown: dict[str, Value] = dict(zip(definition.searched, best, strict=True))
         snippet = snippets.excerpt(text, find(text, tag))
-        hits.append(
-            Hit(
-                key,
-                score,
-                shard,
-                shown | attributes,
-                snippet,
-                tag,
-                definition.searched[field],
-                text,
-            )
-        )
+        hits.append(Hit(key, score, shard, shown | {field: text} | attributes, snippet, tag, field, text))
     return ranked.page(hits)
 
 
@@ -159,7 +148,7 @@ def _words(generation: Generation, scope: _Scope, request: Request) -> _Found | 
     def find(text: str, tag: str) -> list[Span]:
         exact = snippets.word_matches(text, [(words(term.text), term.prefix) for term in typed])
         phrases = [(stems(term.text, tag), False) for term in typed if not term.prefix]
-        return sorted({*exact, *snippets.word_matches(text, phrases, partial(stems, locale=tag))})
+        return sorted({*exact, *snippets.word_matches(text, phrases, tag)})
 
     raw = request.match == "raw"
     expression = (

@@ -1,13 +1,12 @@
 """Snippets of the original text, with the matches marked and everything else escaped."""
 
 import html
-import unicodedata
-from bisect import bisect_left, bisect_right
-from collections.abc import Callable, Sequence
-from itertools import accumulate
+from bisect import bisect_right
+from collections.abc import Sequence
+from functools import lru_cache
 
 from ftsync.text.folding import fold
-from ftsync.text.words import BREAK, spans, words
+from ftsync.text.words import BREAK, spans, stems, words
 
 Span = tuple[int, int]
 
@@ -38,46 +37,44 @@ def excerpt(text: str, matches: Sequence[Span]) -> str:
 
 
 def substring_matches(text: str, folded_query: str) -> list[Span]:
-    """Where the folded query lies in the original text."""
+    """Where the folded query first lies in the original text."""
     text = text[:MAX_SEARCHED]
-    if text.isascii() and len(folded := fold(text)) == len(text):
-        start = folded.find(folded_query)
-        return [(start, start + len(folded_query))] if start >= 0 else []
-    # Folding changes lengths, so fold piece by piece, never cutting between characters that compose.
-    cuts = [n for n, character in enumerate(text) if not n or not _joins(text[n - 1], character)]
-    pieces = [fold(text[a:b]) for a, b in zip(cuts, [*cuts[1:], len(text)], strict=False)]
-    if (start := "".join(pieces).find(folded_query)) < 0:
+    folded = fold(text)
+    if (start := folded.find(folded_query)) < 0:
         return []
-    ends = list(accumulate(map(len, pieces)))
-    last = bisect_left(ends, start + len(folded_query)) + 1
-    return [(cuts[bisect_right(ends, start)], cuts[last] if last < len(cuts) else len(text))]
+    end = start + len(folded_query)
+    if len(folded) == len(text) and fold(text[start:end]) == folded_query:
+        return [(start, end)]
+
+    def original(position: int) -> int:
+        """Folding changes lengths, but a longer piece of the text never folds to a shorter one."""
+        return bisect_right(range(len(text) + 1), position, key=lambda n: len(fold(text[:n]))) - 1
+
+    return [(original(start), max(original(end), original(end - 1) + 1))]
 
 
-def _joins(previous: str, character: str) -> bool:
-    return (
-        unicodedata.category(character)[0] == "M"
-        or "\u1160" <= character <= "\u11ff"  # the vowels and finals of decomposed Hangul
-        or character in "\uff9e\uff9f"  # half-width voicing marks
-        or (previous.isspace() and character.isspace())
-    )
+def word_matches(text: str, phrases: Sequence[tuple[list[str], bool]], locale: str | None = None) -> list[Span]:
+    """The first places where these token sequences lie. True marks one that ends in a prefix.
 
-
-def word_matches(
-    text: str,
-    phrases: Sequence[tuple[list[str], bool]],
-    analyse: Callable[[str], list[str]] = words,
-) -> list[Span]:
-    """Where any of these token sequences lies. True marks one whose last token is a prefix."""
-    found = [
-        (token, span)
-        for span in spans(text[:MAX_SEARCHED])
-        for token in analyse(text[slice(*span)])
-    ]
-    tokens, matches = [token for token, _ in found], []
-    for wanted, prefix in phrases:
-        *leading, final = [token for token in wanted if not token.endswith(BREAK)] or [" "]
-        for end in range(len(leading), len(tokens)):
-            if tokens[end] == final or (prefix and tokens[end].startswith(final)):
-                if tokens[end - len(leading) : end] == leading:
-                    matches.append((found[end - len(leading)][1][0], found[end][1][1]))
+    With a locale, the tokens are its stems.
+    """
+    wanted = [(t[:-1], t[-1], prefix) for p, prefix in phrases if (t := [w for w in p if not w.endswith(BREAK)])]
+    tokens: list[str] = []
+    starts: list[int] = []
+    matches: list[Span] = []
+    for start, end in spans(text[:MAX_SEARCHED]):
+        if not wanted or (matches and start > matches[0][0] + LENGTH):
+            break
+        for token in _tokens(text[start:end], locale):
+            starts.append(start)
+            for leading, final, prefix in wanted:
+                found = token == final or (prefix and token.startswith(final))
+                if found and tokens[len(tokens) - len(leading) :] == leading:
+                    matches.append((starts[-1 - len(leading)], end))
+            tokens.append(token)
     return sorted(matches)
+
+
+@lru_cache(maxsize=16_384)
+def _tokens(word: str, locale: str | None) -> list[str]:
+    return stems(word, locale) if locale else words(word)

@@ -40,14 +40,17 @@ def decode_key(stored: str) -> Key:
 
 
 def record_entities(db: sqlite3.Connection, generation: int, errors: Mapping[Key, str]) -> None:
+    """Failing again while a retry is still to come does not use that retry up."""
     now = now_ms()
     db.executemany(
         f"""INSERT INTO failures (generation, key, error, failed_at, retry_at)
             VALUES (?, ?, ?, ?, ?)
             ON CONFLICT (generation, key) DO UPDATE
-            SET error = excluded.error, failed_at = excluded.failed_at, attempts = attempts + 1,
-                retry_at = iif(attempts + 1 < {MAX_ATTEMPTS},
-                               excluded.failed_at + ({FIRST_RETRY_MS} << 2 * attempts), NULL)""",
+            SET error = excluded.error, failed_at = excluded.failed_at,
+                attempts = attempts + (retry_at IS NULL),
+                retry_at = coalesce(retry_at, iif(
+                    attempts + 1 < {MAX_ATTEMPTS},
+                    excluded.failed_at + ({FIRST_RETRY_MS} << 2 * attempts), NULL))""",
         [
             (generation, _encode(key), _shorten(error), now, now + FIRST_RETRY_MS)
             for key, error in errors.items()

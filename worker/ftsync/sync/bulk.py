@@ -26,7 +26,7 @@ MAX_NULL_KEYS = 100
 def work(turn: Turn, seconds: float, rotation: int) -> None:
     """Do at least one slice. Tasks take turns, so that a long one holds up no other."""
     deadline = time.monotonic() + seconds
-    while tasks := [*scans.running(turn.db), *pending.chunks(turn.db, "bulk", limit=1)]:
+    while tasks := _tasks(turn):
         task = tasks[rotation % len(tasks)]
         rotation += 1
         index = turn.layout.indexes[task.generation]
@@ -40,19 +40,25 @@ def work(turn: Turn, seconds: float, rotation: int) -> None:
             return
 
 
+def _tasks(turn: Turn) -> list[Scan | pending.Chunk]:
+    return [*scans.running(turn.db), *pending.chunks(turn.db, "bulk", limit=1)]
+
+
 def _scan(turn: Turn, index: Index, scan: Scan) -> None:
     if scan.total is None:
         scan.total = sum(_query(turn, keys.count())[0][0] for keys in index.plan.key_lists)
     keys, finished = next_page(turn, index, scan)
-    differed = refresh(turn, index, keys, scan.since or now_ms())
-    if scan.cause == SCHEDULE and not _has_other_work(turn, index):
-        turn.tally.add("drift", index.name, amount=differed)
+    since = scan.since or now_ms()
     if finished:
+        pending.add(turn.db, index.id, "bulk", pending.batched(keys, index.plan.batch_size), since)
         scans.finish(turn.db, index.id)
         sql = "UPDATE generations SET scanned_at = coalesce(scanned_at, ?) WHERE id = ?"
         turn.db.execute(sql, (now_ms(), index.id))
-    else:
-        scans.save(turn.db, scan)
+        return
+    differed = refresh(turn, index, keys, since)
+    if scan.cause == SCHEDULE and not _has_other_work(turn, index):
+        turn.tally.add("drift", index.name, amount=differed)
+    scans.save(turn.db, scan)
 
 
 def next_page(turn: Turn, index: Index, scan: Scan) -> tuple[list[Key], bool]:

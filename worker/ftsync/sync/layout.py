@@ -26,7 +26,7 @@ def load(
     """Writes nothing."""
     generations = catalog.generations(db)
     paused = {g.id: damage for g in generations if (damage := _damage(g))}
-    indexes = {}
+    damaged, indexes = frozenset(paused), {}
     with source_errors(shard):
         schema, has_outbox = Schema(source), has_table(source, outbox.TABLE)
         watch = (has_outbox and read_watch(source)) or {}
@@ -38,7 +38,7 @@ def load(
             if generation.id not in paused:
                 indexes[generation.id] = Index(generation, plan, not is_watched(plan, watch))
     names = {generation.name: len(generation.definition.key) for generation in generations}
-    return Layout(version, indexes, paused, names, frozenset(schema.spelling), has_outbox)
+    return Layout(version, indexes, paused, damaged, names, frozenset(schema.spelling), has_outbox)
 
 
 def _replan(schema: Schema, applied: Definition) -> Plan:

@@ -43,6 +43,8 @@ class Layout:
     version: tuple[int, int]
     indexes: dict[int, Index]
     paused: dict[int, str]
+    damaged: frozenset[int]
+    """Those of the paused whose own tables are at fault."""
     names: dict[str, int]
     """The number of key columns of every index, paused or not."""
     tables: frozenset[str]

@@ -85,7 +85,9 @@ def _verify_index(
         _compare_all(sync, number, verdict, in_flight, repair)
         _check_structure(sync, number, verdict, repair)
     except QueryError as error:
-        verdict.problem = str(error)
+        with sync.view() as turn:
+            verdict.problem = str(error)
+            verdict.damaged = "index" if number in turn.layout.damaged else None
     return verdict
 
 

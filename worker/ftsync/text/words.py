@@ -3,6 +3,7 @@
 import re
 import threading
 import unicodedata
+from collections.abc import Iterator
 from functools import cache
 from typing import Any
 
@@ -29,19 +30,21 @@ def _patterns() -> tuple[Any, Any]:
 
     scripts = "".join(rf"\p{{sc={script}}}" for script in _UNSPACED_SCRIPTS.split())
     unspaced = rf"[[{scripts}\u30fc]&&\p{{L}}]"
-    run = rf"((?:{unspaced}\p{{M}}*)+)|([[\p{{L}}\p{{N}}\p{{M}}]--{unspaced}]+|\p{{So}})"
-    return regex.compile(run, regex.V1), regex.compile(r"\P{M}\p{M}*")
+    # What belongs to the character before: also joiners, decomposed Hangul and half-width voicing.
+    mark = r"[\p{M}\p{Cf}\u1160-\u11ff\uff9e\uff9f]"
+    run = rf"((?:{unspaced}{mark}*)+)|([[\p{{L}}\p{{N}}{mark}]--{unspaced}]+|\p{{So}})"
+    return regex.compile(run, regex.V1), regex.compile(f".{mark}*")
 
 
-def spans(text: str) -> list[tuple[int, int]]:
+def spans(text: str) -> Iterator[tuple[int, int]]:
     """Where each token of `text` begins and ends."""
+    if text.isascii():
+        yield from (word.span() for word in _ASCII_WORD.finditer(text.lower()))
+        return
     runs, characters = _patterns()
-    found = []
     for run in runs.finditer(text):
-        found += (
-            [c.span() for c in characters.finditer(text, *run.span())] if run[1] else [run.span()]
-        )
-    return found
+        for token in characters.finditer(text, *run.span()) if run[1] else [run]:
+            yield token.span()
 
 
 def split(text: str) -> list[str]:
@@ -73,7 +76,7 @@ def stems(text: str, locale: str) -> list[str]:
         text = text.replace("I", "\u0131").replace("\u0130", "i")
     # Stemmers know suffixes by their accents, so folding comes after them.
     stemmed = stemmer.stemWords(split(unicodedata.normalize("NFKC", text).lower()))
-    return [f"{language}{BREAK}{token}" for token in words(" ".join(stemmed))]
+    return [f"{language}{BREAK}{token}" for token in map(fold, stemmed) if token]
 
 
 def stemmer_version() -> str:

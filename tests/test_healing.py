@@ -1,0 +1,191 @@
+"""Bad rows, broken history and drift."""
+
+import shutil
+import sqlite3
+from contextlib import closing
+
+import pytest
+
+from ftsync.storage import failures
+from tests.conftest import NOTES
+from tests.harness import fts
+from tests.servers import until
+
+JSON_INDEX = {"notes": fts("SELECT id, json_extract(body, '$') AS body FROM notes WHERE json_type(body) != 'null'")}
+GOOD_ROWS = "INSERT INTO notes (id, body) SELECT value, '\"good\"' FROM json_each('[1, 2, 4, 5]');"
+
+
+@pytest.mark.parametrize("in_backfill", [False, True])
+@pytest.mark.parametrize(
+    ("value", "reason"),
+    [("'{oops'", "malformed JSON"), ("CAST(x'22ff22' AS TEXT)", "UTF-8"), ("json_quote(hex(zeroblob(600)))", "max_document_bytes")],
+)
+def test_a_bad_row_fails_alone_and_its_next_good_write_clears_it(make, in_backfill, value, reason):
+    rows = f"{GOOD_ROWS} INSERT INTO notes (id, body) VALUES (3, {value})"
+    project = make(NOTES + rows * in_backfill, indexes=JSON_INDEX, max_document_bytes=1000).apply()
+    if not in_backfill:
+        project.write(rows)
+        project.sync()
+    assert project.search("good") == [1, 2, 4, 5]
+    assert [(f["key"], reason in f["error"]) for f in project.failures()] == [(3, True)]
+    assert reason in project.cli("wait").output
+    assert project.json("verify")["indexes"][0]["failed"] == 1
+    project.write("UPDATE notes SET body = '\"good\"' WHERE id = 3")
+    project.sync()
+    assert (project.producer.wait(0), project.search("good")) == (0, [1, 2, 3, 4, 5])
+
+
+def test_a_failure_is_retried_with_backoff_then_kept_and_can_be_replayed(make):
+    project = make(NOTES + "INSERT INTO notes (id, body) VALUES (1, '{')", indexes=JSON_INDEX).apply()
+    delays = []
+    while (failure := project.failures()[0])["retry_at"]:
+        delays.append(round((failure["retry_at"] - failure["failed_at"]) / 1000))
+        project.index_rows("UPDATE failures SET retry_at = 1")
+        project.sync()
+    assert (delays, failure["attempts"]) == ([2, 8, 32, 128, 512], failures.MAX_ATTEMPTS)
+    project.bypass("UPDATE notes SET body = '\"mended\"'")
+    assert project.json("failed", "retry") == {"retried": 1, "failed": 0, "failures": []}
+    assert project.search("mended") == [1]
+
+
+@pytest.mark.parametrize(("key", "reason"), [("'a'", "more than one row"), ("NULL", "NULL key")])
+def test_a_key_that_goes_bad_later_is_a_visible_failure(make, key, reason):
+    project = make("CREATE TABLE t (k, body); INSERT INTO t VALUES ('a', 'x')", indexes={"t": fts("SELECT * FROM t", "k")}).apply()
+    project.write(f"INSERT INTO t VALUES ({key}, 'y')")
+    project.sync()
+    assert [reason in failure["error"] for failure in project.failures()] == [True]
+    project.write("DELETE FROM t WHERE body = 'y'")
+    project.sync()
+    assert (project.failures(), project.search("x")) == ([], ["a"])
+
+
+def test_a_broken_query_pauses_its_own_index_until_it_is_mended(make):
+    indexes = {"notes": fts("SELECT id, body FROM notes"), "views": fts('SELECT id, "views" FROM notes')}
+    project = make(NOTES, indexes=indexes).apply()
+    project.start()
+    project.write("ALTER TABLE notes RENAME views TO hits; INSERT INTO notes VALUES (1, 'still', 77)")
+    assert project.producer.wait(30) == 1
+    assert project.search("still") == [1]
+    assert [(f["kind"], f["index"]) for f in project.failures()] == [("index", "views")]
+    project.bypass("ALTER TABLE notes RENAME hits TO views")
+    assert project.producer.wait(30) == 0
+    project.assert_exact()
+
+
+def test_a_gap_in_the_outbox(notes):
+    for number in (1, 2, 3):
+        notes.write("INSERT INTO notes (id, body) VALUES (?, 'x')", number)
+    notes.bypass("DELETE FROM _ftsync_outbox WHERE id = 3")
+    notes.sync()
+    assert (notes.search("x"), notes.count("reconciles", "outbox_gap")) == ([1, 2, 3], 1)
+
+
+def copy_database(source, target):
+    with closing(sqlite3.connect(source)) as old, closing(sqlite3.connect(target)) as new:
+        old.backup(new)
+
+
+@pytest.mark.parametrize("later_writes", [0, 2, 5])
+def test_a_restored_backup_that_reuses_outbox_numbers(notes, later_writes):
+    copy_database(notes.sources[0], notes.folder / "backup.db")
+    for _ in range(2):
+        notes.write("INSERT INTO notes (id, body) VALUES (abs(random()), 'lost')")
+    notes.sync()
+    copy_database(notes.folder / "backup.db", notes.sources[0])
+    for _ in range(later_writes):
+        notes.write("INSERT INTO notes (body) VALUES ('after')")
+    with pytest.raises(TimeoutError):
+        notes.producer.wait(0)
+    notes.sync()
+    notes.assert_exact()
+
+
+def test_a_source_replaced_under_running_workers(notes):
+    service = notes.start()
+    notes.write("INSERT INTO notes (id, body) VALUES (1, 'old')")
+    notes.producer.wait(30)
+    copy_database(notes.sources[0], other := notes.folder / "other.db")
+    with closing(sqlite3.connect(other)) as db, db:
+        db.execute("UPDATE notes SET body = 'new'")
+    for path in notes.folder.glob("app.db*"):
+        path.unlink()
+    until(lambda: "no such file" in service.log)
+    assert notes.search("old") == [1]
+    other.rename(notes.sources[0])
+    notes.producer.wait(30)
+    assert notes.search("new") == [1]
+
+
+@pytest.mark.parametrize("content", [b"", b"garbage" * 1000])
+def test_an_unreadable_source_never_empties_the_index(kitchen, content):
+    kitchen.sources[0].write_bytes(content)
+    kitchen.cli("run", "--burst", status=1 if content else 0)
+    assert kitchen.search("saffron") == [1]
+    assert kitchen.json("status")["shards"][0]["error"]
+
+
+@pytest.mark.parametrize("damage", ["deleted", "corrupt", "stale"])
+def test_workers_heal_a_lost_index_file(kitchen, damage):
+    copy_database(kitchen.index_files[0], old := kitchen.folder / "old")
+    service = kitchen.start()
+    kitchen.write("UPDATE recipes SET title = 'Healed'")
+    kitchen.producer.wait(30)
+    if damage == "deleted":
+        kitchen.index_files[0].unlink()
+    else:
+        kitchen.write("UPDATE recipes SET description = 'Later'")
+        kitchen.producer.wait(30)
+        kitchen.cli("maintain")
+        service.stop()
+        for path in kitchen.folder.glob("app.search.db-[ws][ah][lm]"):
+            path.unlink()
+        shutil.copyfile(old, kitchen.index_files[0]) if damage == "stale" else kitchen.index_files[0].write_bytes(b"x" * 9999)
+        kitchen.start()
+    assert kitchen.producer.wait(30) == 0
+    kitchen.assert_exact()
+
+
+def test_verify_counts_each_kind_of_drift_and_repair_mends_it(kitchen):
+    kitchen.bypass("INSERT INTO recipes VALUES (4, 'New', NULL); UPDATE tags SET name = 'x' WHERE id = 1; DELETE FROM recipes WHERE id = 2")
+    kitchen.index_rows("INSERT INTO recipes_fts (rowid, title) VALUES (99, 'Stray')")
+    kitchen.index_rows("DELETE FROM recipes_fts WHERE rowid = 3")
+    (verdict,) = kitchen.json("verify", status=1)["indexes"]
+    assert (verdict["missing"], verdict["stale"], verdict["orphaned"]) == (2, 1, 2)
+    assert kitchen.json("verify", "--repair")["indexes"][0]["repaired"] == 5
+    kitchen.assert_exact()
+
+
+def test_changes_in_flight_are_not_drift(make_kitchen):
+    kitchen = make_kitchen()
+    with kitchen.plain() as db:
+        db.execute("UPDATE tags SET name = 'changed' WHERE id = 1")
+        kitchen.producer.publish(db, "tags", {"id": 1}, {"id": 1})
+    assert kitchen.json("verify")["indexes"][0]["in_flight"] == 1
+    kitchen.bypass("UPDATE recipes SET title = 'Drifted' WHERE id = 2")
+    assert kitchen.json("verify", status=1)["indexes"][0]["examples"] == [2]
+
+
+@pytest.mark.parametrize("damage", ["UPDATE recipes_fts_content SET c0 = 'Other'", "DROP TABLE recipes_fts"])
+def test_repair_rebuilds_a_damaged_fts5_table(kitchen, damage):
+    kitchen.index_rows(damage)
+    assert kitchen.json("verify", status=1)["indexes"][0]["problem"]
+    kitchen.cli("verify", "--repair")
+    assert kitchen.search("paella") == [1]
+
+
+def test_repair_replaces_a_file_with_corrupt_pages(kitchen):
+    (page,) = kitchen.index_rows("SELECT rootpage FROM sqlite_master WHERE name = 'recipes_fts_docsize'")[0]
+    with kitchen.index_files[0].open("r+b") as file:
+        file.seek((page - 1) * 4096)
+        file.write(b"\xff" * 4096)
+    assert "is corrupt" in kitchen.cli("verify", status=1).output
+    kitchen.cli("verify", "--repair")
+    kitchen.assert_exact()
+
+
+def test_the_schedule_repairs_what_bypassed_ftsync(make_kitchen):
+    kitchen = make_kitchen(schedule={"reconcile_seconds": 0.2})
+    kitchen.bypass("UPDATE recipes SET title = 'Sneaky' WHERE id = 1")
+    kitchen.start()
+    until(lambda: kitchen.search("sneaky") == [1])
+    assert kitchen.count("drift") == 1

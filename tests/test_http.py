@@ -1,0 +1,119 @@
+import os
+import signal
+import socket
+
+import pytest
+import urllib3
+from prometheus_client.parser import text_string_to_metric_families
+
+from ftsync.config import load_config
+from ftsync.http.app import App
+from ftsync.http.server import serving
+from tests.servers import until
+
+
+def get(url, **keywords):
+    return urllib3.request("GET", url, retries=False, **keywords)
+
+
+def scrape(url):
+    samples = [s for family in text_string_to_metric_families(get(f"{url}/metrics").data.decode()) for s in family.samples]
+    series = {(s.name, *sorted(s.labels.items())): s.value for s in samples}
+    assert len(series) == len(samples)
+    return series
+
+
+@pytest.fixture
+def url(kitchen):
+    config = load_config(kitchen.path)
+    with serving(config, config.project.shards, "127.0.0.1:0", expect_workers=False) as url:
+        yield url
+
+
+def test_search_gives_the_same_json_as_the_command(kitchen, url):
+    assert get(f"{url}/search/recipes?q=rice&locale=&match=&limit=1&offset=1").json() == kitchen.json(
+        "search", "recipes", "rice", "--limit", 1, "--offset", 1
+    )
+
+
+@pytest.mark.parametrize(
+    ("path", "status", "reason"),
+    [
+        ("recipes", 400, "q is missing"),
+        ("recipes?q=a&limit=101", 400, "limit must be a whole number from 0 to 100"),
+        ("recipes?q=a&offset=-1", 400, "offset must be"),
+        ("recipes?q=a&match=fuzzy", 400, "match must be one of"),
+        ("recipes?q=(&match=raw", 400, "FTS5 cannot read"),
+        ("recipes?q=a&limt=1", 400, 'Did you mean "limit"'),
+        ("recipes?q=%ff", 400, "UTF-8"),
+        ("recipes?q=a&filter.title=x", 400, "not an unindexed column"),
+        pytest.param("recipes?q=" + "a" * 1001, 400, "longer than 1,000", id="long"),
+        ("nothing?q=a", 404, 'no index "nothing"'),
+    ],
+)
+def test_bad_parameters_get_a_reason(url, path, status, reason):
+    response = get(f"{url}/search/{path}")
+    assert (response.status, reason in response.json()["error"]) == (status, True)
+    assert not any("nothing" in str(series) for series in scrape(url))
+
+
+@pytest.mark.parametrize(
+    ("token", "sent", "status"), [(None, "", 401), (None, "Bearer ", 401), ("s3", "", 401), ("s3", "Bearer é", 401), ("s3", "Bearer s3", 200)]
+)
+def test_beyond_loopback_search_needs_the_token(kitchen, monkeypatch, token, sent, status):
+    monkeypatch.setenv("FTSYNC_TOKEN", token or "")
+    config, statuses = load_config(kitchen.path), []
+    app = kitchen.keep(App(config, config.project.shards, loopback=False, expect_workers=False))
+    for path in ("/search/recipes", "/metrics"):
+        request = {"REQUEST_METHOD": "GET", "PATH_INFO": path, "QUERY_STRING": "q=rice", "HTTP_AUTHORIZATION": sent}
+        app(request, lambda line, _: statuses.append(int(line[:3])))
+    assert statuses == [status, 200]
+
+
+def test_a_port_in_use_is_a_clear_error(kitchen):
+    with socket.create_server(("127.0.0.1", 0)) as taken:
+        assert "Cannot listen on" in kitchen.cli("run", "--listen", f"127.0.0.1:{taken.getsockname()[1]}", status=2).stderr
+
+
+def test_lag_rises_with_no_worker_and_no_redis_and_is_zero_when_idle(kitchen, url):
+    lag, pending = ("ftsync_lag_seconds", ("shard", "0")), ("ftsync_pending_events", ("shard", "0"))
+    assert (scrape(url)[lag], scrape(url)["ftsync_redis_up",]) == (0, 0)
+    kitchen.write("UPDATE recipes SET title = 'Late' WHERE id = 1")
+    first = scrape(url)
+    assert (first[pending], first[lag] > 0) == (1, True)
+    until(lambda: scrape(url)[lag] > first[lag] + 0.1)
+    kitchen.sync()
+    after = scrape(url)
+    assert (after[lag], after[pending], after["ftsync_events_total", ("shard", "0")]) == (0, 0, 1)
+    assert after["ftsync_entities_total", ("index", "recipes"), ("outcome", "written"), ("shard", "0")] == 4
+    assert after["ftsync_failed_entities", ("index", "recipes"), ("shard", "0")] == 0
+    assert (after["ftsync_sync_latency_seconds_count",], after["ftsync_sync_latency_seconds_sum",] > 0.1) == (1, True)
+
+
+def test_counters_never_fall_over_restarting_workers_and_no_files_pile_up(kitchen, url):
+    service, earlier, files = kitchen.start(), {}, None
+    for number in range(200):
+        kitchen.write("UPDATE recipes SET title = ? WHERE id = 1", str(number))
+        kitchen.producer.wait(30)
+        if number % 70 == 20:
+            files = files or set(kitchen.folder.iterdir())
+            os.kill(service.workers()[0], signal.SIGKILL)
+        if number % 10 == 9:
+            now = {k: v for k, v in scrape(url).items() if k[0].endswith(("_total", "_count", "_bucket"))}
+            assert [series for series in earlier if now[series] < earlier[series]] == []
+            earlier = now
+    assert earlier["ftsync_events_total", ("shard", "0")] == 200
+    assert set(kitchen.folder.iterdir()) == files
+
+
+def test_healthz_really_checks(kitchen, url):
+    assert get(f"{url}/healthz").json() == {"ok": True, "problems": []}
+    kitchen.write("UPDATE recipes SET title = 'Late'")
+    kitchen.bypass("UPDATE _ftsync_outbox SET created_at = created_at - 90000")
+    assert "s behind" in get(f"{url}/healthz").json()["problems"][0]
+    kitchen.bypass("DROP TABLE steps")
+    kitchen.sync()
+    assert get(f"{url}/healthz").json()["problems"] == ["Index recipes is paused on shard 0."]
+    kitchen.index_files[0].unlink()
+    assert get(f"{url}/healthz").status == 503
+    assert scrape(url)["ftsync_shard_up", ("shard", "0")] == 0

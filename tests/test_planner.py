@@ -1,0 +1,94 @@
+import pytest
+
+from tests.harness import fts
+from tests.shapes import SCHEMA
+
+EXTRA = """
+    CREATE TABLE loose (text TEXT);
+    CREATE VIEW fresh AS SELECT id, text FROM doc WHERE text > date('now', '-1 day');
+    CREATE VIRTUAL TABLE other USING fts5(text);
+    INSERT INTO doc (id, text, author_id) VALUES (1, 'a', 7), (2, 'b', 7), (3, 'c', NULL);
+"""
+
+
+@pytest.mark.parametrize(
+    ("query", "reason"),
+    [
+        ("DELETE FROM doc", "one read-only SELECT"),
+        ("SELECT id, text FROM doc; DROP TABLE doc", "2 statements"),
+        ("WITH a AS (SELECT 1) DELETE FROM doc RETURNING id, text", "writes to the database"),
+        ("SELECT id, text FROM doc) UNION SELECT * FROM (SELECT 1, 2", "syntax error"),
+        ("-- nothing", "0 statements"),
+        ("SELECT id, text FROM doc WHERE id = ?", "has a parameter"),
+        ("SELECT id, random() AS text FROM doc", "random()"),
+        ("SELECT id, CURRENT_TIMESTAMP AS text FROM doc", "current_timestamp()"),
+        ("SELECT id, strftime('%Y') AS text FROM doc", "strftime()"),
+        ("SELECT id, date(coalesce(text, 'NOW')) AS text FROM doc", "date()"),
+        ("SELECT * FROM fresh", "date()"),
+        ("SELECT author_id AS id, text FROM doc WHERE id < 3", "duplicate key: 2 rows for 7"),
+        ("SELECT author_id AS id, text FROM doc WHERE id > 1", "NULL key"),
+        ("SELECT rowid AS id, text FROM loose", "VACUUM can renumber"),
+        ("SELECT rowid AS id, text FROM other", "virtual or internal table"),
+        ("SELECT id, d.txt FROM doc d", 'reads d.txt, which does not exist. Did you mean "text"?'),
+        ("SELECT id, text FROM docs", 'Did you mean "doc"?'),
+        ('SELECT id, "txet" FROM doc', "would take it for text"),
+        ("SELECT id AS number, text FROM doc", 'key: "id" is not a column of the query'),
+        ("SELECT id, text, code AS text FROM doc", 'two columns named "text"'),
+        ("SELECT id FROM doc", "no column to search"),
+        ("SELECT id, text AS rank FROM doc", "None may be named rank"),
+        pytest.param("SELECT id, " + "(" * 5000 + "text" + ")" * 5000 + " FROM doc", "SQLite refuses", id="deep"),
+        pytest.param("SELECT id, text FROM doc" + " " * 100_000, "longer than 100,000", id="long"),
+    ],
+)
+def test_a_query_that_cannot_be_kept_right_is_refused_and_nothing_changes(make, query, reason):
+    project = make(SCHEMA + EXTRA, indexes={"docs": fts(query)})
+    before = project.sources[0].read_bytes()
+    message = project.cli("apply", status=2).stderr
+    assert "ftsync.toml: indexes.docs: " in message
+    assert reason in message
+    assert project.sources[0].read_bytes() == before
+    assert not project.index_files[0].exists()
+
+
+def test_a_date_function_of_a_column_is_accepted(make):
+    query = "SELECT id, strftime('%Y', '2020-01-0' || id) AS year FROM doc WHERE text != 'now'"
+    assert len(make(SCHEMA + EXTRA, indexes={"docs": fts(query)}).apply().search("2020")) == 3
+
+
+def test_explain_shows_columns_paths_and_missing_indexes(kitchen):
+    kitchen.bypass("DROP INDEX recipe_tags_by_tag")
+    plan = kitchen.json("explain")["indexes"]["recipes"]
+    assert plan["tables"]["tags"] == {
+        "columns": ["id", "name"],
+        "paths": ["tags(id) → recipe_tags(tag_id) → recipe_tags(recipe_id) → recipes(id)"],
+        "untraced": None,
+    }
+    assert plan["missing_indexes"] == ['CREATE INDEX "recipe_tags_tag_id" ON "recipe_tags" ("tag_id");']
+    assert plan["full_scan"] is False
+
+
+def test_columns_that_the_authorizer_leaves_out_are_watched(make):
+    schema = """CREATE TABLE a (id INTEGER PRIMARY KEY, k, first, last, unread, whole AS (first || last));
+                CREATE TABLE b (k, other)"""
+    project = make(schema, indexes={"a": fts("SELECT DISTINCT id, whole FROM a NATURAL JOIN b")})
+    tables = project.json("explain")["indexes"]["a"]["tables"]
+    assert tables["a"]["columns"] == ["first", "id", "k", "last", "whole"]
+    assert tables["b"]["columns"] == ["k"]
+
+
+@pytest.mark.parametrize(
+    ("query", "scans"),
+    [
+        ("SELECT d.id, count(*) AS n FROM doc d JOIN part p ON p.doc_id = d.id GROUP BY d.id", False),
+        ("SELECT id, n FROM doc LEFT JOIN (SELECT doc_id, count(*) AS n FROM part GROUP BY 1) ON doc_id = id", True),
+    ],
+)
+def test_explain_says_whether_the_key_reaches_the_root_table(make, query, scans):
+    assert make(SCHEMA, indexes={"d": fts(query)}).json("explain")["indexes"]["d"]["full_scan"] is scans
+
+
+def test_a_shared_column_does_not_widen_a_route(make):
+    query = """SELECT d.id, t.text FROM doc d JOIN author a ON a.id = d.author_id
+               JOIN tag t ON t.id = a.team_id AND t.text = d.code"""
+    tables = make(SCHEMA, indexes={"d": fts(query)}).json("explain")["indexes"]["d"]["tables"]
+    assert tables["tag"]["paths"] == ["tag(id) → author(team_id) → author(id) → doc(author_id) → doc(id)"]
