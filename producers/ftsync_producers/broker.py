@@ -115,11 +115,11 @@ def _connect_sentinel(url: str, options: dict[str, Any]) -> "Redis":
     if parts.scheme == "rediss+sentinel":
         options |= {"ssl": True} | {k: v for k, v in query.items() if k.startswith("ssl_")}
     addresses = [urlsplit(f"//{host}") for host in hosts.split(",")]
-    sentinel = Sentinel(  # type: ignore[no-untyped-call]
-        [(address.hostname, address.port or SENTINEL_PORT) for address in addresses],
+    sentinel = Sentinel(
+        [(address.hostname or "", address.port or SENTINEL_PORT) for address in addresses],
         sentinel_kwargs=options | {"password": query.get("sentinel_password")},
     )
-    client: Redis = sentinel.master_for(  # type: ignore[no-untyped-call]
+    client: Redis = sentinel.master_for(
         master,
         db=int(database or 0),
         username=unquote(username) or None,

@@ -6,6 +6,7 @@ from typing import Any
 
 import msgspec
 import orjson
+from msgspec.structs import asdict, replace
 
 from ftsync_producers.errors import EventError
 from ftsync_producers.sqltext import fold_name
@@ -54,7 +55,7 @@ ANYTHING_CHANGED = '{"v":1,"changes":[{"table":""}]}'
 def encode_batch(changes: Sequence[TableChanges]) -> Iterator[str]:
     """Encode as few events as the size limit allows."""
     try:
-        event = orjson.dumps({"v": BATCH_VERSION, "changes": changes}, default=_encode_part)
+        event = dump_json({"v": BATCH_VERSION, "changes": list(map(asdict, changes))})
     except orjson.JSONEncodeError:  # a link value that JSON cannot hold
         event = b""
     if 0 < len(event) <= MAX_EVENT_BYTES:
@@ -64,13 +65,9 @@ def encode_batch(changes: Sequence[TableChanges]) -> Iterator[str]:
             yield from encode_batch([change])
     elif event and (rows := changes[0].rows) and len(rows) > 1:
         for half in (rows[: len(rows) // 2], rows[len(rows) // 2 :]):
-            yield from encode_batch([msgspec.structs.replace(changes[0], rows=half)])
+            yield from encode_batch([replace(changes[0], rows=half)])
     else:
         yield from encode_batch([TableChanges(changes[0].table)])
-
-
-def _encode_part(part: TableChanges | bytes) -> object:
-    return {"hex": part.hex()} if isinstance(part, bytes) else msgspec.structs.asdict(part)
 
 
 def encode(change: RowChange | Touch) -> str:

@@ -3,6 +3,7 @@
 import sqlite3
 from collections.abc import Iterable
 from contextlib import closing, suppress
+from functools import cache
 from pathlib import Path
 from typing import NamedTuple
 
@@ -45,11 +46,18 @@ def holds(db: sqlite3.Connection, position: Position) -> bool:
     return found.fetchone() is not None
 
 
+@cache
+def _insert(schema: str) -> str:
+    return f"INSERT INTO {schema}.{TABLE} (event) VALUES (?)"
+
+
 def append(cursor: sqlite3.Cursor, events: Iterable[str | bytes], schema: str = "main") -> range:
     """Insert one or more events, and return their numbers."""
-    insert = f"INSERT INTO {schema}.{TABLE} (event) VALUES (?)"
-    numbers = [cursor.execute(insert, (event,)).lastrowid or 0 for event in events]
-    return range(numbers[0], numbers[-1] + 1)
+    insert = _insert(schema)
+    count = last = 0
+    for event in events:
+        count, last = count + 1, cursor.execute(insert, (event,)).lastrowid or 0
+    return range(last + 1 - count, last + 1)
 
 
 def trim_is_due(appended: range) -> bool:

@@ -43,7 +43,7 @@ _SEND = f"""
 class _Unsent:
     first: int
     last: int
-    expires: float
+    expires: float | None = None
 
 
 class Relay:
@@ -66,10 +66,11 @@ class Relay:
         if not self._project.relay.producer:
             return
         with self._lock:
-            earlier = self._unsent.get(shard)
-            first = min(numbers.start, earlier.first) if earlier else numbers.start
-            expires = time.monotonic() + GIVE_UP_SECONDS
-            self._unsent[shard] = _Unsent(first, numbers.stop - 1, expires)
+            unsent = self._unsent.get(shard)
+            if unsent is None or numbers.start < unsent.first:
+                self._unsent[shard] = _Unsent(numbers.start, numbers.stop - 1)
+            else:
+                unsent.last, unsent.expires = numbers.stop - 1, None
             if self._thread is None:
                 self._thread = threading.Thread(target=self._run, name="ftsync-relay", daemon=True)
                 self._thread.start()
@@ -120,6 +121,7 @@ class Relay:
     def _send(self, redis: "Redis", shard: int) -> int:
         with self._lock:
             unsent = self._unsent[shard]
+            unsent.expires = unsent.expires or time.monotonic() + GIVE_UP_SECONDS
             if unsent.expires < time.monotonic():
                 del self._unsent[shard]
                 return 0
@@ -128,7 +130,6 @@ class Relay:
                 self._sources[shard] = open_existing(self._project.shards[shard].source)
                 self._sources[shard].text_factory = bytes
             found = self._sources[shard].execute(_READ, (unsent.first, unsent.last)).fetchall()
-        count: int
         count, last, rows = found[0]
         if not count:
             return 0
@@ -136,10 +137,10 @@ class Relay:
             self._closing.wait(RETRY_SECONDS)
             return 0
         with self._lock:
-            self._unsent[shard].first = last + 1
-            if last >= self._unsent[shard].last:
+            unsent.first = last + 1
+            if last >= unsent.last and self._unsent[shard] is unsent:
                 del self._unsent[shard]
-        return count
+        return int(count)
 
     def _close_sources(self) -> None:
         with self._reading:

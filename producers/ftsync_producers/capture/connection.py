@@ -13,7 +13,7 @@ from ftsync_producers.capture.transactions import Capture
 from ftsync_producers.publisher import Publisher
 from ftsync_producers.sqltext import split_statements
 
-_execute = sqlite3.Cursor.execute
+_execute, _cursor, _WRITE = sqlite3.Cursor.execute, sqlite3.Connection.cursor, Kind.WRITE
 
 
 class CapturingCursor(sqlite3.Cursor):
@@ -27,8 +27,8 @@ class CapturingCursor(sqlite3.Cursor):
         with capture.lock:
             if self._buffered is not None:
                 self._buffered = None
-            if kind is Kind.WRITE and db.in_transaction:
-                try:
+            if kind is _WRITE and (db.in_transaction or capture.opens_transaction(db)):
+                try:  # the commonest case, kept short
                     return _execute(self, sql, parameters)
                 finally:
                     capture.after_write(db, False)
@@ -40,7 +40,7 @@ class CapturingCursor(sqlite3.Cursor):
             self._buffered = None
             if kind not in (Kind.WRITE, Kind.UNNOTICED_WRITE):
                 return super().executemany(sql, rows)
-            return db._ftsync.run_many(db, partial(super().executemany, sql), rows)
+            return db._ftsync.run_many(db, kind, partial(super().executemany, sql), rows)
 
     def executescript(self, script: str, /) -> Self:
         db = self.connection
@@ -50,7 +50,7 @@ class CapturingCursor(sqlite3.Cursor):
             usable = isinstance(script, str) and "\0" not in script and script.encode()
             capture.committing(db, partial(super().executescript, "" if usable else script))
             cursor = sqlite3.Cursor(db)
-            drain = partial(deque, cursor, maxlen=0)
+            drain = partial(deque[Any], cursor, maxlen=0)
             for sql in split_statements(script):
                 kind = Kind.UNNOTICED_WRITE if classify(sql) is Kind.WRITE else classify(sql)
                 capture.run(db, kind, partial(cursor.execute, sql), drain)
@@ -102,13 +102,13 @@ class CapturingConnection(sqlite3.Connection):
         return super().cursor(_capturing(factory) if is_class else factory)
 
     def execute(self, sql: str, parameters: Any = (), /) -> sqlite3.Cursor:
-        return super().cursor(CapturingCursor).execute(sql, parameters)
+        return _cursor(self, CapturingCursor).execute(sql, parameters)
 
     def executemany(self, sql: str, rows: Iterable[Any], /) -> sqlite3.Cursor:
-        return super().cursor(CapturingCursor).executemany(sql, rows)
+        return _cursor(self, CapturingCursor).executemany(sql, rows)
 
     def executescript(self, script: str, /) -> sqlite3.Cursor:
-        return super().cursor(CapturingCursor).executescript(script)
+        return _cursor(self, CapturingCursor).executescript(script)
 
     def commit(self) -> None:
         with self._ftsync.lock:
@@ -174,7 +174,7 @@ class CapturingConnection(sqlite3.Connection):
 
 def bind(publisher: Publisher, base: type[sqlite3.Connection]) -> type[sqlite3.Connection]:
     """A class whose connections publish through `publisher`, with all that `base` adds."""
-    bases = (CapturingConnection,) if base is sqlite3.Connection else (base,)
+    bases: tuple[type, ...] = (CapturingConnection,) if base is sqlite3.Connection else (base,)
     if not issubclass(bases[0], CapturingConnection):
         bases += (CapturingConnection,)
     return type(bases[0].__name__, bases, {"_ftsync_publisher": publisher})

@@ -5,16 +5,16 @@ import sqlite3
 from contextlib import closing
 from dataclasses import dataclass
 from functools import cache
-from typing import Literal
 
 from ftsync_producers.errors import ConfigError
 
-Side = Literal["old", "inserted", "updated"]
+# The three ways in which the hook shows a row.
+SIDES = OLD, INSERTED, UPDATED = range(3)
 
 
 @dataclass(frozen=True)
 class Quirks:
-    skips_virtual: frozenset[tuple[bool, Side]]
+    skips_virtual: frozenset[tuple[bool, int]]
     """Where VIRTUAL columns take no number, by whether the table has a rowid."""
     absent_value: int | None
     """The address of the NULL given for a column that an old row predates, in place of its default."""
@@ -43,17 +43,17 @@ def quirks() -> Quirks | None:
         if handle is None:
             return None  # the library that was found is not the one that Python uses
         hooks = native.Hooks(handle)
-        seen: dict[tuple[bool, Side], object] = {}
+        seen: dict[tuple[bool, int], object] = {}
         absent = []
 
         def look(operation: int, _schema: bytes, table: bytes, _old: int, _new: int) -> None:
             if table == b"widened":
                 absent.append(hooks.last_address if hooks.read(False, 1) is None else None)
-            elif operation == native.INSERT:
-                seen[table == b"plain", "inserted"] = hooks.read(True, 2)
+            elif operation == sqlite3.SQLITE_INSERT:
+                seen[table == b"plain", INSERTED] = hooks.read(True, 2)
             else:
-                seen[table == b"plain", "old"] = hooks.read(False, 2)
-                seen[table == b"plain", "updated"] = hooks.read(True, 2)
+                seen[table == b"plain", OLD] = hooks.read(False, 2)
+                seen[table == b"plain", UPDATED] = hooks.read(True, 2)
 
         db.executescript(
             "CREATE TABLE widened (a); INSERT INTO widened VALUES (1); ALTER TABLE widened ADD b DEFAULT 2"

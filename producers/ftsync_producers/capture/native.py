@@ -11,7 +11,6 @@ from decimal import Decimal
 from functools import partial
 from typing import Any
 
-INSERT, UPDATE, DELETE = 18, 23, 9
 OnChange = Callable[[int, bytes, bytes, int, int], None]
 """Given the operation, the schema, the table, and the old and new rowid."""
 
@@ -48,17 +47,18 @@ _blob = _function("value_blob", ctypes.POINTER(c_char))
 
 _opened = threading.local()
 _opening = threading.RLock()
+# The thread that forks holds it, and is the one thread that the child has.
 os.register_at_fork(
-    before=_opening.acquire,
-    after_in_parent=_opening.release,
-    after_in_child=_opening._at_fork_reinit,
-)  # type: ignore[attr-defined]
+    before=_opening.acquire, after_in_parent=_opening.release, after_in_child=_opening.release
+)
 
 
-@_Extension
-def _note_handle(handle: int, _message: int, _api: int) -> int:
+def _remember_handle(handle: int, _message: int, _api: int) -> int:
     _opened.handle = handle
     return 0
+
+
+_note_handle = _Extension(_remember_handle)
 
 
 def open_with_handle(open_connection: Callable[[], object]) -> int | None:

@@ -11,7 +11,7 @@ from ftsync_producers.capture.recorder import SPILL_ROWS, Recorder
 from ftsync_producers.publisher import log
 from ftsync_producers.sqltext import fold_name
 
-total_changes = sqlite3.Connection.total_changes.__get__  # type: ignore[attr-defined]
+total_changes = sqlite3.Connection.total_changes.__get__
 
 
 class Observer(Protocol):
@@ -164,11 +164,7 @@ class ExactObserver:
 
     def schema_changed(self, cursor: sqlite3.Cursor) -> None:
         self._own_ddl = True
-        before = self._recorder.layouts
-        changed = self._follow_schema(cursor)
-        # Also a table that is gone, in case another takes its name before the workers look.
-        self._recorder.layouts = before | self._recorder.layouts if changed else before
-        for table in changed:
+        for table in self._follow_schema(cursor):
             self._recorder.lose_track_of(table)
 
     def lose_track_of(self, table: str, schema: str) -> None:

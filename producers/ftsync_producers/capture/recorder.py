@@ -1,8 +1,12 @@
 """What the pre-update hook has seen since the outbox was last written."""
 
+import sqlite3
 from typing import TYPE_CHECKING
 
-from ftsync_producers.capture.tables import ROWID, Place, TableLayout
+from msgspec import Struct
+
+from ftsync_producers.capture.mode import INSERTED, OLD, UPDATED
+from ftsync_producers.capture.tables import Place, TableLayout
 from ftsync_producers.events import TableChanges
 
 if TYPE_CHECKING:
@@ -14,15 +18,14 @@ SPILL_ROWS = 5000
 MAX_ROWS = 50_000
 MAX_LINK_BYTES = 16 * 1024 * 1024
 
-_INSERT, _UPDATE = 18, 23
+_INSERT, _UPDATE, _DELETE = sqlite3.SQLITE_INSERT, sqlite3.SQLITE_UPDATE, sqlite3.SQLITE_DELETE
+_SIZED = str, bytes
 
 
-class _Seen:
-    __slots__ = ("changed", "rows")
-
-    def __init__(self, layout: TableLayout) -> None:
-        self.rows: set[tuple[object, ...]] | None = None if layout.links is None else set()
-        self.changed: set[str] | None = set()
+class _Seen(Struct):
+    layout: TableLayout
+    rows: set[tuple[object, ...]] | None
+    changed: set[str] | None
 
 
 class Recorder:
@@ -46,6 +49,7 @@ class Recorder:
     def record(
         self, operation: int, schema: bytes, table: bytes, old_rowid: int, new_rowid: int
     ) -> None:
+        """Runs for every row that is written, so it makes as few calls as it can."""
         if schema != b"main":
             if schema != b"temp" and not schema.startswith(b"vacuum_"):
                 self.other_schemas.add(schema)
@@ -53,53 +57,50 @@ class Recorder:
         self.touched.add(table)
         if (layout := self.layouts.get(table)) is None:
             return
-        seen = self._seen.get(table)
         try:
             changed = self._changed(layout, old_rowid, new_rowid) if operation == _UPDATE else None
             if changed is not None and not changed:
                 return
-            if seen is None:
-                seen = self._seen[table] = _Seen(layout)
-            if changed is None:
-                seen.changed = None
+            if (seen := self._seen.get(table)) is None:
+                seen = self._seen[table] = _Seen(
+                    layout, None if layout.links is None else set(), changed
+                )
             elif seen.changed is not None:
-                seen.changed |= changed
-            if (rows := seen.rows) is not None and (links := layout.links) is not None:
-                if operation != _INSERT:
-                    self._keep(seen, rows, tuple([self._old(place, old_rowid) for place in links]))
-                if operation == _INSERT or (changed and links):
-                    self._keep(
-                        seen,
-                        rows,
-                        tuple([self._new(place, operation, new_rowid) for place in links]),
-                    )
+                seen.changed = changed and changed | seen.changed
+            if operation != _INSERT:
+                self._keep(seen, OLD, old_rowid)
+            if operation != _DELETE:
+                self._keep(seen, UPDATED if changed else INSERTED, new_rowid)
         except IndexError:  # the table has changed shape since its layout was loaded
             self.lose_track_of(table)
 
     def lose_track_of(self, table: bytes) -> None:
         self.touched.add(table)
         if table in self.layouts:
-            seen = self._seen[table] = _Seen(self.layouts[table])
-            seen.rows = seen.changed = None
+            self._seen[table] = _Seen(self.layouts[table], None, None)
 
     def changes(self) -> list[TableChanges]:
         return [
             TableChanges(
-                layout.name,
-                [place.name for place in layout.links or ()],
+                seen.layout.name,
+                seen.layout.link_names,
                 None if seen.rows is None else list(seen.rows),
                 None if seen.changed is None else list(seen.changed),
             )
-            for table, seen in self._seen.items()
-            if (layout := self.layouts.get(table))
+            for seen in self._seen.values()
         ]
 
-    def _keep(self, seen: _Seen, rows: set[tuple[object, ...]], row: tuple[object, ...]) -> None:
+    def _keep(self, seen: _Seen, side: int, rowid: int) -> None:
+        if (rows := seen.rows) is None:
+            return
+        row: tuple[object, ...] = ()
+        for place in seen.layout.links or ():
+            row += (self._read(place, side, rowid),)
         if row not in rows:
             rows.add(row)
             self.size += 1
             for value in row:
-                if isinstance(value, str | bytes):
+                if isinstance(value, _SIZED):
                     self._link_bytes += len(value)
             if self.size > MAX_ROWS or self._link_bytes > MAX_LINK_BYTES:
                 seen.rows = None
@@ -111,20 +112,16 @@ class Recorder:
             for place in places:
                 if place.name in changed:
                     break
-                old, new = self._old(place, old_rowid), self._new(place, _UPDATE, new_rowid)
+                old, new = self._read(place, OLD, old_rowid), self._read(place, UPDATED, new_rowid)
                 if old != new or type(old) is not type(new):
                     changed.add(place.name)
                     break
         return changed
 
-    def _old(self, place: Place, rowid: int) -> object:
-        if place.old == ROWID:
+    def _read(self, place: Place, side: int, rowid: int) -> object:
+        if place.positions is None:
             return rowid
-        value = self._hooks.read(False, place.old)
-        if value is None and self._hooks.last_address == self._absent_value:
+        value = self._hooks.read(side != OLD, place.positions[side])
+        if value is None and side == OLD and self._hooks.last_address == self._absent_value:
             return place.default
         return value
-
-    def _new(self, place: Place, operation: int, rowid: int) -> object:
-        position = place.inserted if operation == _INSERT else place.updated
-        return rowid if position == ROWID else self._hooks.read(True, position)

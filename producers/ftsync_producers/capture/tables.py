@@ -4,23 +4,19 @@ import sqlite3
 from contextlib import suppress
 from dataclasses import dataclass
 
-from ftsync_producers.capture.mode import Quirks, Side
+from ftsync_producers.capture.mode import SIDES, Quirks
 from ftsync_producers.database import plain_text
 from ftsync_producers.sqltext import fold_name, quote
 from ftsync_producers.watch import WatchedTable, read_watch
 
-ROWID = -1
 _VIRTUAL = 2  # `hidden` in table_xinfo
 
 
 @dataclass(frozen=True, slots=True)
 class Place:
-    """A column's number on each side of a change, or ROWID."""
-
     name: str
-    old: int
-    inserted: int
-    updated: int
+    positions: tuple[int, ...] | None
+    """The column's number on each side of a change. None for the rowid."""
     default: object = None
 
 
@@ -28,6 +24,7 @@ class Place:
 class TableLayout:
     name: str
     sql: str
+    link_names: tuple[str, ...]
     links: tuple[Place, ...] | None
     """None where a link cannot be read."""
     reads: tuple[tuple[Place, ...], ...]
@@ -62,10 +59,7 @@ def _layout(
     primary = [number for number, *_, pk, _ in columns if pk]
     aliased = has_rowid and len(primary) == 1 and all(index[3] != "pk" for index in indexes)
     alias = primary[0] if aliased else None
-    sides: tuple[Side, ...] = ("old", "inserted", "updated")
-    places = {
-        name: Place(name, ROWID, ROWID, ROWID) for name in ("rowid", "_rowid_", "oid") if has_rowid
-    }
+    places = {name: Place(name, None) for name in ("rowid", "_rowid_", "oid") if has_rowid}
     opaque = set()
     stored = 0
     for number, declared_name, _, _, default, _, hidden in columns:
@@ -74,22 +68,21 @@ def _layout(
         if hidden == _VIRTUAL:
             continue  # its inputs are watched in its place
         positions = [
-            stored if (has_rowid, side) in quirks.skips_virtual else number for side in sides
+            stored if (has_rowid, side) in quirks.skips_virtual else number for side in SIDES
         ]
         stored += 1
         if number == alias:
-            places[name] = Place(name, ROWID, ROWID, ROWID)
+            places[name] = Place(name, None)
         elif alias in positions:
             opaque.add(name)  # the shifted number is the rowid's, and SQLite answers with that
         else:
-            places[name] = Place(
-                name, positions[0], positions[1], positions[2], _constant(cursor, default)
-            )
+            places[name] = Place(name, tuple(positions), _constant(cursor, default))
     reads = tuple(tuple(places[name] for name in read if name in places) for read in watched.reads)
     traceable = all(name in places for name in watched.links)
     return TableLayout(
         fold_name(table),
         sql,
+        watched.links,
         tuple(places[name] for name in watched.links) if traceable else None,
         reads,
         frozenset(name for read in watched.reads for name in read if name in opaque),

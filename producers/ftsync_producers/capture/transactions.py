@@ -18,6 +18,7 @@ from ftsync_producers.capture.observers import (
     Observer,
     total_changes,
 )
+from ftsync_producers.capture.recorder import SPILL_ROWS
 from ftsync_producers.capture.statements import Kind
 from ftsync_producers.database import is_missing_table
 from ftsync_producers.project import Shard
@@ -55,6 +56,7 @@ class Capture:
             if handle and quirks
             else CoarseObserver(escape)
         )
+        self._cursor = sqlite3.Cursor(db)
         self.locate(db)
 
     def locate(self, db: sqlite3.Connection) -> None:
@@ -89,9 +91,9 @@ class Capture:
             if kind is Kind.ATTACH:
                 self.locate(db)
             return result
-        own_transaction = not db.in_transaction and not self.opens_transaction(db, kind)
+        own_transaction = not db.in_transaction
         if own_transaction:
-            self.begin(db)
+            self._cursor.execute("BEGIN")
         try:
             if kind is Kind.SCHEMA:
                 self.flush(db)
@@ -99,22 +101,15 @@ class Capture:
             if own_transaction:
                 drain()
             if kind is Kind.SCHEMA:
-                self.observer.schema_changed(sqlite3.Cursor(db))
+                self.observer.schema_changed(self._cursor)
             return result
         finally:
             self.after_write(db, own_transaction)
 
-    @staticmethod
-    def opens_transaction(db: sqlite3.Connection, kind: Kind) -> bool:
-        return (
-            kind is Kind.WRITE
-            and db.isolation_level is not None
-            and getattr(db, "autocommit", _LEGACY) == _LEGACY
-        )
-
-    @staticmethod
-    def begin(db: sqlite3.Connection) -> None:
-        sqlite3.Cursor(db).execute("BEGIN")
+    def opens_transaction(self, db: sqlite3.Connection) -> bool:
+        """Whether Python will BEGIN before a plain write. Asked only outside a transaction."""
+        self.observer.check(db)
+        return db.isolation_level is not None and getattr(db, "autocommit", _LEGACY) == _LEGACY
 
     def after_write(self, db: sqlite3.Connection, own_transaction: bool) -> None:
         """Also after an error: `OR FAIL` keeps the rows that it changed before failing."""
@@ -122,17 +117,21 @@ class Capture:
             self.observer.rolled_back(db)
         elif own_transaction:
             try:
-                self.committing(db, lambda: sqlite3.Cursor(db).execute("COMMIT"))
+                self.committing(db, partial(self._cursor.execute, "COMMIT"))
             finally:
                 if db.in_transaction:
-                    sqlite3.Cursor(db).execute("ROLLBACK")
+                    self._cursor.execute("ROLLBACK")
                     self.observer.rolled_back(db)
         elif self.observer.is_full():
             self.flush(db)
         self.observer.check(db)
 
     def run_many(
-        self, db: sqlite3.Connection, statement: Callable[[Iterable[Any]], T], rows: Iterable[Any]
+        self,
+        db: sqlite3.Connection,
+        kind: Kind,
+        statement: Callable[[Iterable[Any]], T],
+        rows: Iterable[Any],
     ) -> T:
         """Between the rows of an `executemany`, do what is done between statements."""
         own_transaction = False
@@ -141,15 +140,16 @@ class Capture:
             nonlocal own_transaction
             for row in rows:
                 if own_transaction := not db.in_transaction:
-                    self.begin(db)
+                    self._cursor.execute("BEGIN")
                 yield row
                 if own_transaction or self.observer.is_full():
                     self.after_write(db, own_transaction)
                     own_transaction = False
 
-        self.observer.check(db)
+        joined = db.in_transaction or (self.opens_transaction(db) and kind is Kind.WRITE)
         try:
-            return statement(one_by_one(iter(rows)))
+            few = joined and isinstance(rows, list | tuple) and len(rows) <= SPILL_ROWS
+            return statement(rows if few else one_by_one(iter(rows)))
         finally:
             self.after_write(db, own_transaction)
 
@@ -178,17 +178,20 @@ class Capture:
         observer = self.observer
         if not (observer.is_dirty(db) and (db.in_transaction or within_blob)):
             return
-        cursor, before, written = sqlite3.Cursor(db), total_changes(db), None
+        cursor, before, written = self._cursor, total_changes(db), None
         counters = observer.counters(cursor)
         for name, shard in self._shards.items():
             if name == "main":
-                encoded = observer.events(cursor)
+                schema, encoded = name, observer.events(cursor)
             else:
-                encoded = [events.ANYTHING_CHANGED] if observer.wrote_attached(name) else []
+                schema, encoded = (
+                    quote(name),
+                    [events.ANYTHING_CHANGED] * observer.wrote_attached(name),
+                )
             try:
                 if encoded:
-                    self._publisher.append(cursor, shard, encoded, quote(name))
-                    written = quote(name)
+                    self._publisher.append(cursor, shard, encoded, schema)
+                    written = schema
             except sqlite3.OperationalError as error:
                 if not is_missing_table(error):  # with no outbox, `apply` has yet to backfill
                     raise

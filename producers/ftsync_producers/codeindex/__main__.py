@@ -49,7 +49,8 @@ def ingest_folder(folder: Path, config: str | None, as_json: bool) -> None:
     report = ingest.ingest(config, folder)
     for path, reason in report.skipped.items():
         click.echo(inert(f"Skipped {path}: {reason}"), err=True)
-    summary = f"{report.indexed} indexed, {report.unchanged} unchanged, {report.deleted} deleted, {len(report.skipped)} skipped."
+    counts = asdict(report) | {"skipped": len(report.skipped)}
+    summary = ", ".join(f"{count} {what}" for what, count in counts.items()) + "."
     click.echo(json.dumps(asdict(report)) if as_json else summary)
 
 

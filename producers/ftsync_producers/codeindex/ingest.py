@@ -10,6 +10,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 from ftsync_producers import ConfigError, FtsyncError, Producer
 from ftsync_producers.codeindex.parse import parse
@@ -48,7 +49,7 @@ def ingest(config: ConfigPath, folder: Path) -> Report:
         ]
         if len(shards) < len(project.shards) or not all(has_table(db, "chunks") for db in shards):
             raise ConfigError(f"{project.path}: the schema is missing. Run `ftsync migrate` first.")
-        known = {}
+        known: dict[str, Any] = {}
         for db in shards:
             db.execute("PRAGMA synchronous = NORMAL")  # a lost commit is made again by the next run
             known |= {
@@ -97,9 +98,11 @@ def _ingest_file(
     symbols = parse(path.encode().decode(), data)  # all that can fail comes before the first write
     file_id = file_id or secrets.token_hex(6)
     db.execute(
-        """INSERT INTO files (id, path, content_hash, language, size, modified_at) VALUES (?, ?, ?, 'python', ?, ?)
+        """INSERT INTO files (id, path, content_hash, language, size, modified_at)
+           VALUES (?, ?, ?, 'python', ?, ?)
            ON CONFLICT (id) DO UPDATE
-           SET content_hash = excluded.content_hash, size = excluded.size, modified_at = excluded.modified_at""",
+           SET content_hash = excluded.content_hash, size = excluded.size,
+               modified_at = excluded.modified_at""",
         (file_id, path, content_hash, len(data), int(found.st_mtime)),
     )
     store_symbols(db, file_id, symbols, int(time.time()))

@@ -7,7 +7,8 @@ from typing import Any
 from ftsync_producers.database import open_existing
 from ftsync_producers.project import Project
 
-_NAMED = "s.name = :last AND s.deleted_at IS NULL AND substr('.' || s.qualified_name, -length(:name) - 1) = '.' || :name"
+_NAMED = """s.name = :last AND s.deleted_at IS NULL
+            AND substr('.' || s.qualified_name, -length(:name) - 1) = '.' || :name"""
 _FILE = "JOIN files f ON f.id = s.file_id"
 
 QUESTIONS = {

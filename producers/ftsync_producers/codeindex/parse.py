@@ -61,7 +61,8 @@ def _define(node: Definition, parent: Symbol) -> Symbol:
     else:
         kind = "method" if parent.type == "class" else "function"
         returns = f" -> {ast.unparse(node.returns)}" if node.returns else ""
-        signature = f"{'async ' * isinstance(node, ast.AsyncFunctionDef)}def {node.name}({ast.unparse(node.args)}){returns}"
+        keyword = "async def" if isinstance(node, ast.AsyncFunctionDef) else "def"
+        signature = f"{keyword} {node.name}({ast.unparse(node.args)}){returns}"
     start = min(part.lineno for part in (node, *node.decorator_list))
     return Symbol(
         node.name,

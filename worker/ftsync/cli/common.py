@@ -1,8 +1,9 @@
 """The options and the output that commands share."""
 
-import os
+import re
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 import click
@@ -56,9 +57,8 @@ def load() -> "Config":
 def _printable(text: str) -> str:
     from ftsync_producers.terminal import inert
 
-    return inert(
-        text.replace(os.getcwd().rstrip(os.sep) + os.sep, "") if len(os.getcwd()) > 1 else text
-    )
+    # Paths under the current folder read better without it.
+    return inert(re.sub(rf"(?<!\S){re.escape(str(Path.cwd()))}/", "", text))
 
 
 def say(text: str = "") -> None:

@@ -25,7 +25,7 @@ from ftsync.cli.common import EXIT_NEGATIVE, EXIT_USAGE, config_option, warn
 
 class _Group(click.Group):
     def invoke(self, ctx: click.Context) -> Any:
-        from ftsync.observe import logs
+        from ftsync import logs
         from ftsync_producers.errors import FtsyncError
 
         logs.configure()

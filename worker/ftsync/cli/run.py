@@ -63,7 +63,7 @@ def run(
     workers: int | None, shards: tuple[int, ...], listen: str, burst: bool, log_format: str
 ) -> None:
     """Keep the indexes current, and serve search and metrics over HTTP."""
-    from ftsync.observe import logs
+    from ftsync import logs
     from ftsync.queue.supervisor import Supervisor
     from ftsync_producers import broker
 
@@ -98,8 +98,8 @@ def run(
 @log_format_option
 def serve(shards: tuple[int, ...], listen: str, log_format: str) -> None:
     """Serve /search/INDEX, /metrics and /healthz, with no workers."""
+    from ftsync import logs
     from ftsync.http.server import serving
-    from ftsync.observe import logs
 
     logs.configure(log_format)
     config = load()

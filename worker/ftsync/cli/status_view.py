@@ -105,6 +105,9 @@ def _notes(status: Status) -> Iterator[str]:
             if index.paused:
                 yield f"{where} {index.name} is paused: {index.paused}"
             if index.unwatched:
-                yield f"{where} writers do not report all that {index.name} reads, so each commit is a reconcile. Run `ftsync apply`."
+                yield (
+                    f"{where} writers do not report all that {index.name} reads, "
+                    f"so each commit is a reconcile. Run `ftsync apply`."
+                )
             if index.rebuild is not None:
                 yield f"{where} {index.name} is being rebuilt ({int(index.rebuild * 100)}%)."

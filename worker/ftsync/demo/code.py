@@ -44,6 +44,7 @@ def show(folder: Path, model: str | None) -> None:
             stage.search("chunks", "make a hot drink", "content")
         else:
             click.echo(
-                "\n  No model was given, so the vectors only hash words, and nothing here searches by meaning."
+                "\n  No model was given, so the vectors only hash words, "
+                "and nothing here searches by meaning."
             )
             click.echo("  To try that, install the `model` extra and pass --model.")

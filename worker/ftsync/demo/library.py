@@ -33,7 +33,10 @@ def show(folder: Path) -> None:
         stage.search("publication", "grossstadt", "title", locale="de")
         stage.search("publication", "土壌", "title", locale="ja")
         doi = "10.5555/bees"
-        translate = "UPDATE publications SET title = json_set(title, '$.fr', 'Les abeilles en ville') WHERE id = ?"
+        translate = (
+            "UPDATE publications SET title = json_set(title, '$.fr', "
+            "'Les abeilles en ville') WHERE id = ?"
+        )
         stage.edit("Add a French title", translate, (doi,), stage.producer.shard_for(doi))
         stage.search("publication", "villes", "title", locale="fr-CA", match="words")
         stage.edit(

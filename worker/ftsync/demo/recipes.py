@@ -8,9 +8,20 @@ from pathlib import Path
 from ftsync.demo.stage import copy_example, running
 
 RECIPES = 500
-PANTRY = (
-    ["leek", "barley", "fennel", "lentil", "carrot", "walnut", "squash", "tomato", "mushroom", "chickpea", "spinach", "potato"]
-)
+PANTRY = [
+    "leek",
+    "barley",
+    "fennel",
+    "lentil",
+    "carrot",
+    "walnut",
+    "squash",
+    "tomato",
+    "mushroom",
+    "chickpea",
+    "spinach",
+    "potato",
+]
 DISHES = ("soup", "stew", "salad", "pie", "gratin")
 TAGS = ("weeknight", "festive", "picnic", "winter")
 

@@ -62,7 +62,10 @@ def create(db: sqlite3.Connection, definition: Definition, live: bool) -> Genera
     ).lastrowid
     generation = assemble(db, number or 0, live, False, definition)
     generation.entities.create()
+    generation.entities.index_ordering()
     generation.store.create()
+    for table in generation.store.fts_tables():
+        _tune_fts(db, table)
     if live:
         _publish(generation)
     _changed(db)
@@ -73,6 +76,10 @@ def redefine(db: sqlite3.Connection, generation: Generation, definition: Definit
     """For a change that affects only how the index is searched."""
     encoded = msgspec.json.encode(definition).decode()
     db.execute("UPDATE generations SET definition = ? WHERE id = ?", (encoded, generation.id))
+    if definition.spec.order_by != generation.definition.spec.order_by:
+        assemble(
+            db, generation.id, generation.live, generation.ready, definition
+        ).entities.index_ordering()
     _changed(db)
 
 
@@ -92,6 +99,12 @@ def drop(db: sqlite3.Connection, generation: Generation) -> None:
     generation.store.drop()
     generation.entities.drop(generation.live)
     _changed(db)
+
+
+def _tune_fts(db: sqlite3.Connection, table: str) -> None:
+    """FTS5 merges in bursts of 64 pages a level. Smaller pages and fewer levels keep those short."""
+    for setting in (("pgsz", 2000), ("automerge", 8)):
+        db.execute(f"INSERT INTO {table} ({table}, rank) VALUES (?, ?)", setting)
 
 
 def _publish(generation: Generation) -> None:

@@ -4,7 +4,7 @@ import sqlite3
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
-from ftsync.indexes.definition import Definition
+from ftsync.indexes.definition import Definition, Ordering
 from ftsync.plan.key_filter import key_filter
 from ftsync_producers.sqltext import marks, quote
 from ftsync_producers.values import Key, Value
@@ -45,6 +45,20 @@ class Entities:
             f"CREATE TABLE {self.table} (id INTEGER PRIMARY KEY, "
             f"{', '.join(keys + self.attribute_columns)}, UNIQUE ({', '.join(self.key_columns)}))"
         )
+
+    def ordering(self) -> list[Ordering]:
+        """`order_by` and then the key, in this table's own columns."""
+        chosen = [o._replace(column=self.columns[o.column]) for o in self._definition.ordering()]
+        return chosen + [Ordering(column, False, True) for column in self.key_columns]
+
+    def index_ordering(self) -> None:
+        """Lets a search that matches nearly everything stop at the end of its page."""
+        self._db.execute(f"DROP INDEX IF EXISTS {self.table}_in_order")
+        if self._definition.spec.kind == "localized" and self._definition.spec.order_by:
+            terms = [f"{o.column} COLLATE BINARY{' DESC' * o.descending}" for o in self.ordering()]
+            self._db.execute(
+                f"CREATE INDEX {self.table}_in_order ON {self.table} ({', '.join(terms)})"
+            )
 
     def publish(self) -> None:
         keys = [f"{self.columns[key.name]} AS {quote(key.name)}" for key in self._definition.key]

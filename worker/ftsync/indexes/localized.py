@@ -3,7 +3,6 @@
 import sqlite3
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
-from itertools import repeat
 
 import orjson
 
@@ -45,9 +44,9 @@ def gram_tag(locale_id: int) -> str:
 
 
 def _grams(folded: str, locale_id: int) -> str:
-    """The three characters from each position on. Shorter queries are prefixes of these."""
-    shifted = zip(repeat(gram_tag(locale_id)), folded, [*folded[1:], ""], [*folded[2:], "", ""])
-    return "\n".join(set(map("".join, shifted)))
+    """Each character, and the three from each position on. Two characters are sought as a prefix."""
+    tag, shifted = gram_tag(locale_id), zip(folded, folded[1:], [*folded[2:], ""], strict=False)
+    return tag + f"\n{tag}".join({*folded, *map("".join, shifted)})
 
 
 class LocalizedStore:
@@ -94,7 +93,7 @@ class LocalizedStore:
         return (
             f"SELECT {quote_text(self._definition.name)}, {self._entities.entity_id_sql()}, p.locale, "
             f"CASE p.id & {MAX_FIELDS - 1} {names} END, p.content, p.updated_at "
-            f"FROM {self._entities.table} e CROSS JOIN {self.projections} p ON {_owned_by('e.id')}"
+            f"FROM {self._entities.table} e CROSS JOIN {self.projections} p ON {owned_by('e.id')}"
         )
 
     def drop(self) -> None:
@@ -113,7 +112,7 @@ class LocalizedStore:
         records: dict[int, list[tuple[str, int, str]]] = {number: [] for number in ids}
         for number, locale, content in self._db.execute(
             f"SELECT p.id, p.locale, p.content FROM json_each(?) j "
-            f"CROSS JOIN {self.projections} p ON {_owned_by('j.value')}",
+            f"CROSS JOIN {self.projections} p ON {owned_by('j.value')}",
             (str(list(records)),),
         ):
             records[number >> ENTITY_SHIFT].append((locale, number % MAX_FIELDS, content))
@@ -141,7 +140,9 @@ class LocalizedStore:
         return [self.words, self.grams]
 
     def locale_ids(self) -> dict[str, int]:
-        (listed,) = self._db.execute(f"SELECT json_group_object(tag, id) FROM {self.locales}").fetchone()
+        (listed,) = self._db.execute(
+            f"SELECT json_group_object(tag, id) FROM {self.locales}"
+        ).fetchone()
         ids: dict[str, int] = orjson.loads(listed)
         return ids
 
@@ -200,14 +201,12 @@ class LocalizedStore:
         )
         self._db.executemany(
             f"INSERT INTO {self.grams} ({self.grams}, rowid, grams) VALUES (?, ?, ?)",
-            [
-                (command, n, _grams(folded, locale_of(n)))
-                for n, folded, *_ in rows
-            ],
+            [(command, n, _grams(folded, locale_of(n))) for n, folded, *_ in rows],
         )
 
 
-def _owned_by(entity: str) -> str:
+def owned_by(entity: str) -> str:
+    """A test on the projection aliased `p`."""
     return f"p.id >= {entity} << {ENTITY_SHIFT} AND p.id < ({entity} + 1) << {ENTITY_SHIFT}"
 
 

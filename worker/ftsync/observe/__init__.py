@@ -1,1 +1,1 @@
-"""Status, metrics and logs."""
+"""Status, health and metrics."""

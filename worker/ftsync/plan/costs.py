@@ -9,26 +9,25 @@ from ftsync.plan.routes import Route
 from ftsync.plan.schema import Schema
 from ftsync_producers.sqltext import quote
 
+_SUBQUERY = re.compile(r"(?:CO-ROUTINE|MATERIALIZE) (.+)")
+_SCAN = re.compile(r"(?:SCAN|SEARCH(?=.* AUTOMATIC)) (.+?)(?: USING .*| LEFT-JOIN)?")
+_NO_TABLE = re.compile(r"CONSTANT ROW|VIRTUAL TABLE|VALUES CLAUSE| SUBQUERY | \(subquery")
+
 
 def scans_a_table(db: sqlite3.Connection, sql: str, values: Sequence[object]) -> bool:
     """Whether a statement reads a whole table once, however few keys it is given."""
     rows = db.execute(f"EXPLAIN QUERY PLAN {sql}", values).fetchall()
-    subqueries = {
-        found[1]
-        for *_, text in rows
-        if (found := re.match(r"(?:CO-ROUTINE|MATERIALIZE) (.+)", text))
-    }
+    subqueries = {found[1] for *_, step in rows if (found := _SUBQUERY.fullmatch(step))}
     per_entity: set[int] = set()
-    for node, parent, _, text in rows:
-        if text.startswith("CORRELATED") or parent in per_entity:
+    for node, parent, _, step in rows:
+        if step.startswith("CORRELATED") or parent in per_entity:
             per_entity.add(node)
-        elif found := re.match(
-            r"(?:SCAN|SEARCH(?=.* AUTOMATIC)) (.+?)(?: USING .*| LEFT-JOIN)?$", text
+        elif (
+            (scan := _SCAN.fullmatch(step))
+            and scan[1] not in subqueries
+            and not _NO_TABLE.search(step)
         ):
-            if found[1] not in subqueries and not re.search(
-                r"CONSTANT ROW|VIRTUAL TABLE|VALUES CLAUSE|^SUBQUERY|^\(subquery", found[1]
-            ):
-                return True
+            return True
     return False
 
 

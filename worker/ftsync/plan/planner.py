@@ -18,8 +18,10 @@ from ftsync_producers.sqltext import quote
 from ftsync_producers.values import Key, Value
 from ftsync_producers.watch import Watch, WatchedTable
 
-# Enough to spread a statement's fixed cost, few enough that live edits wait only milliseconds.
-BATCH_SIZE = 128
+# Enough keys to spread a statement's fixed cost.
+BATCH_SIZE = 256
+# Few enough that a live edit waits only milliseconds behind them.
+SLICE_SIZE = 32
 
 _NO_ROOT = "the key is not made of one table's columns"
 _UNCONFINED = "a LIMIT, window, aggregate or EXCEPT lets one row affect other entities"
@@ -51,6 +53,10 @@ class Plan:
     @property
     def batch_size(self) -> int:
         return MAX_PARAMETERS // len(self.key) // 2 if self.scans else BATCH_SIZE
+
+    @property
+    def slice_size(self) -> int:
+        return self.batch_size if self.scans else SLICE_SIZE
 
     def select(self, keys: Sequence[Key], fields: bool = True) -> tuple[str, list[Value]]:
         """The statement that gives these entities' keys and then their fields."""
@@ -146,7 +152,7 @@ def _trace(lineage: Lineage, key_positions: Sequence[int], tracing: _Tracing) ->
                 "Use an INTEGER PRIMARY KEY or another unique column."
             )
     root = find_root(lineage, key)
-    tracing.key_lists.append(root and KeyList.of_root(root))
+    tracing.key_lists.append(KeyList.of_root(root) if root else None)
     confined = root and all(term.confined for term in root.key)
     routes = find_routes(lineage, root) if root and confined else {}
     tracing.routes += routes.values()

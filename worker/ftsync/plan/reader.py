@@ -1,18 +1,16 @@
 """Walking a parsed query, through its views and CTEs, to find its occurrences and links."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import lru_cache
 
 import sqlglot
 from sqlglot import exp
 
-from ftsync.errors import QueryError
-from ftsync.plan import conditions, grouping
-from ftsync.plan.lineage import Cell, Lineage, Occurrence, Relation, Term, UntraceableError
-from ftsync.plan.schema import ROWID_NAMES, Schema
+from ftsync.plan import conditions, grouping, relations
+from ftsync.plan.lineage import Lineage, Occurrence, Relation, UntraceableError
+from ftsync.plan.schema import Schema
 from ftsync.plan.scope import Scope, Source
-from ftsync.plan.statement import ROW_FUNCTIONS
 from ftsync_producers.sqltext import fold_name, tokens
 
 # Each combination of UNION branches is read separately.
@@ -21,7 +19,6 @@ MAX_OCCURRENCES = 200
 
 _CLAUSES = {"expressions", "from_", "joins", "where", "group", "having", "order", "limit"}
 _CLAUSES |= {"offset", "distinct", "with_", "windows"}
-_JSON_COLUMNS = ("key", "value", "type", "atom", "id", "parent", "fullkey", "path")
 _NOTHING: frozenset[Occurrence] = frozenset()
 
 
@@ -118,17 +115,7 @@ class _Reader:
             results.append(reader.query(branch, outer, ctes))
         plain = all(isinstance(o, exp.Union) for o in operators) and not node.args.get("limit")
         distinct = any(operator.args.get("distinct") for operator in operators)
-        columns: list[tuple[str, Term | None]] = []
-        for position, (name, _) in enumerate(results[0].columns):
-            terms = [result.columns[position][1] for result in results]
-            kinds = {_comparison(term) for term in terms}
-            alike = len(kinds) == 1 and None not in kinds
-            merges = distinct and not alike and not all(t and not t.cells for t in terms)
-            if term := terms[choice]:
-                term = Term(term.parts, term.confined and plain and not merges, True, True, alike)
-                term = replace(term, nullable=any(t is None or t.nullable for t in terms))
-            columns.append((name, term))
-        return Relation(columns, results[choice].occurrences)
+        return relations.of_compound(results, choice, plain, distinct)
 
     def _select(
         self, node: exp.Select, outer: Scope | None, ctes: Ctes, needs: frozenset[Occurrence]
@@ -179,7 +166,7 @@ class _Reader:
                 subquery(part, scope)
             elif isinstance(part, exp.In):
                 self._membership(part, scope, required.get(id(part), _NOTHING))
-        outputs = list(_outputs(node, Scope(outer, subquery, scope.sources)))
+        outputs = list(relations.of_select_list(node, Scope(outer, subquery, scope.sources)))
         return Relation(grouping.confine(node, scope, outputs, self.lineage), scope.occurrences)
 
     def _membership(self, node: exp.In, scope: Scope, needs: frozenset[Occurrence]) -> None:
@@ -227,7 +214,7 @@ class _Reader:
             for name in shared:
                 self._using(name, left, right, filtered)
             for source in right if join.side else []:
-                source.relation = _nullable(source.relation)
+                source.relation = relations.nullable(source.relation)
 
     def _using(
         self, name: str, left: list[Source], right: list[Source], filtered: frozenset[Occurrence]
@@ -249,12 +236,12 @@ class _Reader:
         if not isinstance(node, exp.Table):
             relation = self.query(node, scope.outer, ctes)
         elif isinstance(node.this, exp.Func):
-            name, relation = fold_name(node.this.name), _json_rows(node.this, scope)
+            name, relation = fold_name(node.this.name), relations.of_json(node.this, scope)
         elif name in ctes and not node.db:
             relation = self._cte(ctes[name], scope.outer)
         elif name in self._schema.views:
             relation = self.query(_parse(_view_query(self._schema.views[name])), None, {})
-            relation = _renamed(relation, self._schema.column_names(name))
+            relation = relations.renamed(relation, self._schema.column_names(name))
         else:
             relation = self._table(name)
         return scope.sources.append(Source(fold_name(node.alias) or name, relation))
@@ -268,27 +255,14 @@ class _Reader:
         relation = self.query(cte.node.this, outer, cte.visible)
         if self._open_ctes.pop(identity):
             relation = Relation([(name, None) for name, _ in relation.columns])
-        return _renamed(relation, names) if names else relation
+        return relations.renamed(relation, names) if names else relation
 
     def _table(self, name: str) -> Relation:
         if name not in self._schema.table_sql or len(self.lineage.occurrences) == MAX_OCCURRENCES:
             raise UntraceableError(f"it uses more than {MAX_OCCURRENCES} tables, or an unknown one")
-        table = self._schema.table(name)
-        occurrence = Occurrence(table)
+        occurrence = Occurrence(self._schema.table(name))
         self.lineage.occurrences.append(occurrence)
-        terms = {
-            name: Term((Cell(occurrence, column),), nullable=not column.not_null)
-            for name in (*table.columns, *ROWID_NAMES)
-            if (column := table.column(name))
-        }
-        hidden: dict[str, Term | None] = {n: t for n, t in terms.items() if n not in table.columns}
-        return Relation([(n, terms[n]) for n in table.columns], frozenset([occurrence]), hidden)
-
-
-def _comparison(term: Term | None) -> tuple[str, str] | None:
-    if term and term.cell and term.comparable:
-        return term.cell.column.affinity, term.cell.column.collation
-    return None
+        return relations.of_table(occurrence)
 
 
 def _is_table_list(node: exp.Expr) -> bool:
@@ -296,36 +270,8 @@ def _is_table_list(node: exp.Expr) -> bool:
     return isinstance(node, exp.Table | exp.Subquery)
 
 
-def _renamed(relation: Relation, names: list[str]) -> Relation:
-    terms = [term for _, term in relation.columns]
-    return replace(relation, columns=list(zip(map(fold_name, names), terms, strict=True)))
-
-
-def _nullable(relation: Relation) -> Relation:
-    return Relation(
-        [(name, term and replace(term, nullable=True)) for name, term in relation.columns],
-        relation.occurrences,
-        {name: term and replace(term, nullable=True) for name, term in relation.hidden.items()},
-    )
-
-
 def _view_query(create_view: str) -> str:
     return create_view[next(t.end() for t in tokens(create_view) if t[0].upper() == "AS") :]
-
-
-def _json_rows(call: exp.Func, scope: Scope) -> Relation:
-    if call.name.lower() not in ROW_FUNCTIONS or call.find(exp.Query):
-        raise UntraceableError("it uses a table-valued function on something other than a column")
-    value = None
-    document, *path = call.expressions
-    term = scope.term(document)
-    cell = term.cell if term else None
-    if term and cell and not cell.json_path and call.name.lower() == "json_each":
-        if all(isinstance(part, exp.Literal) for part in path):
-            element = replace(cell, json_path=path[0].name if path else "$")
-            value = replace(term, parts=(element,), nullable=True)
-    columns = [(name, value if name == "value" else None) for name in _JSON_COLUMNS]
-    return Relation(columns, hidden=dict.fromkeys(("json", "root", *ROWID_NAMES)))
 
 
 def _expression_nodes(select: exp.Select, filters: list[Condition]) -> Iterator[exp.Expr]:
@@ -337,25 +283,3 @@ def _expression_nodes(select: exp.Select, filters: list[Condition]) -> Iterator[
     ]
     for root in roots:
         yield from root.walk(prune=lambda node: isinstance(node, exp.Query))
-
-
-def _outputs(select: exp.Select, scope: Scope) -> Iterator[grouping.Output]:
-    for item in select.expressions:
-        if isinstance(item, exp.Star):
-            for source in scope.sources:
-                yield from (c for c in source.relation.columns if c[0] not in source.merged)
-        elif isinstance(item, exp.Column) and item.is_star:
-            for source in scope.sources:
-                yield from source.relation.columns if source.name == fold_name(item.table) else []
-        else:
-            value = item.unalias()
-            quoted = isinstance(value, exp.Column) and value.this.args.get("quoted")
-            if quoted and not scope.knows(value) and value.name.isidentifier():
-                raise QueryError(
-                    f'the query selects "{value.name}", which is not a column, so SQLite would '
-                    "take it for text. Correct the name, or put text in single quotes."
-                )
-            while isinstance(value, exp.Paren | exp.Collate):
-                value = value.this
-            name = item.alias or (value.name if isinstance(value, exp.Column) else "")
-            yield fold_name(name), scope.term(item)

@@ -8,7 +8,7 @@ from sqlglot import exp
 from ftsync.plan.lineage import Cell, Occurrence, Relation, Term
 from ftsync_producers.sqltext import fold_name, quote_text
 
-_OPERATORS = {exp.DPipe: "||", exp.Add: "+", exp.Sub: "-", exp.Mul: "*"}
+_OPERATORS: dict[type, str] = {exp.DPipe: "||", exp.Add: "+", exp.Sub: "-", exp.Mul: "*"}
 
 
 @dataclass

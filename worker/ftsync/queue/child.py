@@ -8,8 +8,8 @@ from dataclasses import dataclass
 
 import msgspec
 
+from ftsync import logs
 from ftsync.config import load_config
-from ftsync.observe import logs
 from ftsync_producers.errors import FtsyncError
 
 EXIT_STALLED = 1

@@ -117,7 +117,13 @@ class Jobs:
         except Exception as error:
             where = f"{sync.shard.index_file}: " if isinstance(error, sqlite3.Error) else ""
             expected = isinstance(error, FtsyncError | sqlite3.Error | OSError)
-            log.error("Shard %d is stalled, and will be retried: %s%s", shard, where, error, exc_info=not expected)
+            log.error(
+                "Shard %d is stalled, and will be retried: %s%s",
+                shard,
+                where,
+                error,
+                exc_info=not expected,
+            )
             sync.close()
             self.faults[shard] = (
                 self.faults.get(shard, (0, 0))[0] + 1,
@@ -151,8 +157,6 @@ class Jobs:
                     break
                 if bulk:
                     time.sleep(BETWEEN_SLICES_SECONDS)
-            if bulk:
-                sync.release_memory()
 
     def _step(self, sync: ShardSync, due: Due, bulk: bool) -> Due:
         delivery = self.delivery(sync.shard.number, due.stream_cursor)
@@ -167,7 +171,7 @@ class Jobs:
         )
 
     def _unserved_shards(self, current: int) -> dict[int, Due]:
-        found = {}
+        found: dict[int, Due] = {}
         for number, sync in self.syncs.items():
             if number != current and not self.is_resting(number):
                 with suppress(FtsyncError, sqlite3.Error), locked(sync.shard, "sync") as free:

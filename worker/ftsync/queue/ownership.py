@@ -18,7 +18,8 @@ CLAIM_SECONDS = 10
 _CLAIM = """
     local owner = redis.call('GET', KEYS[1])
     if owner and owner ~= ARGV[1] then return 0 end
-    if owner then redis.call('EXPIRE', KEYS[1], ARGV[2]) else redis.call('SET', KEYS[1], ARGV[1], 'EX', ARGV[2]) end
+    if owner then redis.call('EXPIRE', KEYS[1], ARGV[2])
+    else redis.call('SET', KEYS[1], ARGV[1], 'EX', ARGV[2]) end
     return 1"""
 _RELEASE = "if redis.call('GET', KEYS[1]) == ARGV[1] then redis.call('DEL', KEYS[1]) end"
 

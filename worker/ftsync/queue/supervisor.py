@@ -8,6 +8,7 @@ import sys
 import time
 from collections.abc import Sequence
 from contextlib import closing, suppress
+from itertools import count
 from typing import Self
 
 import msgspec
@@ -26,6 +27,8 @@ log = logging.getLogger("ftsync.run")
 STOP_SECONDS = 10.0
 # Keeps a worker that dies at once from taking a whole core to be restarted.
 MIN_LIFE_SECONDS = 1.0
+# Opening the index files is most of what an idle supervisor does, so not every check does it.
+EMBEDDER_CHECK_EVERY = 4
 
 
 class _Child:
@@ -68,6 +71,7 @@ class Supervisor:
         self._server = None if config.project.redis_url else EmbeddedServer(config.project)
         self._children: list[_Child] = []
         self._has_embedder = burst
+        self._checks = count()
 
     def __enter__(self) -> Self:
         try:
@@ -84,7 +88,11 @@ class Supervisor:
         """Restart whatever has died. Returns an exit status once there is no reason to go on."""
         if self._server:
             self._server.ensure_running()
-        if not self._has_embedder and self._needs_embedder():
+        if (
+            not self._has_embedder
+            and next(self._checks) % EMBEDDER_CHECK_EVERY == 0
+            and self._needs_embedder()
+        ):
             # A process of its own, so that a slow embedder holds back no other index.
             self._children.append(self._spawn(("embed",)))
             self._has_embedder = True

@@ -60,8 +60,10 @@ class Worker(SimpleWorker):
         self._queues = {
             (s, kind): queue(redis, config.project, s, kind) for s, kind in self._served
         }
-        keywords |= {"serializer": Serializer, "job_class": TrustedJob, "maintenance_interval": 60}
-        super().__init__(list(self._queues.values()), *arguments, connection=redis, **keywords)
+        keywords.update(
+            connection=redis, serializer=Serializer, job_class=TrustedJob, maintenance_interval=60
+        )
+        super().__init__(list(self._queues.values()), *arguments, **keywords)
         shards = config.shards(tuple(shard for shard, _ in self._served))
         self._jobs = Jobs(config, shards, redis, lambda: self._stop_requested)
         self._functions = {
@@ -75,7 +77,8 @@ class Worker(SimpleWorker):
 
     def work(self, *arguments: Any, **keywords: Any) -> bool:
         """Raises ConfigError if another database has this project's name on Redis."""
-        worked = super().work(*arguments, **keywords | {"with_scheduler": False})
+        keywords["with_scheduler"] = False
+        worked = super().work(*arguments, **keywords)
         if self._refusal:
             raise self._refusal
         return worked

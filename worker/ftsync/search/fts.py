@@ -9,7 +9,7 @@ from ftsync.indexes.definition import IDENTIFIERS
 from ftsync.indexes.fts import FtsStore
 from ftsync.indexes.store import as_text
 from ftsync.search import ranking, snippets, terms, tokenizer
-from ftsync.search.ranking import Ranked
+from ftsync.search.ranking import Ranked, Select
 from ftsync.search.results import NO_HITS, Hit, Request, ShardPage
 from ftsync.search.snippets import Span
 from ftsync.text.folding import fold
@@ -57,14 +57,16 @@ def search(
         for c in store.columns
     ]
     found = f"FROM {store.table} WHERE {store.table} MATCH ?"
+    score = f"-bm25({store.table}, {marks(len(weights))})"
     ranked = ranking.rank(
         db,
         generation,
         request,
-        f"SELECT rowid AS id, -bm25({store.table}, {marks(len(weights))}) AS score, NULL AS extra {found}",
-        [*weights, expression],
-        by_score=not spec.order_by,
-        counted=(f"SELECT rowid AS id {found}", [expression]),
+        Select(
+            f"SELECT rowid AS id, {score} AS score, NULL AS extra {found}", [*weights, expression]
+        ),
+        Select(f"SELECT rowid AS id {found}", [expression]),
+        "last" if spec.order_by else "first",
     )
     if spec.tokenizer and not spec.identifiers:
         return _page(shard, generation, ranked, _with_fts5_snippets(db, store, expression, ranked))
@@ -87,8 +89,9 @@ def _contains(
     columns = [f"f{names.index(field)}" if store.originals else quote(field) for field in fields]
     db.create_function("ftsync_contains", 1, lambda text: needle in fold(text or ""))
     tests = " OR ".join(f"ftsync_contains(CAST({column} AS TEXT))" for column in columns)
-    matches = f"SELECT rowid AS id, 1.0 AS score, NULL AS extra FROM {store.originals or store.table} WHERE {tests}"
-    ranked = ranking.rank(db, generation, request, matches, [], by_score=False)
+    table = store.originals or store.table
+    matches = Select(f"SELECT rowid AS id, NULL AS extra FROM {table} WHERE {tests}")
+    ranked = ranking.rank(db, generation, request, matches, matches, "unused")
     find = partial(snippets.substring_matches, folded_query=needle)
     return _page(shard, generation, ranked, _with_snippets(generation, store, ranked, fields, find))
 
@@ -101,7 +104,8 @@ def _with_fts5_snippets(
     # The plus keeps FTS5 to one pass over its matches; it would expand each prefix again for each row.
     rows = db.execute(
         f"SELECT rowid, snippet({store.table}, -1, ?, ?, '…', {SNIPPET_TOKENS}), * FROM {store.table} "
-        f"WHERE {store.table} MATCH ? AND rowid BETWEEN ? AND ? AND +rowid IN (SELECT value FROM json_each(?))",
+        f"WHERE {store.table} MATCH ? AND rowid BETWEEN ? AND ? "
+        f"AND +rowid IN (SELECT value FROM json_each(?))",
         [snippets.OPEN, snippets.CLOSE, expression, min(ids), max(ids), str(ids)],
     )
     return {row[0]: (row[2:], snippets.to_html(row[1] or "")) for row in rows}
@@ -114,7 +118,7 @@ def _with_snippets(
     fields: Sequence[str],
     find: Callable[[str], list[Span]],
 ) -> Shown:
-    shown = {}
+    shown: Shown = {}
     for number, values in store.texts([row[0] for row in ranked.rows]).items():
         texts = [as_text(values[generation.definition.fields.index(f)], f) for f in fields]
         matched = ((text, spans) for text in texts if (spans := find(text)))

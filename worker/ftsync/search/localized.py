@@ -1,7 +1,7 @@
 """Searching one shard of a `localized` index."""
 
 import sqlite3
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 
 from ftsync.errors import SearchError
@@ -15,9 +15,11 @@ from ftsync.indexes.localized import (
     LocalizedStore,
     gram_tag,
     locale_of,
+    owned_by,
     projection_id,
 )
 from ftsync.search import ranking, snippets, terms
+from ftsync.search.ranking import Ranked, Select
 from ftsync.search.results import NO_HITS, Hit, Request, ShardPage
 from ftsync.search.snippets import Span
 from ftsync.text.folding import fold
@@ -27,6 +29,8 @@ from ftsync_producers.values import Value
 
 # Each gram narrows the candidates less than the one before, and all are checked against the text.
 MAX_GRAMS = 12
+# Matches may bunch at the far end of the order, so walking has to look this many times cheaper.
+WALK_MARGIN = 4
 
 _FIELD = f"(rowid & {MAX_FIELDS - 1})"
 _LOCALE = f"(rowid >> {FIELD_BITS} & {(1 << LOCALE_BITS) - 1})"
@@ -40,6 +44,7 @@ class _Scope:
     chain: dict[str, int]
     """Locale ids, best first."""
     fields: list[int]
+    """Empty for all."""
     missing: bool
 
     @property
@@ -49,17 +54,18 @@ class _Scope:
         )
         return f"CASE {_LOCALE} {ranks} END"
 
-    def tests(self, table: str) -> str:
-        tests = [f"{_LOCALE} IN ({', '.join(map(str, self.chain.values()))})"]
-        tests.append(f"{_FIELD} IN ({', '.join(map(str, self.fields))})")
+    def tests(self, table: str, any_locale: bool = True) -> str:
+        """`any_locale` says that the rows may be of locales outside the chain."""
         ids = list(self.chain.values())
+        tests = [f"{_LOCALE} IN ({', '.join(map(str, ids))})"] if any_locale else []
+        tests += [f"{_FIELD} IN ({', '.join(map(str, self.fields))})"] if self.fields else []
         for rank, number in enumerate(ids if self.missing else []):
             if better := [
                 f"{table}.rowid + {(other - number) << FIELD_BITS}" for other in ids[:rank]
             ]:
                 exists = f"SELECT 1 FROM {self.store.projections} WHERE id IN ({', '.join(better)})"
                 tests.append(f"({_LOCALE} != {number} OR NOT EXISTS ({exists}))")
-        return " AND ".join(tests)
+        return " AND ".join(tests) or "1"
 
 
 def search(
@@ -76,19 +82,20 @@ def search(
     ids = store.locale_ids()
     chain = {tag: ids[tag] for tag in fallback_chain(locale, default, ids)}
     fields = [definition.searched.index(f) for f in ranking.searched_fields(generation, request)]
-    scope = _Scope(store, chain, fields, definition.spec.fallback == "missing")
-    contains = request.match in (None, "contains")
-    found = (_contains if contains else _words)(generation, scope, request) if chain else None
-    if found is None:
-        return NO_HITS
-    matches, values, counted, find = found
-    ranked = ranking.rank(
-        db, generation, request, matches, values, by_score=not contains, counted=counted
+    scope = _Scope(
+        store, chain, fields if request.fields else [], definition.spec.fallback == "missing"
     )
+    method = _contains if request.match in (None, "contains") else _words
+    if not chain or not (found := method(db, generation, scope, request)):
+        return NO_HITS
+    ranked, find = found
     entities = ranking.keys_and_attributes(generation, [row[0] for row in ranked.rows])
     # For each field of each hit: its projections in the chain, best first.
     places = {
-        number: [[projection_id(number, locale, field) for locale in chain.values()] for field in range(len(definition.searched))]
+        number: [
+            [projection_id(number, locale, field) for locale in chain.values()]
+            for field in range(len(definition.searched))
+        ]
         for number in entities
     }
     texts = store.texts([p for fields in places.values() for field in fields for p in field])
@@ -96,46 +103,68 @@ def search(
     hits = []
     for number, score, matched, *_ in ranked.rows:
         key, attributes = entities[number]
-        tag, field, text = tags[locale_of(matched)], definition.searched[matched % MAX_FIELDS], texts[matched]
-        best = [next((texts[p] for p in projections if p in texts), None) for projections in places[number]]
+        tag, field, text = (
+            tags[locale_of(matched)],
+            definition.searched[matched % MAX_FIELDS],
+            texts[matched],
+        )
+        best = [
+            next((texts[p] for p in projections if p in texts), None)
+            for projections in places[number]
+        ]
         shown: dict[str, Value] = dict(zip(definition.searched, best, strict=True))
         snippet = snippets.excerpt(text, find(text, tag))
-        hits.append(Hit(key, score, shard, shown | {field: text} | attributes, snippet, tag, field, text))
+        hits.append(
+            Hit(key, score, shard, shown | {field: text} | attributes, snippet, tag, field, text)
+        )
     return ranked.page(hits)
 
 
-_Found = tuple[
-    str, Sequence[object], tuple[str, Sequence[object]], Callable[[str, str], list[Span]]
-]
-"""The matches and their values, a cheaper SELECT to count, and how to find a match in its text."""
+_Found = tuple[Ranked, Callable[[str, str], list[Span]]]
+"""The page, and how to find the match in a text of some locale."""
 
 
-def _contains(generation: Generation, scope: _Scope, request: Request) -> _Found | None:
+def _contains(
+    db: sqlite3.Connection, generation: Generation, scope: _Scope, request: Request
+) -> _Found | None:
     if not (needle := fold(terms.clean(request.query)).strip()):
         return None
     last = max(len(needle) - GRAM, 0)
     grams = dict.fromkeys(
         needle[n : n + GRAM] for n in [last, *range(0, last, max(2, last // MAX_GRAMS))]
     )
-    expression = " OR ".join(
-        "("
-        + " AND ".join(terms.phrase(gram_tag(number) + gram, len(gram) < GRAM) for gram in grams)
-        + ")"
+    expression = terms.any_of(
+        f"({' AND '.join(terms.phrase(gram_tag(number) + gram, len(gram) == 2) for gram in grams)})"
         for number in scope.chain.values()
     )
-    table, values = scope.store.grams, [expression]
-    found = f"FROM {table} WHERE {table} MATCH ? AND {scope.tests(table)}"
+    table, projections, values = scope.store.grams, scope.store.projections, [expression]
+    found = f"FROM {table} WHERE {table} MATCH ? AND {scope.tests(table, any_locale=False)}"
     if len(needle) > GRAM:
-        found += f" AND instr((SELECT folded FROM {scope.store.projections} WHERE id = {table}.rowid), ?)"
+        found += f" AND instr((SELECT folded FROM {projections} WHERE id = {table}.rowid), ?)"
         values.append(needle)
-    entity = f"rowid >> {ENTITY_SHIFT}"
-    best = f"min({scope.preference} << {FIELD_BITS} | {_FIELD})"
-    matches = f"SELECT {entity} AS id, 1.0 AS score, rowid AS extra, {best} {found} GROUP BY 1"
-    counted = f"SELECT DISTINCT {entity} AS id {found}", values
-    return matches, values, counted, lambda text, _: snippets.substring_matches(text, needle)
+    entity, preferred = f"rowid >> {ENTITY_SHIFT}", f"{scope.preference} << {FIELD_BITS} | {_FIELD}"
+    total = ranking.count(
+        db, generation, request, Select(f"SELECT DISTINCT {entity} AS id {found}", values)
+    )
+    # Trying entities in order costs (page size / share that match) lookups; sorting costs one a match.
+    (highest,) = db.execute(f"SELECT max(id) FROM {generation.entities.table}").fetchone()
+    if walk := total * total > WALK_MARGIN * (request.offset + request.limit) * (highest or 0):
+        own = f"FROM {projections} p WHERE {owned_by('m.id')} AND {scope.tests('p')} AND instr(folded, ?)"
+        best = f"(SELECT p.id {own} ORDER BY {preferred} LIMIT 1)"
+        matches = Select(
+            f"SELECT id, {best} AS extra FROM {generation.entities.table} m WHERE extra", [needle]
+        )
+    else:
+        matches = Select(
+            f"SELECT {entity} AS id, rowid AS extra, min({preferred}) {found} GROUP BY 1", values
+        )
+    ranked = ranking.rank(db, generation, request, matches, total, "unused", walk)
+    return ranked, lambda text, _: snippets.substring_matches(text, needle)
 
 
-def _words(generation: Generation, scope: _Scope, request: Request) -> _Found | None:
+def _words(
+    db: sqlite3.Connection, generation: Generation, scope: _Scope, request: Request
+) -> _Found | None:
     typed = [term for term in terms.parse(request.query) if words(term.text)]
 
     def alternatives(term: terms.Term) -> str:
@@ -161,10 +190,15 @@ def _words(generation: Generation, scope: _Scope, request: Request) -> _Found | 
     weight = f"CASE {_FIELD} {' '.join(f'WHEN {n} THEN ?' for n in range(len(weights)))} END"
     found = f"FROM {table} WHERE {table} MATCH ? AND {scope.tests(table)}"
     # bm25() cannot be used under an aggregate, and the LIMIT keeps SQLite from moving it there.
-    scored = f"SELECT rowid AS extra, -bm25({table}) * {weight} AS score, {scope.preference} AS preference {found} LIMIT -1"
+    columns = (
+        f"rowid AS extra, -bm25({table}) * {weight} AS score, {scope.preference} AS preference"
+    )
+    scored = f"SELECT {columns} {found} LIMIT -1"
     best = "max(score * (1 - preference * 1e-9))"  # of equal scores, the preferred locale's
     matches = (
         f"SELECT extra >> {ENTITY_SHIFT} AS id, score, extra, {best} FROM ({scored}) GROUP BY 1"
     )
-    counted = f"SELECT DISTINCT rowid >> {ENTITY_SHIFT} AS id {found}", [expression]
-    return matches, [*weights, expression], counted, find
+    ids = Select(f"SELECT DISTINCT rowid >> {ENTITY_SHIFT} AS id {found}", [expression])
+    return ranking.rank(
+        db, generation, request, Select(matches, [*weights, expression]), ids, "first"
+    ), find

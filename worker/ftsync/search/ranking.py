@@ -6,7 +6,7 @@ from collections.abc import Container, Sequence
 from dataclasses import dataclass
 from functools import cmp_to_key
 from itertools import islice
-from typing import Any
+from typing import Any, Literal, NamedTuple
 
 from ftsync.errors import QueryError, SearchError
 from ftsync.indexes.catalog import Generation
@@ -15,6 +15,11 @@ from ftsync.search.results import Hit, Request, ShardPage
 from ftsync_producers.values import Value, public_key, to_value
 
 _TYPE_ORDER = {int: 0, float: 0, str: 1, bytes: 2}
+
+
+class Select(NamedTuple):
+    sql: str
+    values: Sequence[object] = ()
 
 
 @dataclass(frozen=True)
@@ -73,52 +78,61 @@ def _as_number(text: str) -> Value:
     return None
 
 
+def _on(tests: Sequence[str]) -> str:
+    return f" ON {' AND '.join(['e.id = m.id', *tests])}"
+
+
+def count(db: sqlite3.Connection, generation: Generation, request: Request, ids: Select) -> int:
+    """How many of the entities that `ids` selects pass the filters."""
+    tests, wanted = filter_sql(generation, request)
+    join = f"CROSS JOIN {generation.entities.table} e{_on(tests)}"
+    sql = f"SELECT count(*) FROM ({ids.sql}) m {join if tests else ''}"
+    total: int = db.execute(sql, [*ids.values, *wanted]).fetchone()[0]
+    return total
+
+
 def rank(
     db: sqlite3.Connection,
     generation: Generation,
     request: Request,
-    matches: str,
-    values: Sequence[object],
-    *,
-    by_score: bool,
-    counted: tuple[str, Sequence[object]] | None = None,
+    matches: Select,
+    total: int | Select,
+    score: Literal["first", "last", "unused"],
+    walk: bool = False,
 ) -> Ranked:
-    """Filter, count, order and page `matches`, a SELECT of (id, score, extra), one row an entity.
+    """Filter, order and page `matches`, a SELECT of (id, score, extra) with one row an entity.
 
-    `counted` is a cheaper SELECT of the same ids.
+    `total` is their number, or a cheaper SELECT of their ids to count. `score` says where that goes
+    in relation to `order_by`. With `walk`, entities are tried in order until the page is full.
     """
     entities, definition = generation.entities, generation.definition
-    order = [
-        (f"e.{entities.columns[o.column]}", o.descending, o.nulls_first)
-        for o in definition.ordering()
-    ]
-    order.insert(0 if by_score else len(order), ("m.score", True, False))
-    integer_key = entities.keyed_by_rowid and definition.key[0].affinity == "INTEGER"
-    order += [
-        (c, False, True)
-        for c in (["m.id"] if integer_key else [f"e.{k}" for k in entities.key_columns])
-    ]
+    order = [(f"e.{o.column}", o.descending, o.nulls_first) for o in entities.ordering()]
+    if entities.keyed_by_rowid and definition.key[0].affinity == "INTEGER":
+        order[-1] = "m.id", False, True  # which spares a join
+    position = {"first": 0, "last": len(order) - len(definition.key), "unused": None}[score]
+    if position is not None:
+        order.insert(position, ("m.score", True, False))
     tests, wanted = filter_sql(generation, request)
-    join = f"CROSS JOIN {entities.table} e ON {' AND '.join(['e.id = m.id', *tests])}"
-    terms = [
-        f"{n} COLLATE BINARY {'DESC' if descending else 'ASC'} NULLS {'FIRST' if nulls_first else 'LAST'}"
-        for n, (_, descending, nulls_first) in enumerate(order, 4)
-    ]
+    tables = [f"({matches.sql}) m", f"{entities.table} e"]
+    joined = " CROSS JOIN ".join(tables[::-1] if walk else tables) + _on(tests)
     needs_entities = tests or any(column.startswith("e.") for column, *_ in order)
+    terms = [
+        f"{n} {'DESC' if descending else 'ASC'} NULLS {'FIRST' if nulls_first else 'LAST'}"
+        for n, (_, descending, nulls_first) in enumerate(order, 3)
+    ]
     rows = db.execute(
-        f"SELECT m.id, NULL, m.extra, {', '.join(column for column, *_ in order)} "
-        f"FROM ({matches}) m {join if needs_entities else ''} ORDER BY {', '.join(terms)} LIMIT ? OFFSET ?",
-        [*values, *wanted, request.limit, request.offset],
+        f"SELECT m.id, m.extra, {', '.join(f'{column} COLLATE BINARY' for column, *_ in order)} "
+        f"FROM {joined if needs_entities else tables[0]} ORDER BY {', '.join(terms)} LIMIT ? OFFSET ?",
+        [*matches.values, *wanted, request.limit, request.offset],
     ).fetchall()
-    score = 3 + [column for column, *_ in order].index("m.score")
-    total = request.offset + len(rows)
-    if len(rows) == request.limit or (request.offset and not rows):
-        sql, bound = counted or (matches, values)
-        total = db.execute(
-            f"SELECT count(*) FROM ({sql}) m {join if tests else ''}", [*bound, *wanted]
-        ).fetchone()[0]
+    if isinstance(total, Select):
+        is_last_page = len(rows) < request.limit and (rows or not request.offset)
+        total = (
+            request.offset + len(rows) if is_last_page else count(db, generation, request, total)
+        )
+    scored = [(row[0], 1.0 if position is None else row[2 + position], *row[1:]) for row in rows]
     return Ranked(
-        total, [(row[0], row[score], *row[2:]) for row in rows], [term[1:] for term in order]
+        total, scored, [(descending, nulls_first) for _, descending, nulls_first in order]
     )
 
 

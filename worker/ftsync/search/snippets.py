@@ -53,12 +53,18 @@ def substring_matches(text: str, folded_query: str) -> list[Span]:
     return [(original(start), max(original(end), original(end - 1) + 1))]
 
 
-def word_matches(text: str, phrases: Sequence[tuple[list[str], bool]], locale: str | None = None) -> list[Span]:
+def word_matches(
+    text: str, phrases: Sequence[tuple[list[str], bool]], locale: str | None = None
+) -> list[Span]:
     """The first places where these token sequences lie. True marks one that ends in a prefix.
 
     With a locale, the tokens are its stems.
     """
-    wanted = [(t[:-1], t[-1], prefix) for p, prefix in phrases if (t := [w for w in p if not w.endswith(BREAK)])]
+    wanted = [
+        (t[:-1], t[-1], prefix)
+        for p, prefix in phrases
+        if (t := [w for w in p if not w.endswith(BREAK)])
+    ]
     tokens: list[str] = []
     starts: list[int] = []
     matches: list[Span] = []

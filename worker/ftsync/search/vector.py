@@ -4,7 +4,6 @@ import json
 import sqlite3
 import threading
 from collections.abc import Iterable
-from dataclasses import replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,6 +11,7 @@ from numpy.typing import NDArray
 from ftsync.indexes.catalog import Generation
 from ftsync.indexes.vector import VectorStore
 from ftsync.search import ranking, snippets
+from ftsync.search.ranking import Select
 from ftsync.search.results import Hit, Request, ShardPage
 from ftsync.storage.pending import batched
 
@@ -119,10 +119,9 @@ def search(
         db,
         generation,
         request,
-        listed,
-        [json.dumps(scores)],
-        by_score=True,
-        counted=("SELECT 0 AS id", []),
+        Select(listed, [json.dumps(scores)]),
+        total,
+        "first",
     )
     numbers = [row[0] for row in ranked.rows]
     entities, texts = ranking.keys_and_attributes(generation, numbers), store.read(numbers)
@@ -137,4 +136,4 @@ def search(
         )
         for n, score, *_ in ranked.rows
     ]
-    return replace(ranked.page(hits), total=total)
+    return ranked.page(hits)

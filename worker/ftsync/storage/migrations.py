@@ -7,16 +7,16 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cache
+from importlib.resources import files
 from pathlib import Path
 
-import ftsync.sql
 from ftsync_producers.database import has_table
 from ftsync_producers.errors import ConfigError, StorageError
 from ftsync_producers.progress import now_ms
 from ftsync_producers.sqltext import split_statements, tokens
 from ftsync_producers.textfile import read_text
 
-SQL_FOLDER = Path(ftsync.sql.__file__).parent
+SQL_FOLDER = Path(str(files("ftsync.sql")))
 
 _FILE_NAME = re.compile(r"([0-9]{1,18})(?:[_-].*?)?(\.up|\.down)?\.sql", re.IGNORECASE)
 _CREATE_HISTORY = """CREATE TABLE IF NOT EXISTS migration_history (
@@ -51,8 +51,8 @@ def discover(folder: Path) -> list[Migration]:
     for path in sorted(folder.glob("[!.]*.[sS][qQ][lL]")):
         if not (name := _FILE_NAME.fullmatch(path.name)):
             raise ConfigError(f"{path}: begin the name with a number, as in 0001_create.sql.")
-        files = downs if (name[2] or "").lower() == ".down" else ups
-        if (twin := files.setdefault(int(name[1]), path)) != path:
+        found = downs if (name[2] or "").lower() == ".down" else ups
+        if (twin := found.setdefault(int(name[1]), path)) != path:
             raise ConfigError(f"{path}: has the same number as {twin.name}. Renumber one.")
     if orphans := downs.keys() - ups.keys():
         raise ConfigError(

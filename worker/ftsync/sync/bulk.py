@@ -32,7 +32,9 @@ def work(turn: Turn, seconds: float, rotation: int) -> None:
         index = turn.layout.indexes[task.generation]
         with turn.pausing_on_error(index):
             if isinstance(task, Scan):
-                _scan(turn, index, task)
+                _scan(
+                    turn, index, task, index.plan.batch_size if seconds else index.plan.slice_size
+                )
             else:
                 pending.remove(turn.db, task)
                 refresh(turn, index, task.keys, task.since)
@@ -44,13 +46,13 @@ def _tasks(turn: Turn) -> list[Scan | pending.Chunk]:
     return [*scans.running(turn.db), *pending.chunks(turn.db, "bulk", limit=1)]
 
 
-def _scan(turn: Turn, index: Index, scan: Scan) -> None:
+def _scan(turn: Turn, index: Index, scan: Scan, size: int) -> None:
     if scan.total is None:
         scan.total = sum(_query(turn, keys.count())[0][0] for keys in index.plan.key_lists)
-    keys, finished = next_page(turn, index, scan)
+    keys, finished = next_page(turn, index, scan, size)
     since = scan.since or now_ms()
     if finished:
-        pending.add(turn.db, index.id, "bulk", pending.batched(keys, index.plan.batch_size), since)
+        pending.add(turn.db, index.id, "bulk", pending.batched(keys, index.plan.slice_size), since)
         scans.finish(turn.db, index.id)
         sql = "UPDATE generations SET scanned_at = coalesce(scanned_at, ?) WHERE id = ?"
         turn.db.execute(sql, (now_ms(), index.id))
@@ -61,19 +63,19 @@ def _scan(turn: Turn, index: Index, scan: Scan) -> None:
     scans.save(turn.db, scan)
 
 
-def next_page(turn: Turn, index: Index, scan: Scan) -> tuple[list[Key], bool]:
+def next_page(turn: Turn, index: Index, scan: Scan, size: int) -> tuple[list[Key], bool]:
     """Advance the scan, and return the keys to compare and whether they are the last.
 
     It goes through each of the plan's key lists, then the stored keys, then what neither can hold.
     """
     plan, width = index.plan, len(index.plan.key)
     if scan.phase < len(plan.key_lists):
-        size, sql = plan.batch_size, plan.key_lists[scan.phase].page(first=scan.cursor is None)
+        sql = plan.key_lists[scan.phase].page(first=scan.cursor is None)
         rows = _query(turn, sql, *(scan.cursor or ()), size)
         keys, cursors = [row[-width:] for row in rows], [row[:-width] for row in rows[-1:]]
         scan.done += len(rows)
     elif scan.phase == len(plan.key_lists):
-        size = max(plan.batch_size, EXISTENCE_PAGE // width)
+        size = max(size, EXISTENCE_PAGE // width)
         rows = cursors = index.generation.entities.page(scan.cursor, size)
         keys = _absent(turn, index, rows)
     else:

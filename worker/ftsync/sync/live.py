@@ -47,7 +47,7 @@ def _apply(turn: Turn, index: Index, changes: Changes, since: int) -> bool:
             if len(first) <= room:
                 now.update(first)
             else:
-                chunks = pending.batched(chain(first, keys), index.plan.batch_size)
+                chunks = pending.batched(chain(first, keys), index.plan.slice_size)
                 pending.add(turn.db, index.id, "bulk", chunks, since)
                 put_off = True
     except NeedsReconcileError as needed:

@@ -62,7 +62,7 @@ def retry_failures(sync: ShardSync) -> int:
             "UPDATE failures SET retry_at = 0 WHERE key IS NULL AND generation NOT NULL"
         )
         for index in turn.layout.indexes.values():
-            keys = pending.batched(failures.failed_keys(turn.db, index.id), index.plan.batch_size)
+            keys = pending.batched(failures.failed_keys(turn.db, index.id), index.plan.slice_size)
             pending.add(turn.db, index.id, "bulk", keys, now_ms())
         live.apply_events(turn, failures.take_events(turn.db), now_ms())
         live.retry_due(turn)

@@ -34,7 +34,7 @@ def purge(
                 f'{where}: column: there is no "{column}".{suggestion(column, columns)}'
             )
     db.execute("PRAGMA foreign_keys = ON")
-    purged, kept = {}, {}
+    purged, kept = {}, dict[str, int]()
     for folded in _children_first(schema, list(names)):
         retention = config.retention[names[folded]]
         expired = (

@@ -35,8 +35,6 @@ BLIND_POLL_MS = 200
 _SAVED = [name for name in SyncState.__slots__ if name != "layout"]
 _saved_state = attrgetter(*_SAVED)
 _SAVE_STATE = f"UPDATE sync_state SET {', '.join(f'{name} = ?' for name in _SAVED)}"
-_WAITING = """SELECT EXISTS (SELECT 1 FROM pending WHERE lane = 'bulk') OR EXISTS (SELECT 1 FROM scans),
-                     EXISTS (SELECT 1 FROM pending WHERE lane = 'embed')"""
 
 
 @dataclass(frozen=True)
@@ -45,6 +43,14 @@ class Due:
     bulk: bool
     embed: bool
     stream_cursor: str
+
+
+def _due(db: sqlite3.Connection, state: SyncState, live: bool) -> Due:
+    in_bulk, to_embed = db.execute(
+        """SELECT EXISTS (SELECT 1 FROM pending WHERE lane = 'bulk') OR EXISTS (SELECT 1 FROM scans),
+                  EXISTS (SELECT 1 FROM pending WHERE lane = 'embed')"""
+    ).fetchone()
+    return Due(live, bool(in_bulk), bool(to_embed), state.stream_cursor)
 
 
 class ShardSync:
@@ -76,11 +82,7 @@ class ShardSync:
                 or now - (state.blind_checked_at or now) > BLIND_POLL_MS
                 or schedule.is_due(db, "reconcile", self.config.settings.schedule.reconcile_seconds)
             )
-            return Due(
-                bool(behind or timers),
-                *map(bool, db.execute(_WAITING).fetchone()),
-                state.stream_cursor,
-            )
+            return _due(db, state, bool(behind or timers))
 
     def step(
         self,
@@ -106,10 +108,7 @@ class ShardSync:
             if bulk_seconds is not None and not taken.full:
                 bulk.work(turn, bulk_seconds, next(self._rotation))
             latency.record(turn, taken.committed_at, recompute_seconds, put_off)
-            waiting = map(bool, turn.db.execute(_WAITING).fetchone())
-            return Due(
-                taken.full or turn.state.source_schema is None, *waiting, turn.state.stream_cursor
-            )
+            return _due(turn.db, turn.state, taken.full or turn.state.source_schema is None)
 
     @contextmanager
     def turn(self) -> Iterator[Turn]:
@@ -131,6 +130,8 @@ class ShardSync:
         except BaseException:
             self._layout = self._source_version = None
             raise
+        # The mapping serves later reads, so memory can follow the transaction and not the file.
+        db.execute("PRAGMA shrink_memory")
 
     @contextmanager
     def view(self) -> Iterator[Turn]:
@@ -178,9 +179,6 @@ class ShardSync:
     def _reconcile_all(turn: Turn, cause: str, since: int | None) -> None:
         for number in turn.layout.indexes:
             turn.reconcile(number, cause, since)
-
-    def release_memory(self) -> None:
-        self.index_file.connection().execute("PRAGMA shrink_memory")
 
     def close(self) -> None:
         self._source.close()

@@ -106,7 +106,7 @@ def _compare_all(
         with sync.view() as turn:
             index = _index(turn, number)
             listing = scan.phase < len(index.plan.key_lists)
-            keys, finished = bulk.next_page(turn, index, scan)
+            keys, finished = bulk.next_page(turn, index, scan, index.plan.batch_size)
             keys = [key for key in keys if None in key] if finished else keys
             difference = compare(turn, index, keys)
             if listing or finished:
@@ -133,8 +133,8 @@ def _wrong_documents(
         unfinished |= {key for key, number in difference.unchanged.items() if number in awaiting}
     recorded = failures.among(turn.db, index.id, unfinished)
     verdict.failed += len(recorded)
-    verdict.checked += sum(
-        map(len, (difference.missing, difference.stale, difference.unchanged, difference.errors))
+    verdict.checked += len(
+        {*difference.missing, *difference.stale, *difference.unchanged, *difference.errors}
     )
     absent = {
         k for k, (entity, _) in difference.stale.items() if entity.id not in difference.stored
