@@ -1,0 +1,362 @@
+"""Writes the Grafana dashboards in this folder. Run it with `make dashboards`."""
+
+from pathlib import Path
+
+from grafana_foundation_sdk.builders import common as options
+from grafana_foundation_sdk.builders import dashboard, prometheus, stat, timeseries
+from grafana_foundation_sdk.cog.encoder import JSONEncoder
+from grafana_foundation_sdk.models import common
+from grafana_foundation_sdk.models import dashboard as model
+
+SOURCE = model.DataSourceRef(type_val="prometheus", uid="${datasource}")
+PROJECT = 'project=~"$project"'
+SHARD = f'{PROJECT}, shard=~"$shard"'
+INDEX = f'{SHARD}, index=~"$index"'
+
+
+# Every exporter of a shard reads the same files, so each series is taken once, with max, before
+# anything is added up.
+def gauge(name, labels="", match=SHARD):
+    return f"max by (project, shard{labels and ', '}{labels}) (ftsync_{name}{{{match}}})"
+
+
+def rate(name, labels="", match=SHARD):
+    return (
+        f"max by (project, shard{labels and ', '}{labels}) "
+        f"(rate(ftsync_{name}{{{match}}}[$__rate_interval]))"
+    )
+
+
+def searches(name, by):
+    """Each exporter counts its own searches, so these do add up."""
+    return f'sum by ({by}) (rate(ftsync_{name}{{{PROJECT}, index=~"$index"}}[$__rate_interval]))'
+
+
+def quantile(share, name, by="", match=SHARD):
+    own = f"le{by and ', '}{by}"
+    return f"histogram_quantile({share}, sum by ({own}) ({rate(f'{name}_bucket', own, match)}))"
+
+
+def thresholds(*steps):
+    """Colours and the values at which they begin, in turn: "green", 5, "orange"."""
+    starts = [None, *steps[1::2]]
+    listed = [
+        model.Threshold(start, color) for start, color in zip(starts, steps[::2], strict=True)
+    ]
+    return dashboard.ThresholdsConfig().mode(model.ThresholdsMode.ABSOLUTE).steps(listed)
+
+
+def _common(panel, title, bad, unit, steps):
+    return (
+        panel.title(title)
+        .description(bad)
+        .datasource(SOURCE)
+        .unit(unit)
+        .thresholds(thresholds(*steps))
+    )
+
+
+def number(title, bad, unit, expression, *steps):
+    last = options.ReduceDataOptions().calcs(["lastNotNull"])
+    panel = _common(stat.Panel(), title, bad, unit, steps).span(4).height(4).reduce_options(last)
+    query = prometheus.Dataquery().expr(expression).instant().ref_id("A")
+    return panel.color_mode(common.BigValueColorMode.BACKGROUND).with_target(query)
+
+
+def graph(title, bad, unit, series, *steps):
+    legend = options.VizLegendOptions().show_legend(True).placement(common.LegendPlacement.BOTTOM)
+    panel = _common(timeseries.Panel(), title, bad, unit, steps or ["green"])
+    panel.span(8).height(8).min(0).legend(legend.display_mode(common.LegendDisplayMode.LIST))
+    if steps:
+        dashed = common.GraphTresholdsStyleMode.DASHED
+        panel.thresholds_style(options.GraphThresholdsStyleConfig().mode(dashed))
+    for letter, (name, expression) in zip("ABCD", series.items(), strict=False):
+        panel.with_target(
+            prometheus.Dataquery().expr(expression).legend_format(name).ref_id(letter)
+        )
+    return panel
+
+
+def board(name, title, rows):
+    built = (
+        dashboard.Dashboard(title)
+        .uid(f"ftsync-{name}")
+        .tags(["ftsync"])
+        .refresh("10s")
+        .time("now-30m", "now")
+    )
+    built.tooltip(model.DashboardCursorSync.CROSSHAIR)
+    link = (
+        dashboard.DashboardLink("ftsync").type(model.DashboardLinkType.DASHBOARDS).tags(["ftsync"])
+    )
+    built.link(link.include_vars(True).keep_time(True))
+    built.with_variable(
+        dashboard.DatasourceVariable("datasource").label("Data source").type("prometheus")
+    )
+    for label, match in (("project", ""), ("shard", PROJECT), ("index", SHARD)):
+        metric = "indexed_entities" if label == "index" else "shard_up"
+        variable = dashboard.QueryVariable(label).label(label.title()).datasource(SOURCE)
+        variable.query(f"label_values(ftsync_{metric}{{{match}}}, {label})")
+        variable.refresh(model.VariableRefresh.ON_TIME_RANGE_CHANGED)
+        everything = model.VariableOption(text="All", value="$__all")
+        built.with_variable(
+            variable.multi(True).include_all(True).all_value(".*").current(everything)
+        )
+    numbers = iter(range(1, 1000))
+    for heading, panels in rows.items():
+        built.with_row(dashboard.Row(heading).id(next(numbers)))
+        for panel in panels:
+            built.with_panel(panel.id(next(numbers)))
+    return f"{name}.json", JSONEncoder(sort_keys=True, indent=2).encode(built.build()) + "\n"
+
+
+TOTAL = f'{SHARD}, stage="total"'
+LAG_STEPS = "green", 5, "orange", 30, "red"
+ANY_IS_BAD = "green", 1, "red"
+NONE_IS_BAD = "red", 1, "green"
+PROBLEMS = f"sum({gauge('failed_entities', 'index', INDEX)}) + sum({gauge('failed_events')})"
+
+OVERVIEW = {
+    "Is search fresh?": [
+        number(
+            "Lag",
+            "Bad above 30 s: a committed change has waited that long to be searchable.",
+            "s",
+            f"max({gauge('lag_seconds')})",
+            *LAG_STEPS,
+        ),
+        number(
+            "Workers on the least served shard",
+            "Bad at 0: nothing syncs that shard.",
+            "none",
+            f"min({gauge('workers')})",
+            *NONE_IS_BAD,
+        ),
+        number(
+            "Redis",
+            "Bad when off: workers fall back to polling, and direct events cannot arrive.",
+            "bool_on_off",
+            f"min(ftsync_redis_up{{{PROJECT}}})",
+            *NONE_IS_BAD,
+        ),
+        number(
+            "Unreadable shards",
+            "Bad above 0: a source or an index file cannot be opened.",
+            "none",
+            f"sum(1 - {gauge('shard_up')})",
+            *ANY_IS_BAD,
+        ),
+        number(
+            "Paused indexes",
+            "Bad above 0: a schema change has broken an index's query.",
+            "none",
+            f"sum({gauge('index_paused', 'index', INDEX)})",
+            *ANY_IS_BAD,
+        ),
+        number(
+            "Failures",
+            "Bad above 0: entities or events are set aside. See `ftsync failed list`.",
+            "none",
+            PROBLEMS,
+            *ANY_IS_BAD,
+        ),
+    ],
+    "Freshness": [
+        graph(
+            "Lag by shard",
+            "Bad when it climbs in a straight line: that shard has stopped.",
+            "s",
+            {"{{project}} {{shard}}": gauge("lag_seconds")},
+            *LAG_STEPS,
+        ),
+        graph(
+            "Commit to searchable",
+            "Bad when p99 stays above a second with no fan-out to explain it.",
+            "s",
+            {
+                "p50": quantile(0.5, "stage_seconds", match=TOTAL),
+                "p99": quantile(0.99, "stage_seconds", match=TOTAL),
+            },
+            "green",
+            1,
+            "red",
+        ),
+        graph(
+            "Which stage is slow (p95)",
+            "Bad in publish: the producer or Redis. In queued: too few workers. "
+            "In recompute: the query or the disk. In embed: the model.",
+            "s",
+            {"{{stage}}": quantile(0.95, "stage_seconds", "stage", f'{SHARD}, stage!="total"')},
+        ),
+    ],
+    "Throughput and backlog": [
+        graph(
+            "Events applied",
+            "Bad when it falls to 0 while the backlog grows.",
+            "ops",
+            {"{{project}} {{shard}}": rate("events_total")},
+        ),
+        graph(
+            "Entities recomputed",
+            "Bad when unchanged dwarfs written for long: reconciles are doing needless work.",
+            "ops",
+            {
+                "{{outcome}}": f"sum by (outcome) ({rate('entities_total', 'index, outcome', INDEX)})"
+            },
+        ),
+        graph(
+            "Backlog",
+            "Bad when it keeps growing: writers are outrunning the workers.",
+            "short",
+            {
+                "events": f"sum({gauge('pending_events')})",
+                "entities": f"sum({gauge('pending_entities')})",
+            },
+        ),
+    ],
+    "Failures and search": [
+        graph(
+            "Failed entities and events",
+            "Bad when it does not return to 0: those entities cannot be found.",
+            "short",
+            {
+                "{{index}}": f"sum by (index) ({gauge('failed_entities', 'index', INDEX)})",
+                "malformed events": f"sum({gauge('failed_events')})",
+            },
+            *ANY_IS_BAD,
+        ),
+        graph(
+            "HTTP searches",
+            "Bad when any are partial or errors: a shard cannot be searched.",
+            "reqps",
+            {
+                "{{outcome}}": (
+                    f"sum by (outcome) "
+                    f'(rate(ftsync_searches_total{{{PROJECT}, index=~"$index"}}[$__rate_interval]))'
+                )
+            },
+        ),
+        graph(
+            "HTTP search time (p95)",
+            "Bad above 200 ms: see the slow-query log.",
+            "s",
+            {
+                "{{index}}": (
+                    f"histogram_quantile(0.95, sum by (le, "
+                    f'index) (rate(ftsync_search_seconds_bucket{{{PROJECT}, index=~"$index"}}[$__rate_interval])))'
+                )
+            },
+            "green",
+            0.2,
+            "red",
+        ),
+    ],
+}
+
+EACH_INDEX = "{{index}} {{shard}}"
+DETAIL = {
+    "Shard": [
+        graph(
+            "Workers",
+            "Bad at 0, or when it flaps: workers are dying.",
+            "none",
+            {"shard {{shard}}": gauge("workers")},
+        ),
+        graph(
+            "Jobs waiting",
+            "Bad when jobs sit here: no worker is taking them.",
+            "none",
+            {"{{queue}} {{shard}}": gauge("queue_jobs", "queue")},
+        ),
+        graph(
+            "Events in a batch",
+            "Bad near 1,000 for long: the shard is at its limit.",
+            "none",
+            {"mean {{shard}}": f"{rate('batch_events_sum')} / {rate('batch_events_count')}"},
+            "green",
+            900,
+            "red",
+        ),
+        graph(
+            "Outbox rows",
+            "Bad when it grows with no backlog: nothing trims it, so run `ftsync maintain`.",
+            "short",
+            {"shard {{shard}}": gauge("outbox_rows")},
+        ),
+        graph(
+            "File sizes",
+            "Bad when a WAL keeps growing: a long reader is blocking checkpoints.",
+            "bytes",
+            {"{{file}} {{shard}}": gauge("file_bytes", "file")},
+        ),
+        graph(
+            "Reconciles by cause",
+            "Bad when steady: each reads a whole index, and `ftsync explain` says why.",
+            "ops",
+            {"{{cause}}": f"sum by (cause) ({rate('reconciles_total', 'cause')})"},
+        ),
+    ],
+    "Index": [
+        graph(
+            "Entities",
+            "Bad on a sudden drop that no deletion explains.",
+            "short",
+            {EACH_INDEX: gauge("indexed_entities", "index", INDEX)},
+        ),
+        graph(
+            "Coverage and backfill",
+            "Bad when it stays flat below 100%: the backfill has stopped.",
+            "percentunit",
+            {
+                f"coverage {EACH_INDEX}": gauge("coverage_ratio", "index", INDEX),
+                f"backfill {EACH_INDEX}": gauge("backfill_progress_ratio", "index", INDEX),
+            },
+        ),
+        graph(
+            "Entities written",
+            "Bad when it is 0 while you know that rows are changing.",
+            "ops",
+            {EACH_INDEX: rate("entities_total", "index", f'{INDEX}, outcome="written"')},
+        ),
+        graph(
+            "Failures and retries",
+            "Bad when retries go on and the failures stay.",
+            "short",
+            {
+                f"failed {EACH_INDEX}": gauge("failed_entities", "index", INDEX),
+                "retries a second {{shard}}": rate("retries_total"),
+            },
+            *ANY_IS_BAD,
+        ),
+        graph(
+            "Drift found",
+            "Bad above 0: something writes to the source with no event.",
+            "ops",
+            {EACH_INDEX: rate("drift_total", "index", INDEX)},
+        ),
+        graph(
+            "Paused or unwatched",
+            "Bad at 1: mend the schema or run `ftsync apply`.",
+            "none",
+            {
+                f"paused {EACH_INDEX}": gauge("index_paused", "index", INDEX),
+                f"unwatched {EACH_INDEX}": gauge("index_unwatched", "index", INDEX),
+            },
+            *ANY_IS_BAD,
+        ),
+    ],
+}
+
+
+def dashboards():
+    return dict(
+        [
+            board("overview", "ftsync: overview", OVERVIEW),
+            board("detail", "ftsync: shard and index", DETAIL),
+        ]
+    )
+
+
+if __name__ == "__main__":
+    for file, text in dashboards().items():
+        Path(__file__).with_name(file).write_text(text)

@@ -1,0 +1,75 @@
+# Every exporter of a shard reads the same files, so series are merged with max and never added.
+groups:
+  - name: ftsync
+    rules:
+      - alert: FtsyncLagHigh
+        expr: max by (project, shard) (ftsync_lag_seconds) > 30
+        for: 1m
+        labels: { severity: warning }
+        annotations:
+          summary: Search is behind its source.
+          runbook: docs/runbook.md#ftsynclaghigh
+
+      - alert: FtsyncShardStalled
+        expr: |
+          (
+            max by (project, shard) (ftsync_lag_seconds) > 60
+            unless max by (project, shard) (rate(ftsync_events_total[2m])) > 0
+            unless max by (project, shard) (rate(ftsync_entities_total[2m])) > 0
+            unless max by (project, shard) (rate(ftsync_stage_seconds_count{stage="embed"}[2m])) > 0
+          )
+          or max by (project, shard) (ftsync_shard_up) == 0
+        for: 1m
+        labels: { severity: critical }
+        annotations:
+          summary: A shard cannot be read, or has work and is doing none.
+          runbook: docs/runbook.md#ftsyncshardstalled
+
+      - alert: FtsyncNoWorkers
+        expr: max by (project, shard) (ftsync_workers) == 0
+        for: 1m
+        labels: { severity: critical }
+        annotations:
+          summary: No worker serves a shard.
+          runbook: docs/runbook.md#ftsyncnoworkers
+
+      - alert: FtsyncRedisDown
+        expr: min by (project) (ftsync_redis_up) == 0
+        for: 1m
+        labels: { severity: warning }
+        annotations:
+          summary: Redis cannot be reached.
+          runbook: docs/runbook.md#ftsyncredisdown
+
+      - alert: FtsyncFailedEntities
+        expr: |
+          max by (project, shard, index) (ftsync_failed_entities) > 0
+          or max by (project, shard) (ftsync_failed_events) > 0
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: Entities or events could not be indexed.
+          runbook: docs/runbook.md#ftsyncfailedentities
+
+      - alert: FtsyncIndexPaused
+        expr: max by (project, shard, index) (ftsync_index_paused) == 1
+        for: 1m
+        labels: { severity: critical }
+        annotations:
+          summary: An index's query no longer runs.
+          runbook: docs/runbook.md#ftsyncindexpaused
+
+      - alert: FtsyncDrift
+        expr: max by (project, shard, index) (increase(ftsync_drift_total[1h])) > 0
+        labels: { severity: warning }
+        annotations:
+          summary: An index differed from its query.
+          runbook: docs/runbook.md#ftsyncdrift
+
+      - alert: FtsyncExporterMissing
+        expr: up{job="ftsync"} == 0 or absent(up{job="ftsync"})
+        for: 1m
+        labels: { severity: critical }
+        annotations:
+          summary: An exporter cannot be scraped, so the other alerts are blind.
+          runbook: docs/runbook.md#ftsyncexportermissing
