@@ -14,10 +14,17 @@ MODULES = ("dbapi", "transactions", "factory", "regression", "types", "userfunct
 
 def failing():
     names = [f"test.test_sqlite3.test_{name}" for name in MODULES]
-    suite = unittest.TestSuite(map(unittest.defaultTestLoader.loadTestsFromModule, map(importlib.import_module, names)))
+    suite = unittest.TestSuite(
+        map(unittest.defaultTestLoader.loadTestsFromModule, map(importlib.import_module, names))
+    )
     result = suite.run(unittest.TestResult())
-    failed = {getattr(test, "test_case", test).id(): trace for test, trace in result.errors + result.failures}
-    return result.testsRun, {name.removeprefix("test.test_sqlite3."): trace for name, trace in failed.items()}
+    failed = {
+        getattr(test, "test_case", test).id(): trace
+        for test, trace in result.errors + result.failures
+    }
+    return result.testsRun, {
+        name.removeprefix("test.test_sqlite3."): trace for name, trace in failed.items()
+    }
 
 
 def main():
@@ -26,13 +33,21 @@ def main():
 
     def capturing_connect(*arguments, **keywords):
         factory = keywords.get("factory", sqlite3.Connection)
-        if len(arguments) < 6 and isinstance(factory, type) and issubclass(factory, sqlite3.Connection):
+        if (
+            len(arguments) < 6
+            and isinstance(factory, type)
+            and issubclass(factory, sqlite3.Connection)
+        ):
             keywords["factory"] = bind(publisher, factory)
         return connect(*arguments, **keywords)
 
     sqlite3.connect = capturing_connect
     count, failed = failing()
-    print(json.dumps({"run": count, "failed": {n: t for n, t in failed.items() if n not in failing_anyway}}))
+    print(
+        json.dumps(
+            {"run": count, "failed": {n: t for n, t in failed.items() if n not in failing_anyway}}
+        )
+    )
 
 
 if __name__ == "__main__":

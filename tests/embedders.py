@@ -16,7 +16,9 @@ def vector(text):
         Path("embedding").touch()
         until(lambda: not Path("embedding").exists())
     dice = random.Random(text)
-    return {"short": [1, 2], "nan": [float("nan")] * 8}.get(text) or [dice.gauss() for _ in range(8)]
+    return {"short": [1, 2], "nan": [float("nan")] * 8}.get(text) or [
+        dice.gauss() for _ in range(8)
+    ]
 
 
 def embed(texts):

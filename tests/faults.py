@@ -19,7 +19,8 @@ WRITES = [
     "REPLACE INTO recipes VALUES (:recipe, :word, NULL)",
     "UPDATE OR IGNORE recipes SET id = :recipe + 1 WHERE id = :recipe",
     "INSERT INTO ingredients SELECT NULL, id, :tag, :word, NULL FROM recipes WHERE id = :recipe",
-    "UPDATE ingredients SET recipe_id = (SELECT min(id) FROM recipes WHERE id > :recipe) WHERE recipe_id = :recipe",
+    "UPDATE ingredients SET recipe_id = (SELECT min(id) FROM recipes WHERE id > :recipe) "
+    "WHERE recipe_id = :recipe",
     "UPDATE ingredients SET item = :word WHERE recipe_id = :recipe",
     "INSERT OR IGNORE INTO recipe_tags SELECT id, :tag FROM recipes WHERE id BETWEEN :recipe AND :recipe + 9",
     "DELETE FROM recipes WHERE id = :recipe AND :tag = 1",
@@ -44,7 +45,14 @@ def write(seed):
             db = dice.choice(shards)
             with suppress(sqlite3.IntegrityError), db:
                 for sql in dice.choices(WRITES, k=3):
-                    db.execute(sql, {"recipe": dice.randint(1, 4000), "tag": dice.randint(1, 3), "word": f"w{dice.random()}"})
+                    db.execute(
+                        sql,
+                        {
+                            "recipe": dice.randint(1, 4000),
+                            "tag": dice.randint(1, 3),
+                            "word": f"w{dice.random()}",
+                        },
+                    )
             time.sleep(0.005)
 
 
@@ -57,7 +65,9 @@ class Trial:
 
     def _writer(self):
         arguments = "--write", "--seed", self.dice.randrange(2**32)
-        return Service(self.project.folder, *arguments, module="tests.faults", env={"PYTHONPATH": str(ROOT)})
+        return Service(
+            self.project.folder, *arguments, module="tests.faults", env={"PYTHONPATH": str(ROOT)}
+        )
 
     def kill_a_worker(self):
         with suppress(ProcessLookupError):
@@ -95,13 +105,23 @@ class Trial:
         self.orphans = []
 
 
-FAULTS = [*["kill_a_worker"] * 3, "kill_the_supervisor", "kill_a_writer", "flush_redis", "restart_redis_empty", "freeze_redis"]
+FAULTS = [
+    *["kill_a_worker"] * 3,
+    "kill_the_supervisor",
+    "kill_a_writer",
+    "flush_redis",
+    "restart_redis_empty",
+    "freeze_redis",
+]
 
 
 def run(folder, faults, seed, check_every=25):
     """Return how many of each fault it survived, and how many events were applied."""
     schema, settings = example("recipes")
-    with closing(RedisServer()) as redis, closing(Project(folder, schema + ROWS, shards=2, redis=redis.url, **settings)) as project:
+    with (
+        closing(RedisServer()) as redis,
+        closing(Project(folder, schema + ROWS, shards=2, redis=redis.url, **settings)) as project,
+    ):
         trial, done = Trial(project.apply(), redis, seed), Counter()
         try:
             until(lambda: project.count("events") > 10, what="the first events")
@@ -118,7 +138,11 @@ def run(folder, faults, seed, check_every=25):
             trial.check()
         project.cli("verify")
         assert [log.name for log in folder.glob("*.log") if "Traceback" in log.read_text()] == []
-        return done, project.count("events") + project.count("events", shard=1), project.count("reconciles") + project.count("reconciles", shard=1)
+        return (
+            done,
+            project.count("events") + project.count("events", shard=1),
+            project.count("reconciles") + project.count("reconciles", shard=1),
+        )
 
 
 if __name__ == "__main__":
@@ -134,4 +158,7 @@ if __name__ == "__main__":
         os.environ.pop("FTSYNC_CONFIG", None)
         with tempfile.TemporaryDirectory() as folder:
             done, events, reconciles = run(Path(folder), options.faults, options.seed)
-        print(f"Survived {done.total()} faults over {events:,} events, with {reconciles} reconciles: {dict(done)}")
+        print(
+            f"Survived {done.total()} faults over {events:,} events, "
+            f"with {reconciles} reconciles: {dict(done)}"
+        )

@@ -93,7 +93,10 @@ class Project:
 
     def cli(self, *arguments, status=0, stdin=None):
         result = CliRunner().invoke(
-            main, ["--config", str(self.path), *map(str, arguments)], input=stdin, catch_exceptions=False
+            main,
+            ["--config", str(self.path), *map(str, arguments)],
+            input=stdin,
+            catch_exceptions=False,
         )
         assert result.exit_code == status, result.output
         return result
@@ -176,7 +179,9 @@ class Project:
 
     def assert_exact(self):
         """Every index that has a tokenizer holds just what its query gives when run directly."""
-        checked = {n: index for n, index in self.settings["indexes"].items() if "tokenizer" in index}
+        checked = {
+            n: index for n, index in self.settings["indexes"].items() if "tokenizer" in index
+        }
         assert checked
         for shard in range(len(self.sources)):
             for name, index in checked.items():
@@ -190,7 +195,10 @@ class Project:
             names = [column[0].lower() for column in cursor.description]
             keys = [names.index(name.lower()) for name in key]
             return [
-                (*(row[n] for n in keys), *("" if v is None else v for n, v in enumerate(row) if n not in keys))
+                (
+                    *(row[n] for n in keys),
+                    *("" if v is None else v for n, v in enumerate(row) if n not in keys),
+                )
                 for row in cursor
             ]
 

@@ -23,12 +23,20 @@ def test_apply_says_what_it_adds_and_is_idempotent(make):
     project = make(NOTES + MANY.format(3), indexes={"notes": INDEX})
     original = dump(project)
     output = project.cli("apply", "--dry-run").output
-    assert all(word in output for word in ("WAL", "_ftsync_outbox", "_ftsync_watch", "create and backfill"))
+    assert all(
+        word in output for word in ("WAL", "_ftsync_outbox", "_ftsync_watch", "create and backfill")
+    )
     assert (dump(project), project.index_files[0].exists()) == (original, False)
     applied = dump(project.apply())
-    assert project.json("apply")["shards"] == [{"shard": 0, "source": [], "indexes": {"notes": "keep"}}]
+    assert project.json("apply")["shards"] == [
+        {"shard": 0, "source": [], "indexes": {"notes": "keep"}}
+    ]
     assert (dump(project), project.count("entities")) == (applied, 3)
-    assert project.rows("PRAGMA journal_mode") == project.index_rows("PRAGMA journal_mode") == [("wal",)]
+    assert (
+        project.rows("PRAGMA journal_mode")
+        == project.index_rows("PRAGMA journal_mode")
+        == [("wal",)]
+    )
 
 
 def test_remove_leaves_the_source_as_it_was(make):
@@ -48,7 +56,9 @@ def test_a_missing_source_is_not_created(make):
     assert not project.sources[0].exists()
 
 
-@pytest.mark.parametrize("command", ["run --burst", "wait", "verify", "rebuild nothing", "failed list"])
+@pytest.mark.parametrize(
+    "command", ["run --burst", "wait", "verify", "rebuild nothing", "failed list"]
+)
 def test_commands_before_apply_say_what_to_do(make, command):
     error = make(NOTES, indexes={"notes": INDEX}).cli(*command.split(), status=2).stderr
     assert "`ftsync apply`" in error or 'no index "nothing"' in error
@@ -76,15 +86,28 @@ def test_files_are_no_more_readable_than_the_source(make):
     project.apply().start()
     project.write("INSERT INTO notes (id) VALUES (1)")
     project.producer.wait(30)
-    assert {stat.S_IMODE(path.stat().st_mode) for path in project.folder.glob("app.search.db*")} == {0o600}
+    assert {
+        stat.S_IMODE(path.stat().st_mode) for path in project.folder.glob("app.search.db*")
+    } == {0o600}
 
 
 def test_only_what_changed_is_rebuilt(make):
     indexes = {"a": INDEX, "b": INDEX, "c": INDEX, "d": INDEX}
     project = make(NOTES + MANY.format(3), indexes=indexes).apply()
     assert project.search("runs", "a") == []
-    project.configure(indexes={"a": INDEX | {"tokenizer": "porter"}, "b": INDEX | {"weights": {"body": 2}}, "c": INDEX})
-    assert project.json("apply")["shards"][0]["indexes"] == {"a": "rebuild", "b": "update", "c": "keep", "d": "drop"}
+    project.configure(
+        indexes={
+            "a": INDEX | {"tokenizer": "porter"},
+            "b": INDEX | {"weights": {"body": 2}},
+            "c": INDEX,
+        }
+    )
+    assert project.json("apply")["shards"][0]["indexes"] == {
+        "a": "rebuild",
+        "b": "update",
+        "c": "keep",
+        "d": "drop",
+    }
     assert project.search("runs", "a") == [1, 2, 3]
     assert [project.count("entities", name) for name in "abc"] == [6, 3, 3]
     assert project.index_rows("SELECT name FROM sqlite_master WHERE name GLOB 'd_*'") == []
@@ -96,7 +119,10 @@ def test_a_rebuild_takes_in_writes_and_search_never_sees_it_half_built(make):
     config = load_config(project.path)
     apply.begin(apply.propose(config, config.project.shards[0]))
     project.syncs[0].step(bulk_seconds=0)
-    project.write("UPDATE notes SET views = 7 WHERE id = 1; DELETE FROM notes WHERE id = 2; INSERT INTO notes VALUES (0, 'running', 0)")
+    project.write(
+        "UPDATE notes SET views = 7 WHERE id = 1; DELETE FROM notes WHERE id = 2; "
+        "INSERT INTO notes VALUES (0, 'running', 0)"
+    )
     while project.syncs[0].step(bulk_seconds=0).bulk:
         assert project.searcher.search("notes", "running").total == 1000
     project.assert_exact()
@@ -117,7 +143,10 @@ def test_a_killed_rebuild_resumes_with_the_changes_made_meanwhile(make):
     until(lambda: project.index_rows("SELECT 1 FROM scans WHERE done > 0"))
     rebuild.stop(signal.SIGKILL)
     assert project.searcher.search("notes", "running").total == 60_000
-    project.write("UPDATE notes SET body = 'edited' WHERE id = 1; DELETE FROM notes WHERE id = 2; INSERT INTO notes VALUES (0, 'added', 0)")
+    project.write(
+        "UPDATE notes SET body = 'edited' WHERE id = 1; DELETE FROM notes WHERE id = 2; "
+        "INSERT INTO notes VALUES (0, 'added', 0)"
+    )
     project.cli("rebuild", "notes")
     project.assert_exact()
     assert project.count("entities", "written") < 120_010
@@ -128,9 +157,12 @@ def test_init_handles_odd_names_and_never_overwrites(make):
         """CREATE TABLE "order" ("the id" TEXT PRIMARY KEY, rank TEXT, "it's '''" TEXT, password TEXT);
            CREATE TABLE line ("order" REFERENCES "order", text);
            CREATE VIRTUAL TABLE old USING fts5(a);
-           INSERT INTO "order" VALUES ('a', 'high', 'x', 'hunter2'), (NULL, 'x', 'x', 'x'); INSERT INTO line VALUES ('a', 'nails')"""
+           INSERT INTO "order" VALUES ('a', 'high', 'x', 'hunter2'), (NULL, 'x', 'x',
+               'x'); INSERT INTO line VALUES ('a', 'nails')"""
     )
     assert "exists already" in project.cli("init", project.sources[0], status=2).stderr
     project.path.unlink()
     assert "with the indexes order." in project.cli("init", project.sources[0]).output
-    assert [project.apply().json("search", "order", q)["total"] for q in ("high nails", "hunter2")] == [1, 0]
+    assert [
+        project.apply().json("search", "order", q)["total"] for q in ("high nails", "hunter2")
+    ] == [1, 0]

@@ -12,7 +12,10 @@ from ftsync_producers.capture import recorder
 from tests.conftest import NOTES
 from tests.harness import exact_capture, fts
 
-MANY = "WITH RECURSIVE n(i) AS (SELECT 1 UNION ALL SELECT i + 1 FROM n WHERE i < {}) INSERT INTO notes (id, body) SELECT i, 'many' FROM n"
+MANY = (
+    "WITH RECURSIVE n(i) AS (SELECT 1 UNION ALL SELECT i + 1 FROM n WHERE i < {}) "
+    "INSERT INTO notes (id, body) SELECT i, 'many' FROM n"
+)
 
 
 def settled(project):
@@ -37,12 +40,17 @@ def test_it_is_a_real_connection_and_takes_your_own_class(notes):
 def test_an_update_that_no_index_can_see_publishes_nothing(notes):
     notes.write("INSERT INTO notes (id, body) VALUES (1, 'secret text')")
     notes.write("UPDATE notes SET views = views + 1, body = body")
-    assert notes.events() == [{"v": 1, "changes": [{"table": "notes", "columns": ["id"], "rows": [[1]], "changed": None}]}]
+    assert notes.events() == [
+        {"v": 1, "changes": [{"table": "notes", "columns": ["id"], "rows": [[1]], "changed": None}]}
+    ]
 
 
 @exact_capture
 def test_an_update_reaches_only_the_indexes_that_read_its_columns(make):
-    indexes = {"notes": fts("SELECT id, body FROM notes"), "top": fts("SELECT id, views FROM notes ORDER BY views LIMIT 1")}
+    indexes = {
+        "notes": fts("SELECT id, body FROM notes"),
+        "top": fts("SELECT id, views FROM notes ORDER BY views LIMIT 1"),
+    }
     project = make(NOTES + "INSERT INTO notes VALUES (1, 'a', 0)", indexes=indexes).apply()
     project.write("UPDATE notes SET body = 'b'")
     assert settled(project).count("reconciles") == 0
@@ -127,14 +135,19 @@ def test_an_index_added_while_the_connection_is_open(make):
     db = project.connect(isolation_level=None)
     db.execute("INSERT INTO notes (id, body) VALUES (1, 'early')")
     for table in ("notes", "more"):
-        project.configure(indexes=project.settings["indexes"] | {table: fts(f"SELECT id, body FROM {table}")})
+        project.configure(
+            indexes=project.settings["indexes"] | {table: fts(f"SELECT id, body FROM {table}")}
+        )
         project.apply()
         db.execute(f"INSERT INTO {table} (id, body) VALUES (2, 'late')")
         assert settled(project).search("late", table) == [2]
 
 
 def test_a_view_that_comes_to_read_another_table(make):
-    schema = NOTES + "CREATE TABLE more (id INTEGER PRIMARY KEY, body); CREATE VIEW v AS SELECT id, body FROM notes"
+    schema = (
+        NOTES
+        + "CREATE TABLE more (id INTEGER PRIMARY KEY, body); CREATE VIEW v AS SELECT id, body FROM notes"
+    )
     project = make(schema, indexes={"v": fts("SELECT * FROM v")}).apply()
     project.start()
     project.write("DROP VIEW v; CREATE VIEW v AS SELECT id, body FROM more")
@@ -162,7 +175,9 @@ def test_a_write_to_an_attached_source(notes):
 
 
 def test_a_virtual_column_before_the_rowid(make):
-    schema = "CREATE TABLE t (v AS (1), id INTEGER PRIMARY KEY, body); INSERT INTO t VALUES (1, 'a')"
+    schema = (
+        "CREATE TABLE t (v AS (1), id INTEGER PRIMARY KEY, body); INSERT INTO t VALUES (1, 'a')"
+    )
     project = make(schema, indexes={"t": fts("SELECT id, body FROM t")}).apply()
     project.write("UPDATE t SET body = 'b'")
     assert settled(project).search("b") == [1]
@@ -196,7 +211,12 @@ def test_threads_may_share_a_connection_or_have_their_own(notes, own):
 
 
 def test_a_pre_forking_server_publishes_from_each_child(make, redis):
-    project = make(NOTES, redis=redis.url, relay={"worker": False}, indexes={"n": fts("SELECT id, body FROM notes")})
+    project = make(
+        NOTES,
+        redis=redis.url,
+        relay={"worker": False},
+        indexes={"n": fts("SELECT id, body FROM notes")},
+    )
     project.apply().start()
     script = """
 import os, contextlib, ftsync_producers

@@ -11,11 +11,13 @@ from ftsync_producers.capture.mode import coarse_reason
 from tests.harness import fts
 
 SCHEMA = """
-    CREATE TABLE parent (id INTEGER PRIMARY KEY, shout AS (upper(name)), slug TEXT UNIQUE, name TEXT CHECK (name != 'f'),
+    CREATE TABLE parent (id INTEGER PRIMARY KEY, shout AS (upper(name)),
+        slug TEXT UNIQUE, name TEXT CHECK (name != 'f'),
                          size REAL, twice AS (size * 2) STORED, unread);
     CREATE TABLE child (v AS (n + 1), n INT, parent INT REFERENCES parent ON DELETE CASCADE ON UPDATE CASCADE,
                         code TEXT, body, PRIMARY KEY (code, n)) WITHOUT ROWID;
-    CREATE TABLE typed (id BLOB PRIMARY KEY, parent INTEGER REFERENCES parent ON DELETE SET NULL ON UPDATE SET NULL,
+    CREATE TABLE typed (id BLOB PRIMARY KEY, parent INTEGER REFERENCES parent ON
+        DELETE SET NULL ON UPDATE SET NULL,
                         body ANY) STRICT;
     CREATE TABLE wrapped (doc TEXT, parent INT AS (json_extract(doc, '$[0]')), body);
     CREATE TABLE late (id INTEGER PRIMARY KEY);
@@ -23,7 +25,8 @@ SCHEMA = """
     ALTER TABLE late ADD parent INTEGER DEFAULT 2;
     ALTER TABLE late ADD body DEFAULT 'old';
     CREATE TABLE inbox (parent, body);
-    CREATE TRIGGER deliver AFTER INSERT ON inbox BEGIN UPDATE parent SET name = new.body WHERE id = new.parent; END;
+    CREATE TRIGGER deliver AFTER INSERT ON inbox BEGIN UPDATE parent SET name = new.body
+        WHERE id = new.parent; END;
 """
 GATHERED = ", ".join(
     f"(SELECT group_concat(q) FROM (SELECT quote(body) AS q FROM {t} WHERE parent = p.id ORDER BY 1)) AS {t}"
@@ -31,13 +34,16 @@ GATHERED = ", ".join(
 )
 INDEXES = {
     "parents": fts(f"SELECT id, shout, twice, {GATHERED} FROM parent p"),
-    "children": fts("SELECT code, n, v, slug FROM child LEFT JOIN parent p ON p.id = parent", ["code", "n"]),
+    "children": fts(
+        "SELECT code, n, v, slug FROM child LEFT JOIN parent p ON p.id = parent", ["code", "n"]
+    ),
     "blobs": fts("SELECT id, quote(body) AS body FROM typed"),
 }
 WRITES = [
     "INSERT {conflict} INTO parent (id, slug, name, size) VALUES (:id, :text, :other, :number)",
     "INSERT {conflict} INTO parent (slug, name) VALUES (:text, 'a'), (:other, :text)",
-    "INSERT INTO parent (id, slug, name) VALUES (:id, :text, :other) ON CONFLICT DO UPDATE SET name = excluded.name",
+    "INSERT INTO parent (id, slug, name) VALUES (:id, :text, :other) ON CONFLICT DO "
+    "UPDATE SET name = excluded.name",
     "UPDATE {conflict} parent SET id = :id2 WHERE id = :id",
     "UPDATE {conflict} parent SET slug = :text, size = :number WHERE id >= :id",
     "UPDATE parent SET unread = :any",
@@ -75,12 +81,17 @@ def random_values(dice):
 
 def random_action(dice):
     conflict = dice.choice(["", "OR REPLACE", "OR REPLACE", "OR IGNORE", "OR FAIL", "OR ROLLBACK"])
-    sql, rows = dice.choice(WRITES).format(conflict=conflict), [random_values(dice) for _ in range(3)]
+    sql, rows = (
+        dice.choice(WRITES).format(conflict=conflict),
+        [random_values(dice) for _ in range(3)],
+    )
     control, ending = dice.choice(CONTROL), dice.choice(["", "BEGIN;", "SELECT ';';"])
     with closing(sqlite3.connect(":memory:")) as scratch:
         literal = sql
         for name, value in sorted((rows[0] | {"any": "x;"}).items(), reverse=True):
-            literal = literal.replace(f":{name}", scratch.execute("SELECT quote(?)", (value,)).fetchone()[0])
+            literal = literal.replace(
+                f":{name}", scratch.execute("SELECT quote(?)", (value,)).fetchone()[0]
+            )
 
     def described(cursor):
         return cursor.fetchall(), cursor.rowcount, cursor.lastrowid
@@ -93,7 +104,11 @@ def random_action(dice):
         [
             *[lambda db: described(db.execute(sql, rows[0]))] * 3,
             lambda db: described(db.cursor(OwnCursor).execute(sql, rows[0])),
-            lambda db: [(c := db.execute(f"{sql} RETURNING 1, 2", rows[0])).fetchone(), c.fetchmany(1), list(c)],
+            lambda db: [
+                (c := db.execute(f"{sql} RETURNING 1, 2", rows[0])).fetchone(),
+                c.fetchmany(1),
+                list(c),
+            ],
             lambda db: described(db.executemany(sql, iter(rows))),
             lambda db: db.executescript(f"{ending} {literal}; -- end").fetchall(),
             *[lambda db: described(db.execute(control))] * 3,
@@ -131,4 +146,6 @@ def test_capture_misses_nothing_and_changes_nothing(make, mode, seed):
     for table in ("parent", "child", "typed", "wrapped", "late"):
         assert project.rows(f"SELECT * FROM {table}") == twin.rows(f"SELECT * FROM {table}")
     assert project.count("entities", "written") > 10
-    assert project.count("reconciles") == (project.count("reconciles", "coarse") if coarse_reason() else 0)
+    assert project.count("reconciles") == (
+        project.count("reconciles", "coarse") if coarse_reason() else 0
+    )

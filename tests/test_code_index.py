@@ -54,7 +54,10 @@ def ingested(code):
 
 
 def found(code, query, index="code"):
-    return [code.rows("SELECT name FROM symbols WHERE id = ?", key)[0][0] for key in code.search(query, index)]
+    return [
+        code.rows("SELECT name FROM symbols WHERE id = ?", key)[0][0]
+        for key in code.search(query, index)
+    ]
 
 
 def test_identifiers_match_whole_by_part_and_unstemmed(code):
@@ -70,17 +73,38 @@ def test_identifiers_match_whole_by_part_and_unstemmed(code):
         "lib.py": set(),
     }
     assert {query: set(found(code, query)) for query in expected} == expected
-    assert [row[1] for row in code.index_rows("PRAGMA table_info(search)")] == ["content", "documentation", "file_path", "identifiers"]
+    assert [row[1] for row in code.index_rows("PRAGMA table_info(search)")] == [
+        "content",
+        "documentation",
+        "file_path",
+        "identifiers",
+    ]
 
 
 def test_lookups_from_the_command_line(code):
     assert run(code, "ingest", "src").stdout == "1 indexed, 0 unchanged, 0 deleted, 0 skipped.\n"
-    assert run(code, "symbol", "my_function").stdout == "lib.py:6: lib.my_function  def my_function(user) -> str\n"
+    assert (
+        run(code, "symbol", "my_function").stdout
+        == "lib.py:6: lib.my_function  def my_function(user) -> str\n"
+    )
     answers = {
-        question: [(row["line"], row["name"]) for row in json.loads(run(code, *question.split(), "--json").stdout)]
-        for question in ("references os", "callers my_function", "callees Store.getUsers", "symbol LIMIT")
+        question: [
+            (row["line"], row["name"])
+            for row in json.loads(run(code, *question.split(), "--json").stdout)
+        ]
+        for question in (
+            "references os",
+            "callers my_function",
+            "callees Store.getUsers",
+            "symbol LIMIT",
+        )
     }
-    assert list(answers.values()) == [[(8, "lib.my_function")], [(12, "lib.Store.getUsers")], [(12, "my_function")], [(4, "lib.LIMIT")]]
+    assert list(answers.values()) == [
+        [(8, "lib.my_function")],
+        [(12, "lib.Store.getUsers")],
+        [(12, "my_function")],
+        [(4, "lib.LIMIT")],
+    ]
 
 
 def test_editing_renaming_deleting_and_creating_again(code):
@@ -90,7 +114,10 @@ def test_editing_renaming_deleting_and_creating_again(code):
     written = code.count("entities", "chunks", "written")
     lib.write_text("\n\n" + SOURCE.replace("everyone", "walrus"))
     ingested(code)
-    assert (found(code, "walrus"), found(code, "self walrus users", "chunks")[0]) == (["getUsers"], "getUsers")
+    assert (found(code, "walrus"), found(code, "self walrus users", "chunks")[0]) == (
+        ["getUsers"],
+        "getUsers",
+    )
     assert code.count("entities", "chunks", "written") == written + 1
     moved = lib.rename(lib.with_name("moved.py"))
     assert ingested(code).deleted == 1
@@ -100,12 +127,20 @@ def test_editing_renaming_deleting_and_creating_again(code):
     assert found(code, "walrus") == found(code, "walrus", "chunks") == []
     lib.write_text(SOURCE)
     ingested(code)
-    assert code.rows("SELECT deleted_at IS NULL FROM files WHERE path = 'lib.py' ORDER BY 1") == [(0,), (1,)]
+    assert code.rows("SELECT deleted_at IS NULL FROM files WHERE path = 'lib.py' ORDER BY 1") == [
+        (0,),
+        (1,),
+    ]
 
 
 def test_a_file_that_does_not_parse_is_reported_and_skipped(code):
     ingested(code)
-    for name, data in {"lib.py": b"def (", "nul.py": b"\0", "bytes.py": b"\xff", "ok.py": "# coding: latin-1\ndef café(): 0".encode("latin-1")}.items():
+    for name, data in {
+        "lib.py": b"def (",
+        "nul.py": b"\0",
+        "bytes.py": b"\xff",
+        "ok.py": "# coding: latin-1\ndef café(): 0".encode("latin-1"),
+    }.items():
         (code.folder / "src" / name).write_bytes(data)
     assert sorted(ingested(code).skipped) == ["bytes.py", "lib.py", "nul.py"]
     assert (found(code, "cafe"), found(code, "join")) == (["café"], ["my_function"])
@@ -122,4 +157,6 @@ def test_part_of_the_standard_library(code):
     assert "raw_decode" in found(code, "raw_decode")
     assert code.json("explain")["indexes"]["code"]["missing_indexes"] == []
     code.cli("migrate", "--to", 0, status=2)
-    assert code.rows("SELECT name FROM sqlite_master WHERE type = 'table' AND name NOT GLOB '_ftsync*'") == [("migration_history",)]
+    assert code.rows(
+        "SELECT name FROM sqlite_master WHERE type = 'table' AND name NOT GLOB '_ftsync*'"
+    ) == [("migration_history",)]

@@ -24,14 +24,20 @@ INDEX = HEAD + '[indexes.n]\nquery = "SELECT id, body FROM notes"\nkey = "id"\n'
         (HEAD + '[indexes.n]\nkey = "id"', "indexes.n: set either query or query_file"),
         (HEAD + '[indexes.n]\nkey = "id"\nquery_file = "no.sql"', "indexes.n: query_file: "),
         (INDEX + "weigths = {}", 'indexes.n: unknown key "weigths". Did you mean "weights"?'),
-        (INDEX + "weights = { bdy = 2 }", 'indexes.n: weights: "bdy" is not a searched column. Did you mean "body"?'),
+        (
+            INDEX + "weights = { bdy = 2 }",
+            'indexes.n: weights: "bdy" is not a searched column. Did you mean "body"?',
+        ),
         (INDEX + "weights = { body = nan }", "indexes.n: weights: expected a number >= 0"),
         (INDEX + 'kind = "fulltext"', 'indexes.n: kind: write "fts"'),
         (INDEX + "dimensions = 3", 'dimensions: belongs to kind = "vector"'),
         (INDEX + 'tokenizer = "snowball"', "indexes.n: tokenizer: FTS5 refuses it"),
         (INDEX + 'table = "meta"', "cannot have that name"),
         (INDEX + 'order_by = "body; DROP"', "indexes.n: order_by: write a list"),
-        (INDEX + 'kind = "vector"\ndimensions = 3\nembedder = "nowhere:f"', "indexes.n: embedder: "),
+        (
+            INDEX + 'kind = "vector"\ndimensions = 3\nembedder = "nowhere:f"',
+            "indexes.n: embedder: ",
+        ),
     ],
 )
 def test_a_mistake_names_the_file_the_key_and_the_fix(make, text, message):
@@ -64,9 +70,18 @@ def test_a_legacy_code_page_is_refused_by_line(make):
 
 
 @pytest.mark.parametrize(
-    "url", ["unix://:hunter2@/nowhere.sock", "unix:///nowhere.sock?password=hunter2", "unix:///nowhere.sock?password=x@hunter2", "redis://:hunter2/x@[", "hunter2"]
+    "url",
+    [
+        "unix://:hunter2@/nowhere.sock",
+        "unix:///nowhere.sock?password=hunter2",
+        "unix:///nowhere.sock?password=x@hunter2",
+        "redis://:hunter2/x@[",
+        "hunter2",
+    ],
 )
 def test_a_password_is_never_printed(make_kitchen, url):
-    result = CliRunner().invoke(main, ["status", "--config", str(make_kitchen(redis=url).path)], catch_exceptions=False)
+    result = CliRunner().invoke(
+        main, ["status", "--config", str(make_kitchen(redis=url).path)], catch_exceptions=False
+    )
     assert "edis" in result.output
     assert "hunter2" not in result.output

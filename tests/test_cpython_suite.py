@@ -18,9 +18,17 @@ KNOWN_DIFFERENCES = {
 }
 
 
-@pytest.mark.skipif(not find_spec("test") or not find_spec("test.test_sqlite3"), reason="this Python ships no tests")
+@pytest.mark.skipif(
+    not find_spec("test") or not find_spec("test.test_sqlite3"), reason="this Python ships no tests"
+)
 def test_cpythons_own_tests_pass_on_the_subclass(notes):
     command = [sys.executable, ROOT / "tests" / "cpython_suite.py", notes.path]
-    report = json.loads(subprocess.check_output(command, cwd=notes.folder, text=True).splitlines()[-1])
+    report = json.loads(
+        subprocess.check_output(command, cwd=notes.folder, text=True).splitlines()[-1]
+    )
     assert report["run"] > 300
-    assert {name: why for name, why in report["failed"].items() if name.split(".")[-1] not in KNOWN_DIFFERENCES} == {}
+    assert {
+        name: why
+        for name, why in report["failed"].items()
+        if name.split(".")[-1] not in KNOWN_DIFFERENCES
+    } == {}

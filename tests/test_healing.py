@@ -11,14 +11,22 @@ from tests.conftest import NOTES
 from tests.harness import fts
 from tests.servers import until
 
-JSON_INDEX = {"notes": fts("SELECT id, json_extract(body, '$') AS body FROM notes WHERE json_type(body) != 'null'")}
+JSON_INDEX = {
+    "notes": fts(
+        "SELECT id, json_extract(body, '$') AS body FROM notes WHERE json_type(body) != 'null'"
+    )
+}
 GOOD_ROWS = "INSERT INTO notes (id, body) SELECT value, '\"good\"' FROM json_each('[1, 2, 4, 5]');"
 
 
 @pytest.mark.parametrize("in_backfill", [False, True])
 @pytest.mark.parametrize(
     ("value", "reason"),
-    [("'{oops'", "malformed JSON"), ("CAST(x'22ff22' AS TEXT)", "UTF-8"), ("json_quote(hex(zeroblob(600)))", "max_document_bytes")],
+    [
+        ("'{oops'", "malformed JSON"),
+        ("CAST(x'22ff22' AS TEXT)", "UTF-8"),
+        ("json_quote(hex(zeroblob(600)))", "max_document_bytes"),
+    ],
 )
 def test_a_bad_row_fails_alone_and_its_next_good_write_clears_it(make, in_backfill, value, reason):
     rows = f"{GOOD_ROWS} INSERT INTO notes (id, body) VALUES (3, {value})"
@@ -36,7 +44,9 @@ def test_a_bad_row_fails_alone_and_its_next_good_write_clears_it(make, in_backfi
 
 
 def test_a_failure_is_retried_with_backoff_then_kept_and_can_be_replayed(make):
-    project = make(NOTES + "INSERT INTO notes (id, body) VALUES (1, '{')", indexes=JSON_INDEX).apply()
+    project = make(
+        NOTES + "INSERT INTO notes (id, body) VALUES (1, '{')", indexes=JSON_INDEX
+    ).apply()
     delays = []
     while (failure := project.failures()[0])["retry_at"]:
         delays.append(round((failure["retry_at"] - failure["failed_at"]) / 1000))
@@ -50,7 +60,10 @@ def test_a_failure_is_retried_with_backoff_then_kept_and_can_be_replayed(make):
 
 @pytest.mark.parametrize(("key", "reason"), [("'a'", "more than one row"), ("NULL", "NULL key")])
 def test_a_key_that_goes_bad_later_is_a_visible_failure(make, key, reason):
-    project = make("CREATE TABLE t (k, body); INSERT INTO t VALUES ('a', 'x')", indexes={"t": fts("SELECT * FROM t", "k")}).apply()
+    project = make(
+        "CREATE TABLE t (k, body); INSERT INTO t VALUES ('a', 'x')",
+        indexes={"t": fts("SELECT * FROM t", "k")},
+    ).apply()
     project.write(f"INSERT INTO t VALUES ({key}, 'y')")
     project.sync()
     assert [reason in failure["error"] for failure in project.failures()] == [True]
@@ -60,10 +73,15 @@ def test_a_key_that_goes_bad_later_is_a_visible_failure(make, key, reason):
 
 
 def test_a_broken_query_pauses_its_own_index_until_it_is_mended(make):
-    indexes = {"notes": fts("SELECT id, body FROM notes"), "views": fts('SELECT id, "views" FROM notes')}
+    indexes = {
+        "notes": fts("SELECT id, body FROM notes"),
+        "views": fts('SELECT id, "views" FROM notes'),
+    }
     project = make(NOTES, indexes=indexes).apply()
     project.start()
-    project.write("ALTER TABLE notes RENAME views TO hits; INSERT INTO notes VALUES (1, 'still', 77)")
+    project.write(
+        "ALTER TABLE notes RENAME views TO hits; INSERT INTO notes VALUES (1, 'still', 77)"
+    )
     assert project.producer.wait(30) == 1
     assert project.search("still") == [1]
     assert [(f["kind"], f["index"]) for f in project.failures()] == [("index", "views")]
@@ -139,14 +157,19 @@ def test_workers_heal_a_lost_index_file(kitchen, damage):
         service.stop()
         for path in kitchen.folder.glob("app.search.db-[ws][ah][lm]"):
             path.unlink()
-        shutil.copyfile(old, kitchen.index_files[0]) if damage == "stale" else kitchen.index_files[0].write_bytes(b"x" * 9999)
+        shutil.copyfile(old, kitchen.index_files[0]) if damage == "stale" else kitchen.index_files[
+            0
+        ].write_bytes(b"x" * 9999)
         kitchen.start()
     assert kitchen.producer.wait(30) == 0
     kitchen.assert_exact()
 
 
 def test_verify_counts_each_kind_of_drift_and_repair_mends_it(kitchen):
-    kitchen.bypass("INSERT INTO recipes VALUES (4, 'New', NULL); UPDATE tags SET name = 'x' WHERE id = 1; DELETE FROM recipes WHERE id = 2")
+    kitchen.bypass(
+        "INSERT INTO recipes VALUES (4, 'New', NULL); UPDATE tags SET name = 'x' "
+        "WHERE id = 1; DELETE FROM recipes WHERE id = 2"
+    )
     kitchen.index_rows("INSERT INTO recipes_fts (rowid, title) VALUES (99, 'Stray')")
     kitchen.index_rows("DELETE FROM recipes_fts WHERE rowid = 3")
     (verdict,) = kitchen.json("verify", status=1)["indexes"]
@@ -165,7 +188,9 @@ def test_changes_in_flight_are_not_drift(make_kitchen):
     assert kitchen.json("verify", status=1)["indexes"][0]["examples"] == [2]
 
 
-@pytest.mark.parametrize("damage", ["UPDATE recipes_fts_content SET c0 = 'Other'", "DROP TABLE recipes_fts"])
+@pytest.mark.parametrize(
+    "damage", ["UPDATE recipes_fts_content SET c0 = 'Other'", "DROP TABLE recipes_fts"]
+)
 def test_repair_rebuilds_a_damaged_fts5_table(kitchen, damage):
     kitchen.index_rows(damage)
     assert kitchen.json("verify", status=1)["indexes"][0]["problem"]
@@ -174,7 +199,9 @@ def test_repair_rebuilds_a_damaged_fts5_table(kitchen, damage):
 
 
 def test_repair_replaces_a_file_with_corrupt_pages(kitchen):
-    (page,) = kitchen.index_rows("SELECT rootpage FROM sqlite_master WHERE name = 'recipes_fts_docsize'")[0]
+    (page,) = kitchen.index_rows(
+        "SELECT rootpage FROM sqlite_master WHERE name = 'recipes_fts_docsize'"
+    )[0]
     with kitchen.index_files[0].open("r+b") as file:
         file.seek((page - 1) * 4096)
         file.write(b"\xff" * 4096)

@@ -17,7 +17,11 @@ def get(url, **keywords):
 
 
 def scrape(url):
-    samples = [s for family in text_string_to_metric_families(get(f"{url}/metrics").data.decode()) for s in family.samples]
+    samples = [
+        s
+        for family in text_string_to_metric_families(get(f"{url}/metrics").data.decode())
+        for s in family.samples
+    ]
     series = {(s.name, *sorted(s.labels.items())): s.value for s in samples}
     assert len(series) == len(samples)
     return series
@@ -31,9 +35,9 @@ def url(kitchen):
 
 
 def test_search_gives_the_same_json_as_the_command(kitchen, url):
-    assert get(f"{url}/search/recipes?q=rice&locale=&match=&limit=1&offset=1").json() == kitchen.json(
-        "search", "recipes", "rice", "--limit", 1, "--offset", 1
-    )
+    assert get(
+        f"{url}/search/recipes?q=rice&locale=&match=&limit=1&offset=1"
+    ).json() == kitchen.json("search", "recipes", "rice", "--limit", 1, "--offset", 1)
 
 
 @pytest.mark.parametrize(
@@ -58,21 +62,38 @@ def test_bad_parameters_get_a_reason(url, path, status, reason):
 
 
 @pytest.mark.parametrize(
-    ("token", "sent", "status"), [(None, "", 401), (None, "Bearer ", 401), ("s3", "", 401), ("s3", "Bearer é", 401), ("s3", "Bearer s3", 200)]
+    ("token", "sent", "status"),
+    [
+        (None, "", 401),
+        (None, "Bearer ", 401),
+        ("s3", "", 401),
+        ("s3", "Bearer é", 401),
+        ("s3", "Bearer s3", 200),
+    ],
 )
 def test_beyond_loopback_search_needs_the_token(kitchen, monkeypatch, token, sent, status):
     monkeypatch.setenv("FTSYNC_TOKEN", token or "")
     config, statuses = load_config(kitchen.path), []
     app = kitchen.keep(App(config, config.project.shards, loopback=False, expect_workers=False))
     for path in ("/search/recipes", "/metrics"):
-        request = {"REQUEST_METHOD": "GET", "PATH_INFO": path, "QUERY_STRING": "q=rice", "HTTP_AUTHORIZATION": sent}
+        request = {
+            "REQUEST_METHOD": "GET",
+            "PATH_INFO": path,
+            "QUERY_STRING": "q=rice",
+            "HTTP_AUTHORIZATION": sent,
+        }
         app(request, lambda line, _: statuses.append(int(line[:3])))
     assert statuses == [status, 200]
 
 
 def test_a_port_in_use_is_a_clear_error(kitchen):
     with socket.create_server(("127.0.0.1", 0)) as taken:
-        assert "Cannot listen on" in kitchen.cli("run", "--listen", f"127.0.0.1:{taken.getsockname()[1]}", status=2).stderr
+        assert (
+            "Cannot listen on"
+            in kitchen.cli(
+                "run", "--listen", f"127.0.0.1:{taken.getsockname()[1]}", status=2
+            ).stderr
+        )
 
 
 def test_lag_rises_with_no_worker_and_no_redis_and_is_zero_when_idle(kitchen, url):
@@ -85,9 +106,15 @@ def test_lag_rises_with_no_worker_and_no_redis_and_is_zero_when_idle(kitchen, ur
     kitchen.sync()
     after = scrape(url)
     assert (after[lag], after[pending], after["ftsync_events_total", ("shard", "0")]) == (0, 0, 1)
-    assert after["ftsync_entities_total", ("index", "recipes"), ("outcome", "written"), ("shard", "0")] == 4
+    assert (
+        after["ftsync_entities_total", ("index", "recipes"), ("outcome", "written"), ("shard", "0")]
+        == 4
+    )
     assert after["ftsync_failed_entities", ("index", "recipes"), ("shard", "0")] == 0
-    assert (after["ftsync_sync_latency_seconds_count",], after["ftsync_sync_latency_seconds_sum",] > 0.1) == (1, True)
+    assert (
+        after["ftsync_sync_latency_seconds_count",],
+        after["ftsync_sync_latency_seconds_sum",] > 0.1,
+    ) == (1, True)
 
 
 def test_counters_never_fall_over_restarting_workers_and_no_files_pile_up(kitchen, url):
@@ -99,7 +126,11 @@ def test_counters_never_fall_over_restarting_workers_and_no_files_pile_up(kitche
             files = files or set(kitchen.folder.iterdir())
             os.kill(service.workers()[0], signal.SIGKILL)
         if number % 10 == 9:
-            now = {k: v for k, v in scrape(url).items() if k[0].endswith(("_total", "_count", "_bucket"))}
+            now = {
+                k: v
+                for k, v in scrape(url).items()
+                if k[0].endswith(("_total", "_count", "_bucket"))
+            }
             assert [series for series in earlier if now[series] < earlier[series]] == []
             earlier = now
     assert earlier["ftsync_events_total", ("shard", "0")] == 200

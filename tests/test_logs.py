@@ -1,6 +1,6 @@
 import json
 
-from ftsync.observe import logs
+from ftsync import logs
 
 
 def test_json_lines_hold_back_repeats_and_keep_text_inert(capsys, monkeypatch):

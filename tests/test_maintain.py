@@ -7,14 +7,22 @@ SCHEMA = """
     CREATE TABLE docs (id INTEGER PRIMARY KEY, body, deleted_at);
     CREATE TABLE pins (doc REFERENCES docs, deleted_at);
 """
-FORMATS = ["strftime('%s', {})", "strftime('%s', {}) + 0", "strftime('%s', {}) * 1000", "datetime({})", "strftime('%Y-%m-%dT%H:%M:%SZ', {})", "julianday({})"]
+FORMATS = [
+    "strftime('%s', {})",
+    "strftime('%s', {}) + 0",
+    "strftime('%s', {}) * 1000",
+    "datetime({})",
+    "strftime('%Y-%m-%dT%H:%M:%SZ', {})",
+    "julianday({})",
+]
 INDEXES = {"docs": fts("SELECT id, body FROM docs")}
 
 
 @pytest.mark.parametrize("stamp", FORMATS)
 def test_only_rows_past_their_retention_in_named_tables_are_purged(make, stamp):
     old, recent = (stamp.format(f"'now', '-{days} days'") for days in (31, 29))
-    rows = f"""INSERT INTO docs VALUES (1, 'x', {old}), (2, 'x', {recent}), (3, 'x', NULL), (4, 'x', 0), (5, 'x', 'no'), (6, 'x', {old});
+    rows = f"""INSERT INTO docs VALUES (1, 'x', {old}), (2, 'x', {recent}), (3, 'x',
+        NULL), (4, 'x', 0), (5, 'x', 'no'), (6, 'x', {old});
                INSERT INTO pins VALUES (6, {old})"""
     project = make(SCHEMA + rows, indexes=INDEXES, retention={"docs": {}}).apply()
     assert project.json("maintain", "--dry-run")["shards"][0]["purged"] == {"docs": 2}
@@ -34,7 +42,10 @@ def test_the_outbox_is_trimmed_segments_are_merged_and_space_is_given_back(notes
     notes.write("DELETE FROM notes WHERE id > 0")
     notes.sync()
     report = notes.json("maintain", "--vacuum")["shards"][0]
-    assert (report["outbox_trimmed"], notes.rows("SELECT count(*) FROM _ftsync_outbox")) == (13, [(1,)])
+    assert (report["outbox_trimmed"], notes.rows("SELECT count(*) FROM _ftsync_outbox")) == (
+        13,
+        [(1,)],
+    )
     assert notes.index_rows("SELECT count(DISTINCT segid) FROM notes_fts_idx") == [(1,)]
     assert sum(report["after"].values()) < sum(report["before"].values()) / 2
     assert notes.producer.wait(0) == notes.count("reconciles", "broken_history") == 0
@@ -42,11 +53,18 @@ def test_the_outbox_is_trimmed_segments_are_merged_and_space_is_given_back(notes
 
 def test_a_retention_mistake_is_named(make):
     project = make(SCHEMA, indexes=INDEXES, retention={"docs": {"column": "deleted"}}).apply()
-    assert 'retention.docs: column: there is no "deleted". Did you mean "deleted_at"?' in project.cli("maintain", status=2).stderr
+    assert (
+        'retention.docs: column: there is no "deleted". Did you mean "deleted_at"?'
+        in project.cli("maintain", status=2).stderr
+    )
 
 
 def test_workers_maintain_only_where_the_config_opts_in(make):
-    project = make(SCHEMA + "INSERT INTO docs VALUES (1, 'x', '2001-01-01')", indexes=INDEXES, retention={"docs": {}}).apply()
+    project = make(
+        SCHEMA + "INSERT INTO docs VALUES (1, 'x', '2001-01-01')",
+        indexes=INDEXES,
+        retention={"docs": {}},
+    ).apply()
     project.cli("run", "--burst")
     assert project.search("x") == [1]
     project.configure(schedule={"maintain_seconds": 3600})

@@ -8,28 +8,49 @@ from tests.harness import fts
 
 @pytest.fixture
 def project(make):
-    project = make(NOTES + "INSERT INTO notes (id, body) VALUES (1, 'a')", shards=2, indexes={"n": fts("SELECT * FROM notes")})
+    project = make(
+        NOTES + "INSERT INTO notes (id, body) VALUES (1, 'a')",
+        shards=2,
+        indexes={"n": fts("SELECT * FROM notes")},
+    )
     (project.folder / "migrations").mkdir()
     return project.apply()
 
 
 def add(project, **scripts):
     for name, sql in scripts.items():
-        (project.folder / "migrations" / f"{name[1:].replace('_down', '.down')}.sql").write_text(sql)
+        (project.folder / "migrations" / f"{name[1:].replace('_down', '.down')}.sql").write_text(
+            sql
+        )
 
 
 def test_migrations_run_in_numeric_order_on_every_shard_after_a_backup(project):
-    add(project, m10_ten="UPDATE notes SET body = body || ' ten'", m9_nine="BEGIN; UPDATE notes SET body = 'nine'; COMMIT;")
-    assert project.json("migrate", "--dry-run")["shards"][0] == {"shard": 0, "backup": None, "scripts": ["9_nine.sql", "10_ten.sql"]}
+    add(
+        project,
+        m10_ten="UPDATE notes SET body = body || ' ten'",
+        m9_nine="BEGIN; UPDATE notes SET body = 'nine'; COMMIT;",
+    )
+    assert project.json("migrate", "--dry-run")["shards"][0] == {
+        "shard": 0,
+        "backup": None,
+        "scripts": ["9_nine.sql", "10_ten.sql"],
+    }
     backups = [report["backup"] for report in project.json("migrate")["shards"]]
-    assert [project.keep(sqlite3.connect(b)).execute("SELECT body FROM notes").fetchall() for b in backups] == [[("a",)]] * 2
+    assert [
+        project.keep(sqlite3.connect(b)).execute("SELECT body FROM notes").fetchall()
+        for b in backups
+    ] == [[("a",)]] * 2
     assert project.rows("SELECT version FROM migration_history", shard=1) == [(9,), (10,)]
     assert project.search('"nine ten"') == [1, 1]
     assert project.cli("migrate").output == "Up to date.\n"
 
 
 def test_a_new_column_reaches_an_index_that_selects_star(project):
-    add(project, m1="ALTER TABLE notes ADD extra DEFAULT 'fresh'", m1_down="ALTER TABLE notes DROP extra")
+    add(
+        project,
+        m1="ALTER TABLE notes ADD extra DEFAULT 'fresh'",
+        m1_down="ALTER TABLE notes DROP extra",
+    )
     project.cli("migrate")
     assert project.search("fresh") == [1, 1]
     project.cli("migrate", "--to", 0)
@@ -39,12 +60,21 @@ def test_a_new_column_reaches_an_index_that_selects_star(project):
 
 @pytest.mark.parametrize(
     ("sql", "reason"),
-    [("SELECT nonsense", "no such column"), ("CREATE TABLE c (n REFERENCES notes); INSERT INTO c VALUES (9)", "no parent row")],
+    [
+        ("SELECT nonsense", "no such column"),
+        ("CREATE TABLE c (n REFERENCES notes); INSERT INTO c VALUES (9)", "no parent row"),
+    ],
 )
 def test_a_failing_migration_leaves_nothing_of_itself(project, sql, reason):
-    add(project, m1="UPDATE notes SET body = 'one'", m2=f"UPDATE notes SET body = 'two'; COMMIT; {sql}")
+    add(
+        project,
+        m1="UPDATE notes SET body = 'one'",
+        m2=f"UPDATE notes SET body = 'two'; COMMIT; {sql}",
+    )
     assert reason in project.cli("migrate", status=2).stderr
-    assert project.rows("SELECT body, (SELECT max(version) FROM migration_history) FROM notes") == [("one", 1)]
+    assert project.rows("SELECT body, (SELECT max(version) FROM migration_history) FROM notes") == [
+        ("one", 1)
+    ]
 
 
 @pytest.mark.parametrize(

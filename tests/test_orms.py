@@ -27,7 +27,9 @@ def bodies(project):
 
 
 def test_sqlalchemy(notes):
-    engine = sqlalchemy.create_engine(f"sqlite:///{notes.sources[0]}", connect_args={"factory": notes.producer.connection_factory})
+    engine = sqlalchemy.create_engine(
+        f"sqlite:///{notes.sources[0]}", connect_args={"factory": notes.producer.connection_factory}
+    )
     with orm.Session(engine) as session:
         session.add_all([first := Note(body="a"), Note(body="b")])
         session.commit()
@@ -37,7 +39,9 @@ def test_sqlalchemy(notes):
         session.delete(first)
         session.commit()
     with engine.connect().execution_options(isolation_level="AUTOCOMMIT") as core:
-        assert core.execute(sqlalchemy.text("DELETE FROM notes WHERE id = 4 RETURNING body")).all() == [("bulk",)]
+        assert core.execute(
+            sqlalchemy.text("DELETE FROM notes WHERE id = 4 RETURNING body")
+        ).all() == [("bulk",)]
     engine.dispose()
     assert bodies(notes) == ["b", "bulk"]
 
@@ -60,7 +64,8 @@ from ftsync_producers import Producer
 
 producer = Producer("ftsync.toml")
 settings.configure(DATABASES={"default": {
-    "ENGINE": "django.db.backends.sqlite3", "NAME": "app.db", "OPTIONS": {"factory": producer.connection_factory}}})
+    "ENGINE": "django.db.backends.sqlite3", "NAME": "app.db",
+        "OPTIONS": {"factory": producer.connection_factory}}})
 django.setup()
 from django.db import connection, migrations, models, transaction
 from django.db.migrations.state import ProjectState
@@ -93,7 +98,8 @@ with transaction.atomic():
     except KeyError:
         pass
 show()
-state, Note = migrate(state, migrations.AlterField("Note", "body", models.CharField(max_length=9, default="filled")))
+state, Note = migrate(state, migrations.AlterField("Note", "body",
+    models.CharField(max_length=9, default="filled")))
 Note.objects.filter(id=1).delete()
 show()
 """

@@ -36,7 +36,11 @@ EXTRA = """
         ("SELECT id, text, code AS text FROM doc", 'two columns named "text"'),
         ("SELECT id FROM doc", "no column to search"),
         ("SELECT id, text AS rank FROM doc", "None may be named rank"),
-        pytest.param("SELECT id, " + "(" * 5000 + "text" + ")" * 5000 + " FROM doc", "SQLite refuses", id="deep"),
+        pytest.param(
+            "SELECT id, " + "(" * 5000 + "text" + ")" * 5000 + " FROM doc",
+            "SQLite refuses",
+            id="deep",
+        ),
         pytest.param("SELECT id, text FROM doc" + " " * 100_000, "longer than 100,000", id="long"),
     ],
 )
@@ -63,7 +67,9 @@ def test_explain_shows_columns_paths_and_missing_indexes(kitchen):
         "paths": ["tags(id) → recipe_tags(tag_id) → recipe_tags(recipe_id) → recipes(id)"],
         "untraced": None,
     }
-    assert plan["missing_indexes"] == ['CREATE INDEX "recipe_tags_tag_id" ON "recipe_tags" ("tag_id");']
+    assert plan["missing_indexes"] == [
+        'CREATE INDEX "recipe_tags_tag_id" ON "recipe_tags" ("tag_id");'
+    ]
     assert plan["full_scan"] is False
 
 
@@ -79,16 +85,28 @@ def test_columns_that_the_authorizer_leaves_out_are_watched(make):
 @pytest.mark.parametrize(
     ("query", "scans"),
     [
-        ("SELECT d.id, count(*) AS n FROM doc d JOIN part p ON p.doc_id = d.id GROUP BY d.id", False),
-        ("SELECT id, n FROM doc LEFT JOIN (SELECT doc_id, count(*) AS n FROM part GROUP BY 1) ON doc_id = id", True),
+        (
+            "SELECT d.id, count(*) AS n FROM doc d JOIN part p ON p.doc_id = d.id GROUP BY d.id",
+            False,
+        ),
+        (
+            "SELECT id, n FROM doc LEFT JOIN (SELECT doc_id, count(*) AS n FROM part "
+            "GROUP BY 1) ON doc_id = id",
+            True,
+        ),
     ],
 )
 def test_explain_says_whether_the_key_reaches_the_root_table(make, query, scans):
-    assert make(SCHEMA, indexes={"d": fts(query)}).json("explain")["indexes"]["d"]["full_scan"] is scans
+    assert (
+        make(SCHEMA, indexes={"d": fts(query)}).json("explain")["indexes"]["d"]["full_scan"]
+        is scans
+    )
 
 
 def test_a_shared_column_does_not_widen_a_route(make):
     query = """SELECT d.id, t.text FROM doc d JOIN author a ON a.id = d.author_id
                JOIN tag t ON t.id = a.team_id AND t.text = d.code"""
     tables = make(SCHEMA, indexes={"d": fts(query)}).json("explain")["indexes"]["d"]["tables"]
-    assert tables["tag"]["paths"] == ["tag(id) → author(team_id) → author(id) → doc(author_id) → doc(id)"]
+    assert tables["tag"]["paths"] == [
+        "tag(id) → author(team_id) → author(id) → doc(author_id) → doc(id)"
+    ]

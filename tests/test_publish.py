@@ -17,8 +17,15 @@ def test_only_the_columns_that_tracing_needs_are_kept(kitchen):
     db = kitchen.plain()
     with db:
         db.execute("UPDATE ingredients SET recipe_id = 2 WHERE id = 1")
-        kitchen.producer.publish(db, "Ingredients", {"RECIPE_ID": 1, "item": "saffron"}, {"recipe_id": "2", "item": object()})
-    assert kitchen.events() == [{"table": "Ingredients", "before": {"recipe_id": 1}, "after": {"recipe_id": "2"}}]
+        kitchen.producer.publish(
+            db,
+            "Ingredients",
+            {"RECIPE_ID": 1, "item": "saffron"},
+            {"recipe_id": "2", "item": object()},
+        )
+    assert kitchen.events() == [
+        {"table": "Ingredients", "before": {"recipe_id": 1}, "after": {"recipe_id": "2"}}
+    ]
     kitchen.sync()
     assert (kitchen.search("saffron"), kitchen.count("reconciles")) == ([2], 0)
 
@@ -83,7 +90,9 @@ def test_publishing_leaves_the_callers_connection_as_it_was(notes):
     db.text_factory, db.row_factory = bytes, lambda _, row: {"row": row}
     db.execute("INSERT INTO notes (id) VALUES (41), (42)")
     notes.producer.touch(db, "notes", 42)
-    assert db.execute("SELECT last_insert_rowid(), changes(), 'a'").fetchone() == {"row": (42, 2, b"a")}
+    assert db.execute("SELECT last_insert_rowid(), changes(), 'a'").fetchone() == {
+        "row": (42, 2, b"a")
+    }
     for row in db.execute("DELETE FROM notes RETURNING id"):
         notes.producer.touch(db, "notes", row["row"][0])
     db.rollback()
@@ -103,7 +112,10 @@ def test_the_producer_loads_neither_sqlglot_nor_rq(notes):
     script = """import sys, ftsync_producers
 with ftsync_producers.Producer() as p, p.connect() as db: db.execute("INSERT INTO notes (id) VALUES (1)")
 print({"sqlglot", "rq", "ftsync"} & set(sys.modules))"""
-    assert subprocess.check_output([sys.executable, "-c", script], cwd=notes.folder, text=True) == "set()\n"
+    assert (
+        subprocess.check_output([sys.executable, "-c", script], cwd=notes.folder, text=True)
+        == "set()\n"
+    )
 
 
 def test_the_outbox_stays_small_under_steady_writing(notes):
@@ -134,7 +146,9 @@ MALFORMED = {
 
 def test_malformed_events_are_kept_and_block_nothing(notes):
     with notes.plain() as db:
-        db.executemany("INSERT INTO _ftsync_outbox (event) VALUES (CAST(? AS TEXT))", [(e,) for e in MALFORMED])
+        db.executemany(
+            "INSERT INTO _ftsync_outbox (event) VALUES (CAST(? AS TEXT))", [(e,) for e in MALFORMED]
+        )
     notes.write("INSERT INTO notes (id, body) VALUES (1, 'behind')")
     notes.sync()
     assert notes.search("behind") == [1]
@@ -149,7 +163,10 @@ def test_malformed_events_are_kept_and_block_nothing(notes):
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be"])
 def test_publish_reads_a_file_however_it_was_saved(notes, encoding):
     notes.bypass("INSERT INTO notes (id, body) VALUES (1, 'one'), (2, 'two')")
-    lines = '{"index": "notes", "key": 1}\r\n\r\n{"table": "notes", "before": null, "after": {"id": 2, "body": "é\u2028"}}'
+    lines = (
+        '{"index": "notes", "key": 1}\r\n\r\n{"table": "notes", "before": null, '
+        '"after": {"id": 2, "body": "é\u2028"}}'
+    )
     (notes.folder / "events").write_bytes(lines.encode(encoding))
     assert notes.json("publish", notes.folder / "events") == {"published": 2, "malformed": 0}
     notes.sync()
@@ -179,13 +196,19 @@ def test_publish_names_a_bad_line_and_carries_on(notes):
 def test_debezium_envelopes(kitchen, wrapped, sql, op, before, after, reconciles):
     kitchen.bypass(sql)
     event = {"op": op, "before": before, "after": after, "source": {"table": "steps"}}
-    kitchen.cli("publish", stdin=json.dumps({"schema": {}, "payload": event} if wrapped else event) + "\nnull")
+    kitchen.cli(
+        "publish",
+        stdin=json.dumps({"schema": {}, "payload": event} if wrapped else event) + "\nnull",
+    )
     kitchen.sync()
     kitchen.assert_exact()
     assert kitchen.count("reconciles") == reconciles
 
 
-@pytest.mark.skipif(not shutil.which("sqlite3") or not shutil.which("redis-cli"), reason="needs sqlite3 and redis-cli")
+@pytest.mark.skipif(
+    not shutil.which("sqlite3") or not shutil.which("redis-cli"),
+    reason="needs sqlite3 and redis-cli",
+)
 def test_writers_in_the_sqlite3_shell_and_redis_cli(make_kitchen, redis):
     kitchen = make_kitchen(redis=redis.url)
     kitchen.start()
@@ -216,5 +239,10 @@ def test_shard_for_is_djb2_over_utf16(make):
 
     with Producer(make(shards=5).path) as producer:
         assert producer.shard_for("a") == 177670 % 5
-        for key, text in [("10.1000/xyz",) * 2, ("𝒳é雨" * 9,) * 2, (42, "42"), ([1, "a"], '[1,"a"]')]:
+        for key, text in [
+            ("10.1000/xyz",) * 2,
+            ("𝒳é雨" * 9,) * 2,
+            (42, "42"),
+            ([1, "a"], '[1,"a"]'),
+        ]:
             assert producer.shard_for(key) == reference(text)

@@ -1,8 +1,8 @@
 """Changes that break other tools, written through a capturing connection."""
 
+import shutil
 import sqlite3
 import subprocess
-import shutil
 import threading
 
 import pytest
@@ -36,7 +36,10 @@ def test_children_added_while_no_worker_runs_refresh_every_parent(kitchen):
 
 
 def test_a_tag_is_linked_renamed_unlinked_and_deleted(kitchen):
-    assert sorted(after(kitchen, "INSERT INTO recipe_tags VALUES (2, 1)").search("spanish")) == [1, 2]
+    assert sorted(after(kitchen, "INSERT INTO recipe_tags VALUES (2, 1)").search("spanish")) == [
+        1,
+        2,
+    ]
     after(kitchen, "UPDATE tags SET name = 'iberian' WHERE id = 1")
     assert (sorted(kitchen.search("iberian")), kitchen.search("spanish")) == ([1, 2], [])
     assert after(kitchen, "DELETE FROM recipe_tags WHERE recipe_id = 2").search("iberian") == [1]
@@ -44,8 +47,13 @@ def test_a_tag_is_linked_renamed_unlinked_and_deleted(kitchen):
 
 
 def test_moving_an_ingredient_updates_both_recipes(kitchen):
-    assert after(kitchen, "UPDATE ingredients SET recipe_id = 2 WHERE id = 1").search("saffron") == [2]
-    assert after(kitchen, "UPDATE ingredients SET recipe_id = NULL WHERE id = 1").search("saffron") == []
+    assert after(kitchen, "UPDATE ingredients SET recipe_id = 2 WHERE id = 1").search(
+        "saffron"
+    ) == [2]
+    assert (
+        after(kitchen, "UPDATE ingredients SET recipe_id = NULL WHERE id = 1").search("saffron")
+        == []
+    )
 
 
 def test_an_entity_outlives_its_only_child(kitchen):
@@ -97,8 +105,12 @@ def test_replace_and_a_bare_delete_leave_nothing_stale(kitchen):
 
 
 def test_null_is_not_the_word_none(kitchen):
-    assert after(kitchen, "UPDATE recipes SET description = 'creamy' WHERE id = 2").search("creamy") == [2]
-    assert after(kitchen, "UPDATE recipes SET description = NULL WHERE id = 2").search("creamy") == []
+    assert after(kitchen, "UPDATE recipes SET description = 'creamy' WHERE id = 2").search(
+        "creamy"
+    ) == [2]
+    assert (
+        after(kitchen, "UPDATE recipes SET description = NULL WHERE id = 2").search("creamy") == []
+    )
     assert kitchen.search("None") == []
 
 
@@ -171,7 +183,9 @@ def test_a_change_behind_a_running_reconcile_gets_another_pass(make):
 
 @pytest.mark.parametrize("value", ["'seven'", "x'00ff'", "2.5", "-9223372036854775808", "''"])
 def test_keys_keep_their_type(make, value):
-    project = make("CREATE TABLE t (k PRIMARY KEY, body)", indexes={"t": fts("SELECT * FROM t", "k")}).apply()
+    project = make(
+        "CREATE TABLE t (k PRIMARY KEY, body)", indexes={"t": fts("SELECT * FROM t", "k")}
+    ).apply()
     after(project, f"INSERT INTO t VALUES ({value}, 'here'), (1, 'other')")
     assert project.search("here") == list(project.rows(f"SELECT {value}")[0])
     assert after(project, "DELETE FROM t WHERE body = 'here'").search("here") == []
@@ -181,7 +195,8 @@ def test_keys_keep_their_type(make, value):
 def test_a_plain_shell_joins_the_source_to_the_index(kitchen):
     sql = """ATTACH 'file:app.search.db?mode=ro' AS search;
              SELECT title FROM (SELECT r.title, bm25(recipes_fts) AS score FROM recipes r
-             JOIN search.recipes_fts ON recipes_fts.rowid = r.id WHERE recipes_fts MATCH 'rice') ORDER BY score"""
+             JOIN search.recipes_fts ON recipes_fts.rowid = r.id
+                 WHERE recipes_fts MATCH 'rice') ORDER BY score"""
     found = subprocess.check_output(["sqlite3", "app.db", sql], cwd=kitchen.folder, text=True)
     assert sorted(found.split()) == ["Paella", "Risotto"]
 
@@ -197,4 +212,6 @@ def test_idle_workers_and_searchers_do_not_block_a_checkpoint(kitchen):
     kitchen.write("UPDATE recipes SET title = 'Stew'")
     kitchen.producer.wait(30)
     for path in (kitchen.sources[0], kitchen.index_files[0]):
-        assert kitchen.keep(sqlite3.connect(path)).execute("PRAGMA wal_checkpoint(TRUNCATE)").fetchone() == (0, 0, 0)
+        assert kitchen.keep(sqlite3.connect(path)).execute(
+            "PRAGMA wal_checkpoint(TRUNCATE)"
+        ).fetchone() == (0, 0, 0)

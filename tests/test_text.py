@@ -38,17 +38,24 @@ CASES = [
 ]
 
 
-@pytest.mark.parametrize(("kind", "match"), [("fts", "words"), ("localized", "words"), ("localized", "contains")])
+@pytest.mark.parametrize(
+    ("kind", "match"), [("fts", "words"), ("localized", "words"), ("localized", "contains")]
+)
 def test_each_script_folds_what_people_omit_and_keeps_what_differs(make, kind, match):
     project = make(
-        "CREATE TABLE t (id INTEGER PRIMARY KEY, body)", indexes={"t": {"kind": kind, "query": "SELECT * FROM t", "key": "id"}}
+        "CREATE TABLE t (id INTEGER PRIMARY KEY, body)",
+        indexes={"t": {"kind": kind, "query": "SELECT * FROM t", "key": "id"}},
     )
     with project.plain() as db:
         db.executemany("INSERT INTO t VALUES (?, ?)", enumerate(case[0] for case in CASES))
     project.apply()
     for key, (text, found, not_found) in enumerate(CASES):
         for query in found:
-            hits = [hit for hit in project.searcher.search("t", query, match=match).hits if hit.key == key]
+            hits = [
+                hit
+                for hit in project.searcher.search("t", query, match=match).hits
+                if hit.key == key
+            ]
             assert [hit.fields["body"] for hit in hits] == [text], query
             assert "<mark>" in hits[0].snippet, query
         assert [query for query in not_found if key in project.search(query, match=match)] == []
@@ -56,7 +63,15 @@ def test_each_script_folds_what_people_omit_and_keeps_what_differs(make, kind, m
 
 @pytest.mark.parametrize(
     ("typed", "tag"),
-    [("pt_BR", "pt-BR"), ("PT-br", "pt-BR"), ("zh_hant_tw", "zh-Hant-TW"), ("es-419", "es-419"), ("de-1996", "de-1996"), ("title", None), ("", None)],
+    [
+        ("pt_BR", "pt-BR"),
+        ("PT-br", "pt-BR"),
+        ("zh_hant_tw", "zh-Hant-TW"),
+        ("es-419", "es-419"),
+        ("de-1996", "de-1996"),
+        ("title", None),
+        ("", None),
+    ],
 )
 def test_tags_are_read_in_any_case_and_separator(typed, tag):
     assert canonical(typed) == tag

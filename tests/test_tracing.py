@@ -17,9 +17,14 @@ class Writer:
     def __init__(self, project, seed):
         self.project, self.dice, self.db = project, random.Random(seed), project.plain()
         self.db.row_factory = sqlite3.Row
-        names = self.db.execute("SELECT name FROM sqlite_master WHERE type = 'table' AND name NOT GLOB '_ft*'")
+        names = self.db.execute(
+            "SELECT name FROM sqlite_master WHERE type = 'table' AND name NOT GLOB '_ft*'"
+        )
         self.columns = {
-            name: [row["name"] for row in self.db.execute("SELECT * FROM pragma_table_info(?)", (name,))]
+            name: [
+                row["name"]
+                for row in self.db.execute("SELECT * FROM pragma_table_info(?)", (name,))
+            ]
             for (name,) in names.fetchall()
         }
 
@@ -43,12 +48,18 @@ class Writer:
             before = self.dice.choice(rows) if rows and self.dice.random() < 0.6 else None
             where = " AND ".join(f"[{column}] IS ?" for column in columns)
             if before is None:
-                sql, values = f"INSERT INTO {name} VALUES ({','.join('?' * len(columns))})", list(map(self.value, columns))
+                sql, values = (
+                    f"INSERT INTO {name} VALUES ({','.join('?' * len(columns))})",
+                    list(map(self.value, columns)),
+                )
             elif deleting := self.dice.random() < 0.25:
                 sql, values = f"DELETE FROM {name} WHERE {where}", before
             else:
                 column = self.dice.choice(columns)
-                sql, values = f"UPDATE {name} SET [{column}] = ? WHERE {where}", [self.value(column), *before]
+                sql, values = (
+                    f"UPDATE {name} SET [{column}] = ? WHERE {where}",
+                    [self.value(column), *before],
+                )
             try:
                 (after,) = self.db.execute(f"{sql} RETURNING *", values).fetchall()
             except sqlite3.IntegrityError:
@@ -97,7 +108,9 @@ def test_a_traced_change_recomputes_only_the_entities_linked_to_it(make, monkeyp
         writer.db.commit()
         project.sync()
         project.assert_exact()
-        assert recomputed <= {tuple(row) for image in images for row in writer.db.execute(linked[table], image)}
+        assert recomputed <= {
+            tuple(row) for image in images for row in writer.db.execute(linked[table], image)
+        }
     write_in_batches(project, writer, tables)
     assert project.count("reconciles") == 0
 

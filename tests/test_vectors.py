@@ -11,13 +11,22 @@ from tests.harness import ROOT, fts
 from tests.servers import until
 
 QUERY = "SELECT id, body, views FROM notes"
-VECTORS = {"kind": "vector", "query": QUERY, "key": "id", "unindexed": ["views"], "dimensions": 8, "embedder": "tests.embedders:embed"}
+VECTORS = {
+    "kind": "vector",
+    "query": QUERY,
+    "key": "id",
+    "unindexed": ["views"],
+    "dimensions": 8,
+    "embedder": "tests.embedders:embed",
+}
 
 
 @pytest.fixture
 def make_notes(make, monkeypatch):
     monkeypatch.setattr(embedders, "calls", [])
-    return lambda **extra: make(NOTES, indexes={"vectors": VECTORS, "words": fts(QUERY, unindexed=["views"])}, **extra).apply()
+    return lambda **extra: make(
+        NOTES, indexes={"vectors": VECTORS, "words": fts(QUERY, unindexed=["views"])}, **extra
+    ).apply()
 
 
 def put(project, texts, shard=0):
@@ -33,7 +42,8 @@ def test_vectors_are_little_endian_float32_and_made_only_for_changed_text(make_n
     project.sync()
     assert embedders.calls == [["one", "two"], ["deux"]]
     assert project.index_rows("SELECT * FROM vectors_embeddings ORDER BY 1") == [
-        (key, struct.pack("<8f", *embedders.vector(text))) for key, text in [(1, "one"), (2, "deux")]
+        (key, struct.pack("<8f", *embedders.vector(text)))
+        for key, text in [(1, "one"), (2, "deux")]
     ]
 
 
@@ -47,7 +57,9 @@ def test_a_vector_is_never_stored_for_text_that_changed_meanwhile(make_notes, mo
 
     monkeypatch.setattr(embedders, "meanwhile", edit_meanwhile)
     put(project, {1: "amber"})
-    assert project.index_rows("SELECT embedding FROM vectors_embeddings") == [(struct.pack("<8f", *embedders.vector("teal")),)]
+    assert project.index_rows("SELECT embedding FROM vectors_embeddings") == [
+        (struct.pack("<8f", *embedders.vector("teal")),)
+    ]
 
 
 def test_a_bad_vector_fails_its_entity_alone(make_notes):
@@ -71,26 +83,41 @@ def test_top_k_is_exact_across_shards_and_follows_changes(make_notes, monkeypatc
     project, texts = make_notes(shards=3), {}
     for round_ in range(3):
         for shard in range(3):
-            changed = {key: f"text {key} {round_}" for key in range(shard + 9 * round_, 40 + 9 * round_, 3)}
+            changed = {
+                key: f"text {key} {round_}" for key in range(shard + 9 * round_, 40 + 9 * round_, 3)
+            }
             put(project, changed, shard)
             texts |= changed
         project.write("DELETE FROM notes WHERE id = ?", 3 * round_)
         del texts[3 * round_]
         project.sync()
         query = np.array(embedders.vector("query"))
-        cosines = {k: (v := np.array(embedders.vector(t))) @ query / np.linalg.norm(v) / np.linalg.norm(query) for k, t in texts.items()}
+        cosines = {
+            k: (v := np.array(embedders.vector(t)))
+            @ query
+            / np.linalg.norm(v)
+            / np.linalg.norm(query)
+            for k, t in texts.items()
+        }
         expected = sorted(cosines, key=cosines.get, reverse=True)
         page = project.searcher.search("vectors", "query", limit=5, offset=2)
         assert (page.total, [hit.key for hit in page.hits]) == (len(texts), expected[2:7])
-        assert [hit.score for hit in page.hits] == pytest.approx([cosines[key] for key in expected[2:7]], abs=1e-6)
-        assert project.search("query", limit=4, filters={"views": 1}) == [key for key in expected if key % 2][:4]
+        assert [hit.score for hit in page.hits] == pytest.approx(
+            [cosines[key] for key in expected[2:7]], abs=1e-6
+        )
+        assert (
+            project.search("query", limit=4, filters={"views": 1})
+            == [key for key in expected if key % 2][:4]
+        )
 
 
 def test_hybrid_is_reciprocal_rank_fusion(make_notes):
     project = make_notes()
     put(project, {n: "tea " * (n % 3) + f"number {n}" for n in range(12)})
     rankings = project.search("tea", "words"), project.search("tea", "vectors")
-    expected = {key: sum(1 / (61 + r.index(key)) for r in rankings if key in r) for key in range(12)}
+    expected = {
+        key: sum(1 / (61 + r.index(key)) for r in rankings if key in r) for key in range(12)
+    }
     hits = project.json("search", "words", "tea", "--hybrid", "vectors")["hits"]
     assert {hit["key"]: hit["score"] for hit in hits} == pytest.approx(expected)
     assert [hit["score"] for hit in hits] == pytest.approx(sorted(expected.values(), reverse=True))

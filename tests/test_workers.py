@@ -86,10 +86,14 @@ def test_entries_that_come_late_twice_or_from_another_history(make_kitchen, redi
 
 def test_the_stock_rq_commands_work(make_kitchen, redis):
     kitchen = make_kitchen(redis=redis.url)
-    worker = Service(kitchen.folder, "worker", "-w", "ftsync.Worker", "--url", redis.url, module="rq.cli")
+    worker = Service(
+        kitchen.folder, "worker", "-w", "ftsync.Worker", "--url", redis.url, module="rq.cli"
+    )
     try:
         assert_syncs(kitchen)
-        info = subprocess.check_output([sys.executable, "-m", "rq.cli", "info", "--url", redis.url], text=True)
+        info = subprocess.check_output(
+            [sys.executable, "-m", "rq.cli", "info", "--url", redis.url], text=True
+        )
     finally:
         assert worker.stop() == 0, worker.log
     assert "ftsync:kitchen:0:live" in info
@@ -166,7 +170,10 @@ def test_work_goes_on_through_a_redis_fault_and_returns_to_it(make_kitchen, redi
         "stopped": (redis.stop, redis.start),
         "frozen": (redis.freeze, redis.thaw),
         "flushed": (redis.client.flushall, lambda: None),
-        "out of memory": (lambda: redis.client.config_set("maxmemory", 1), lambda: redis.client.config_set("maxmemory", 0)),
+        "out of memory": (
+            lambda: redis.client.config_set("maxmemory", 1),
+            lambda: redis.client.config_set("maxmemory", 0),
+        ),
     }[fault]
     begin()
     assert_syncs(kitchen, "During")
@@ -194,7 +201,11 @@ def test_the_stream_is_bounded_while_workers_are_down_and_trimmed_after(make_kit
     kitchen.producer.close()
     assert redis.client.xlen(STREAM) == broker.MAX_STREAM_ENTRIES
     kitchen.cli("run", "--burst")
-    assert (kitchen.search("edited"), redis.client.xlen(STREAM), redis.client.keys("rq:job*")) == ([1], 1, [])
+    assert (kitchen.search("edited"), redis.client.xlen(STREAM), redis.client.keys("rq:job*")) == (
+        [1],
+        1,
+        [],
+    )
 
 
 def test_a_wiped_stream_that_carried_direct_events_is_a_reconcile(make_kitchen, redis):
@@ -228,7 +239,12 @@ def test_foreign_and_pickled_jobs_are_rejected_without_running(make_kitchen, red
     jobs = [
         queue.enqueue("os.mkdir", trap),
         Queue(queue.name, redis.client).enqueue("ftsync.jobs.drain", Trap(trap)),
-        queue.enqueue("ftsync.jobs.drain", 0, on_success=Callback("callbacks.f"), on_failure=Callback("callbacks.f")),
+        queue.enqueue(
+            "ftsync.jobs.drain",
+            0,
+            on_success=Callback("callbacks.f"),
+            on_failure=Callback("callbacks.f"),
+        ),
     ]
     redis.client.hset(jobs[0].key, "meta", pickle.dumps(Trap(trap)))
     kitchen.start(env={"PYTHONPATH": str(kitchen.folder)})
@@ -237,9 +253,13 @@ def test_foreign_and_pickled_jobs_are_rejected_without_running(make_kitchen, red
     assert not Path(trap).exists()
 
 
-def test_projects_share_a_redis_but_a_second_database_under_one_name_is_refused(make_kitchen, start_redis):
+def test_projects_share_a_redis_but_a_second_database_under_one_name_is_refused(
+    make_kitchen, start_redis
+):
     redis = start_redis(password="hunter2")
-    production, staging, other = (make_kitchen(redis=redis.url, name=name) for name in ("kitchen", "kitchen", "other"))
+    production, staging, other = (
+        make_kitchen(redis=redis.url, name=name) for name in ("kitchen", "kitchen", "other")
+    )
     service = production.start()
     other.start()
     assert_syncs(production, "One")
@@ -256,7 +276,9 @@ def test_projects_share_a_redis_but_a_second_database_under_one_name_is_refused(
 def test_many_workers_serve_one_shard(kitchen):
     kitchen.start("--workers", 3)
     for number in range(200):
-        kitchen.write("INSERT INTO ingredients VALUES (NULL, ?, ?, 'more', NULL)", number % 3 + 1, number)
+        kitchen.write(
+            "INSERT INTO ingredients VALUES (NULL, ?, ?, 'more', NULL)", number % 3 + 1, number
+        )
     kitchen.producer.wait(30)
     kitchen.assert_exact()
     assert kitchen.count("events") == 200

@@ -29,7 +29,9 @@ def main(names):
     for name in ("FTSYNC_REDIS_URL", "FTSYNC_CONFIG"):
         os.environ.pop(name, None)
     logging.disable(logging.WARNING)
-    print(f"Python {platform.python_version()}, SQLite {sqlite3.sqlite_version}, {os.cpu_count()} cores\n")
+    print(
+        f"Python {platform.python_version()}, SQLite {sqlite3.sqlite_version}, {os.cpu_count()} cores\n"
+    )
     print("| Measure | Result | Target | | Medians |\n|---|---|---|---|---|")
     missed = 0
     for name in names or PARTS:

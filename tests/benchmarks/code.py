@@ -29,15 +29,24 @@ def random_vectors(texts):
 
 def copy_library(folder):
     def not_python(parent, names):
-        return [n for n in names if n in ("site-packages", "__pycache__") or ("." in n and not n.endswith(".py"))]
+        return [
+            n
+            for n in names
+            if n in ("site-packages", "__pycache__") or ("." in n and not n.endswith(".py"))
+        ]
 
     shutil.copytree(sysconfig.get_path("stdlib"), folder, ignore=not_python)
 
 
 @contextmanager
 def code_project(*left_out):
-    settings = example("code")[1] | {"migrations": str(SQL_FOLDER / "code" / "migrations"), "slow_query_ms": 10**6}
-    settings["indexes"] = {name: index for name, index in settings["indexes"].items() if name not in left_out}
+    settings = example("code")[1] | {
+        "migrations": str(SQL_FOLDER / "code" / "migrations"),
+        "slow_query_ms": 10**6,
+    }
+    settings["indexes"] = {
+        name: index for name, index in settings["indexes"].items() if name not in left_out
+    }
     with project(applied=False, **settings) as made:
         shutil.copy(SQL_FOLDER / "code" / "word_hashes.py", made.folder)
         made.cli("migrate")
@@ -45,13 +54,21 @@ def code_project(*left_out):
 
 
 def sample_names(made):
-    names = made.rows("SELECT name FROM symbols WHERE type IN ('function', 'method', 'class') LIMIT 200000")
+    names = made.rows(
+        "SELECT name FROM symbols WHERE type IN ('function', 'method', 'class') LIMIT 200000"
+    )
     return [name for (name,) in random.Random(0).sample(sorted(names), 200)]
 
 
 def p95_row(measure, action, names, at_most, detail=""):
     times = [timed(partial(action, name)) for name in names]
-    return Row(f"{measure}, p95", f"p50 {show(statistics.median(times))}{detail}", percentile(times, 0.95) * 1000, " ms", at_most=at_most)
+    return Row(
+        f"{measure}, p95",
+        f"p50 {show(statistics.median(times))}{detail}",
+        percentile(times, 0.95) * 1000,
+        " ms",
+        at_most=at_most,
+    )
 
 
 def run():
@@ -63,36 +80,61 @@ def run():
             (symbols,) = made.rows("SELECT count(*) FROM symbols")[0]
         made.apply()
         names, ask = sample_names(made), partial(lookup.ask, load_project(made.path), limit=1000)
-        yield p95_row("Code: symbol lookup", partial(ask, "symbol"), names, 50, f"; {symbols:,} symbols")
+        yield p95_row(
+            "Code: symbol lookup", partial(ask, "symbol"), names, 50, f"; {symbols:,} symbols"
+        )
         yield p95_row("Code: references, up to 1,000", partial(ask, "references"), names, 100)
         yield p95_row("Code: full-text search", partial(made.searcher.search, "code"), names, 100)
 
         start_workers(made)
-        files = [path for (path,) in made.rows("SELECT path FROM files WHERE size > 0 ORDER BY path")]
+        files = [
+            path for (path,) in made.rows("SELECT path FROM files WHERE size > 0 ORDER BY path")
+        ]
         for path in random.Random(0).sample(files, 1000):
             with (tree / path).open("a") as file:
                 file.write('\n\ndef freshly_added():\n    """A change."""\n    return 1\n')
         ingesting = timed(lambda: ingest.ingest(made.path, tree))
         syncing = timed(made.producer.wait)
         assert made.searcher.search("code", "freshly_added").total == 1000
-        detail = f"ingesting {show(ingesting)}, then {show(syncing)} until text and vectors were current"
-        yield Row("Code: 1,000 changed files searchable", detail, ingesting + syncing, " s", at_most=10)
+        detail = (
+            f"ingesting {show(ingesting)}, then {show(syncing)} until text and vectors were current"
+        )
+        yield Row(
+            "Code: 1,000 changed files searchable", detail, ingesting + syncing, " s", at_most=10
+        )
 
 
 def vectors():
     schema = f"""CREATE TABLE t (id INTEGER PRIMARY KEY, body);
                  WITH RECURSIVE n(i) AS (SELECT 1 UNION ALL SELECT i + 1 FROM n WHERE i < {SYMBOLS})
                  INSERT INTO t SELECT i, 'text ' || i FROM n"""
-    index = {"kind": "vector", "query": "SELECT * FROM t", "key": "id", "dimensions": 384, "embedder": f"{__name__}:random_vectors"}
+    index = {
+        "kind": "vector",
+        "query": "SELECT * FROM t",
+        "key": "id",
+        "dimensions": 384,
+        "embedder": f"{__name__}:random_vectors",
+    }
     with project(schema=schema, indexes={"t": index}, slow_query_ms=10**6) as made:
-        blobs = made.keep(sqlite3.connect(made.index_files[0])).execute("SELECT embedding FROM t_embeddings")
+        blobs = made.keep(sqlite3.connect(made.index_files[0])).execute(
+            "SELECT embedding FROM t_embeddings"
+        )
         matrix = np.array([np.frombuffer(blob, "<f4") for (blob,) in blobs])
         query = random_vectors([""])[0]
         first = timed(lambda: made.searcher.search("t", "query", limit=10))
-        rivals = {"NumPy product": lambda: matrix @ query, "ftsync": lambda: made.searcher.search("t", "query", limit=10)}
+        rivals = {
+            "NumPy product": lambda: matrix @ query,
+            "ftsync": lambda: made.searcher.search("t", "query", limit=10),
+        }
         times = medians({name: partial(timed, rival) for name, rival in rivals.items()}, 101)
     detail = f"{listed(times)}; the first search loads the matrix in {show(first)}"
-    yield Row("Vectors: top 10 of 100,000 × 384", detail, times["ftsync"] / times["NumPy product"], "× a bare product", at_most=1.5)
+    yield Row(
+        "Vectors: top 10 of 100,000 × 384",
+        detail,
+        times["ftsync"] / times["NumPy product"],
+        "× a bare product",
+        at_most=1.5,
+    )
 
 
 def large():
@@ -105,12 +147,29 @@ def large():
         copies = -(-(10**9) // size)
         repeat = "WITH RECURSIVE n(i) AS (SELECT 2 UNION ALL SELECT i + 1 FROM n WHERE i < ?) INSERT INTO"
         with db:
-            db.execute(f"{repeat} files SELECT 'x' || i || id, i || path, content_hash, language, size, modified_at, NULL FROM n, files", (copies,))
-            db.execute(f"{repeat} symbols SELECT 'x' || i || id, 'x' || i || file_id, name, qualified_name, type, signature, documentation, start_line, end_line, NULL FROM n, symbols", (copies,))
-            db.execute(f"{repeat} chunks SELECT 'x' || i || id, 'x' || i || symbol_id, content, NULL FROM n, chunks", (copies,))
+            db.execute(
+                f"{repeat} files SELECT 'x' || i || id, i || path, content_hash, "
+                f"language, size, modified_at, NULL FROM n, files",
+                (copies,),
+            )
+            db.execute(
+                f"{repeat} symbols SELECT 'x' || i || id, 'x' || i || file_id, name, "
+                f"qualified_name, type, signature, documentation, start_line, end_line, NULL FROM n, symbols",
+                (copies,),
+            )
+            db.execute(
+                f"{repeat} chunks SELECT 'x' || i || id, 'x' || i || symbol_id, content, NULL FROM n, chunks",
+                (copies,),
+            )
         built = timed(made.apply)
         search = partial(made.searcher.search, "code")
-        yield p95_row("Code: full-text search over 1 GB", search, names, 100, f"; {copies} copies, built in {show(built)}")
+        yield p95_row(
+            "Code: full-text search over 1 GB",
+            search,
+            names,
+            100,
+            f"; {copies} copies, built in {show(built)}",
+        )
 
         def rate():
             started, count = time.perf_counter(), 0
@@ -124,4 +183,10 @@ def large():
         busy = rate()
         assert rebuild.process.poll() is None
         rebuild.stop()
-        yield Row("Code: search speed during a rebuild", f"{busy:.0f} against {idle:.0f} searches a second", busy / idle * 100, "% of idle", 95)
+        yield Row(
+            "Code: search speed during a rebuild",
+            f"{busy:.0f} against {idle:.0f} searches a second",
+            busy / idle * 100,
+            "% of idle",
+            95,
+        )

@@ -21,10 +21,19 @@ class Row:
         return (self.at_least or self.value) <= self.value <= (self.at_most or self.value)
 
     def __str__(self):
-        target = f"≥ {self.at_least:g}" if self.at_least else f"≤ {self.at_most:g}" if self.at_most else ""
+        target = (
+            f"≥ {self.at_least:g}"
+            if self.at_least
+            else f"≤ {self.at_most:g}"
+            if self.at_most
+            else ""
+        )
         verdict = "" if not target else "met" if self.met else "MISSED"
         value = f"{self.value:,.0f}" if self.value >= 100 else f"{self.value:.3g}"
-        return f"| {self.measure} | {value}{self.unit} | {target}{self.unit * bool(target)} | {verdict} | {self.detail} |"
+        return (
+            f"| {self.measure} | {value}{self.unit} | "
+            f"{target}{self.unit * bool(target)} | {verdict} | {self.detail} |"
+        )
 
 
 def timed(action):

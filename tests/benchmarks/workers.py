@@ -13,7 +13,15 @@ from rq import Queue
 
 from tests.benchmarks import rivals, workload
 from tests.benchmarks.report import Row, listed, medians, percentile, show, timed
-from tests.benchmarks.workload import EDIT, digest, index_digest, plain, project, start_workers, tuned
+from tests.benchmarks.workload import (
+    EDIT,
+    digest,
+    index_digest,
+    plain,
+    project,
+    start_workers,
+    tuned,
+)
 from tests.harness import ROOT
 from tests.servers import RedisServer, Service, descendants, until
 
@@ -45,8 +53,16 @@ def backlog():
             rivals.add_index(db, triggers=False)
             with db:
                 db.executemany(EDIT, edits)
-            path, queue = db.execute("PRAGMA database_list").fetchone()[2], Queue(connection=redis.client)
-            jobs = queue.enqueue_many([Queue.prepare_data(rivals.refresh_one, (path, key), result_ttl=0) for _, key in edits])
+            path, queue = (
+                db.execute("PRAGMA database_list").fetchone()[2],
+                Queue(connection=redis.client),
+            )
+            jobs = queue.enqueue_many(
+                [
+                    Queue.prepare_data(rivals.refresh_one, (path, key), result_ttl=0)
+                    for _, key in edits
+                ]
+            )
             arguments = "worker", "-w", "rq.SimpleWorker", "--quiet", "--url", redis.url
             worker = Service(folder, *arguments, module="rq.cli", env={"PYTHONPATH": str(ROOT)})
             until(lambda: not redis.client.exists(jobs[0].key))
@@ -64,7 +80,13 @@ def backlog():
 
     times = medians({"a job per event": job_per_event, "ftsync": ftsync})
     assert len(digests) == 1, "the rivals ended with different indexes"
-    yield Row("Draining a backlog of one-row events", listed(times) + " an event", times["a job per event"] / times["ftsync"], "× faster than a job per event", 20)
+    yield Row(
+        "Draining a backlog of one-row events",
+        listed(times) + " an event",
+        times["a job per event"] / times["ftsync"],
+        "× faster than a job per event",
+        20,
+    )
 
 
 def backfill():
@@ -84,7 +106,13 @@ def backfill():
 
     times = medians({"INSERT … SELECT": floor, "ftsync apply": ftsync})
     assert len(digests) == 1, "the rivals ended with different indexes"
-    yield Row("Backfill of 100,000 recipes", listed(times), times["ftsync apply"] / times["INSERT … SELECT"], "× the floor", at_most=1.5)
+    yield Row(
+        "Backfill of 100,000 recipes",
+        listed(times),
+        times["ftsync apply"] / times["INSERT … SELECT"],
+        "× the floor",
+        at_most=1.5,
+    )
 
 
 def latencies(made, go_on, first=None):
@@ -97,7 +125,7 @@ def latencies(made, go_on, first=None):
             while not done.is_set() or len(seen) < len(commits):
                 (watermark,) = index.execute("SELECT watermark FROM sync_state").fetchone()
                 seen.extend([time.perf_counter()] * (watermark + 1 - start - len(seen)))
-                time.sleep(0.0005)
+                time.sleep(0.001)
 
     watcher, began = threading.Thread(target=watch), time.perf_counter()
     watcher.start()
@@ -121,14 +149,37 @@ def latency():
         latencies(made, lambda count: count < 500)
         steady = latencies(made, lambda count: count < 10_000)
         rename = "UPDATE tags SET name = 'renamed' WHERE id = 1"
-        fan_out = latencies(made, lambda n: n < 500 or made.index_rows("SELECT 1 FROM pending LIMIT 1"), rename)
+        fan_out = latencies(
+            made, lambda n: n < 500 or made.index_rows("SELECT 1 FROM pending LIMIT 1"), rename
+        )
         made.producer.wait()
         made.cli("verify")
     detail = f"{len(steady):,} commits on 100,000 recipes"
-    yield Row("Commit to searchable at 500 commits/s, p50", detail, percentile(steady, 0.5), " ms", at_most=15)
-    yield Row("The same, p99", f"slowest {max(steady):.0f} ms", percentile(steady, 0.99), " ms", at_most=100)
-    detail = f"p50 {percentile(fan_out, 0.5):.0f} ms, slowest {max(fan_out):.0f} ms; the fan-out took {show(len(fan_out) / 500)}"
-    yield Row("The same during a 100,000-entity fan-out, p99", detail, percentile(fan_out, 0.99), " ms", at_most=250)
+    yield Row(
+        "Commit to searchable at 500 commits/s, p50",
+        detail,
+        percentile(steady, 0.5),
+        " ms",
+        at_most=15,
+    )
+    yield Row(
+        "The same, p99",
+        f"slowest {max(steady):.0f} ms",
+        percentile(steady, 0.99),
+        " ms",
+        at_most=100,
+    )
+    detail = (
+        f"p50 {percentile(fan_out, 0.5):.0f} ms, slowest {max(fan_out):.0f} ms; "
+        f"the fan-out took {show(len(fan_out) / 500)}"
+    )
+    yield Row(
+        "The same during a 100,000-entity fan-out, p99",
+        detail,
+        percentile(fan_out, 0.99),
+        " ms",
+        at_most=250,
+    )
 
 
 def peak_private_megabytes(pid, action):
@@ -136,7 +187,9 @@ def peak_private_megabytes(pid, action):
 
     def sample():
         while not done.wait(0.01):
-            samples.append(int(Path(f"/proc/{pid}/status").read_text().split("RssAnon:")[1].split()[0]) / 1024)
+            samples.append(
+                int(Path(f"/proc/{pid}/status").read_text().split("RssAnon:")[1].split()[0]) / 1024
+            )
 
     sampler = threading.Thread(target=sample)
     sampler.start()
@@ -159,21 +212,42 @@ def cost_and_memory(size, events):
             made.write("UPDATE tags SET name = 'renamed' WHERE id = 1")
             made.producer.wait()
 
-        return medians({"edit": few_edits}, 9)["edit"], peak_private_megabytes(service.workers()[0], backlog_and_fan_out)
+        return medians({"edit": few_edits}, 9)["edit"], peak_private_megabytes(
+            service.workers()[0], backlog_and_fan_out
+        )
 
 
 def scaling():
     (small, base), (large, data) = cost_and_memory(LARGE // 10, 5000), cost_and_memory(LARGE, 5000)
     _, events = cost_and_memory(LARGE // 10, 50_000)
-    yield Row("Cost of one edit, at 10× the data", f"{show(small)} at 10,000 recipes, {show(large)} at 100,000", large / small, "×", at_most=1.5)
+    yield Row(
+        "Cost of one edit, at 10× the data",
+        f"{show(small)} at 10,000 recipes, {show(large)} at 100,000",
+        large / small,
+        "×",
+        at_most=1.5,
+    )
     detail = f"{base:.0f} MB; {data:.0f} MB at 10× the data; {events:.0f} MB at 10× the backlog"
-    yield Row("Worker's peak private memory, at 10× the data or backlog", detail, max(data, events) / base, "×", at_most=1.3)
+    yield Row(
+        "Worker's peak private memory, at 10× the data or backlog",
+        detail,
+        max(data, events) / base,
+        "×",
+        at_most=1.3,
+    )
     yield Row("The same, in all", "", max(data, events), " MB", at_most=250)
 
 
 def idle():
     def cpu_seconds(pids):
-        return sum(int(task.read_text().split()[0]) for pid in pids for task in Path(f"/proc/{pid}/task").glob("*/schedstat")) / 1e9
+        return (
+            sum(
+                int(task.read_text().split()[0])
+                for pid in pids
+                for task in Path(f"/proc/{pid}/task").glob("*/schedstat")
+            )
+            / 1e9
+        )
 
     with project(5000) as made:
         del made.settings["redis"]
@@ -184,4 +258,10 @@ def idle():
         before = cpu_seconds(family)
         time.sleep(20)
         share = (cpu_seconds(family) - before) / 20
-    yield Row("Idle `ftsync run`", "supervisor, worker and embedded Valkey, over 20 s", share * 100, "% of a core", at_most=2)
+    yield Row(
+        "Idle `ftsync run`",
+        "supervisor, worker and embedded Valkey, over 20 s",
+        share * 100,
+        "% of a core",
+        at_most=2,
+    )

@@ -1,6 +1,7 @@
 """Recipes of 10 ingredients, 8 steps and 3 tags, in made-up words with Zipf's frequencies."""
 
 import hashlib
+import os
 import random
 import shutil
 import sqlite3
@@ -16,8 +17,18 @@ from tests.servers import RedisServer, until
 SCHEMA, SETTINGS = example("recipes")
 QUERY = SETTINGS["indexes"]["recipes"]["query"].rstrip().removesuffix(";")
 COLUMNS = "title, description, ingredient_item, ingredient_notes, step_instruction, tag_name"
-CREATE_FTS = f"CREATE VIRTUAL TABLE recipes_fts USING fts5({COLUMNS}, tokenize = 'porter unicode61')"
-DOCUMENTS = "SELECT id, " + ", ".join(f"coalesce({c}, '')" for c in COLUMNS.split(", ")) + f" FROM ({QUERY})"
+CREATE_FTS = (
+    f"CREATE VIRTUAL TABLE recipes_fts USING fts5({COLUMNS}, tokenize = 'porter unicode61')"
+)
+DOCUMENTS = (
+    "SELECT id, "
+    + ", ".join(f"coalesce({c}, '')" for c in COLUMNS.split(", "))
+    + f" FROM ({QUERY})"
+)
+# The same merge settings as ftsync gives its own tables.
+CREATE_FTS += (
+    "; INSERT INTO recipes_fts (recipes_fts, rank) VALUES ('pgsz', 2000), ('automerge', 8)"
+)
 FILL_FTS = f"INSERT INTO recipes_fts (rowid, {COLUMNS}) {DOCUMENTS}"
 PRAGMAS = """PRAGMA journal_mode = WAL; PRAGMA synchronous = NORMAL; PRAGMA cache_size = -65536;
              PRAGMA temp_store = MEMORY; PRAGMA mmap_size = 1073741824; PRAGMA secure_delete = FAST"""
@@ -29,8 +40,12 @@ _scratch = tempfile.TemporaryDirectory(prefix="ftsync-bench-")
 class Words:
     def __init__(self, seed, size=20_000):
         dice = random.Random(seed)
-        syllables = [c + v + end for c in "bcdfghjklmnprstvw" for v in "aeiou" for end in ("", "n", "r", "s")]
-        made = dict.fromkeys("".join(dice.choices(syllables, k=dice.randint(1, 4))) for _ in range(2 * size))
+        syllables = [
+            c + v + end for c in "bcdfghjklmnprstvw" for v in "aeiou" for end in ("", "n", "r", "s")
+        ]
+        made = dict.fromkeys(
+            "".join(dice.choices(syllables, k=dice.randint(1, 4))) for _ in range(2 * size)
+        )
         self.vocabulary = sorted(list(made)[:size], key=lambda word: len(word) + dice.random() * 6)
         self._weights = list(accumulate(1 / rank for rank in range(1, size + 1)))
 
@@ -78,7 +93,9 @@ def template(size):
     path = Path(_scratch.name) / f"recipes-{size}.db"
     with closing(tuned(sqlite3.connect(path))) as db, db:
         db.executescript(SCHEMA)
-        db.executemany("INSERT INTO tags VALUES (?, ?)", enumerate(WORDS.vocabulary[500 : 500 + TAGS], 1))
+        db.executemany(
+            "INSERT INTO tags VALUES (?, ?)", enumerate(WORDS.vocabulary[500 : 500 + TAGS], 1)
+        )
         for recipe in recipes(size):
             insert(db, recipe)
     return path
@@ -92,7 +109,11 @@ def scratch():
 
 @contextmanager
 def plain(size):
-    with scratch() as folder, closing(tuned(sqlite3.connect(shutil.copy(template(size), folder / "app.db")))) as db:
+    with (
+        scratch() as folder,
+        closing(tuned(sqlite3.connect(shutil.copy(template(size), folder / "app.db")))) as db,
+    ):
+        os.sync()
         yield db
 
 
@@ -106,6 +127,7 @@ def project(size=None, *, applied=True, **settings):
 
 
 def start_workers(made, *arguments):
+    os.sync()  # or the first checkpoints would pay for writing out the set-up
     service = made.start(*arguments)
     until(lambda: all(shard["workers"] for shard in made.json("status")["shards"]))
     return service

@@ -4,10 +4,24 @@ import sqlite_utils
 
 from tests.benchmarks import rivals, workload
 from tests.benchmarks.report import Row, listed, medians, show, timed
-from tests.benchmarks.workload import EDIT, digest, index_digest, plain, project, start_workers, tuned
+from tests.benchmarks.workload import (
+    EDIT,
+    digest,
+    index_digest,
+    plain,
+    project,
+    start_workers,
+    tuned,
+)
 from tests.harness import fts
 
 SIZE = 5000
+
+
+def warm_up(db):
+    """A first write makes the WAL file and starts the relay, which is paid once for each process."""
+    with db:
+        db.execute("INSERT INTO tags VALUES (0, 'warm')")
 
 
 def race(size, write, count):
@@ -16,11 +30,13 @@ def race(size, write, count):
 
     def no_index():
         with plain(size) as db:
+            warm_up(db)
             return timed(lambda: write(db)) / count
 
     def triggers():
         with plain(size) as db:
             rivals.add_index(db, triggers=True)
+            warm_up(db)
             seconds = timed(lambda: write(db))
             digests.add(digest(db))
             return seconds / count
@@ -29,8 +45,7 @@ def race(size, write, count):
         with project(size) as made:
             start_workers(made)
             db = made.keep(tuned(made.producer.connect()))
-            with db:  # the relay's thread and its connection to Redis are made once for each process
-                made.producer.touch(db, "recipes", 0)
+            warm_up(db)
             made.producer.wait()
             seconds = timed(lambda: write(db))
             searchable.append(seconds + timed(made.producer.wait))
@@ -44,7 +59,9 @@ def race(size, write, count):
 
 def against_triggers(measure, times, at_least):
     detail = f"{listed(times)}; {times['ftsync'] / times['no index']:.2f}× no index"
-    return Row(measure, detail, times["triggers"] / times["ftsync"], "× faster than triggers", at_least)
+    return Row(
+        measure, detail, times["triggers"] / times["ftsync"], "× faster than triggers", at_least
+    )
 
 
 def run():
@@ -67,11 +84,23 @@ def run():
     times, searchable = race(0, insert_each, SIZE)
     yield against_triggers("Writer: one recipe a transaction", times, 5)
     detail = f"triggers {show(times['triggers'] * SIZE)}, ftsync {show(searchable)}"
-    yield Row("First write until all is searchable, 5,000 recipes", detail, times["triggers"] * SIZE / searchable, "× faster than triggers", 3)
+    yield Row(
+        "First write until all is searchable, 5,000 recipes",
+        detail,
+        times["triggers"] * SIZE / searchable,
+        "× faster than triggers",
+        3,
+    )
     yield against_triggers("Writer: one-row update", race(SIZE, edit_each, len(edits))[0], 4)
     times, searchable = race(SIZE, rename, 1)
     row = against_triggers("Writer: rename a tag on 5,000 recipes", times, 500)
-    yield Row(row.measure, f"{row.detail}; searchable after {show(searchable)}", row.value, row.unit, row.at_least)
+    yield Row(
+        row.measure,
+        f"{row.detail}; searchable after {show(searchable)}",
+        row.value,
+        row.unit,
+        row.at_least,
+    )
     yield single_table([recipe[0] for recipe in recipes])
 
 
@@ -85,7 +114,9 @@ def single_table(rows):
 
     def utils():
         with plain(0) as db:
-            sqlite_utils.Database(db)["recipes"].enable_fts(["title", "description"], create_triggers=True, tokenize="porter")
+            sqlite_utils.Database(db)["recipes"].enable_fts(
+                ["title", "description"], create_triggers=True, tokenize="porter"
+            )
             seconds = timed(lambda: insert_each(db))
             digests.add(digest(db))
             return seconds / len(rows)
@@ -101,4 +132,9 @@ def single_table(rows):
 
     times = medians({"sqlite-utils": utils, "ftsync": ftsync})
     assert len(digests) == 1, "the rivals ended with different indexes"
-    return Row("Writer: one row of a single table", listed(times), times["sqlite-utils"] / times["ftsync"], "× faster than sqlite-utils")
+    return Row(
+        "Writer: one row of a single table",
+        listed(times),
+        times["sqlite-utils"] / times["ftsync"],
+        "× faster than sqlite-utils",
+    )
