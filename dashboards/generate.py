@@ -229,22 +229,14 @@ OVERVIEW = {
             "HTTP searches",
             "Bad when any are partial or errors: a shard cannot be searched.",
             "reqps",
-            {
-                "{{outcome}}": (
-                    f"sum by (outcome) "
-                    f'(rate(ftsync_searches_total{{{PROJECT}, index=~"$index"}}[$__rate_interval]))'
-                )
-            },
+            {"{{outcome}}": searches("searches_total", "outcome")},
         ),
         graph(
             "HTTP search time (p95)",
             "Bad above 200 ms: see the slow-query log.",
             "s",
             {
-                "{{index}}": (
-                    f"histogram_quantile(0.95, sum by (le, "
-                    f'index) (rate(ftsync_search_seconds_bucket{{{PROJECT}, index=~"$index"}}[$__rate_interval])))'
-                )
+                "{{index}}": f"histogram_quantile(0.95, {searches('search_seconds_bucket', 'le, index')})"
             },
             "green",
             0.2,

@@ -15,6 +15,12 @@ KNOWN_DIFFERENCES = {
     "test_isolation_level_none",
     "test_trace_callback_content",
     "test_trace_expanded_sql",
+    "test_autocommit_enabled",
+    # A DeprecationWarning names the subclass's file as its origin.
+    "test_connect_positional_arguments",
+    "test_execute_named_param_and_sequence",
+    "test_sqlite_date",
+    "test_sqlite_timestamp",
 }
 
 

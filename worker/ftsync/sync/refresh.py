@@ -11,6 +11,7 @@ from ftsync.errors import EntityError
 from ftsync.indexes.entities import Entity
 from ftsync.indexes.store import Record
 from ftsync.indexes.vector import VectorStore
+from ftsync.plan.planner import SLICE_SIZE
 from ftsync.storage import failures, pending
 from ftsync.storage.connections import source_errors
 from ftsync.sync import documents
@@ -81,9 +82,8 @@ def refresh(turn: Turn, index: Index, keys: Sequence[Key], since: int) -> int:
         awaiting = write(turn, index, batch, difference)
         pending.add(turn.db, index.id, "embed", pending.batched(awaiting, EMBED_BATCH_SIZE), since)
         differed += difference.size
-        if (
-            milliseconds := (time.perf_counter() - started) * 1000
-        ) >= turn.config.settings.slow_query_ms:
+        milliseconds = (time.perf_counter() - started) * 1000
+        if milliseconds >= turn.config.settings.slow_query_ms * max(len(batch) / SLICE_SIZE, 1):
             slow_log.warning(
                 "Slow recompute: %d entities of %s on shard %d took %.0f ms.",
                 *(len(batch), index.name, turn.shard.number, milliseconds),
