@@ -168,6 +168,22 @@ TRACED = {
         "UNION ALL SELECT -team_id, text FROM team",
         {"doc": "SELECT :id * 2", "tag": "SELECT 't' || :id", "team": "SELECT -:team_id"},
     ),
+    "union all of integer and text ids": Shape(
+        "SELECT 'part' AS kind, doc_text AS id, max(text) AS text FROM part "
+        "WHERE doc_text NOT NULL GROUP BY 2 UNION ALL SELECT 'doc', id, text FROM doc",
+        {"part": "SELECT 'part', :doc_text", "doc": "SELECT 'doc', :id"},
+        ["kind", "id"],
+    ),
+    "arithmetic beside concatenation": Shape(
+        "SELECT 'd:' || (id * 2) || -id AS id, text FROM doc UNION ALL SELECT 2 * id || 1, text FROM tag",
+        {"doc": "SELECT 'd:' || (:id * 2) || -:id", "tag": "SELECT 2 * :id || 1"},
+    ),
+    "an alias that its own select list cannot see": Shape(
+        _with(
+            """(SELECT x FROM (SELECT d.editor_id AS author_id,
+                   (SELECT y FROM (SELECT id AS k, text AS y FROM author) WHERE k = author_id) AS x))"""
+        )
+    ),
     "json_each": Shape(_with("(SELECT group_concat(value) FROM json_each(d.tag_ids))")),
     "json_each as a link": Shape(
         _with("(SELECT max(t.text) FROM json_each(d.tag_ids) j JOIN tag t ON t.id = j.value)"),
@@ -245,6 +261,14 @@ UNTRACED = {
     ),
     "in with a table's name": Shape(
         "WITH ids AS (SELECT doc_id FROM part) SELECT id, text FROM doc WHERE id IN ids"
+    ),
+    "spellings merged into a computed key": Shape(
+        "SELECT 'k' || code AS id, count(*) AS n FROM author WHERE code NOT NULL GROUP BY code"
+    ),
+    "in with one value": Shape(_where("id IN ((SELECT doc_id FROM part))")),
+    "recursion over a star": Shape(
+        """WITH RECURSIVE n AS (SELECT * FROM doc WHERE flag UNION SELECT doc.* FROM doc JOIN n USING (parent_id))
+           SELECT id, text FROM n"""
     ),
     "except": Shape("SELECT id, text FROM doc EXCEPT SELECT id, text FROM tag"),
     "function of the key": Shape("SELECT printf('%03d', id) AS id, text FROM doc"),

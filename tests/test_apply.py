@@ -166,3 +166,17 @@ def test_init_handles_odd_names_and_never_overwrites(make):
     assert [
         project.apply().json("search", "order", q)["total"] for q in ("high nails", "hunter2")
     ] == [1, 0]
+
+
+def test_a_config_that_has_not_been_applied_is_pointed_out(notes):
+    notes.configure(indexes={"notes": fts("SELECT id, body FROM notes WHERE views"), "new": INDEX})
+    assert notes.json("status")["shards"][0]["unapplied"] == ["new", "notes"]
+    assert notes.cli("verify", status=1).output.count("Run `ftsync apply`") == 2
+    assert "The config has changed for new, notes" in notes.cli("run", "--burst").stderr
+    notes.apply().cli("verify")
+
+
+def test_a_backfill_pages_past_keys_that_differ_only_by_case(make):
+    rows = ",".join(f"('{letter}{n}')" for n in range(4100) for letter in "aA")
+    schema = f"CREATE TABLE t (c TEXT COLLATE NOCASE); INSERT INTO t VALUES ('0'), {rows}"
+    make(schema, indexes={"t": fts("SELECT 'k' || c AS id, c FROM t")}).apply().assert_exact()

@@ -58,15 +58,18 @@ def test_a_failure_is_retried_with_backoff_then_kept_and_can_be_replayed(make):
     assert project.search("mended") == [1]
 
 
-@pytest.mark.parametrize(("key", "reason"), [("'a'", "more than one row"), ("NULL", "NULL key")])
+@pytest.mark.parametrize(
+    ("key", "reason"),
+    [("'a'", "more than one row"), ("'A'", "more than one row"), ("NULL", "NULL key")],
+)
 def test_a_key_that_goes_bad_later_is_a_visible_failure(make, key, reason):
     project = make(
-        "CREATE TABLE t (k, body); INSERT INTO t VALUES ('a', 'x')",
+        "CREATE TABLE t (k COLLATE NOCASE, body); INSERT INTO t VALUES ('a', 'x')",
         indexes={"t": fts("SELECT * FROM t", "k")},
     ).apply()
     project.write(f"INSERT INTO t VALUES ({key}, 'y')")
     project.sync()
-    assert [reason in failure["error"] for failure in project.failures()] == [True]
+    assert {reason in failure["error"] for failure in project.failures()} == {True}
     project.write("DELETE FROM t WHERE body = 'y'")
     project.sync()
     assert (project.failures(), project.search("x")) == ([], ["a"])

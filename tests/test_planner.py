@@ -24,6 +24,8 @@ EXTRA = """
         ("SELECT id, CURRENT_TIMESTAMP AS text FROM doc", "current_timestamp()"),
         ("SELECT id, strftime('%Y') AS text FROM doc", "strftime()"),
         ("SELECT id, date(coalesce(text, 'NOW')) AS text FROM doc", "date()"),
+        ("SELECT id, [date]('now') AS text FROM doc", "date()"),
+        ("SELECT id, text FROM doc JOIN other USING (text)", "virtual or internal table"),
         ("SELECT * FROM fresh", "date()"),
         ("SELECT author_id AS id, text FROM doc WHERE id < 3", "duplicate key: 2 rows for 7"),
         ("SELECT author_id AS id, text FROM doc WHERE id > 1", "NULL key"),

@@ -129,7 +129,7 @@ class Publisher:
             self.warn_once(f"An event names the table {change.table!r}, which does not exist.")
             return [events.encode(events.RowChange(change.table, {}, {}))]
         narrowed, missing = narrow(change, watched)
-        for column in missing:
+        for column in missing if change.before or change.after else ():
             self.warn_once(
                 f"An event for {change.table!r} lacks a usable {column!r}, so its indexes are "
                 "reconciled in full. Include that column in `before` and `after`."

@@ -37,10 +37,8 @@ def public_key(key: Key) -> Value | list[Value]:
     return key[0] if len(key) == 1 else list(key)
 
 
-def key_text(key: Key) -> str:
-    if len(key) == 1 and isinstance(key[0], str):
-        return key[0]
-    return dump_json(public_key(key)).decode()
+def key_text(key: Value | list[Value]) -> str:
+    return key if isinstance(key, str) else dump_json(key).decode()
 
 
 def dump_json(value: object, option: int = 0) -> bytes:

@@ -69,7 +69,7 @@ CREATE TABLE scans (
 CREATE TABLE failures (
     id INTEGER PRIMARY KEY,
     generation INTEGER REFERENCES generations ON DELETE CASCADE,
-    key TEXT,
+    key BLOB,  -- MessagePack
     event BLOB,
     error TEXT NOT NULL,
     attempts INTEGER NOT NULL DEFAULT 1,

@@ -71,7 +71,7 @@ def apply(dry_run: bool, shards: tuple[int, ...], as_json: bool) -> None:
         say("Nothing was changed.")
     else:
         failed.summarize(failures)
-        say("Done. `ftsync run` keeps the indexes current.")
+        say(f"Done{', apart from those' * bool(failures)}. `ftsync run` keeps the indexes current.")
     if any(failure.kind == "index" for failure in failures):
         raise SystemExit(EXIT_NEGATIVE)
 
@@ -106,6 +106,7 @@ def rebuild(index: str, shards: tuple[int, ...]) -> None:
         for shard in chosen:
             proposal = setup.propose(config, shard).only(index)
             if proposal.actions[index] != "keep":
+                _describe([proposal], [])
                 setup.begin(proposal)
                 setup.finish(config, proposal, report)
                 continue

@@ -101,10 +101,10 @@ def summarize(failures: Sequence["Failure"]) -> None:
 
 
 def _line(failure: "Failure") -> str:
-    from ftsync_producers.values import key_text, to_key
+    from ftsync_producers.values import key_text
 
     subject = {
-        "entity": f"{failure.index} {key_text(to_key(failure.key))}",
+        "entity": f"{failure.index} {key_text(failure.key)}",
         "index": f"{failure.index} is paused",
         "event": f"event {(failure.event or '')[:100]}",
     }[failure.kind]

@@ -88,11 +88,11 @@ def search(index: str, query: str, as_json: bool, **options: Any) -> None:
 
 def show(hit: "Hit") -> None:
     from ftsync_producers.terminal import inert
-    from ftsync_producers.values import key_text, to_key
+    from ftsync_producers.values import key_text
 
     title = next((" ".join(str(value).split()) for value in hit.fields.values() if value), "")
     click.echo(
-        f"{click.style(inert(key_text(to_key(hit.key))), fg='cyan')}  {inert(title[:70])}"
+        f"{click.style(inert(key_text(hit.key)), fg='cyan')}  {inert(title[:70])}"
         + (f"  [{hit.locale}]" if hit.locale else "")
     )
     pieces = [

@@ -79,7 +79,7 @@ def _section(schema: Schema, table: Table, index: str) -> str:
 def _related(schema: Schema, table: Table) -> Iterator[tuple[str, str]]:
     """The labels of the rows that it points to or is linked with, and the text of its parts."""
     for key in schema.foreign_keys[table.name]:
-        if label := _label(schema, key.parent):
+        for label in _labels(schema, key.parent):
             yield (
                 f"{key.parent}_{label}",
                 f"(SELECT p.{_name(label)} FROM {_name(key.parent)} AS p WHERE {_join(key, 't', 'p')})",
@@ -95,11 +95,9 @@ def _related(schema: Schema, table: Table) -> Iterator[tuple[str, str]]:
                         f"(SELECT group_concat(c.{_name(column)}, ' ') {source} {where})",
                     )
             other = keys[keys[0] is key] if len(keys) == 2 and not texts else None
-            if (
-                other
-                and (label := _label(schema, other.parent))
-                and _size(schema, other.parent) <= _size(schema, table.name)
-            ):
+            if other is None or _size(schema, other.parent) > _size(schema, table.name):
+                continue
+            for label in _labels(schema, other.parent):
                 linked = f"JOIN {_name(other.parent)} AS p ON {_join(other, 'c', 'p')}"
                 yield (
                     f"{other.parent}_{label}",
@@ -142,8 +140,9 @@ def _is_part(schema: Schema, table: Table) -> bool:
     )
 
 
-def _label(schema: Schema, table: str) -> str | None:
-    return next(filter(_LABEL.search, _text_columns(schema, schema.table(table))), None)
+def _labels(schema: Schema, table: str) -> list[str]:
+    columns = _text_columns(schema, schema.table(table))
+    return [column for column in columns if _LABEL.search(column) or column == table]
 
 
 def _size(schema: Schema, table: str) -> int:

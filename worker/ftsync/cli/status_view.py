@@ -97,6 +97,8 @@ def _notes(status: Status) -> Iterator[str]:
         where = f"Shard {shard.shard}:"
         if shard.error:
             yield f"{where} {shard.error}"
+        if shard.unapplied:
+            yield f"{where} the config has changed for {', '.join(shard.unapplied)}. Run `ftsync apply`."
         if shard.reconciling:
             yield f"{where} a backfill or reconcile is under way."
         if shard.failed_events:

@@ -39,14 +39,7 @@ def verify(repair: bool, shards: tuple[int, ...], as_json: bool) -> None:
     config, verdicts = load(), []
     for shard in config.shards(shards):
         with ShardSync(config, shard) as sync:
-            found = (mend.repair if repair else check.verify)(sync, _unread(sync))
-        known = {verdict.index for verdict in found}
-        absent = [
-            check.Verdict(shard.number, name, problem="it is not built. Run `ftsync apply`.")
-            for name in config.indexes
-            if name not in known
-        ]
-        verdicts += found + absent
+            verdicts += (mend.repair if repair else check.verify)(sync, _unread(sync))
     ok = all(verdict.ok for verdict in verdicts)
     if as_json:
         say_json(
@@ -59,11 +52,10 @@ def verify(repair: bool, shards: tuple[int, ...], as_json: bool) -> None:
     else:
         for verdict in verdicts:
             say(_line(verdict))
-        say(
-            "No drift."
-            if ok
-            else "Drift remains." + " `ftsync verify --repair` mends it." * (not repair)
-        )
+        if ok:
+            say("No drift.")
+        elif not repair and any(verdict.drift or verdict.damaged for verdict in verdicts):
+            say("Drift remains. `ftsync verify --repair` mends it.")
     raise SystemExit(0 if ok else EXIT_NEGATIVE)
 
 

@@ -22,10 +22,15 @@ def wait(timeout: float | None, shards: tuple[int, ...], as_json: bool) -> None:
 
     config = load()
     chosen = config.shards(shards) if shards else config.project.local_shards()
-    count = progress.wait(config.project, chosen, timeout)
+    try:
+        count = progress.wait(config.project, chosen, timeout)
+    except TimeoutError:
+        if as_json:
+            say_json({"caught_up": False})
+        raise
     failures = failed.listing(chosen) if count else []
     if as_json:
-        say_json({"failed": count, "failures": failures})
+        say_json({"caught_up": True, "failed": count, "failures": failures})
     else:
         failed.summarize(failures)
         say("Caught up.")

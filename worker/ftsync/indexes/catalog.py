@@ -40,6 +40,10 @@ def generations(db: sqlite3.Connection) -> list[Generation]:
     ]
 
 
+def definitions(db: sqlite3.Connection) -> list[Definition]:
+    return [generation.definition for generation in generations(db)]
+
+
 def assemble(
     db: sqlite3.Connection, number: int, live: bool, ready: bool, definition: Definition
 ) -> Generation:

@@ -1,15 +1,16 @@
 """An index as applied: its config, and the columns that its query turned out to have."""
 
 import re
+from collections.abc import Iterable
 from typing import NamedTuple
 
-import msgspec
 from msgspec import Struct
+from msgspec.structs import replace
 
-from ftsync.config import IndexSpec
+from ftsync.config import Config, IndexSpec
 from ftsync.errors import QueryError
 from ftsync.plan.names import find_column
-from ftsync_producers.sqltext import tokens, unquote
+from ftsync_producers.sqltext import fold_name, tokens, unquote
 
 IDENTIFIERS = "identifiers"
 
@@ -47,13 +48,14 @@ class Definition(Struct, frozen=True):
         """Whether the two differ at most in how they are searched, or in comments and spacing."""
 
         def stored(definition: Definition) -> Definition:
-            query = " ".join(token[0] for token in tokens(definition.spec.query) if token[0] != ";")
-            spec = msgspec.structs.replace(
-                definition.spec, query=query, weights={}, order_by=None, fallback="any"
-            )
-            return msgspec.structs.replace(definition, spec=spec)
+            spec = replace(_normal(definition.spec), weights={}, order_by=None, fallback="any")
+            return replace(definition, spec=spec)
 
         return stored(self) == stored(other)
+
+    def follows(self, spec: IndexSpec, default_locale: str) -> bool:
+        """Whether applying this part of the config would change nothing."""
+        return _normal(self.spec) == _normal(spec) and self.default_locale in (None, default_locale)
 
     def ordering(self) -> list[Ordering]:
         """Raises QueryError for an `order_by` that is more than a list of stored columns."""
@@ -77,3 +79,24 @@ class Definition(Struct, frozen=True):
         column = find_column(choices, unquote(words[0]), "order_by", "an unindexed or key column")
         descending = options[1] == "DESC"
         return Ordering(column, descending, options[2] == "FIRST" if options[2] else not descending)
+
+
+def unapplied(applied: Iterable[Definition], config: Config) -> list[str]:
+    """The indexes that the config has added, changed or dropped since the last `apply`."""
+    newest = {definition.name: definition for definition in applied}
+    return [
+        name
+        for name in sorted({*newest, *config.indexes})
+        if name not in newest
+        or name not in config.indexes
+        or not newest[name].follows(config.indexes[name], config.settings.default_locale)
+    ]
+
+
+def _normal(spec: IndexSpec) -> IndexSpec:
+    return replace(
+        spec,
+        query=" ".join(token[0] for token in tokens(spec.query) if token[0] != ";"),
+        unindexed=tuple(map(fold_name, spec.unindexed)),
+        weights={fold_name(column): weight for column, weight in spec.weights.items()},
+    )

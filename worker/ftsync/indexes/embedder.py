@@ -27,7 +27,7 @@ def _load_function(name: str, folder: Path) -> Embed:
         sys.path.append(str(folder))
     try:
         function: Embed = pkgutil.resolve_name(name)
-    except Exception as error:  # importing runs the user's code
+    except (Exception, SystemExit) as error:  # importing runs the user's code
         raise ConfigError(f'embedder: "{name}" cannot be loaded: {error!r}.') from error
     if not callable(function):
         raise ConfigError(f'embedder: "{name}" is not a function.')
@@ -59,7 +59,7 @@ def embed(spec: IndexSpec, folder: Path, texts: Sequence[str]) -> list[bytes | E
         vectors = list(function(list(texts)))
         if len(vectors) != len(texts):
             raise ValueError(f"it returned {len(vectors)} vectors for {len(texts)} texts")
-    except Exception as error:  # the user's code, failing for one text or for all
+    except (Exception, SystemExit) as error:  # the user's code, failing for one text or for all
         if len(texts) == 1:
             return [EntityError(f"the embedder failed: {error!r}")]
         middle = len(texts) // 2

@@ -7,7 +7,7 @@ from ftsync.indexes.definition import IDENTIFIERS, Definition
 from ftsync.indexes.entities import rows_by_id
 from ftsync.indexes.store import Record, as_text
 from ftsync.text.identifiers import split_identifiers
-from ftsync.text.words import words
+from ftsync.text.words import indexed_words
 from ftsync_producers.sqltext import marks, quote, quote_text
 from ftsync_producers.values import Value
 
@@ -57,7 +57,7 @@ class FtsStore:
         row = ["" if value is None else value for value in values]
         if self.originals:
             for n in self._searched:
-                row[n] = " ".join(words(as_text(row[n], self._fields[n])))
+                row[n] = indexed_words(as_text(row[n], self._fields[n]))
             return (*row, *values)
         if self._spec.identifiers or bytes in map(type, row):
             text = "\n".join(as_text(row[n], self._fields[n]) for n in self._searched)

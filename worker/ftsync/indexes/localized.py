@@ -11,7 +11,7 @@ from ftsync.indexes.entities import Entities, rows_by_id
 from ftsync.indexes.projection import project
 from ftsync.indexes.store import Record
 from ftsync.text.folding import fold
-from ftsync.text.words import split, stems
+from ftsync.text.words import indexed_words, stems
 from ftsync_producers.progress import now_ms
 from ftsync_producers.sqltext import quote_text
 from ftsync_producers.values import Value
@@ -178,8 +178,8 @@ class LocalizedStore:
         rows = [
             (
                 number,
-                folded := fold(text),
-                " ".join(split(folded)),
+                fold(text),
+                indexed_words(text),
                 " ".join(stems(text, locale)),
                 locale,
                 text,

@@ -10,6 +10,7 @@ from rq import Worker
 
 from ftsync.config import Config
 from ftsync.indexes import catalog
+from ftsync.indexes.definition import unapplied
 from ftsync.indexes.localized import LocalizedStore
 from ftsync.queue import streams
 from ftsync.queue.queues import QUEUE_KINDS, queue
@@ -59,6 +60,7 @@ class ShardStatus:
     workers: int | None = None
     queues: dict[str, int] = field(default_factory=dict)
     indexes: list[IndexStatus] = field(default_factory=list)
+    unapplied: list[str] = field(default_factory=list)
     counts: counters.Counts = field(default_factory=dict)
     stream_cursor: str = streams.START
 
@@ -73,7 +75,7 @@ class Status:
 
 
 def read_status(config: Config, shards: Sequence[Shard], redis: Redis) -> Status:
-    statuses = [_read_shard(shard) for shard in shards]
+    statuses = [_read_shard(config, shard) for shard in shards]
     try:
         for status in statuses:
             _add_redis(config, status, redis)
@@ -86,11 +88,12 @@ def read_status(config: Config, shards: Sequence[Shard], redis: Redis) -> Status
     )
 
 
-def _read_shard(shard: Shard) -> ShardStatus:
+def _read_shard(config: Config, shard: Shard) -> ShardStatus:
     status, position = ShardStatus(shard.number, sizes(shard)), None
     try:
         with closing(open_index(shard)) as db, snapshot(db):
             position = _add_index_file(status, db)
+            status.unapplied = unapplied(catalog.definitions(db), config)
     except (StorageError, sqlite3.Error) as error:
         status.error = (
             str(error) if isinstance(error, StorageError) else f"{shard.index_file}: {error}."

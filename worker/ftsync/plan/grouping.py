@@ -46,6 +46,8 @@ def confine(
             window = named.get(fold_name(node.alias), node)
             partitions.append([scope.term(part) for part in window.args.get("partition_by") or []])
 
+    lineage.merges |= any(partitions) or bool(select.args.get("distinct"))
+
     def keep(term: Term) -> Term:
         confined = all(_is_fixed_by(term, list(filter(None, p)), lineage) for p in partitions)
         # An aggregate over no rows gives NULL even for a NOT NULL column.

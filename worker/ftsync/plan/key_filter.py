@@ -13,6 +13,8 @@ def key_filter(columns: Sequence[str], keys: Sequence[Key]) -> tuple[str, list[V
     """A condition that SQLite can push down to an index, also through GROUP BY and UNION ALL."""
     # Padding to a few sizes keeps the statements in the connection's cache.
     size = 1 << (len(keys) - 1).bit_length() if len(keys) <= 256 else len(keys)
+    if len(columns) > 1:
+        size = max(size, 2)  # against one row of VALUES, a UNION of mixed affinities loses matches
     padded = [*keys, *[keys[-1]] * (size - len(keys))]
     tests = [f"{column} IN ({marks(size)})" for column in columns]
     values = [key[position] for position in range(len(columns)) for key in padded]

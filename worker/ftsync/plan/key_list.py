@@ -18,6 +18,8 @@ class KeyList:
     @classmethod
     def of_root(cls, root: Root) -> "KeyList":
         order = tuple(f"t.{quote(cell.column.name)}" for cell in root.cells)
+        if any(cell.column.collation != "BINARY" for cell in root.cells):
+            order += tuple(f"{column} COLLATE BINARY" for column in order)  # or 'a' hides 'A'
         return cls(f"main.{quote(root.occurrence.table.name)}", order, tuple(root.key_sql("t")))
 
     @classmethod

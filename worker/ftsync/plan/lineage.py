@@ -79,6 +79,8 @@ class Lineage:
     links: list[Link] = field(default_factory=list)
     join_columns: list[Cell] = field(default_factory=list)
     """Read by USING or NATURAL."""
+    merges: bool = False
+    """Somewhere, rows that compare equal become one: GROUP BY, DISTINCT, a window or UNION."""
     outputs: list[Term | None] = field(default_factory=list)
 
     def twins(self, cell: Cell) -> list[Cell]:

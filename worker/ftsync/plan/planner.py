@@ -9,7 +9,7 @@ from ftsync.plan import costs, reader
 from ftsync.plan.cascades import Cascade, find_cascades
 from ftsync.plan.key_filter import MAX_PARAMETERS, key_filter
 from ftsync.plan.key_list import KeyList
-from ftsync.plan.lineage import Lineage, UntraceableError
+from ftsync.plan.lineage import Lineage, Term, UntraceableError
 from ftsync.plan.names import find_column
 from ftsync.plan.routes import Images, Route, find_root, find_routes, images_for
 from ftsync.plan.schema import Column, Schema
@@ -76,12 +76,13 @@ def make_plan(schema: Schema, query: str, key: Sequence[str]) -> Plan:
     statement = inspect(schema, query)
     names = [find_column(statement.columns, name, "key", "a column of the query") for name in key]
     reads = {table: set(columns) for table, columns in statement.reads.items()}
+    key_columns = tuple(output_column(schema, statement, name) for name in names)
     tracing, seen = _Tracing(), set()
     try:
         for lineage in reader.read(schema, statement.sql):
             if len(lineage.outputs) != len(statement.columns):
                 raise UntraceableError("the planner and SQLite count its columns differently")
-            _trace(lineage, [statement.columns.index(name) for name in names], tracing)
+            _trace(lineage, {statement.columns.index(c.name): c for c in key_columns}, tracing)
             seen |= {occurrence.table.name for occurrence in lineage.occurrences}
             for occurrence in lineage.occurrences:
                 reads.setdefault(occurrence.table.name, set())
@@ -94,7 +95,6 @@ def make_plan(schema: Schema, query: str, key: Sequence[str]) -> Plan:
         tracing.untraced[table] = reason
         reads[table] |= schema.table(table).columns.keys()
     routes = [route for route in tracing.routes if route.table not in tracing.untraced]
-    key_columns = tuple(output_column(schema, statement, name) for name in names)
     fields = tuple(name for name in statement.columns if name not in names)
     key_lists = tuple(dict.fromkeys(filter(None, tracing.key_lists)))
     definitions = [schema.table_sql[t] for t in sorted(reads)]
@@ -143,8 +143,8 @@ def is_watched(plan: Plan, watch: Watch) -> bool:
     )
 
 
-def _trace(lineage: Lineage, key_positions: Sequence[int], tracing: _Tracing) -> None:
-    key = [lineage.outputs[position] for position in key_positions]
+def _trace(lineage: Lineage, key_columns: Mapping[int, Column], tracing: _Tracing) -> None:
+    key = [lineage.outputs[position] for position in key_columns]
     for cell in (cell for term in key if term for cell in term.cells):
         if cell.occurrence.table.is_implicit_rowid(cell.column):
             raise QueryError(
@@ -153,13 +153,22 @@ def _trace(lineage: Lineage, key_positions: Sequence[int], tracing: _Tracing) ->
             )
     root = find_root(lineage, key)
     tracing.key_lists.append(KeyList.of_root(root) if root else None)
-    confined = root and all(term.confined for term in root.key)
+    confined = root and all(
+        term.confined and not (lineage.merges and _respells(term, column))
+        for term, column in zip(root.key, key_columns.values(), strict=True)
+    )
     routes = find_routes(lineage, root) if root and confined else {}
     tracing.routes += routes.values()
     for occurrence in lineage.occurrences:
         if occurrence not in routes:
             reason = _NO_CHAIN if confined else _UNCONFINED if root else _NO_ROOT
             tracing.untraced.setdefault(occurrence.table.name, reason)
+
+
+def _respells(term: Term, key: Column) -> bool:
+    """Whether values that are merged, as 'a' and 'A' are under NOCASE, would give different keys."""
+    collations = {cell.column.collation for cell in term.cells} - {"BINARY"}
+    return bool(collations) and not (term.cell and collations == {key.collation})
 
 
 def _select(

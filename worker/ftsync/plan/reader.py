@@ -44,6 +44,9 @@ def read(schema: Schema, sql: str) -> Iterator[Lineage]:
             result = reader.query(_parse(sql), None, {})
         except RecursionError:
             raise UntraceableError("the query is nested too deeply") from None
+        except (LookupError, ValueError, RuntimeError, StopIteration) as error:
+            # SQLite has accepted the query, so this is a name or a form that was misread here.
+            raise UntraceableError("the planner cannot resolve one of its names") from error
         reader.lineage.outputs = [term for _, term in result.columns]
         yield reader.lineage
     raise UntraceableError(f"its UNIONs combine in more than {MAX_READINGS} ways")
@@ -115,6 +118,7 @@ class _Reader:
             results.append(reader.query(branch, outer, ctes))
         plain = all(isinstance(o, exp.Union) for o in operators) and not node.args.get("limit")
         distinct = any(operator.args.get("distinct") for operator in operators)
+        self.lineage.merges |= distinct
         return relations.of_compound(results, choice, plain, distinct)
 
     def _select(
@@ -127,10 +131,10 @@ class _Reader:
         subqueries: dict[int, Relation] = {}
 
         def subquery(
-            query: exp.Expr, _: Scope, needs: frozenset[Occurrence] = _NOTHING
+            query: exp.Expr, seen_from: Scope, needs: frozenset[Occurrence] = _NOTHING
         ) -> Relation:
             if id(query) not in subqueries:
-                subqueries[id(query)] = self.query(query, scope, ctes, needs)
+                subqueries[id(query)] = self.query(query, seen_from, ctes, needs)
             return subqueries[id(query)]
 
         scope = Scope(outer, subquery)
@@ -161,20 +165,31 @@ class _Reader:
                 )
                 for pair in zip(left, right, strict=False):
                     conditions.equate(self.lineage, *pair, filtered)
-        for part in _expression_nodes(node, filters):
-            if isinstance(part, exp.Query):
-                subquery(part, scope)
-            elif isinstance(part, exp.In):
-                self._membership(part, scope, required.get(id(part), _NOTHING))
-        outputs = list(relations.of_select_list(node, Scope(outer, subquery, scope.sources)))
+        unaliased = Scope(
+            outer, subquery, scope.sources
+        )  # the select list cannot see its own aliases
+        for root in _expression_roots(node, filters):
+            seen_from = unaliased if root.arg_key == "expressions" else scope
+            for part in root.walk(prune=lambda part: isinstance(part, exp.Query)):
+                if isinstance(part, exp.Query):
+                    subquery(part, seen_from)
+                elif isinstance(part, exp.In):
+                    self._membership(part, seen_from, required.get(id(part), _NOTHING))
+        outputs = list(relations.of_select_list(node, unaliased))
         return Relation(grouping.confine(node, scope, outputs, self.lineage), scope.occurrences)
 
     def _membership(self, node: exp.In, scope: Scope, needs: frozenset[Occurrence]) -> None:
         if node.args.get("field") or node.args.get("unnest"):
             raise UntraceableError("it uses IN with a table's name in place of a SELECT")
-        if not node.args.get("query") or not conditions.binds_as_parsed(node):
+        query = node.args.get("query")
+        # In a second pair of parentheses, a subquery may be read as one value.
+        if (
+            not query
+            or isinstance(query.this, exp.Subquery)
+            or not conditions.binds_as_parsed(node)
+        ):
             return
-        result = scope.subquery(node.args["query"], scope)
+        result = scope.subquery(query, scope)
         sought = conditions.operands(node.this, scope)
         pairs = list(zip(sought, [(term, "") for _, term in result.columns], strict=False))
         # One NULL on either side makes the answer depend on rows that are equal to nothing.
@@ -250,7 +265,9 @@ class _Reader:
         names, identity = cte.node.alias_column_names, id(cte.node)
         if identity in self._open_ctes:
             self._open_ctes[identity] = True
-            return Relation([(fold_name(name), None) for name in names or cte.node.named_selects])
+            if "*" in (names := names or cte.node.named_selects):
+                raise UntraceableError("a recursive CTE selects *")
+            return Relation([(fold_name(name), None) for name in names])
         self._open_ctes[identity] = False
         relation = self.query(cte.node.this, outer, cte.visible)
         if self._open_ctes.pop(identity):
@@ -274,12 +291,11 @@ def _view_query(create_view: str) -> str:
     return create_view[next(t.end() for t in tokens(create_view) if t[0].upper() == "AS") :]
 
 
-def _expression_nodes(select: exp.Select, filters: list[Condition]) -> Iterator[exp.Expr]:
-    roots = [condition for condition, _ in filters]
-    roots += [
+def _expression_roots(select: exp.Select, filters: list[Condition]) -> list[exp.Expr]:
+    """All of a SELECT's expressions, apart from the tables and queries that it selects from."""
+    others = (
         n
         for n in select.iter_expressions()
         if n.arg_key not in ("from_", "joins", "with_", "where")
-    ]
-    for root in roots:
-        yield from root.walk(prune=lambda node: isinstance(node, exp.Query))
+    )
+    return [*(condition for condition, _ in filters), *others]

@@ -63,14 +63,7 @@ class Scope:
         if isinstance(node, exp.Neg):
             return self._combine("(- ", node.this, ")")
         if operator := _OPERATORS.get(type(node)):
-            # The parser and SQLite disagree on how tightly || binds, so a mix is not followed.
-            operands = node.this.unnest(), node.expression.unnest()
-            if all(
-                isinstance(operand, exp.DPipe) == isinstance(node, exp.DPipe)
-                for operand in operands
-                if isinstance(operand, exp.Binary)
-            ):
-                return self._combine("(", node.this, f" {operator} ", node.expression, ")")
+            return self._combine("(", node.this, f" {operator} ", node.expression, ")")
         return None
 
     def _column(self, column: exp.Column) -> Term | None:

@@ -3,12 +3,13 @@
 import re
 import sqlite3
 from collections import defaultdict
+from contextlib import suppress
 from dataclasses import dataclass
 
 from ftsync.errors import QueryError
 from ftsync.plan.schema import Column, Schema, affinity_of, collation_of
 from ftsync_producers.settings import suggestion
-from ftsync_producers.sqltext import fold_name, split_statements, tokens
+from ftsync_producers.sqltext import fold_name, split_statements, tokens, unquote
 
 MAX_QUERY_CHARACTERS = 100_000
 ROW_FUNCTIONS = ("json_each", "json_tree", "jsonb_each", "jsonb_tree")
@@ -17,6 +18,7 @@ _DETERMINISTIC = 0x800
 _DATE_FUNCTIONS = {"date", "time", "datetime", "julianday", "unixepoch", "strftime", "timediff"}
 _CLOCK_ARGUMENTS = {"now", "localtime", "utc", "subsec", "subsecond"}
 _ORDER_SENSITIVE_OPCODES = {"AggStep", "DecrJumpZero"}
+_UNSEEN = "a virtual or internal table whose changes cannot be seen. Select from ordinary ones."
 _NOT_A_SELECT = "the query must be one read-only SELECT"
 
 
@@ -56,6 +58,7 @@ def inspect(schema: Schema, query: str) -> Statement:
         if error.sqlite_errorcode != sqlite3.SQLITE_ERROR:
             raise
         raise QueryError(_explain_error(schema, str(error))) from None
+    _refuse_virtual_tables(schema, program)
     _add_opened_tables(schema, program, reads)
     _refuse_volatile(schema, functions, [sql, *(schema.views[view] for view in views)])
     columns = tuple(column[0] for column in found)
@@ -103,13 +106,20 @@ def _authorize(schema: Schema, sql: str) -> tuple[dict[str, set[str]], set[str],
     finally:
         schema.db.set_authorizer(None)
     if others:
-        raise QueryError(
-            f"the query reads {min(others)}, a virtual or internal table whose changes cannot be "
-            "seen. Select from ordinary tables and views."
-        )
+        raise QueryError(f"the query reads {min(others)}, {_UNSEEN}")
     for name, read in reads.items():
         reads[name] = {c.name for n in read if (c := schema.table(name).column(n))}
     return reads, functions, views
+
+
+def _refuse_virtual_tables(schema: Schema, program: list[tuple[object, ...]]) -> None:
+    """The authorizer says nothing of one that is joined only by USING or NATURAL."""
+    opened = {row[5] for row in program if row[1] == "VOpen"}
+    for function in ROW_FUNCTIONS if opened else ():
+        with suppress(sqlite3.OperationalError):  # this SQLite may be too old for it
+            opened -= {row[5] for row in schema.db.execute(f"EXPLAIN SELECT * FROM {function}(0)")}
+    if opened:
+        raise QueryError(f"the query reads {_UNSEEN}")
 
 
 def _add_opened_tables(
@@ -163,7 +173,7 @@ def _reads_clock(sql: str) -> str | None:
                 calls[-1][1].extend([*(t for t in inside if t != ","), ")"])
         elif calls:
             calls[-1][1].append(text)
-        previous = text.strip('"')
+        previous = unquote(text)
     return None
 
 

@@ -14,8 +14,11 @@ from typing import Self
 import msgspec
 
 from ftsync.config import Config
+from ftsync.indexes import catalog
+from ftsync.indexes.definition import Definition, unapplied
 from ftsync.queue.child import EXIT_REFUSED, Orders
 from ftsync.queue.embedded import EmbeddedServer
+from ftsync.storage.connections import open_index
 from ftsync_producers import broker, outbox
 from ftsync_producers.database import has_table, open_existing
 from ftsync_producers.errors import FtsyncError, StorageError
@@ -74,6 +77,9 @@ class Supervisor:
         self._checks = count()
 
     def __enter__(self) -> Self:
+        for applied in filter(None, map(_applied, self._shards)):
+            if names := unapplied(applied, self._config):
+                log.warning("The config has changed for %s. Run `ftsync apply`.", ", ".join(names))
         try:
             if self._server:
                 self._server.ensure_running()
@@ -131,16 +137,14 @@ class Supervisor:
 
     def _needs_embedder(self) -> bool:
         """Asked of the index files, so that a vector index applied later is noticed."""
-        for shard in self._shards:
-            with (
-                suppress(FtsyncError, sqlite3.Error),
-                closing(open_existing(shard.index_file)) as db,
-            ):
-                if db.execute(
-                    "SELECT 1 FROM generations WHERE json_extract(definition, '$.spec.kind') = 'vector'"
-                ).fetchone():
-                    return True
-        return False
+        return any(d.spec.kind == "vector" for shard in self._shards for d in _applied(shard))
+
+
+def _applied(shard: Shard) -> list[Definition]:
+    """Nothing, for a file that cannot be read: the workers deal with that."""
+    with suppress(FtsyncError, sqlite3.Error), closing(open_index(shard)) as db:
+        return catalog.definitions(db)
+    return []
 
 
 def _has_outbox(shard: Shard) -> bool:

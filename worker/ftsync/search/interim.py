@@ -9,12 +9,11 @@ from ftsync.indexes import catalog
 from ftsync.indexes.catalog import Generation
 from ftsync.indexes.definition import Definition
 from ftsync.indexes.store import Record
-from ftsync.search import terms
 from ftsync.search.results import Request
 from ftsync.storage.connections import open_source, source_errors
 from ftsync.storage.pending import batched
 from ftsync.text.folding import fold
-from ftsync.text.words import words
+from ftsync.text.words import BREAK, stems, words
 from ftsync_producers.project import Shard
 from ftsync_producers.sqltext import quote, split_statements
 from ftsync_producers.values import Key, Value
@@ -45,20 +44,28 @@ def index_of_candidates(
         yield db, generation
 
 
-def _hints(definition: Definition, request: Request) -> list[str]:
-    """Folded fragments that every matching document contains."""
+def _hints(definition: Definition, request: Request) -> list[set[str]]:
+    """A matching document contains one of the folded fragments in each set."""
     match = request.match or ("contains" if definition.spec.kind == "localized" else "words")
-    if match == "contains":
-        return [fold(terms.clean(request.query)).strip()]
-    return (
-        []
-        if match == "raw"
-        else [w[:STEM_HINT] for w in words(terms.clean(request.query)) if w.isalnum()]
-    )
+    if match != "words":
+        return [{fold(request.query).strip()}] if match == "contains" else []
+    # Some stemmers take prefixes off too, as Arabic's does with the article.
+    locales = [tag for tag in (request.locale, definition.default_locale) if tag]
+    return [
+        {
+            form[:STEM_HINT]
+            for form in (
+                word,
+                *(s.partition(BREAK)[2] for tag in locales for s in stems(word, tag)),
+            )
+        }
+        for word in words(request.query)
+        if word.isalnum()
+    ]
 
 
 def _candidates(
-    shard: Shard, generation: Generation, hints: Sequence[str]
+    shard: Shard, generation: Generation, hints: Sequence[set[str]]
 ) -> Iterator[tuple[Key, list[Value], Record]]:
     definition, width = generation.definition, len(generation.definition.key)
     columns = ", ".join(
@@ -71,8 +78,8 @@ def _candidates(
         for row in source.execute(f"SELECT {columns} FROM (\n{query}\n) AS q"):
             with suppress(EntityError):
                 # Translations are JSON, which may spell any letter as an escape.
-                text = " ".join(map(str, row[width:]))
-                if "\\" in text or all(map(fold(text).__contains__, hints)):
+                text = fold(" ".join(map(str, row[width:])))
+                if "\\" in text or all(any(hint in text for hint in either) for either in hints):
                     yield (
                         row[:width],
                         [row[n] for n in unindexed],

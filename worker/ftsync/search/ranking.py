@@ -58,7 +58,12 @@ def filter_sql(generation: Generation, request: Request) -> tuple[list[str], lis
     tests, values = [], []
     for name, wanted in request.filters:
         column = generation.entities.columns[
-            named(generation.definition.unindexed, name, "filters", "an unindexed column")
+            named(
+                generation.definition.unindexed,
+                name,
+                "filters",
+                f"an unindexed column of {generation.name}",
+            )
         ]
         try:
             value = to_value(wanted)

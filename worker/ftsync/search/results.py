@@ -53,8 +53,8 @@ class Request:
             raise SearchError(f"The query is longer than {MAX_QUERY_CHARACTERS:,} characters.")
         if self.match not in (None, *MATCHES):
             raise SearchError(f"match must be one of {', '.join(MATCHES)}.")
-        if not (0 <= self.limit <= MAX_OFFSET and 0 <= self.offset <= MAX_OFFSET):
-            raise SearchError(f"limit and offset must be from 0 to {MAX_OFFSET:,}.")
+        if not all(isinstance(n, int) and 0 <= n <= MAX_OFFSET for n in (self.limit, self.offset)):
+            raise SearchError(f"limit and offset must be whole numbers from 0 to {MAX_OFFSET:,}.")
 
 
 @dataclass(frozen=True)

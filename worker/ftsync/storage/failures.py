@@ -5,11 +5,11 @@ from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Literal
 
-import orjson
+import msgspec
 
 from ftsync_producers.events import MAX_EVENT_BYTES
 from ftsync_producers.progress import now_ms
-from ftsync_producers.values import Key, Value, dump_json, public_key, to_key
+from ftsync_producers.values import Key, Value, public_key
 
 # An entity is retried after 2, 8, 32, 128 and 512 seconds, and then waits for its next write.
 FIRST_RETRY_MS = 2000
@@ -31,12 +31,11 @@ class Failure:
     retry_at: int | None
 
 
-def _encode(key: Key) -> str:
-    return dump_json(key).decode()
+_encode = msgspec.msgpack.encode
 
 
-def decode_key(stored: str) -> Key:
-    return to_key(orjson.loads(stored))
+def decode_key(stored: bytes) -> Key:
+    return tuple(msgspec.msgpack.decode(stored))
 
 
 def record_entities(db: sqlite3.Connection, generation: int, errors: Mapping[Key, str]) -> None:

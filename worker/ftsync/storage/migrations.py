@@ -77,6 +77,8 @@ def steps(
         raise ConfigError(
             f"Migration {min(lost)} has been applied, but its file is gone. Restore it."
         )
+    if target and target not in {migration.version for migration in known}:
+        raise ConfigError(f"There is no migration {target}. Name one that exists, or 0 for none.")
     ups, downs = [], []
     for migration in known:
         wanted = target is None or migration.version <= target

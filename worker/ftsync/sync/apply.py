@@ -45,7 +45,10 @@ class Proposal:
     def only(self, index: str) -> "Proposal":
         """The same for one index, leaving the others as they are."""
         resolved = [pair for pair in self.resolved if pair[0].name == index]
-        return replace(self, resolved=resolved, untouched=frozenset(self.actions) - {index})
+        others = frozenset(self.actions) - {index}
+        return replace(
+            self, resolved=resolved, actions={index: self.actions[index]}, untouched=others
+        )
 
 
 def propose(config: Config, shard: Shard) -> Proposal:

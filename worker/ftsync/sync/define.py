@@ -18,7 +18,7 @@ from ftsync.sync.documents import is_data_error
 from ftsync.text.folding import ANALYSIS_VERSION
 from ftsync.text.words import stemmer_version
 from ftsync_producers.sqltext import quote
-from ftsync_producers.values import key_text
+from ftsync_producers.values import key_text, public_key
 
 Resolved = tuple[Definition, Plan]
 
@@ -80,7 +80,7 @@ def check_keys(source: sqlite3.Connection, plan: Plan) -> None:
         raise QueryError("the query gives a NULL key. Leave those rows out with WHERE.")
     if row:
         raise QueryError(
-            f"the query gives a duplicate key: {row[0]} rows for {key_text(row[1:])[:80]}. "
+            f"the query gives a duplicate key: {row[0]} rows for {key_text(public_key(row[1:]))[:80]}. "
             "Aggregate with GROUP BY or a subquery, so that each entity is one row."
         )
 

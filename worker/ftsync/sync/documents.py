@@ -2,16 +2,20 @@
 
 import sqlite3
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
 from ftsync.errors import QueryError
 from ftsync.plan.planner import Plan
 from ftsync.storage.connections import error_code
-from ftsync_producers.sqltext import quote
+from ftsync_producers.sqltext import fold_name, quote
 from ftsync_producers.values import Key, Value
 
 _MATCHES_NOTHING = b"\xffftsync: no such key"
+_COLLATIONS: dict[str, Callable[[str], str]] = {
+    "NOCASE": fold_name,
+    "RTRIM": lambda text: text.rstrip(" "),
+}
 
 
 @dataclass
@@ -58,12 +62,16 @@ def fetch(source: sqlite3.Connection, plan: Plan, keys: Sequence[Key], max_bytes
 
 
 def _read(source: sqlite3.Connection, plan: Plan, keys: Sequence[Key], max_bytes: int) -> Documents:
-    found, width = Documents(), len(plan.key)
+    found, width, spellings = Documents(), len(plan.key), dict[Key, Key]()
+    collated = any(column.collation != "BINARY" for column in plan.key)
     for row in source.execute(*plan.select(keys)):
         key = row[:width]
-        if key in found.rows or key in found.errors:
-            found.rows.pop(key, None)
-            found.errors[key] = "the query gives more than one row for this key"
+        first = spellings.setdefault(_collated(plan, key) if collated else key, key)
+        if first in found.rows or first in found.errors:
+            found.rows.pop(first, None)
+            found.errors[first] = found.errors[key] = (
+                "the query gives more than one row for this key"
+            )
         # A string's UTF-8 is at most twice what it takes in memory, so most need no measuring.
         elif 2 * sum(map(sys.getsizeof, row)) > max_bytes and (size := _size(row)) > max_bytes:
             found.errors[key] = (
@@ -72,6 +80,14 @@ def _read(source: sqlite3.Connection, plan: Plan, keys: Sequence[Key], max_bytes
         else:
             found.rows[key] = row[width:]
     return found
+
+
+def _collated(plan: Plan, key: Key) -> Key:
+    """The same for all the spellings that the key's collations take for one."""
+    return tuple(
+        _COLLATIONS.get(column.collation, str)(value) if isinstance(value, str) else value
+        for column, value in zip(plan.key, key, strict=True)
+    )
 
 
 def _size(row: Sequence[Value]) -> int:

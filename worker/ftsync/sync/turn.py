@@ -72,6 +72,8 @@ class Turn:
             yield
         except QueryError as error:
             self.pause(index.generation, str(error))
+        except sqlite3.IntegrityError as error:
+            self.pause(index.generation, f"its keys collide, or it has too many locales ({error}).")
 
     def pause(self, generation: Generation, reason: str) -> None:
         log.error("Index %s on shard %d is paused: %s", generation.name, self.shard.number, reason)

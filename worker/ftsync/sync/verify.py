@@ -7,6 +7,8 @@ from dataclasses import dataclass, field
 from typing import Literal
 
 from ftsync.errors import QueryError
+from ftsync.indexes import catalog
+from ftsync.indexes.definition import unapplied
 from ftsync.indexes.vector import VectorStore
 from ftsync.storage import failures, pending
 from ftsync.storage.connections import is_corruption
@@ -62,11 +64,16 @@ def verify(
             live = turn.db.execute(
                 "SELECT id, name FROM generations WHERE live ORDER BY name"
             ).fetchall()
+        changed = unapplied(catalog.definitions(turn.db), sync.config)
         if not findings:
-            return [
-                _verify_index(sync, number, name, InFlight(unread), queue_repairs)
+            verdicts = {
+                name: _verify_index(sync, number, name, InFlight(unread), queue_repairs)
                 for number, name in live
-            ]
+            }
+            for name in changed:
+                verdict = verdicts.setdefault(name, Verdict(sync.shard.number, name))
+                verdict.problem = "the config has changed since it was built. Run `ftsync apply`."
+            return list(verdicts.values())
     except sqlite3.DatabaseError as error:
         if not is_corruption(error):
             raise

@@ -25,12 +25,12 @@ _LOAN_NUKTA = re.compile("(?<=[कखगजफ])\u093c")
 # Letters of their alphabets, though Unicode can take them apart.
 _WHOLE_LETTERS = frozenset("йїўѓќӣӯӂӑӓӗӝӟӥӧӱӳӵӹ")
 _SPELLINGS = {
-    **dict(zip("ıøłđðħŧ", "ioldd" + "ht", strict=True)),
+    **dict(zip("ıøłđðħŧ", "iolddht", strict=True)),
     "æ": "ae",
     "œ": "oe",
     **dict.fromkeys("\u2018\u2019\u02bb\u02bc\u05f3", "'"),
     **dict.fromkeys("\u201c\u201d\u05f4", '"'),
-    **dict.fromkeys("\u2010\u2011\u05be", "-"),
+    **dict.fromkeys("\u2010\u2011\u2012\u2013\u2014\u2212\u05be", "-"),
     **dict.fromkeys("\u0622\u0623\u0625\u0671", "\u0627"),  # alef, with and without hamza
     **dict.fromkeys("\u0649\u06cc", "\u064a"),  # the yeh of each keyboard
     "\u06a9": "\u0643",  # keheh as kaf
@@ -72,8 +72,11 @@ _CHARACTERS = _Characters()
 
 def fold(text: str) -> str:
     """Also turns each run of spaces and control characters into one space."""
-    folded = unicodedata.normalize("NFKC", text).translate(_CHARACTERS)
+    folded = unicodedata.normalize("NFKC", text.replace("\u00b4", "'")).translate(_CHARACTERS)
     if not folded.isascii():
         # Dropping a joiner can bring together two characters that compose.
         folded = _LOAN_NUKTA.sub("", unicodedata.normalize("NFC", folded))
+        folded = folded.replace(
+            "\u0565\u0582", "\u0565\u057e"
+        )  # the two spellings of Armenian "ev"
     return _SPACES.sub(" ", folded) if "  " in folded else folded

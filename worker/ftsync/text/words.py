@@ -30,10 +30,17 @@ def _patterns() -> tuple[Any, Any]:
 
     scripts = "".join(rf"\p{{sc={script}}}" for script in _UNSPACED_SCRIPTS.split())
     unspaced = rf"[[{scripts}\u30fc]&&\p{{L}}]"
-    # What belongs to the character before: also joiners, decomposed Hangul and half-width voicing.
-    mark = r"[\p{M}\p{Cf}\u1160-\u11ff\uff9e\uff9f]"
+    # What belongs to the character before: also joiners, Thai and Lao AM, Hangul jamo and voicing.
+    mark = r"[\p{M}\p{Cf}\u0e33\u0eb3\u1160-\u11ff\uff9e\uff9f]"
     run = rf"((?:{unspaced}{mark}*)+)|([[\p{{L}}\p{{N}}{mark}]--{unspaced}]+|\p{{So}})"
     return regex.compile(run, regex.V1), regex.compile(f".{mark}*")
+
+
+@cache
+def _symbols() -> Any:
+    import regex
+
+    return regex.compile(r"[\p{So}\p{No}]|(?<=[\p{Lu}\p{Ll}\d])\u200b")
 
 
 def spans(text: str) -> Iterator[tuple[int, int]]:
@@ -63,7 +70,22 @@ def split(text: str) -> list[str]:
 
 
 def words(text: str) -> list[str]:
-    return split(fold(text))
+    return split(fold(_set_apart(text)))
+
+
+def indexed_words(text: str) -> str:
+    """A word with a non-joiner in it, as in Persian, is typed both as one word and as two."""
+    halves = (
+        [word.replace("\u200c", " ") for word in text.split() if "\u200c" in word]
+        if "\u200c" in text
+        else []
+    )
+    return " ".join(words(" ".join([text, *halves])))
+
+
+def _set_apart(text: str) -> str:
+    """Folding would otherwise glue `™`, `¹` and `½` to their neighbours as letters and digits."""
+    return text if text.isascii() else _symbols().sub(r" \g<0> ", text)
 
 
 def stems(text: str, locale: str) -> list[str]:
@@ -75,7 +97,7 @@ def stems(text: str, locale: str) -> list[str]:
     if language == "tr":
         text = text.replace("I", "\u0131").replace("\u0130", "i")
     # Stemmers know suffixes by their accents, so folding comes after them.
-    stemmed = stemmer.stemWords(split(unicodedata.normalize("NFKC", text).lower()))
+    stemmed = stemmer.stemWords(split(unicodedata.normalize("NFKC", _set_apart(text)).lower()))
     return [f"{language}{BREAK}{token}" for token in map(fold, stemmed) if token]
 
 
