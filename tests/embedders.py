@@ -22,6 +22,7 @@ def vector(text):
 
 
 def embed(texts):
+    print("Real embedders are chatty.")
     calls.append(texts)
     if meanwhile:
         meanwhile()

@@ -267,7 +267,8 @@ UNTRACED = {
     ),
     "in with one value": Shape(_where("id IN ((SELECT doc_id FROM part))")),
     "recursion over a star": Shape(
-        """WITH RECURSIVE n AS (SELECT * FROM doc WHERE flag UNION SELECT doc.* FROM doc JOIN n USING (parent_id))
+        """WITH RECURSIVE n AS (SELECT * FROM doc WHERE flag UNION SELECT doc.*
+               FROM doc JOIN n USING (parent_id))
            SELECT id, text FROM n"""
     ),
     "except": Shape("SELECT id, text FROM doc EXCEPT SELECT id, text FROM tag"),

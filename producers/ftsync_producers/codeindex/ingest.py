@@ -1,6 +1,7 @@
 """Bringing the database in line with a folder of Python source."""
 
 import fcntl
+import gc
 import hashlib
 import os
 import secrets
@@ -40,6 +41,7 @@ def ingest(config: ConfigPath, folder: Path) -> Report:
     with (
         _only_run(project.shards[0].source),
         Producer(project.path) as producer,
+        _rare_collections(),
         ExitStack() as stack,
     ):
         shards = [
@@ -122,6 +124,17 @@ def _python_files(folder: Path, report: Report) -> Iterator[str]:
             for name in sorted(names)
             if name.endswith(".py")
         )
+
+
+@contextmanager
+def _rare_collections() -> Iterator[None]:
+    """A syntax tree is a great many objects with no cycles, which the collector would keep rescanning."""
+    thresholds = gc.get_threshold()
+    gc.set_threshold(200_000)
+    try:
+        yield
+    finally:
+        gc.set_threshold(*thresholds)
 
 
 @contextmanager

@@ -5,8 +5,12 @@ import warnings
 from dataclasses import dataclass, field
 from importlib.util import decode_source
 from pathlib import PurePosixPath
+from typing import Any, get_args
 
 Definition = ast.FunctionDef | ast.AsyncFunctionDef | ast.ClassDef
+
+_DEFINITIONS = frozenset(get_args(Definition))
+_LEAVES = frozenset({ast.Constant, ast.Load, ast.Store, str, int, bool, type(None)})
 
 
 @dataclass
@@ -76,33 +80,38 @@ def _define(node: Definition, parent: Symbol) -> Symbol:
 
 def _read_body(root: ast.AST, symbol: Symbol, symbols: list[Symbol]) -> list[Definition]:
     """Note what `root` itself refers to and assigns, and return the definitions directly inside it."""
-    inner, nodes = [], list(ast.iter_child_nodes(root))
-    while nodes:
-        node = nodes.pop()
-        if isinstance(node, Definition):
-            inner.append(node)
+    inner: list[Definition] = []
+    nodes: list[Any] = list(vars(root).values())
+    # By exact type and with one list, which is much faster than the `ast` module's own walk.
+    for node in nodes:
+        kind = type(node)
+        if kind in _LEAVES:
             continue
-        if isinstance(node, ast.Name | ast.Attribute) and isinstance(node.ctx, ast.Load):
-            symbol.references.add((_last_name(node), "use", node.end_lineno or node.lineno))
-        elif isinstance(node, ast.alias):
+        if kind is list:
+            nodes += node
+        elif kind is ast.Name or kind is ast.Attribute:
+            if type(node.ctx) is ast.Load:
+                symbol.references.add((_last_name(node), "use", node.end_lineno))
+            if kind is ast.Attribute:
+                nodes.append(node.value)
+        elif kind in _DEFINITIONS:
+            inner.append(node)
+        elif kind is ast.alias:
             symbol.references.add((node.name.rpartition(".")[2], "import", node.lineno))
-        elif isinstance(node, ast.Call) and isinstance(node.func, ast.Name | ast.Attribute):
-            symbol.calls.add((_last_name(node.func), node.func.end_lineno or node.lineno))
-        elif isinstance(node, ast.Assign | ast.AnnAssign) and symbol.type in ("module", "class"):
-            for target in node.targets if isinstance(node, ast.Assign) else [node.target]:
-                if isinstance(target, ast.Name):
-                    qualified = f"{symbol.qualified_name}.{target.id}"
-                    symbols.append(
-                        Symbol(
-                            target.id,
-                            qualified,
-                            "variable",
-                            node.lineno,
-                            node.end_lineno or node.lineno,
-                        )
-                    )
-        nodes += ast.iter_child_nodes(node)
+        else:
+            if kind is ast.Call and type(node.func) in (ast.Name, ast.Attribute):
+                symbol.calls.add((_last_name(node.func), node.func.end_lineno))
+            elif kind in (ast.Assign, ast.AnnAssign) and symbol.type in ("module", "class"):
+                symbols += _variables(node, symbol)
+            nodes += [getattr(node, name) for name in node._fields]
     return sorted(inner, key=lambda definition: definition.lineno)
+
+
+def _variables(node: ast.Assign | ast.AnnAssign, parent: Symbol) -> list[Symbol]:
+    targets = node.targets if isinstance(node, ast.Assign) else [node.target]
+    names = [target.id for target in targets if isinstance(target, ast.Name)]
+    lines = node.lineno, node.end_lineno or node.lineno
+    return [Symbol(name, f"{parent.qualified_name}.{name}", "variable", *lines) for name in names]
 
 
 def _last_name(node: ast.Name | ast.Attribute) -> str:

@@ -61,7 +61,7 @@ def _replace(
         db.execute(
             f"SELECT {listed} FROM {table} WHERE id > ? AND id < ? AND deleted_at IS NULL",
             (f"{file_id}:", f"{file_id};"),
-        )
+        ).fetchall()
     )
     db.executemany(
         f"INSERT INTO {table} ({listed}) VALUES ({', '.join('?' * len(columns))}) ON CONFLICT (id) "

@@ -1,8 +1,9 @@
 """The options and the output that commands share."""
 
 import re
+import sys
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, redirect_stdout
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -20,6 +21,14 @@ def _remember_config(ctx: click.Context, _: click.Parameter, path: str | None) -
         ctx.meta["config"] = path
 
 
+def _reserve_output(ctx: click.Context, _: click.Parameter, as_json: bool) -> bool:
+    """Keep anything else, such as an embedder's `print`, out of the JSON."""
+    if as_json:
+        ctx.meta["stdout"] = sys.stdout
+        ctx.with_resource(redirect_stdout(sys.stderr))
+    return as_json
+
+
 def _shard_numbers(_ctx: click.Context, _: click.Parameter, text: str | None) -> tuple[int, ...]:
     try:
         return tuple(map(int, text.split(","))) if text else ()
@@ -34,7 +43,9 @@ config_option = click.option(
     callback=_remember_config,
     help="The config. Default: $FTSYNC_CONFIG, or ./ftsync.toml.",
 )
-json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
+json_option = click.option(
+    "--json", "as_json", is_flag=True, callback=_reserve_output, help="Print JSON."
+)
 shards_option = click.option(
     "--shards", metavar="0,1", callback=_shard_numbers, help="Only these shards."
 )
@@ -72,7 +83,7 @@ def warn(text: str) -> None:
 def say_json(value: object) -> None:
     from ftsync_producers.values import dump_json
 
-    click.echo(dump_json(value))
+    click.echo(dump_json(value), click.get_current_context().meta["stdout"])
 
 
 def counted(number: int, singular: str, plural: str = "") -> str:
