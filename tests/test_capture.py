@@ -241,3 +241,106 @@ def test_coarse_mode_reconciles_and_says_so(notes, monkeypatch):
         db.execute("INSERT INTO notes (id, body) VALUES (1, 'coarse')")
     assert settled(notes).count("reconciles", "coarse") == 1
     assert notes.json("status")["capture"] == "coarse, because FTSYNC_CAPTURE is coarse"
+
+
+LAST_WRITE = """
+import gc, os, ftsync_producers
+class Store:
+    def __init__(self):
+        self.db, self.cycle = ftsync_producers.Producer().connect(), self
+    def save(self):
+        with self.db:
+            self.db.execute("INSERT INTO notes (body) VALUES ('last')")
+"""
+
+
+@pytest.mark.parametrize(
+    "ending",
+    [
+        "Store.__del__ = Store.save; store = Store()",
+        "Store.__del__ = Store.save; Store(); gc.collect()",
+        "import atexit; atexit.register(Store().save)",
+        "Store().save()\nif os.fork() == 0: import redis; os._exit(0)\nos.wait()",
+    ],
+)
+def test_a_write_at_an_awkward_moment_in_a_processs_life(notes, ending):
+    subprocess.run(
+        [sys.executable, "-c", LAST_WRITE + ending], cwd=notes.folder, check=True, timeout=30
+    )
+    assert settled(notes).search("last") == [1]
+
+
+def test_capture_survives_running_out_of_stack(notes):
+    db = notes.connect()
+
+    def walk():
+        db.execute("INSERT INTO notes (body) VALUES ('deep')")
+        walk()
+
+    with pytest.raises(Exception, match="recursion"):
+        walk()
+    db.rollback()
+    with db:
+        db.execute("INSERT INTO notes (id, body) VALUES (1, 'after')")
+    assert settled(notes).search("after") == [1]
+
+
+def test_a_function_that_writes_inside_a_statement_that_fails(make):
+    project = make(
+        NOTES + "CREATE TABLE log (a)", indexes={"notes": fts("SELECT id, body FROM notes")}
+    ).apply()
+    db = project.connect()
+    db.create_function("logged", 1, lambda i: db.execute("INSERT INTO log VALUES (1)") and i % 6000)
+    with db:
+        db.execute("INSERT INTO notes (id, body) VALUES (0, 'earlier')")
+        with pytest.raises(sqlite3.IntegrityError):
+            db.execute(MANY.format(6000).replace("SELECT i, 'many'", "SELECT logged(i), 'many'"))
+    assert settled(project).search("earlier") == [0]
+
+
+def test_ddl_through_attach(notes):
+    notes.write("INSERT INTO notes (id, body) VALUES (1, 'old')")
+    notes.sync()
+    db = notes.keep(sqlite3.connect(":memory:", factory=notes.producer.connection_factory))
+    db.execute("ATTACH ? AS app", (str(notes.sources[0]),))
+    db.executescript(f"BEGIN; DROP TABLE app.notes; {NOTES.replace('notes', 'app.notes')} COMMIT")
+    assert settled(notes).search("old") == []
+
+
+@pytest.mark.parametrize("way", ["blob", "raw cursor"])
+def test_unusual_writes_on_a_connection_that_is_older_than_the_index(make, way):
+    project = make(
+        NOTES + "INSERT INTO notes (id, body) VALUES (1, 'old')",
+        indexes={"n": fts("SELECT id, body FROM notes")},
+    )
+    db = project.connect(isolation_level=None)
+    project.apply()
+    if way == "blob":
+        with db.blobopen("notes", "body", 1) as blob:
+            blob.write(b"new")
+            db.execute("INSERT INTO notes (id, body) VALUES (2, 'meanwhile')")
+    else:
+        sqlite3.Cursor(db).execute("UPDATE notes SET body = 'new'")
+    db.close()
+    assert settled(project).search("new") == [1]
+
+
+def test_open_cursors_and_temporary_tables_behave_as_on_a_plain_connection(notes):
+    notes.write(MANY.format(3))
+    db = notes.connect(isolation_level=None)
+    assert [
+        db.execute(f"ALTER TABLE notes ADD c{key}") and key
+        for (key,) in db.execute("SELECT id FROM notes")
+    ] == [1, 2, 3]
+    db.executescript("SELECT CAST(x'ff' AS TEXT); BEGIN; CREATE TEMP TABLE scratch (a)")
+    notes.write("UPDATE notes SET body = 'other'")
+    with db:
+        db.execute("UPDATE notes SET body = 'mine'")
+    assert settled(notes).search("mine") == [1, 2, 3]
+
+
+@exact_capture
+def test_an_applications_own_fts5_table_causes_no_reconcile(notes):
+    notes.bypass("CREATE VIRTUAL TABLE own USING fts5(a)")
+    notes.write("INSERT INTO own VALUES ('x'); INSERT INTO notes (id) VALUES (1)")
+    assert settled(notes).count("reconciles") == 0

@@ -273,6 +273,18 @@ def test_projects_share_a_redis_but_a_second_database_under_one_name_is_refused(
     staging.cli("run", "--burst")
 
 
+@pytest.mark.parametrize("option", ["protocol=3", "decode_responses=True"])
+def test_options_in_the_url_do_not_change_how_replies_are_read(make_kitchen, redis, option):
+    kitchen = make_kitchen(redis=f"{redis.url}?{option}", relay={"worker": False})
+    kitchen.start()
+    assert_syncs(kitchen)
+
+
+def test_a_burst_that_is_suspended_does_not_claim_success(make_kitchen, redis):
+    redis.client.set("rq:suspended", 1)
+    make_kitchen(redis=redis.url).cli("run", "--burst", status=1)
+
+
 def test_many_workers_serve_one_shard(kitchen):
     kitchen.start("--workers", 3)
     for number in range(200):

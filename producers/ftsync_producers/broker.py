@@ -2,6 +2,7 @@
 
 import hashlib
 import os
+import re
 import stat
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -18,6 +19,9 @@ TIMEOUT_SECONDS = 1.5
 # Relays stop adding to a stream of this length: the outbox holds their events until workers return.
 MAX_STREAM_ENTRIES = 500
 SENTINEL_PORT = 26379
+
+# Options in a URL outrank keywords, and these would change the shape of every reply.
+_REPLY_OPTIONS = re.compile(r"(?<=[?&])(?:protocol|decode_responses|legacy_responses)=[^&]*")
 
 
 def key(project: Project, shard: int, name: str) -> str:
@@ -77,7 +81,7 @@ def connect(project: Project) -> "Redis":
     try:
         if "+sentinel://" in url:
             return _connect_sentinel(url, options)
-        client: Redis = Redis.from_url(url, **options)
+        client: Redis = Redis.from_url(_REPLY_OPTIONS.sub("", url), **options)
         client.connection_pool.connection_class(**client.connection_pool.connection_kwargs)
     except (ValueError, TypeError):
         # The cause is left out because it can quote part of a password.

@@ -2,7 +2,7 @@
 
 import sqlite3
 from collections.abc import Iterable
-from contextlib import closing, suppress
+from contextlib import closing
 from functools import cache
 from pathlib import Path
 from typing import NamedTuple
@@ -89,26 +89,17 @@ def read_counters(cursor: sqlite3.Cursor) -> tuple[int, int]:
 def restore_counters(
     cursor: sqlite3.Cursor, rowid: int, changes: int, schema: str = "main"
 ) -> None:
-    """Hide an append from `last_insert_rowid()` and `changes()`, which the application may read next.
+    """Hide an append from `last_insert_rowid()` and `changes()`, which the caller may read next.
 
-    SQL cannot set either, but both survive a rollback: so replay the same numbers, and undo that.
+    SQL cannot set either, so this writes a spare row of the watch table with that rowid, that often.
     """
-    try:
-        cursor.execute("SAVEPOINT _ftsync_counters")
-    except sqlite3.OperationalError as error:
-        if "statements in progress" in str(error):
-            return  # a RETURNING is still being read
-        raise
-    try:
-        cursor.execute(
-            f"""REPLACE INTO {schema}.{watch.TABLE} (rowid, tables)
-                WITH RECURSIVE n(i) AS (SELECT 1 UNION ALL SELECT i + 1 FROM n WHERE i < ?)
-                SELECT ?, '' FROM n""",
-            (changes, rowid),
-        )
-        if not changes:
-            cursor.execute(f"DELETE FROM {schema}.{watch.TABLE} WHERE 0")
-    finally:
-        with suppress(sqlite3.OperationalError):  # an error above may have rolled everything back
-            cursor.execute("ROLLBACK TO _ftsync_counters")
-            cursor.execute("RELEASE _ftsync_counters")
+    table = f"{schema}.{watch.TABLE}"
+    cursor.execute(f"DELETE FROM {table} WHERE tables IS NULL")
+    cursor.execute(
+        f"""REPLACE INTO {table} (rowid)
+            WITH RECURSIVE n(i) AS (SELECT 1 UNION ALL SELECT i + 1 FROM n WHERE i < :changes)
+            SELECT :rowid FROM n WHERE :rowid != {watch.ROWID}""",
+        {"changes": changes, "rowid": rowid},
+    )
+    if not changes:
+        cursor.execute(f"DELETE FROM {table} WHERE 0")

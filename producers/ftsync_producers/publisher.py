@@ -1,17 +1,19 @@
 """Putting events in a shard's outbox, and telling the relay about them."""
 
 import logging
+import os
 import sqlite3
 import threading
 from collections.abc import Iterable
 from contextlib import closing
+from functools import partial
 
 from ftsync_producers import events, outbox
 from ftsync_producers.database import has_table, is_missing_table, open_existing, plain_text
 from ftsync_producers.describe import narrow
 from ftsync_producers.errors import ConfigError, StorageError
 from ftsync_producers.project import Project, Shard
-from ftsync_producers.relay import Relay
+from ftsync_producers.relay import Relay, start_thread
 from ftsync_producers.sqltext import fold_name
 from ftsync_producers.watch import Watch, read_watch
 
@@ -35,7 +37,7 @@ class Publisher:
         self.relay = Relay(project)
         self._warned: set[str] = set()
         self._shards: dict[str, Shard | None] = {}
-        self._late: dict[Shard, threading.Thread] = {}
+        self._late: dict[Shard, int] = {}
         self._late_threads: list[threading.Thread] = []
 
     def warn_once(self, message: str) -> None:
@@ -91,10 +93,15 @@ class Publisher:
             "A commit bypassed the capturing connection's own methods, so the indexes are "
             "reconciled in full. Use connection.cursor() and connection.commit()."
         )
-        if shard not in self._late or not self._late[shard].is_alive():
-            thread = self._late[shard] = threading.Thread(target=self._publish_late, args=(shard,))
-            self._late_threads = [*filter(threading.Thread.is_alive, self._late_threads), thread]
-            thread.start()
+        if self._late.get(shard) != os.getpid():  # or a report is already waiting for the lock
+            self._late[shard] = os.getpid()
+            if thread := start_thread(partial(self._publish_late, shard), daemon=False):
+                self._late_threads = [
+                    *filter(threading.Thread.is_alive, self._late_threads),
+                    thread,
+                ]
+            else:
+                self._give_up(shard, "the interpreter is shutting down")
 
     def flush(self) -> None:
         for thread in filter(threading.Thread.is_alive, self._late_threads):
@@ -111,11 +118,13 @@ class Publisher:
                 db.execute("COMMIT")
             self.relay.wake()
         except (sqlite3.Error, StorageError) as error:
-            log.error(
-                "Cannot report a commit to %s (%s). Run `ftsync verify --repair`.",
-                shard.source,
-                error,
-            )
+            self._give_up(shard, error)
+
+    def _give_up(self, shard: Shard, reason: object) -> None:
+        self._late.pop(shard, None)
+        log.error(
+            "Cannot report a commit to %s (%s). Run `ftsync verify --repair`.", shard.source, reason
+        )
 
     def _encode(self, db: sqlite3.Connection, watch: Watch, change: events.Change) -> list[str]:
         if isinstance(change, events.TableChanges):

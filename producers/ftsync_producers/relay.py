@@ -1,20 +1,19 @@
 """The producer's relay: a thread that copies committed outbox rows to the shard's stream."""
 
+import codecs
 import logging
 import os
 import sqlite3
+import sys
 import threading
 import time
 import weakref
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 from ftsync_producers import broker, outbox
 from ftsync_producers.database import open_existing
 from ftsync_producers.project import Project
-
-if TYPE_CHECKING:
-    from redis import Redis
 
 log = logging.getLogger("ftsync.producer")
 
@@ -39,6 +38,18 @@ _SEND = f"""
     return redis.call('XADD', KEYS[1], '*', 'outbox', ARGV[1], 'rows', ARGV[2])"""
 
 
+def start_thread(work: Callable[[], None], daemon: bool) -> threading.Thread | None:
+    """None while the interpreter is shutting down, which must not fail a last write."""
+    if sys.is_finalizing():
+        return None
+    thread = threading.Thread(target=work, name="ftsync", daemon=daemon)
+    try:
+        thread.start()
+    except RuntimeError:
+        return None
+    return thread
+
+
 @dataclass(slots=True)
 class _Unsent:
     first: int
@@ -49,6 +60,9 @@ class _Unsent:
 class Relay:
     def __init__(self, project: Project) -> None:
         self._project = project
+        # Made here, because a thread that is importing when the process forks hangs the child.
+        self._redis = broker.connect(project)
+        codecs.lookup("idna")  # which the first connection would import
         self._sources: dict[int, sqlite3.Connection] = {}
         self._reset()
         _relays.add(self)
@@ -72,8 +86,7 @@ class Relay:
             else:
                 unsent.last, unsent.expires = numbers.stop - 1, None
             if self._thread is None:
-                self._thread = threading.Thread(target=self._run, name="ftsync-relay", daemon=True)
-                self._thread.start()
+                self._thread = start_thread(self._run, daemon=True)
 
     def wake(self) -> None:
         if self._unsent and not self._woken.is_set():
@@ -87,15 +100,14 @@ class Relay:
             self._thread.join(2 * broker.TIMEOUT_SECONDS)
 
     def _run(self) -> None:
-        redis, failing, patience = None, False, PAUSE_PER_ROW_SECONDS
+        failing, patience = False, PAUSE_PER_ROW_SECONDS
         while True:
             if self._woken.wait(patience if self._unsent else None):
                 patience = PAUSE_PER_ROW_SECONDS
             self._woken.clear()
             last_round = self._closing.is_set()
             try:
-                redis = redis or broker.connect(self._project)
-                sent = sum(self._send(redis, shard) for shard in list(self._unsent))
+                sent = sum(self._send(shard) for shard in list(self._unsent))
                 failing = False
             except Exception as error:  # whatever it is, the outbox still has the events
                 # With no Redis configured, it is normal for the embedded one to be stopped.
@@ -115,10 +127,9 @@ class Relay:
             if self._closing.is_set():
                 self._woken.set()
         self._close_sources()
-        if redis:
-            redis.close()
+        self._redis.close()
 
-    def _send(self, redis: "Redis", shard: int) -> int:
+    def _send(self, shard: int) -> int:
         with self._lock:
             unsent = self._unsent[shard]
             unsent.expires = unsent.expires or time.monotonic() + GIVE_UP_SECONDS
@@ -133,7 +144,7 @@ class Relay:
         count, last, rows = found[0]
         if not count:
             return 0
-        if not redis.eval(_SEND, 1, broker.stream_key(self._project, shard), last, rows):
+        if not self._redis.eval(_SEND, 1, broker.stream_key(self._project, shard), last, rows):
             self._closing.wait(RETRY_SECONDS)
             return 0
         with self._lock:

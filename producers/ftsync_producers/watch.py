@@ -12,6 +12,8 @@ import msgspec
 from ftsync_producers.database import is_missing_table
 
 TABLE = "_ftsync_watch"
+# Out of the way of the spare row that `outbox.restore_counters` writes.
+ROWID = -(2**63) + 1
 
 
 class WatchedTable(msgspec.Struct, frozen=True):
@@ -31,7 +33,11 @@ Watch = dict[str, WatchedTable]
 def read_watch(db: sqlite3.Connection) -> Watch | None:
     """Return None for a database that `apply` has not prepared."""
     try:
-        rows = sqlite3.Cursor(db).execute(f"SELECT +tables FROM main.{TABLE}").fetchall()
+        rows = (
+            sqlite3.Cursor(db)
+            .execute(f"SELECT +tables FROM main.{TABLE} WHERE rowid = {ROWID}")
+            .fetchall()
+        )
     except sqlite3.OperationalError as error:
         if is_missing_table(error):
             return None
@@ -43,8 +49,14 @@ def write_watch(db: sqlite3.Connection, watch: Watch) -> None:
     if read_watch(db) != watch:
         # Remaking the table changes the schema version, which is all that open connections check.
         db.execute(f"DROP TABLE IF EXISTS {TABLE}")
-        db.execute(f"CREATE TABLE {TABLE} (tables BLOB NOT NULL)")
-        db.execute(f"INSERT INTO {TABLE} VALUES (?)", (msgspec.json.encode(watch),))
+        db.execute(f"CREATE TABLE {TABLE} (id INTEGER PRIMARY KEY, tables BLOB)")
+        db.execute(
+            f"INSERT INTO {TABLE} VALUES (?, ?)",
+            (
+                ROWID,
+                msgspec.json.encode(watch),
+            ),
+        )
 
 
 @lru_cache(maxsize=16)

@@ -2,14 +2,15 @@
 
 import sqlite3
 from collections import deque
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
-from functools import cache, partial
+from functools import cache, partial, wraps
 from typing import Any, ClassVar, Self
 
 from ftsync_producers.capture.observers import total_changes
 from ftsync_producers.capture.statements import Kind, classify
 from ftsync_producers.capture.transactions import Capture
+from ftsync_producers.database import plain_text
 from ftsync_producers.publisher import Publisher
 from ftsync_producers.sqltext import split_statements
 
@@ -28,7 +29,8 @@ class CapturingCursor(sqlite3.Cursor):
             if self._buffered is not None:
                 self._buffered = None
             if kind is _WRITE and (db.in_transaction or capture.opens_transaction(db)):
-                try:  # the commonest case, kept short
+                capture.writing += 1  # the commonest case of `run`, kept short
+                try:
                     return _execute(self, sql, parameters)
                 finally:
                     capture.after_write(db, False)
@@ -53,8 +55,9 @@ class CapturingCursor(sqlite3.Cursor):
             drain = partial(deque[Any], cursor, maxlen=0)
             for sql in split_statements(script):
                 kind = Kind.UNNOTICED_WRITE if classify(sql) is Kind.WRITE else classify(sql)
-                capture.run(db, kind, partial(cursor.execute, sql), drain)
-                drain()
+                with plain_text(db):  # rows are thrown away, whatever they hold
+                    capture.run(db, kind, partial(cursor.execute, sql), drain)
+                    drain()
         return self
 
     def _buffer(self) -> None:
@@ -147,7 +150,7 @@ class CapturingConnection(sqlite3.Connection):
         with self._ftsync.lock:
             blob = super().blobopen(table, column, row, readonly=readonly, name=name)
             if not readonly:
-                self._ftsync.blob_opened(self, table, name)
+                self._ftsync.blob_opened(self, blob, table, name)
             return blob
 
     @property
@@ -166,10 +169,25 @@ class CapturingConnection(sqlite3.Connection):
             finalize()
 
     def _remove_hooks(self) -> None:
-        """Before their callbacks are freed, and only while the handle is still open."""
+        """Only while the handle is still open: asking a closed connection anything raises."""
         with suppress(sqlite3.ProgrammingError, AttributeError):
             self.in_transaction  # noqa: B018
-            self._ftsync.observer.close()
+            self._ftsync.finalize(self)
+
+
+def _in_turn(method: Callable[..., Any]) -> Callable[..., Any]:
+    @wraps(method)
+    def locked(db: CapturingConnection, /, *arguments: Any, **keywords: Any) -> Any:
+        with db._ftsync.lock:
+            return method(db, *arguments, **keywords)
+
+    return locked
+
+
+# These take SQLite's mutex while they hold the interpreter's lock, so they too must wait their turn.
+for _name in vars(sqlite3.Connection):
+    if _name.startswith(("create_", "set", "getconfig", "enable_", "load_")):
+        setattr(CapturingConnection, _name, _in_turn(getattr(sqlite3.Connection, _name)))
 
 
 def bind(publisher: Publisher, base: type[sqlite3.Connection]) -> type[sqlite3.Connection]:

@@ -15,6 +15,7 @@ OnChange = Callable[[int, bytes, bytes, int, int], None]
 """Given the operation, the schema, the table, and the old and new rowid."""
 
 _INTEGER, _FLOAT, _TEXT, _BLOB = 1, 2, 3, 4
+_WRITING = 2
 _Preupdate = ctypes.CFUNCTYPE(None, c_void_p, c_void_p, c_int, c_char_p, c_char_p, c_int64, c_int64)
 _Commit = ctypes.CFUNCTYPE(c_int, c_void_p)
 _Extension = ctypes.CFUNCTYPE(c_int, c_void_p, c_void_p, c_void_p)
@@ -38,6 +39,7 @@ _auto_extension = _function("auto_extension", c_int, _Extension)
 _cancel_auto_extension = _function("cancel_auto_extension", c_int, _Extension)
 _set_last_insert_rowid = _function("set_last_insert_rowid", None, c_void_p, c_int64)
 _last_insert_rowid = _function("last_insert_rowid", c_int64)
+_transaction_state = _function("txn_state", c_int, c_void_p, c_char_p)
 _changes = _function("changes", c_int)
 _old, _new = _function("preupdate_old", c_int), _function("preupdate_new", c_int)
 _type, _size = _function("value_type", c_int), _function("value_bytes", c_int)
@@ -82,16 +84,29 @@ class Hooks:
         self._value = c_void_p()
         self._value_reference = ctypes.byref(self._value)
         self._callbacks: tuple[Any, Any] = None, None
+        self._listener: Any = None
         self.errors: list[BaseException] = []
 
     def install(self, on_change: OnChange, on_commit: Callable[[], None]) -> None:
         # A signal that arrives while SQLite runs is raised at the next Python instruction. In a plain
         # function that comes before any `try`, and ctypes would swallow Ctrl-C and the row with it.
         # A generator resumes inside its `try`; `max` is only a way to send it each argument from C.
-        changes, commits = _on_change(on_change, self.errors), _on_commit(on_commit, self.errors)
+        errors: list[BaseException] = []
+        changes, commits = _on_change(on_change, errors), _on_commit(on_commit, errors)
         next(changes), next(commits)
         callbacks = _Preupdate(partial(max, key=changes.send)), _Commit(commits.send)
         self._set(callbacks)
+        self.errors, self._listener = errors, changes
+
+    @property
+    def failed(self) -> bool:
+        """Whether a change may have gone unheard since the hooks were installed."""
+        return bool(self.errors) or not self._listener.gi_suspended
+
+    def is_writing(self, schema: str) -> bool:
+        return bool(
+            _transaction_state(self._handle, schema.encode(errors="surrogateescape")) == _WRITING
+        )
 
     def remove(self) -> None:
         self._set((None, None))

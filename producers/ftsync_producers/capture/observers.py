@@ -1,7 +1,7 @@
 """The two ways of knowing what a connection has written: exactly, or only that it has."""
 
 import sqlite3
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from typing import Protocol
 
@@ -15,6 +15,9 @@ total_changes = sqlite3.Connection.total_changes.__get__
 
 
 class Observer(Protocol):
+    expects_commit: bool
+    """The connection's own methods are committing, and have written the outbox."""
+
     def is_dirty(self, db: sqlite3.Connection) -> bool:
         """Whether anything may have been written that is not yet in the outbox."""
 
@@ -29,9 +32,9 @@ class Observer(Protocol):
 
     def rolled_back(self, db: sqlite3.Connection) -> None: ...
 
-    def schema_changed(self, cursor: sqlite3.Cursor) -> None: ...
+    def schema_changed(self, cursor: sqlite3.Cursor, schemas: Iterable[str]) -> None: ...
 
-    def lose_track_of(self, table: str, schema: str) -> None: ...
+    def blob_opened(self, cursor: sqlite3.Cursor, table: str, schema: str) -> None: ...
 
     def counters(self, cursor: sqlite3.Cursor) -> tuple[int, int]: ...
 
@@ -48,6 +51,7 @@ class CoarseObserver:
 
     def __init__(self, on_escape: Callable[[], None]) -> None:
         self._on_escape = on_escape
+        self.expects_commit = False
         self._reported = 0
         self._uncounted = False
 
@@ -68,10 +72,10 @@ class CoarseObserver:
 
     rolled_back = clear
 
-    def schema_changed(self, cursor: sqlite3.Cursor) -> None:
+    def schema_changed(self, cursor: sqlite3.Cursor, schemas: Iterable[str]) -> None:
         self._uncounted = True
 
-    def lose_track_of(self, table: str, schema: str) -> None:
+    def blob_opened(self, cursor: sqlite3.Cursor, table: str, schema: str) -> None:
         self._uncounted = True
 
     def counters(self, cursor: sqlite3.Cursor) -> tuple[int, int]:
@@ -99,6 +103,7 @@ class ExactObserver:
     ) -> None:
         from ftsync_producers.capture.native import Hooks
 
+        self.expects_commit = False
         self._quirks = quirks
         self._on_escape = on_escape
         self._hooks = Hooks(handle)
@@ -107,23 +112,17 @@ class ExactObserver:
         self._own_ddl = False
         self._deaf = False
         self._blobs: set[bytes] = set()
-        self._install()
+        self._hooks.install(self._recorder.record, self._committing)
         # Now, because a read just before the first write could fail that write as a stale snapshot.
         with suppress(sqlite3.Error):
             self._follow_schema(sqlite3.Cursor(db))
 
-    def _install(self) -> None:
-        self._hooks.install(self._recorder.record, self._committing)
-
     def _committing(self) -> None:
         recorder = self._recorder
         unreported = recorder.touched - self._blobs
-        if (
-            self._deaf
-            or self._hooks.errors
-            or recorder.other_schemas
-            or not unreported.isdisjoint(recorder.layouts)
-        ):
+        if self.expects_commit:  # a virtual table may still write its own tables at this point
+            unreported &= recorder.layouts.keys()
+        if unreported or recorder.other_schemas or self._deaf or self._hooks.errors:
             self._on_escape()
         recorder.clear()
         self._deaf = self._own_ddl = False
@@ -134,15 +133,15 @@ class ExactObserver:
             self._recorder.touched
             or self._recorder.other_schemas
             or self._deaf
-            or self._hooks.errors
+            or self._hooks.failed
         )
 
     def is_full(self) -> bool:
         return self._recorder.size > SPILL_ROWS
 
     def events(self, cursor: sqlite3.Cursor) -> list[str]:
-        if self._deaf or self._hooks.errors:
-            return [events.ANYTHING_CHANGED]
+        if self._deaf or self._hooks.failed:
+            return [events.ANYTHING_CHANGED] * self._hooks.is_writing("main")
         if self._recorder.touched:
             for table in self._follow_schema(cursor) & self._recorder.touched:
                 self._recorder.lose_track_of(table)
@@ -150,7 +149,8 @@ class ExactObserver:
         return list(events.encode_batch(changes)) if changes else []
 
     def wrote_attached(self, schema: str) -> bool:
-        return self._deaf or schema.encode() in self._recorder.other_schemas
+        recorded = self._deaf or schema.encode() in self._recorder.other_schemas
+        return recorded and self._hooks.is_writing(schema)
 
     def clear(self, db: sqlite3.Connection) -> None:
         self._recorder.clear()
@@ -162,18 +162,26 @@ class ExactObserver:
         if self._own_ddl:
             self._version = None  # its number may be given out again, to a different schema
 
-    def schema_changed(self, cursor: sqlite3.Cursor) -> None:
-        self._own_ddl = True
-        for table in self._follow_schema(cursor):
-            self._recorder.lose_track_of(table)
+    def schema_changed(self, cursor: sqlite3.Cursor, schemas: Iterable[str]) -> None:
+        for schema in filter(self._hooks.is_writing, schemas):
+            if schema != "main":
+                self._recorder.other_schemas.add(schema.encode())
+                continue
+            self._own_ddl = True
+            for table in self._follow_schema(cursor):
+                self._recorder.lose_track_of(table)
 
-    def lose_track_of(self, table: str, schema: str) -> None:
+    def blob_opened(self, cursor: sqlite3.Cursor, table: str, schema: str) -> None:
         if fold_name(schema) != "main":
             self._deaf = True
-        for name, layout in self._recorder.layouts.items():
-            if layout.name == fold_name(table):
-                self._recorder.lose_track_of(name)
-                self._blobs.add(name)
+            return
+        self._follow_schema(cursor)
+        found = cursor.execute(
+            "SELECT name FROM main.sqlite_master WHERE name = ? COLLATE NOCASE", (table,)
+        )
+        for (name,) in found.fetchall():
+            self._recorder.lose_track_of(name.encode())
+            self._blobs.add(name.encode())
 
     def _follow_schema(self, cursor: sqlite3.Cursor) -> set[bytes]:
         """Reload if the schema has changed, and return the tables whose layouts then differ."""
@@ -195,12 +203,11 @@ class ExactObserver:
         self._hooks.set_last_insert_rowid(counters[0])
 
     def check(self, db: sqlite3.Connection) -> None:
-        if errors := self._hooks.errors:
-            error = errors[0]
-            errors.clear()
+        if self._hooks.failed:
+            error = next(iter(self._hooks.errors), None)
             self._deaf = db.in_transaction
-            self._install()
-            if not isinstance(error, Exception):
+            self._hooks.install(self._recorder.record, self._committing)
+            if error and not isinstance(error, Exception):
                 raise error  # Ctrl-C, or an exit from a signal handler
             log.error("Capture failed, so the indexes are reconciled in full.", exc_info=error)
 

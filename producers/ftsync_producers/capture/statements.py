@@ -45,6 +45,8 @@ def _classify(sql: str) -> Kind:
     if first == ";":
         kind = _classify.__wrapped__(sql[sql.index(";") + 1 :].lstrip("; \t\r\n"))
         return Kind.UNNOTICED_WRITE if kind is Kind.WRITE else kind
+    if first == "CREATE" and next(words, "") in ("TEMP", "TEMPORARY"):
+        return Kind.OTHER
     if first != "WITH":
         return _KINDS.get(first, Kind.OTHER)
     depth, previous = 0, ""

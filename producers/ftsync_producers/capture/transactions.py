@@ -7,8 +7,10 @@ also written before each SAVEPOINT, so that a rollback takes back exactly the ev
 import sqlite3
 import threading
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
 from functools import partial
 from typing import Any, TypeVar
+from weakref import WeakSet
 
 from ftsync_producers import events
 from ftsync_producers.capture import mode
@@ -20,7 +22,7 @@ from ftsync_producers.capture.observers import (
 )
 from ftsync_producers.capture.recorder import SPILL_ROWS
 from ftsync_producers.capture.statements import Kind
-from ftsync_producers.database import is_missing_table
+from ftsync_producers.database import is_missing_table, plain_text
 from ftsync_producers.project import Shard
 from ftsync_producers.publisher import Publisher, attached_files
 from ftsync_producers.sqltext import quote
@@ -40,6 +42,9 @@ class Capture:
         # holding SQLite's mutex and wanting the interpreter, the other the reverse.
         self.lock = threading.RLock()
         self.hidden_changes = 0
+        self.writing = 0
+        """Writes under way. An outbox row made inside one would be undone if that one failed."""
+        self._blobs: WeakSet[sqlite3.Blob] = WeakSet()
         self._publisher = publisher
         self._shards: dict[str, Shard] = {}
         handle, quirks = None, None
@@ -91,40 +96,19 @@ class Capture:
             if kind is Kind.ATTACH:
                 self.locate(db)
             return result
-        own_transaction = not db.in_transaction
-        if own_transaction:
-            self._cursor.execute("BEGIN")
+        if kind is Kind.SCHEMA:
+            self.flush(db)
+        own_transaction = self._begin(db)
+        self.writing += 1
         try:
-            if kind is Kind.SCHEMA:
-                self.flush(db)
             result = statement()
             if own_transaction:
                 drain()
             if kind is Kind.SCHEMA:
-                self.observer.schema_changed(self._cursor)
+                self.observer.schema_changed(self._cursor, self._shards)
             return result
         finally:
             self.after_write(db, own_transaction)
-
-    def opens_transaction(self, db: sqlite3.Connection) -> bool:
-        """Whether Python will BEGIN before a plain write. Asked only outside a transaction."""
-        self.observer.check(db)
-        return db.isolation_level is not None and getattr(db, "autocommit", _LEGACY) == _LEGACY
-
-    def after_write(self, db: sqlite3.Connection, own_transaction: bool) -> None:
-        """Also after an error: `OR FAIL` keeps the rows that it changed before failing."""
-        if not db.in_transaction:
-            self.observer.rolled_back(db)
-        elif own_transaction:
-            try:
-                self.committing(db, partial(self._cursor.execute, "COMMIT"))
-            finally:
-                if db.in_transaction:
-                    self._cursor.execute("ROLLBACK")
-                    self.observer.rolled_back(db)
-        elif self.observer.is_full():
-            self.flush(db)
-        self.observer.check(db)
 
     def run_many(
         self,
@@ -139,31 +123,86 @@ class Capture:
         def one_by_one(rows: Iterator[Any]) -> Iterator[Any]:
             nonlocal own_transaction
             for row in rows:
-                if own_transaction := not db.in_transaction:
-                    self._cursor.execute("BEGIN")
+                own_transaction = self._begin(db)
                 yield row
                 if own_transaction or self.observer.is_full():
-                    self.after_write(db, own_transaction)
-                    own_transaction = False
+                    ending, own_transaction = own_transaction, False
+                    try:
+                        self.after_write(db, ending)
+                    finally:
+                        self.writing += 1
 
         joined = db.in_transaction or (self.opens_transaction(db) and kind is Kind.WRITE)
+        self.writing += 1
         try:
             few = joined and isinstance(rows, list | tuple) and len(rows) <= SPILL_ROWS
             return statement(rows if few else one_by_one(iter(rows)))
         finally:
             self.after_write(db, own_transaction)
 
+    def opens_transaction(self, db: sqlite3.Connection) -> bool:
+        """Whether Python will BEGIN before a plain write. Asked only outside a transaction."""
+        self.observer.check(db)
+        return db.isolation_level is not None and getattr(db, "autocommit", _LEGACY) == _LEGACY
+
+    def after_write(self, db: sqlite3.Connection, own_transaction: bool) -> None:
+        """Also after an error: `OR FAIL` keeps the rows that it changed before failing."""
+        self.writing -= 1
+        if not db.in_transaction:
+            if self._is_within_blob():
+                self._flush_within_blob(db)
+            else:
+                self.observer.rolled_back(db)
+        elif own_transaction:
+            try:
+                self.committing(db, partial(self._cursor.execute, "COMMIT"))
+            finally:
+                if db.in_transaction:
+                    self._cursor.execute("ROLLBACK")
+                    self.observer.rolled_back(db)
+        elif self.observer.is_full():
+            self.flush(db)
+        self.observer.check(db)
+
     def committing(self, db: sqlite3.Connection, commit: Callable[[], T]) -> T:
         self.flush(db)
+        self.observer.expects_commit = True
         try:
             return commit()
         finally:
+            self.observer.expects_commit = False
             self._publisher.relay.wake()
             self.observer.check(db)
 
-    def blob_opened(self, db: sqlite3.Connection, table: str, schema: str) -> None:
-        """An open blob holds even an autocommit transaction open, so its event can join that."""
-        self.observer.lose_track_of(table, schema)
+    def blob_opened(
+        self, db: sqlite3.Connection, blob: sqlite3.Blob, table: str, schema: str
+    ) -> None:
+        self._blobs.add(blob)
+        with plain_text(db):
+            self.observer.blob_opened(self._cursor, table, schema)
+        self._flush_within_blob(db)
+
+    def finalize(self, db: sqlite3.Connection) -> None:
+        """Remove the hooks before their callbacks are freed. Another finalizer may still write."""
+        self.observer.close()
+        self.observer = CoarseObserver(partial(_report_escape, self._publisher, self._shards))
+        if not db.in_transaction:
+            self.observer.clear(db)
+
+    def _begin(self, db: sqlite3.Connection) -> bool:
+        """Open a transaction for a write that would have none, and return whether it did."""
+        if needed := not db.in_transaction and not self._is_within_blob():
+            self._cursor.execute("BEGIN")
+        return needed
+
+    def _is_within_blob(self) -> bool:
+        """A writable blob holds even an autocommit transaction open, so events can join that."""
+        for blob in self._blobs:
+            with suppress(sqlite3.ProgrammingError):
+                return len(blob) >= 0
+        return False
+
+    def _flush_within_blob(self, db: sqlite3.Connection) -> None:
         level = db.isolation_level
         if not db.in_transaction:
             _set_isolation_level(db, None)  # or Python would BEGIN, and nobody would commit
@@ -176,7 +215,10 @@ class Capture:
 
     def flush(self, db: sqlite3.Connection, within_blob: bool = False) -> None:
         observer = self.observer
-        if not (observer.is_dirty(db) and (db.in_transaction or within_blob)):
+        if self.writing or not (observer.is_dirty(db) and (db.in_transaction or within_blob)):
+            return
+        if not self._shards:
+            observer.clear(db)
             return
         cursor, before, written = self._cursor, total_changes(db), None
         counters = observer.counters(cursor)
@@ -193,7 +235,11 @@ class Capture:
                     self._publisher.append(cursor, shard, encoded, schema)
                     written = schema
             except sqlite3.OperationalError as error:
-                if not is_missing_table(error):  # with no outbox, `apply` has yet to backfill
+                # With no outbox, `apply` has yet to backfill. A read-only source was not written.
+                if (
+                    not is_missing_table(error)
+                    and error.sqlite_errorcode != sqlite3.SQLITE_READONLY
+                ):
                     raise
         if written:
             observer.restore(cursor, counters, written)

@@ -47,7 +47,10 @@ def main() -> int:
     except FtsyncError as error:
         logs.log.error("%s", error)
         return EXIT_REFUSED
-    return EXIT_STALLED if orders.burst and worker.stalled_shards else 0
+    if orders.burst and not worker.caught_up:
+        logs.log.error("The burst ended with work left: a shard is stalled, or RQ is suspended.")
+        return EXIT_STALLED
+    return 0
 
 
 if __name__ == "__main__":

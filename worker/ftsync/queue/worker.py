@@ -70,6 +70,8 @@ class Worker(SimpleWorker):
             _JOB_PREFIX + name: getattr(self._jobs, name)
             for name in ("drain", "bulk", "embed", "maintain")
         }
+        self.caught_up = False
+        """Whether a burst ended because no work was left."""
         self._identities: dict[int, str] = {}
         self._leaving = threading.Event()
         self._presence = threading.Thread(target=self._stay_present, daemon=True)
@@ -82,10 +84,6 @@ class Worker(SimpleWorker):
         if self._refusal:
             raise self._refusal
         return worked
-
-    @property
-    def stalled_shards(self) -> list[int]:
-        return sorted(self._jobs.faults)
 
     def dequeue_job_and_maintain_ttl(
         self, timeout: int | None, max_idle_time: int | None = None
@@ -103,6 +101,7 @@ class Worker(SimpleWorker):
             if found.needs:
                 continue
             if burst and not found.busy_elsewhere and not retrying:
+                self.caught_up = not self._jobs.faults
                 return None
             if max_idle_time is not None and time.monotonic() - idle_since > max_idle_time:
                 return None
