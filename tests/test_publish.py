@@ -125,7 +125,7 @@ def test_the_outbox_stays_small_under_steady_writing(notes):
             db.execute("INSERT INTO notes (body) VALUES ('x')")
         if number % 100 == 0:
             notes.sync()
-    assert notes.rows("SELECT count(*) < 400, max(id) FROM _ftsync_outbox") == [(1, 2001)]
+    assert notes.rows("SELECT count(*) < 700, max(id) FROM _ftsync_outbox") == [(1, 2001)]
 
 
 MALFORMED = {

@@ -22,8 +22,8 @@ CREATE = f"""CREATE TABLE {TABLE} (
     created_at INTEGER NOT NULL DEFAULT (CAST((julianday('now') - 2440587.5) * 86400000 AS INTEGER))
 )"""
 
-# Looking up the watermark costs about ten commits, so only one append in this many does it.
-TRIM_EVERY = 256
+# Looking up the watermark costs about twenty commits, so only one append in this many does it.
+TRIM_EVERY = 512
 # Bounds what one of the application's transactions pays for a long backlog.
 TRIM_AT_MOST = 4096
 

@@ -1,5 +1,7 @@
 """What a write costs the application, with capture on, Redis up and workers running."""
 
+import os
+
 import sqlite_utils
 
 from tests.benchmarks import rivals, workload
@@ -16,6 +18,8 @@ from tests.benchmarks.workload import (
 from tests.harness import fts
 
 SIZE = 5000
+# More than elsewhere, because a writer's time is mostly at the mercy of the disk.
+ROUNDS = 5
 
 
 def warm_up(db):
@@ -36,6 +40,7 @@ def race(size, write, count):
     def triggers():
         with plain(size) as db:
             rivals.add_index(db, triggers=True)
+            os.sync()
             warm_up(db)
             seconds = timed(lambda: write(db))
             digests.add(digest(db))
@@ -52,7 +57,7 @@ def race(size, write, count):
             digests.add(index_digest(made))
             return seconds / count
 
-    times = medians({"no index": no_index, "triggers": triggers, "ftsync": ftsync})
+    times = medians({"no index": no_index, "triggers": triggers, "ftsync": ftsync}, ROUNDS)
     assert len(digests) == 1, "the rivals ended with different indexes"
     return times, sorted(searchable)[len(searchable) // 2]
 
