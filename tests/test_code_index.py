@@ -119,6 +119,8 @@ def test_editing_renaming_deleting_and_creating_again(code):
         "getUsers",
     )
     assert code.count("entities", "chunks", "written") == written + 1
+    assert run(code, "callers", "my_function").stdout == "lib.py:14: lib.Store.getUsers\n"
+    assert run(code, "references", "everyone").stdout == "Nothing found.\n"
     moved = lib.rename(lib.with_name("moved.py"))
     assert ingested(code).deleted == 1
     assert code.searcher.search("code", "walrus").hits[0].fields["file_path"] == "moved.py"

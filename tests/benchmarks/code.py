@@ -154,7 +154,8 @@ def large():
             )
             db.execute(
                 f"{repeat} symbols SELECT 'x' || i || id, 'x' || i || file_id, name, "
-                f"qualified_name, type, signature, documentation, start_line, end_line, NULL FROM n, symbols",
+                f"qualified_name, type, signature, documentation, start_line, end_line, "
+                f"source_hash, NULL FROM n, symbols",
                 (copies,),
             )
             db.execute(

@@ -7,6 +7,7 @@ import sqlite3
 import threading
 import time
 from contextlib import closing
+from functools import partial
 from pathlib import Path
 
 from rq import Queue
@@ -199,27 +200,37 @@ def peak_private_megabytes(pid, action):
     return max(samples)
 
 
-def cost_and_memory(size, events):
-    with project(size) as made:
-        service, seeds = start_workers(made), itertools.count(1)
+def edit_costs():
+    seeds = itertools.count(1)
 
-        def few_edits():
-            """Few enough that they rarely fall on one recipe, which would flatter the smaller size."""
-            return drain(made, service, workload.edits(500, size, next(seeds))) / 500
+    def few_edits(made, service, size):
+        """Few enough that they rarely fall on one recipe, which would flatter the smaller size."""
+        return drain(made, service, workload.edits(500, size, next(seeds))) / 500
+
+    with project(LARGE // 10) as small, project(LARGE) as large:
+        sizes = {LARGE // 10: small, LARGE: large}
+        return medians(
+            {n: partial(few_edits, made, start_workers(made), n) for n, made in sizes.items()}, 21
+        ).values()
+
+
+def peak_memory(size, events):
+    with project(size) as made:
+        service = start_workers(made)
 
         def backlog_and_fan_out():
             drain(made, service, workload.edits(events, size))
             made.write("UPDATE tags SET name = 'renamed' WHERE id = 1")
             made.producer.wait()
 
-        return medians({"edit": few_edits}, 9)["edit"], peak_private_megabytes(
-            service.workers()[0], backlog_and_fan_out
-        )
+        return peak_private_megabytes(service.workers()[0], backlog_and_fan_out)
 
 
 def scaling():
-    (small, base), (large, data) = cost_and_memory(LARGE // 10, 5000), cost_and_memory(LARGE, 5000)
-    _, events = cost_and_memory(LARGE // 10, 50_000)
+    small, large = edit_costs()
+    base, data, events = (
+        peak_memory(*case) for case in [(LARGE // 10, 5000), (LARGE, 5000), (LARGE // 10, 50_000)]
+    )
     yield Row(
         "Cost of one edit, at 10× the data",
         f"{show(small)} at 10,000 recipes, {show(large)} at 100,000",

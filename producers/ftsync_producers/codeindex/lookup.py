@@ -14,13 +14,13 @@ _FILE = "JOIN files f ON f.id = s.file_id"
 QUESTIONS = {
     "symbol": f"""SELECT f.path, s.start_line AS line, s.qualified_name AS name, s.type, s.signature
                   FROM symbols s {_FILE} WHERE {_NAMED}""",
-    "references": f"""SELECT f.path, x.line, s.qualified_name AS name, x.kind
+    "references": f"""SELECT f.path, s.start_line + x.line_offset AS line, s.qualified_name AS name, x.kind
                       FROM xrefs x JOIN symbols s ON s.id = x.symbol_id {_FILE}
                       WHERE x.name = :last AND x.deleted_at IS NULL""",
-    "callers": f"""SELECT f.path, c.line, s.qualified_name AS name
+    "callers": f"""SELECT f.path, s.start_line + c.line_offset AS line, s.qualified_name AS name
                    FROM calls c JOIN symbols s ON s.id = c.caller_id {_FILE}
                    WHERE c.callee = :last AND c.deleted_at IS NULL""",
-    "callees": f"""SELECT f.path, c.line, c.callee AS name
+    "callees": f"""SELECT f.path, s.start_line + c.line_offset AS line, c.callee AS name
                    FROM symbols s JOIN calls c ON c.caller_id = s.id {_FILE}
                    WHERE {_NAMED} AND c.deleted_at IS NULL""",
 }

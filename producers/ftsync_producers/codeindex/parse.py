@@ -1,16 +1,18 @@
 """The symbols, references and calls of one Python file."""
 
 import ast
+import hashlib
 import warnings
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from importlib.util import decode_source
 from pathlib import PurePosixPath
-from typing import Any, get_args
+from typing import get_args
 
 Definition = ast.FunctionDef | ast.AsyncFunctionDef | ast.ClassDef
 
-_DEFINITIONS = frozenset(get_args(Definition))
-_LEAVES = frozenset({ast.Constant, ast.Load, ast.Store, str, int, bool, type(None)})
+_BLOCKS = ("body", "orelse", "finalbody", "handlers", "cases")
+_SIMPLE = (ast.Expr, ast.Assign, ast.AnnAssign, ast.Return)
+_NOT_ENTERED = (ast.Name, ast.Constant, *get_args(Definition))
 
 
 @dataclass
@@ -24,9 +26,9 @@ class Symbol:
     documentation: str | None = None
     content: str = ""
     """Its own source, without its docstring or the definitions inside it."""
-    references: set[tuple[str, str, int]] = field(default_factory=set)
-    """Name, kind and line."""
-    calls: set[tuple[str, int]] = field(default_factory=set)
+    source_hash: str = ""
+    """Of all its lines. While this stays the same, so do its mentions."""
+    node: ast.AST | None = None
 
 
 def parse(path: str, data: bytes) -> list[Symbol]:
@@ -39,7 +41,9 @@ def parse(path: str, data: bytes) -> list[Symbol]:
     symbols = [module := Symbol(name, name, "module", 1, len(lines))]
     unread: list[tuple[ast.Module | Definition, Symbol]] = [(tree, module)]
     for node, symbol in unread:
-        inner = [(child, _define(child, symbol)) for child in _read_body(node, symbol, symbols)]
+        inner = [
+            (child, _define(child, symbol)) for child in _read_statements(node, symbol, symbols)
+        ]
         left_out = [(child.start_line, child.end_line) for _, child in inner]
         if documentation := ast.get_docstring(node):
             symbol.documentation = documentation.encode(errors="replace").decode()
@@ -51,6 +55,8 @@ def parse(path: str, data: bytes) -> list[Symbol]:
             lines[n - 1] for n in range(symbol.start_line, symbol.end_line + 1) if n not in skipped
         )
         symbol.content = "\n".join(line for line in own if line.strip()).strip()
+        whole = "\n".join(lines[symbol.start_line - 1 : symbol.end_line]).encode()
+        symbol.node, symbol.source_hash = node, hashlib.blake2b(whole, digest_size=8).hexdigest()
         symbols += [child for _, child in inner]
         unread += inner
     return symbols
@@ -78,33 +84,35 @@ def _define(node: Definition, parent: Symbol) -> Symbol:
     )
 
 
-def _read_body(root: ast.AST, symbol: Symbol, symbols: list[Symbol]) -> list[Definition]:
-    """Note what `root` itself refers to and assigns, and return the definitions directly inside it."""
+def _read_statements(
+    root: ast.Module | Definition, symbol: Symbol, symbols: list[Symbol]
+) -> list[Definition]:
+    """Add the variables that `root` assigns, and return the definitions directly inside it."""
     inner: list[Definition] = []
-    nodes: list[Any] = list(vars(root).values())
-    # By exact type and with one list, which is much faster than the `ast` module's own walk.
-    for node in nodes:
-        kind = type(node)
-        if kind in _LEAVES:
-            continue
-        if kind is list:
-            nodes += node
-        elif kind is ast.Name or kind is ast.Attribute:
-            if type(node.ctx) is ast.Load:
-                symbol.references.add((_last_name(node), "use", node.end_lineno))
-            if kind is ast.Attribute:
-                nodes.append(node.value)
-        elif kind in _DEFINITIONS:
+    statements: list[ast.AST] = [*root.body]
+    for node in statements:
+        if isinstance(node, Definition):
             inner.append(node)
-        elif kind is ast.alias:
-            symbol.references.add((node.name.rpartition(".")[2], "import", node.lineno))
-        else:
-            if kind is ast.Call and type(node.func) in (ast.Name, ast.Attribute):
-                symbol.calls.add((_last_name(node.func), node.func.end_lineno))
-            elif kind in (ast.Assign, ast.AnnAssign) and symbol.type in ("module", "class"):
-                symbols += _variables(node, symbol)
-            nodes += [getattr(node, name) for name in node._fields]
+        elif not isinstance(node, _SIMPLE):
+            statements += [inside for block in _BLOCKS for inside in getattr(node, block, ())]
+        elif symbol.type in ("module", "class") and isinstance(node, ast.Assign | ast.AnnAssign):
+            symbols += _variables(node, symbol)
     return sorted(inner, key=lambda definition: definition.lineno)
+
+
+def mentions(symbol: Symbol) -> set[tuple[str, str, int]]:
+    """What a symbol's own code names: the name, "use", "import" or "call", and the line within it."""
+    found, nodes = set(), list(ast.iter_child_nodes(symbol.node)) if symbol.node else []
+    for node in nodes:
+        if isinstance(node, ast.Name | ast.Attribute) and isinstance(node.ctx, ast.Load):
+            found.add((_last_name(node), "use", node.end_lineno or node.lineno))
+        elif isinstance(node, ast.Call) and isinstance(node.func, ast.Name | ast.Attribute):
+            found.add((_last_name(node.func), "call", node.func.end_lineno or node.lineno))
+        elif isinstance(node, ast.alias):
+            found.add((node.name.rpartition(".")[2], "import", node.lineno))
+        if not isinstance(node, _NOT_ENTERED):
+            nodes += ast.iter_child_nodes(node)
+    return {(name, kind, line - symbol.start_line) for name, kind, line in found}
 
 
 def _variables(node: ast.Assign | ast.AnnAssign, parent: Symbol) -> list[Symbol]:

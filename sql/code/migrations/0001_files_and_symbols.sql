@@ -22,6 +22,7 @@ CREATE TABLE symbols (
     documentation TEXT,
     start_line INTEGER NOT NULL,
     end_line INTEGER NOT NULL,
+    source_hash TEXT NOT NULL,
     deleted_at INTEGER
 );
 CREATE INDEX symbols_by_file ON symbols (file_id);

@@ -1,11 +1,12 @@
 -- Python binds names when it runs, so a reference is kept by name and not resolved to a symbol.
+-- Its line counts from its symbol's first, so that an edit further up the file does not move it.
 
 CREATE TABLE xrefs (
     id TEXT PRIMARY KEY NOT NULL,
     symbol_id TEXT NOT NULL REFERENCES symbols (id) ON DELETE CASCADE,  -- the one it stands in
     name TEXT NOT NULL,
     kind TEXT NOT NULL CHECK (kind IN ('use', 'import')),
-    line INTEGER NOT NULL,
+    line_offset INTEGER NOT NULL,
     deleted_at INTEGER
 ) WITHOUT ROWID;
 CREATE INDEX xrefs_by_symbol ON xrefs (symbol_id);
@@ -15,7 +16,7 @@ CREATE TABLE calls (
     id TEXT PRIMARY KEY NOT NULL,
     caller_id TEXT NOT NULL REFERENCES symbols (id) ON DELETE CASCADE,
     callee TEXT NOT NULL,
-    line INTEGER NOT NULL,
+    line_offset INTEGER NOT NULL,
     deleted_at INTEGER
 ) WITHOUT ROWID;
 CREATE INDEX calls_by_caller ON calls (caller_id);
