@@ -135,6 +135,42 @@ def test_editing_renaming_deleting_and_creating_again(code):
     ]
 
 
+def test_edits_leave_the_same_rows_as_ingesting_afresh(code):
+    def live_rows():
+        place = "s.qualified_name, s.start_line"
+        of_symbol = "JOIN symbols s ON s.id ="
+        selects = [
+            f"{place}, end_line, type, signature, documentation FROM symbols s",
+            f"{place}, content FROM chunks t {of_symbol} symbol_id",
+            f"{place}, t.name, kind, line_offset FROM xrefs t {of_symbol} symbol_id",
+            f"{place}, callee, line_offset FROM calls t {of_symbol} caller_id",
+        ]
+        return [
+            sorted(code.rows(f"SELECT {select} WHERE {alias}.deleted_at IS NULL"))
+            for select, alias in zip(selects, "sttt", strict=True)
+        ]
+
+    lib, source = code.folder / "src" / "lib.py", SOURCE
+    for old, new in [
+        ("LIMIT = 3", "LIMIT = max(\n3, 4)"),
+        ("class Store:", "class Store:\n    def getUsers(self): return twin()"),
+        ("\n    def getUsers(self): return twin()", ""),
+        ("class Store:", "def Store():"),
+        ("Return the value.", "Give it\n    back."),
+    ]:
+        lib.write_text(source)
+        ingested(code)
+        lib.write_text(source := source.replace(old, new))
+        ingested(code)
+        edited = live_rows()
+        lib.unlink()
+        ingested(code)
+        assert live_rows() == [[], [], [], []]
+        lib.write_text(source)
+        ingested(code)
+        assert edited == live_rows(), new
+
+
 def test_a_file_that_does_not_parse_is_reported_and_skipped(code):
     ingested(code)
     for name, data in {

@@ -6,6 +6,7 @@ import hashlib
 import os
 import secrets
 import sqlite3
+import stat
 import time
 from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager
@@ -15,7 +16,7 @@ from typing import Any
 
 from ftsync_producers import ConfigError, FtsyncError, Producer
 from ftsync_producers.codeindex.parse import parse
-from ftsync_producers.codeindex.rows import store_symbols
+from ftsync_producers.codeindex.rows import File, delete_file, store_file
 from ftsync_producers.database import has_table
 from ftsync_producers.project import ConfigPath, load_project
 
@@ -68,20 +69,15 @@ def ingest(config: ConfigPath, folder: Path) -> Report:
             except (OSError, SyntaxError, ValueError, RecursionError, MemoryError) as error:
                 report.skipped[path] = f"{type(error).__name__}: {error}"
                 continue
-            report.indexed, report.unchanged = (
-                report.indexed + changed,
-                report.unchanged + (not changed),
-            )
+            report.indexed += changed
+            report.unchanged += not changed
             if time.monotonic() - committed > TRANSACTION_SECONDS:
                 for db in shards:
                     db.commit()
                 committed = time.monotonic()
         for path, (db, file_id, _) in known.items():
             if not any(str(parent) in report.skipped for parent in Path(path).parents):
-                db.execute(
-                    "UPDATE files SET deleted_at = ? WHERE id = ?", (int(time.time()), file_id)
-                )
-                store_symbols(db, file_id, [], int(time.time()))
+                delete_file(db, file_id)
                 report.deleted += 1
         for db in shards:
             db.commit()
@@ -92,22 +88,15 @@ def _ingest_file(
     db: sqlite3.Connection, folder: Path, path: str, file_id: str | None, old_hash: str | None
 ) -> bool:
     found = (folder / path).stat()
-    if found.st_size > MAX_FILE_BYTES or not (folder / path).is_file():
+    if found.st_size > MAX_FILE_BYTES or not stat.S_ISREG(found.st_mode):
         raise ValueError(f"it is not an ordinary file of at most {MAX_FILE_BYTES >> 20} MB")
     data = (folder / path).read_bytes()
     if (content_hash := hashlib.sha256(data).hexdigest()) == old_hash:
         return False
-    symbols = parse(path.encode().decode(), data)  # all that can fail comes before the first write
+    symbols = parse(path.encode().decode(), data)  # which refuses a name that is not UTF-8
     file_id = file_id or secrets.token_hex(6)
-    db.execute(
-        """INSERT INTO files (id, path, content_hash, language, size, modified_at)
-           VALUES (?, ?, ?, 'python', ?, ?)
-           ON CONFLICT (id) DO UPDATE
-           SET content_hash = excluded.content_hash, size = excluded.size,
-               modified_at = excluded.modified_at""",
-        (file_id, path, content_hash, len(data), int(found.st_mtime)),
-    )
-    store_symbols(db, file_id, symbols, int(time.time()))
+    file = File(file_id, path, content_hash, "python", len(data), int(found.st_mtime))
+    store_file(db, file, symbols)
     return True
 
 

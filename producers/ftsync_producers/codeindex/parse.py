@@ -3,32 +3,83 @@
 import ast
 import hashlib
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from importlib.util import decode_source
 from pathlib import PurePosixPath
 from typing import get_args
 
 Definition = ast.FunctionDef | ast.AsyncFunctionDef | ast.ClassDef
+Body = ast.Module | Definition
 
 _BLOCKS = ("body", "orelse", "finalbody", "handlers", "cases")
-_SIMPLE = (ast.Expr, ast.Assign, ast.AnnAssign, ast.Return)
+_SIMPLE = (ast.Expr, ast.Return, ast.Assign, ast.AnnAssign)
 _NOT_ENTERED = (ast.Name, ast.Constant, *get_args(Definition))
 
 
-@dataclass
+@dataclass(slots=True)
 class Symbol:
+    """The rest is worked out on request, since an edit leaves most of a file's symbols alone."""
+
     name: str
     qualified_name: str
     type: str
     start_line: int
     end_line: int
-    signature: str | None = None
-    documentation: str | None = None
-    content: str = ""
-    """Its own source, without its docstring or the definitions inside it."""
-    source_hash: str = ""
-    """Of all its lines. While this stays the same, so do its mentions."""
-    node: ast.AST | None = None
+    file_lines: list[str]
+    node: Body | None = None
+    """None for a variable."""
+    definitions: list["Symbol"] = field(default_factory=list)
+    """The functions and classes directly inside it."""
+
+    def source_hash(self) -> str:
+        """While this stays the same, so does all but its place in the file."""
+        source = "\n".join([self.type, *self.file_lines[self.start_line - 1 : self.end_line]])
+        return hashlib.blake2b(source.encode(), digest_size=8).hexdigest()
+
+    def signature(self) -> str | None:
+        node = self.node
+        if isinstance(node, ast.ClassDef):
+            bases = ", ".join(map(ast.unparse, node.bases))
+            return f"class {node.name}({bases})".removesuffix("()")
+        if not isinstance(node, Definition):
+            return None
+        keyword = "async def" if isinstance(node, ast.AsyncFunctionDef) else "def"
+        returns = f" -> {ast.unparse(node.returns)}" if node.returns else ""
+        return f"{keyword} {node.name}({ast.unparse(node.args)}){returns}"
+
+    def documentation(self) -> str | None:
+        text = ast.get_docstring(self.node) if self.node else None
+        return text.encode(errors="replace").decode() if text else None
+
+    def content(self) -> str:
+        """Its own source, without its docstring or the definitions inside it."""
+        if self.node is None:
+            return ""
+        left_out = [(inner.start_line, inner.end_line) for inner in self.definitions]
+        if ast.get_docstring(self.node, clean=False):
+            first = self.node.body[0]
+            if not self.file_lines[first.lineno - 1][: first.col_offset].strip():
+                left_out.append((first.lineno, first.end_lineno or first.lineno))
+        own, position = [], self.start_line - 1
+        for start, end in sorted(left_out):
+            own += self.file_lines[position : start - 1]
+            position = end
+        own += self.file_lines[position : self.end_line]
+        return "\n".join(filter(str.strip, own)).strip()
+
+    def mentions(self) -> set[tuple[str, str, int]]:
+        """What its own code names: the name, "use", "import" or "call", and the line within it."""
+        found, nodes = set(), list(ast.iter_child_nodes(self.node)) if self.node else []
+        for node in nodes:
+            if isinstance(node, ast.Name | ast.Attribute) and isinstance(node.ctx, ast.Load):
+                found.add((_last_name(node), "use", node.end_lineno or node.lineno))
+            elif isinstance(node, ast.Call) and isinstance(node.func, ast.Name | ast.Attribute):
+                found.add((_last_name(node.func), "call", node.func.end_lineno or node.lineno))
+            elif isinstance(node, ast.alias):
+                found.add((node.name.rpartition(".")[2], "import", node.lineno))
+            if not isinstance(node, _NOT_ENTERED):
+                nodes += ast.iter_child_nodes(node)
+        return {(name, kind, line - self.start_line) for name, kind, line in found}
 
 
 def parse(path: str, data: bytes) -> list[Symbol]:
@@ -38,88 +89,43 @@ def parse(path: str, data: bytes) -> list[Symbol]:
         warnings.simplefilter("ignore")
         tree = ast.parse(source)
     lines, name = source.split("\n"), PurePosixPath(path).stem
-    symbols = [module := Symbol(name, name, "module", 1, len(lines))]
-    unread: list[tuple[ast.Module | Definition, Symbol]] = [(tree, module)]
-    for node, symbol in unread:
-        inner = [
-            (child, _define(child, symbol)) for child in _read_statements(node, symbol, symbols)
-        ]
-        left_out = [(child.start_line, child.end_line) for _, child in inner]
-        if documentation := ast.get_docstring(node):
-            symbol.documentation = documentation.encode(errors="replace").decode()
-            first = node.body[0]
-            if not lines[first.lineno - 1][: first.col_offset].strip():
-                left_out.append((first.lineno, first.end_lineno or first.lineno))
-        skipped = {number for start, end in left_out for number in range(start, end + 1)}
-        own = (
-            lines[n - 1] for n in range(symbol.start_line, symbol.end_line + 1) if n not in skipped
-        )
-        symbol.content = "\n".join(line for line in own if line.strip()).strip()
-        whole = "\n".join(lines[symbol.start_line - 1 : symbol.end_line]).encode()
-        symbol.node, symbol.source_hash = node, hashlib.blake2b(whole, digest_size=8).hexdigest()
-        symbols += [child for _, child in inner]
-        unread += inner
+    symbols = [Symbol(name, name, "module", 1, len(lines), lines, tree)]
+    for symbol in symbols:
+        if symbol.node:
+            members = _members(symbol, symbol.node)
+            symbol.definitions = [member for member in members if member.node]
+            symbols += members
     return symbols
 
 
-def _define(node: Definition, parent: Symbol) -> Symbol:
-    if isinstance(node, ast.ClassDef):
-        kind, signature = (
-            "class",
-            f"class {node.name}({', '.join(map(ast.unparse, node.bases))})".removesuffix("()"),
-        )
-    else:
-        kind = "method" if parent.type == "class" else "function"
-        returns = f" -> {ast.unparse(node.returns)}" if node.returns else ""
-        keyword = "async def" if isinstance(node, ast.AsyncFunctionDef) else "def"
-        signature = f"{keyword} {node.name}({ast.unparse(node.args)}){returns}"
-    start = min(part.lineno for part in (node, *node.decorator_list))
-    return Symbol(
-        node.name,
-        f"{parent.qualified_name}.{node.name}",
-        kind,
-        start,
-        node.end_lineno or start,
-        signature,
-    )
+def _members(parent: Symbol, body: Body) -> list[Symbol]:
+    """The definitions directly inside `parent`, and the variables of a module or class."""
+    members = []
+    has_variables = parent.type in ("module", "class")
 
+    def add(name: str, kind: str, start: int, end: int | None, node: Body | None = None) -> None:
+        qualified = f"{parent.qualified_name}.{name}"
+        members.append(Symbol(name, qualified, kind, start, end or start, parent.file_lines, node))
 
-def _read_statements(
-    root: ast.Module | Definition, symbol: Symbol, symbols: list[Symbol]
-) -> list[Definition]:
-    """Add the variables that `root` assigns, and return the definitions directly inside it."""
-    inner: list[Definition] = []
-    statements: list[ast.AST] = [*root.body]
+    statements: list[ast.AST] = [*body.body]
     for node in statements:
-        if isinstance(node, Definition):
-            inner.append(node)
-        elif not isinstance(node, _SIMPLE):
-            statements += [inside for block in _BLOCKS for inside in getattr(node, block, ())]
-        elif symbol.type in ("module", "class") and isinstance(node, ast.Assign | ast.AnnAssign):
-            symbols += _variables(node, symbol)
-    return sorted(inner, key=lambda definition: definition.lineno)
+        if not isinstance(node, _SIMPLE):
+            if isinstance(node, Definition):
+                start = min(part.lineno for part in (node, *node.decorator_list))
+                add(node.name, _type_of(node, parent), start, node.end_lineno, node)
+            else:
+                statements += [inside for block in _BLOCKS for inside in getattr(node, block, ())]
+        elif has_variables and isinstance(node, ast.Assign | ast.AnnAssign):
+            for target in node.targets if isinstance(node, ast.Assign) else [node.target]:
+                if isinstance(target, ast.Name):
+                    add(target.id, "variable", node.lineno, node.end_lineno)
+    return sorted(members, key=lambda member: member.start_line)
 
 
-def mentions(symbol: Symbol) -> set[tuple[str, str, int]]:
-    """What a symbol's own code names: the name, "use", "import" or "call", and the line within it."""
-    found, nodes = set(), list(ast.iter_child_nodes(symbol.node)) if symbol.node else []
-    for node in nodes:
-        if isinstance(node, ast.Name | ast.Attribute) and isinstance(node.ctx, ast.Load):
-            found.add((_last_name(node), "use", node.end_lineno or node.lineno))
-        elif isinstance(node, ast.Call) and isinstance(node.func, ast.Name | ast.Attribute):
-            found.add((_last_name(node.func), "call", node.func.end_lineno or node.lineno))
-        elif isinstance(node, ast.alias):
-            found.add((node.name.rpartition(".")[2], "import", node.lineno))
-        if not isinstance(node, _NOT_ENTERED):
-            nodes += ast.iter_child_nodes(node)
-    return {(name, kind, line - symbol.start_line) for name, kind, line in found}
-
-
-def _variables(node: ast.Assign | ast.AnnAssign, parent: Symbol) -> list[Symbol]:
-    targets = node.targets if isinstance(node, ast.Assign) else [node.target]
-    names = [target.id for target in targets if isinstance(target, ast.Name)]
-    lines = node.lineno, node.end_lineno or node.lineno
-    return [Symbol(name, f"{parent.qualified_name}.{name}", "variable", *lines) for name in names]
+def _type_of(node: Definition, parent: Symbol) -> str:
+    if isinstance(node, ast.ClassDef):
+        return "class"
+    return "method" if parent.type == "class" else "function"
 
 
 def _last_name(node: ast.Name | ast.Attribute) -> str:

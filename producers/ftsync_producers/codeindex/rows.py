@@ -1,74 +1,112 @@
-"""Writing one file's rows. Nothing here mentions search: the connection captures it all."""
+"""Writing one file's rows. Nothing here mentions search: the connection captures it all.
+
+A symbol's id begins with its file's, and its chunk, references and calls begin with its own.
+"""
 
 import hashlib
 import sqlite3
+import time
 from collections import Counter
-from collections.abc import Sequence
-from operator import attrgetter
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any, NamedTuple
 
-from ftsync_producers.codeindex.parse import Symbol, mentions
+from ftsync_producers.codeindex.parse import Symbol
 
-Row = tuple[object, ...]
+Row = tuple[Any, ...]
 
-_OF_SYMBOL = "name qualified_name type signature documentation start_line end_line source_hash"
+
+class File(NamedTuple):
+    id: str
+    path: str
+    content_hash: str
+    language: str
+    size: int
+    modified_at: int
+
+
+# Parents first.
 _COLUMNS = {
-    "symbols": f"id file_id {_OF_SYMBOL}",
-    "chunks": "id symbol_id content",
-    "xrefs": "id symbol_id name kind line_offset",
-    "calls": "id caller_id callee line_offset",
+    "files": File._fields,
+    "symbols": (
+        *("id", "file_id", "name", "qualified_name", "type", "signature", "documentation"),
+        *("start_line", "end_line", "source_hash"),
+    ),
+    "chunks": ("id", "symbol_id", "content"),
+    "xrefs": ("id", "symbol_id", "name", "kind", "line_offset"),
+    "calls": ("id", "caller_id", "callee", "line_offset"),
 }
-_describe = attrgetter(*_OF_SYMBOL.split())
+# ";" is the character after the ":" that follows an owner's id.
+_LIVE_OF_OWNER = "id >= :owner AND id < :owner || ';' AND deleted_at IS NULL"
 
 
-def store_symbols(
-    db: sqlite3.Connection, file_id: str, symbols: Sequence[Symbol], now: int
-) -> None:
+def store_file(db: sqlite3.Connection, file: File, symbols: Sequence[Symbol]) -> None:
+    """Write only what differs. All that can fail on odd source comes before the first write."""
+    columns = "id", "source_hash", "start_line"
+    stored = {row[0]: row[1:] for row in _live(db, "symbols", columns, [file.id])}
+    wanted: dict[str, list[Row]] = {table: [] for table in _COLUMNS} | {"files": [file]}
+    outdated, moved = set(stored), []
+    for own, symbol in _with_ids(file.id, symbols):
+        source_hash, start_line = stored.get(own, (None, None))
+        if source_hash != symbol.source_hash():
+            for table, row in _describe(file.id, own, symbol):
+                wanted[table].append(row)
+            continue
+        outdated.remove(own)
+        if start_line != symbol.start_line:
+            moved.append((symbol.start_line, symbol.end_line, own))
+    for table, rows in wanted.items():
+        _replace(db, table, outdated, rows)
+    db.executemany("UPDATE symbols SET start_line = ?, end_line = ? WHERE id = ?", moved)
+
+
+def delete_file(db: sqlite3.Connection, file_id: str) -> None:
+    for table in _COLUMNS:
+        _replace(db, table, [file_id], [])
+
+
+def _with_ids(file_id: str, symbols: Sequence[Symbol]) -> Iterator[tuple[str, Symbol]]:
     """Ids follow names and not lines, so that an edit leaves the file's other rows as they are."""
-    by_id, seen = {}, Counter[str]()
+    seen = Counter[str]()
     for symbol in symbols:
         seen[symbol.qualified_name] += 1
-        name = f"{symbol.qualified_name} {seen[symbol.qualified_name]}".encode(errors="replace")
-        by_id[f"{file_id}:{hashlib.blake2b(name, digest_size=6).hexdigest()}"] = symbol
-    before = _replace(
-        db, "symbols", file_id, [(own, file_id, *_describe(s)) for own, s in by_id.items()], now
-    )
-    chunks: list[Row] = [
-        (own, own, s.content) for own, s in by_id.items() if s.content or s.documentation
-    ]
-    _replace(db, "chunks", file_id, chunks, now)
-    hashes = {str(row[0]): row[-1] for row in before}
-    for own in hashes.keys() - by_id.keys():
-        _store_mentions(db, own, set(), now)
-    for own, symbol in by_id.items():
-        if symbol.source_hash != hashes.get(own, ""):
-            _store_mentions(db, own, mentions(symbol), now)
+        name = f"{symbol.qualified_name} {seen[symbol.qualified_name]}".encode()
+        yield f"{file_id}:{hashlib.blake2b(name, digest_size=6).hexdigest()}", symbol
 
 
-def _store_mentions(
-    db: sqlite3.Connection, own: str, found: set[tuple[str, str, int]], now: int
-) -> None:
-    rows = [(f"{own}:{kind[0]}{line}{name}", own, name, kind, line) for name, kind, line in found]
-    _replace(db, "xrefs", own, [row for row in rows if row[3] != "call"], now)
-    _replace(db, "calls", own, [(*row[:3], row[4]) for row in rows if row[3] == "call"], now)
+def _describe(file_id: str, own: str, symbol: Symbol) -> Iterator[tuple[str, Row]]:
+    documentation, content = symbol.documentation(), symbol.content()
+    about = symbol.name, symbol.qualified_name, symbol.type, symbol.signature(), documentation
+    place = symbol.start_line, symbol.end_line
+    yield "symbols", (own, file_id, *about, *place, symbol.source_hash())
+    if content or documentation:
+        yield "chunks", (own, own, content)
+    for name, kind, line in symbol.mentions():
+        mention = f"{own}:{kind[0]}{line}{name}", own, name
+        yield ("calls", (*mention, line)) if kind == "call" else ("xrefs", (*mention, kind, line))
+
+
+def _live(
+    db: sqlite3.Connection, table: str, columns: Sequence[str], owners: Iterable[str]
+) -> set[Row]:
+    select = f"SELECT {', '.join(columns)} FROM {table} WHERE {_LIVE_OF_OWNER}"
+    return {row for owner in owners for row in db.execute(select, {"owner": owner}).fetchall()}
 
 
 def _replace(
-    db: sqlite3.Connection, table: str, owner: str, wanted: Sequence[Row], now: int
-) -> set[Row]:
-    """Write the rows that differ, and soft-delete the owner's others. Returns the earlier rows."""
-    columns = _COLUMNS[table].split()
-    listed = ", ".join(columns)
-    # Every id begins with its owner's and a colon, and ";" is the character after ":".
-    select = f"SELECT {listed} FROM {table} WHERE id > ? AND id < ? AND deleted_at IS NULL"
-    live = set(db.execute(select, (f"{owner}:", f"{owner};")).fetchall())
+    db: sqlite3.Connection, table: str, owners: Iterable[str], wanted: Sequence[Row]
+) -> None:
+    """Write the rows that differ, and soft-delete the others of these owners."""
+    columns = _COLUMNS[table]
+    live = _live(db, table, columns, owners)
     if changed := [row for row in wanted if row not in live]:
+        assignments = ", ".join(f"{column} = excluded.{column}" for column in columns[1:])
         db.executemany(
-            f"INSERT INTO {table} ({listed}) VALUES ({', '.join('?' * len(columns))}) ON CONFLICT (id) "
-            f"DO UPDATE SET deleted_at = NULL, {', '.join(f'{c} = excluded.{c}' for c in columns[1:])}",
+            f"""INSERT INTO {table} ({", ".join(columns)}) VALUES ({", ".join("?" * len(columns))})
+                ON CONFLICT (id) DO UPDATE SET deleted_at = NULL, {assignments}""",
             changed,
         )
     if vanished := {row[0] for row in live} - {row[0] for row in wanted}:
+        now = int(time.time())
         db.executemany(
-            f"UPDATE {table} SET deleted_at = ? WHERE id = ?", [(now, v) for v in vanished]
+            f"UPDATE {table} SET deleted_at = ? WHERE id = ?", [(now, own) for own in vanished]
         )
-    return live
