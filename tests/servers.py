@@ -64,7 +64,7 @@ class RedisServer:
         self.process.wait()
 
     def freeze(self):
-        self.process.send_signal(signal.SIGSTOP)
+        freeze(self.process.pid)
 
     def thaw(self):
         self.process.send_signal(signal.SIGCONT)
@@ -87,10 +87,20 @@ def descendants(pid):
     return [each for child in children(pid) for each in (child, *descendants(child))]
 
 
-def is_alive(pid):
+def _state(task):
     with suppress(OSError):
-        return Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()[0] != "Z"
-    return False
+        return (task / "stat").read_text().rpartition(")")[2].split()[0]
+    return "Z"
+
+
+def is_alive(pid):
+    return _state(Path(f"/proc/{pid}")) != "Z"
+
+
+def freeze(pid):
+    """SIGSTOP reaches a process's threads one after another."""
+    os.kill(pid, signal.SIGSTOP)
+    until(lambda: all(_state(task) in "TZ" for task in Path(f"/proc/{pid}/task").iterdir()))
 
 
 def command_line(pid):

@@ -9,7 +9,7 @@ import pytest
 from ftsync import Searcher
 from tests.conftest import NOTES
 from tests.harness import fts
-from tests.servers import free_port, until
+from tests.servers import free_port, freeze, until
 
 SENTINEL = """sentinel monitor main 127.0.0.1 {port} 1
 sentinel auth-pass main hunter2
@@ -89,7 +89,7 @@ def test_sync_and_search_go_on_through_a_sentinel_failover(make_hosts, start_red
 def test_a_host_that_hangs_or_refuses_gives_a_partial_result(make_hosts, redis, monkeypatch):
     hosts, services = make_hosts(redis.url)
     write_on_both(hosts, "word", 0)
-    services[1].process.send_signal(signal.SIGSTOP)
+    freeze(services[1].process.pid)
     page = hosts[0].searcher.search("notes", "word")
     services[1].process.send_signal(signal.SIGCONT)
     assert (page.total, page.partial, page.unavailable[0]["shard"]) == (1, True, 1)
