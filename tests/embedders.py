@@ -1,5 +1,6 @@
 """An embedder whose vectors a test can work out, and which misbehaves for certain texts."""
 
+import os
 import random
 from pathlib import Path
 
@@ -12,6 +13,8 @@ meanwhile = None
 def vector(text):
     if text == "crash":
         raise RuntimeError("crash")
+    if text == "fatal":
+        os._exit(9)
     if text == "stuck":
         Path("embedding").touch()
         until(lambda: not Path("embedding").exists())

@@ -1,11 +1,13 @@
+import shutil
 import signal
 import sqlite3
 import stat
+from types import SimpleNamespace
 
 import pytest
 
 from ftsync.config import load_config
-from ftsync.sync import apply, layout
+from ftsync.sync import apply, catch_up, layout
 from tests.conftest import NOTES
 from tests.harness import fts
 from tests.servers import Service, until
@@ -180,3 +182,31 @@ def test_a_backfill_pages_past_keys_that_differ_only_by_case(make):
     rows = ",".join(f"('{letter}{n}')" for n in range(4100) for letter in "aA")
     schema = f"CREATE TABLE t (c TEXT COLLATE NOCASE); INSERT INTO t VALUES ('0'), {rows}"
     make(schema, indexes={"t": fts("SELECT 'k' || c AS id, c FROM t")}).apply().assert_exact()
+
+
+def test_a_new_query_that_fails_for_most_entities_is_not_swapped_in(make):
+    project = make(NOTES + MANY.format(10), indexes={"notes": INDEX}).apply()
+    query = "SELECT id, iif(id > {}, json(body), 'new') AS body FROM notes"
+    project.configure(indexes={"notes": fts(query.format(2))})
+    assert "most of its entities failed (malformed JSON)" in project.cli("apply", status=1).stderr
+    assert "was given up" in project.cli("status").output
+    assert len(project.search("running")) == 10
+    project.configure(indexes={"notes": fts(query.format(8))})
+    assert project.json("apply")["failed"] == 2
+    assert "was given up" not in project.cli("status").output
+    assert len(project.search("new")) == 8
+
+
+def test_a_rebuild_gives_up_before_it_fills_the_disk(make, monkeypatch):
+    project = make(NOTES + MANY.format(10), indexes={"notes": INDEX}).apply()
+    monkeypatch.setattr(catch_up, "BESIDE_LIVE_SECONDS", 0)
+    monkeypatch.setattr(shutil, "disk_usage", lambda _: SimpleNamespace(free=1000))
+    assert "the disk is nearly full" in project.cli("rebuild", "notes", status=1).stderr
+    assert project.index_rows("SELECT count(*) FROM generations") == [(1,)]
+    project.assert_exact()
+
+
+def test_apply_takes_away_permissions_that_the_source_has_lost(notes):
+    notes.index_files[0].chmod(0o644)
+    notes.sources[0].chmod(0o640)
+    assert stat.S_IMODE(notes.apply().index_files[0].stat().st_mode) == 0o640

@@ -1,12 +1,13 @@
 """Bad rows, broken history and drift."""
 
-import shutil
+import os
 import sqlite3
 from contextlib import closing
 
 import pytest
 
 from ftsync.storage import failures
+from ftsync_producers import StorageError
 from tests.conftest import NOTES
 from tests.harness import fts
 from tests.servers import until
@@ -160,12 +161,63 @@ def test_workers_heal_a_lost_index_file(kitchen, damage):
         service.stop()
         for path in kitchen.folder.glob("app.search.db-[ws][ah][lm]"):
             path.unlink()
-        shutil.copyfile(old, kitchen.index_files[0]) if damage == "stale" else kitchen.index_files[
-            0
-        ].write_bytes(b"x" * 9999)
+        kitchen.index_files[0].write_bytes(old.read_bytes() if damage == "stale" else b"x" * 9999)
         kitchen.start()
     assert kitchen.producer.wait(30) == 0
     kitchen.assert_exact()
+
+
+@pytest.mark.parametrize("healer", [("run", "--burst"), ("verify", "--repair")])
+@pytest.mark.parametrize(
+    "damage",
+    [
+        "UPDATE recipes_fts_content SET c0 = CAST(x'736563726574ff' AS TEXT)",
+        "UPDATE generations SET definition = '{'",
+        "DELETE FROM sync_state",
+        "DELETE FROM meta",
+    ],
+)
+def test_a_damaged_value_in_a_sound_page_is_healed(kitchen, damage, healer):
+    kitchen.write("UPDATE recipes SET title = 'Healed'")
+    kitchen.index_rows(damage)
+    assert "secret" not in kitchen.cli("verify", status=1).output
+    kitchen.cli(*healer)
+    kitchen.assert_exact()
+
+
+def test_a_lost_file_gets_back_the_indexes_whose_queries_still_run(make):
+    indexes = {
+        "notes": fts("SELECT id, body FROM notes"),
+        "views": fts("SELECT id, views FROM notes"),
+    }
+    project = make(NOTES + GOOD_ROWS, indexes=indexes).apply()
+    project.bypass("ALTER TABLE notes DROP views")
+    project.index_files[0].unlink()
+    project.cli("run", "--burst")
+    assert project.search("good") == [1, 2, 4, 5]
+    assert project.json("status")["shards"][0]["unapplied"] == ["views"]
+
+
+def test_a_searcher_survives_a_file_that_is_cut_short(kitchen):
+    assert kitchen.search("saffron") == [1]
+    os.truncate(kitchen.index_files[0], 8192)
+    with pytest.raises(StorageError, match="malformed"):
+        kitchen.search("saffron")
+
+
+def test_a_bad_row_that_fails_every_entity_pauses_the_index_and_empties_nothing(make):
+    query = """SELECT id, body, words FROM notes LEFT JOIN (
+                   SELECT note, group_concat(value) AS words FROM tags, json_each(list) GROUP BY note
+               ) ON note = id"""
+    tags = "CREATE TABLE tags (note, list); INSERT INTO tags VALUES (1, '[7]'), (2, '[8]')"
+    project = make(NOTES + GOOD_ROWS + tags, indexes={"notes": fts(query)}).apply()
+    project.write("UPDATE tags SET list = '[' WHERE note = 2; UPDATE notes SET body = 'edited'")
+    project.sync()
+    assert [failure["kind"] for failure in project.failures()] == ["index"]
+    assert sorted(project.search("good")) == [1, 2, 4, 5]
+    project.write("UPDATE tags SET list = '[9]' WHERE note = 2")
+    project.cli("failed", "retry")
+    project.assert_exact()
 
 
 def test_verify_counts_each_kind_of_drift_and_repair_mends_it(kitchen):

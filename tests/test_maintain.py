@@ -70,3 +70,29 @@ def test_workers_maintain_only_where_the_config_opts_in(make):
     project.configure(schedule={"maintain_seconds": 3600})
     project.start()
     until(lambda: project.search("x") == [])
+
+
+def test_a_cascade_is_reported_and_never_takes_a_live_row_of_a_named_table(make):
+    schema = """
+        CREATE TABLE docs (id INTEGER PRIMARY KEY, body, deleted_at);
+        CREATE TABLE pins (doc REFERENCES docs ON DELETE CASCADE, deleted_at);
+        CREATE TABLE parts (doc REFERENCES docs ON DELETE CASCADE);
+        INSERT INTO docs VALUES (1, 'x', '2001-01-01'), (2, 'x', '2001-01-01');
+        INSERT INTO pins VALUES (1, NULL);
+        INSERT INTO parts VALUES (1), (2), (2)"""
+    project = make(schema, indexes=INDEXES, retention={"docs": {}, "pins": {}}).apply()
+    report = project.json("maintain")["shards"][0]
+    assert (report["purged"]["docs"], report["kept"], report["cascaded"]) == (1, {"docs": 1}, 2)
+    assert project.rows("SELECT doc FROM pins UNION ALL SELECT doc FROM parts") == [(1,), (1,)]
+
+
+def test_a_long_purge_does_not_hold_up_live_edits(make):
+    rows = """WITH RECURSIVE n(i) AS (SELECT 1 UNION ALL SELECT i + 1 FROM n WHERE i < 200000)
+              INSERT INTO pins SELECT NULL, '2001-01-01' FROM n"""
+    settings = {"retention": {"pins": {}}, "schedule": {"maintain_seconds": 3600}}
+    project = make(SCHEMA + rows, indexes=INDEXES, **settings).apply()
+    project.start()
+    until(lambda: project.rows("SELECT min(rowid) FROM pins") != [(1,)])
+    project.write("INSERT INTO docs VALUES (1, 'fresh', NULL)")
+    until(lambda: project.search("fresh"))
+    assert project.rows("SELECT 1 FROM pins LIMIT 1")

@@ -94,3 +94,20 @@ def test_a_history_that_does_not_fit_is_refused(project, scripts, arguments, rea
     project.cli("migrate")
     add(project, **scripts)
     assert reason in project.cli("migrate", *arguments, status=2).stderr
+
+
+def test_a_source_that_has_gone_missing_is_not_made_afresh(project):
+    add(project, m1="CREATE TABLE IF NOT EXISTS notes (id INTEGER PRIMARY KEY, body, views)")
+    project.sources[1].unlink()
+    assert "though it has been indexed" in project.cli("migrate", status=2).stderr
+    assert (project.sources[1].exists(), project.search("a")) == (False, [1, 1])
+
+
+def test_running_again_finishes_the_indexes(project):
+    add(project, m1="ALTER TABLE notes RENAME body TO text")
+    project.configure(indexes={"n": fts("SELECT id, body FROM notes")})
+    assert "an index no longer fits" in project.cli("migrate", status=2).stderr
+    project.configure(indexes={"n": fts("SELECT id, text FROM notes")})
+    project.cli("migrate")
+    assert project.failures() == []
+    project.assert_exact()

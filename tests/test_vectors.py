@@ -136,3 +136,21 @@ def test_a_stuck_embedder_holds_back_no_other_index(make_notes):
         project.producer.wait(0)
     (project.folder / "embedding").unlink()
     assert (project.producer.wait(30), len(project.search("any"))) == (0, 2)
+
+
+def test_a_text_that_kills_the_embedders_process_fails_alone(make_notes):
+    project = make_notes()
+    project.write("INSERT INTO notes (id, body) VALUES (1, 'a'), (2, 'fatal'), (3, 'c')")
+    project.start("--workers", 1, env={"PYTHONPATH": str(ROOT)})
+    assert project.producer.wait(60) == 1
+    assert [(f["key"], "died" in f["error"]) for f in project.failures()] == [(2, True)]
+    assert sorted(project.search("any")) == [1, 3]
+
+
+def test_a_rebuild_during_an_embedder_outage_leaves_the_old_vectors(make_notes, monkeypatch):
+    project = make_notes()
+    put(project, {1: "one", 2: "two"})
+    monkeypatch.setattr(embedders, "meanwhile", lambda: 1 / 0)
+    assert "ZeroDivisionError" in project.cli("rebuild", "vectors", status=1).stderr
+    monkeypatch.setattr(embedders, "meanwhile", None)
+    assert (project.search("one"), project.failures()) == ([1, 2], [])

@@ -8,6 +8,7 @@ import sqlite3
 import stat
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import pytest
@@ -16,7 +17,7 @@ from rq import Callback, Queue
 from ftsync.config import load_config
 from ftsync.queue.queues import Serializer
 from ftsync_producers import broker
-from tests.servers import Service, descendants, is_alive, until
+from tests.servers import Service, descendants, freeze, is_alive, until
 
 STREAM = "ftsync:kitchen:0:events"
 
@@ -184,6 +185,17 @@ def test_work_goes_on_through_a_redis_fault_and_returns_to_it(make_kitchen, redi
     assert service.workers() == pids
 
 
+def test_a_redis_that_is_full_of_events_is_drained(make_kitchen, redis):
+    kitchen = make_kitchen(redis=redis.url)
+    kitchen.bypass("UPDATE recipes SET title = 'Direct' WHERE id = 1")
+    for _ in range(300):
+        redis.client.xadd(STREAM, {"event": '{"index": "recipes", "key": 1}' + " " * 20_000})
+    redis.client.config_set("maxmemory", redis.client.info()["used_memory"] // 2)
+    kitchen.start()
+    until(lambda: workers(kitchen) == 1)
+    assert (kitchen.producer.wait(30), kitchen.search("direct")) == (0, [1])
+
+
 def test_a_queued_job_whose_hash_is_gone(make_kitchen, redis):
     kitchen = make_kitchen(redis=redis.url)
     redis.client.rpush("rq:queue:ftsync:kitchen:0:live", "vanished")
@@ -221,6 +233,20 @@ def test_a_wiped_stream_that_carried_direct_events_is_a_reconcile(make_kitchen, 
     redis.client.flushall()
     kitchen.cli("run", "--burst")
     assert (kitchen.search("wiped"), kitchen.count("reconciles", "stream_reset")) == ([1], 1)
+
+
+def test_wait_ends_when_the_direct_event_it_waits_for_is_wiped(make_kitchen, redis):
+    kitchen, event = make_kitchen(redis=redis.url), {"event": '{"index": "recipes", "key": 1}'}
+    redis.client.xadd(STREAM, event)
+    kitchen.cli("run", "--burst")
+    kitchen.bypass("UPDATE recipes SET title = 'Wiped' WHERE id = 1")
+    redis.client.xadd(STREAM, event)
+    with ThreadPoolExecutor() as pool:
+        waiting = pool.submit(kitchen.producer.wait, 30)
+        until(lambda: "cmdstat_xrevrange" in redis.client.info("commandstats"))
+        redis.client.flushall()
+        kitchen.start()
+        assert (waiting.result(), kitchen.search("wiped")) == (0, [1])
 
 
 class Trap:
@@ -271,6 +297,47 @@ def test_projects_share_a_redis_but_a_second_database_under_one_name_is_refused(
     assert "hunter2" not in service.log + refused.log
     service.stop()
     staging.cli("run", "--burst")
+
+
+def test_a_newcomer_that_finds_redis_wiped_does_not_oust_the_incumbent(make_kitchen, redis):
+    production, staging = (make_kitchen(redis=redis.url) for _ in range(2))
+    service = production.start()
+    until(lambda: workers(production))
+    (worker,) = service.workers()
+    freeze(worker)
+    redis.client.flushall()
+    intruder = staging.start()
+    until(lambda: workers(staging))
+    os.kill(worker, signal.SIGCONT)
+    assert intruder.process.wait(30) == 2
+    assert_syncs(production)
+
+
+def test_deleting_the_index_file_with_its_locks_ousts_nobody(make_kitchen, redis):
+    kitchen = make_kitchen(redis=redis.url)
+    kitchen.start()
+    owner = until(lambda: redis.client.get("ftsync:kitchen:0:owner"))
+    for path in kitchen.folder.glob("app.search.db*"):
+        path.unlink()
+    assert_syncs(kitchen)
+    until(lambda: redis.client.get("ftsync:kitchen:0:owner") not in (None, owner))
+    kitchen.cli("run", "--burst")
+
+
+def test_a_replacement_worker_waits_for_a_typo_in_the_config_to_be_mended(kitchen):
+    service = kitchen.start()
+    until(lambda: workers(kitchen))
+    kitchen.path.write_text("databases = [")
+    os.kill(service.workers()[0], signal.SIGKILL)
+    until(lambda: "ftsync.toml" in service.log)
+    kitchen.configure()
+    assert_syncs(kitchen)
+
+
+def test_a_wrong_password_is_named_and_not_shown(make_kitchen, start_redis):
+    url = start_redis(password="hunter2").url.replace("hunter2", "hunter3")
+    output = make_kitchen(redis=url).cli("status").output
+    assert ("refuses the password" in " ".join(output.split()), "hunter" in output) == (True, False)
 
 
 @pytest.mark.parametrize("option", ["protocol=3", "decode_responses=True"])

@@ -55,7 +55,7 @@ def wait(project: Project, shards: Sequence[Shard], timeout: float | None) -> in
     deadline = None if timeout is None else time.monotonic() + timeout
     started = now_ms()
     direct = _last_direct_events(project, shards)
-    waiting = {s.number: _watch(s, direct.get(s.number, "0-0"), started) for s in shards}
+    waiting = {s.number: _watch(project, s, direct.get(s.number, "0-0"), started) for s in shards}
     failed, pause = 0, FIRST_POLL_SECONDS
     while True:
         for number, polls in list(waiting.items()):
@@ -90,7 +90,19 @@ def _last_direct_events(project: Project, shards: Sequence[Shard]) -> dict[int, 
     return found
 
 
-def _watch(shard: Shard, direct: str, started: int) -> Iterator[int | None]:
+def _has_passed(project: Project, shard: Shard, state: SyncState, entry: str) -> bool:
+    """Whether the workers have applied a direct event, or found it wiped and reconciled instead."""
+    from redis import RedisError
+
+    if broker.stream_order(state.stream_cursor) >= broker.stream_order(entry):
+        return True
+    if state.direct_events and state.stream_cursor == "0-0":
+        with suppress(RedisError), broker.connect(project) as redis:
+            return not redis.xrange(broker.stream_key(project, shard.number), entry, entry)
+    return False
+
+
+def _watch(project: Project, shard: Shard, direct: str, started: int) -> Iterator[int | None]:
     """Yield None while the shard is behind, then its number of failures."""
     target = horizon = None
     while True:
@@ -111,7 +123,7 @@ def _watch(shard: Shard, direct: str, started: int) -> Iterator[int | None]:
                     state = SyncState.read(index)
                     if (
                         state.watermark >= target
-                        and broker.stream_order(state.stream_cursor) >= broker.stream_order(direct)
+                        and _has_passed(project, shard, state, direct)
                         and (state.blind_checked_at is None or state.blind_checked_at > started)
                         and state.matches(source, shard)
                     ):

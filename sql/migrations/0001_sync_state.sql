@@ -44,6 +44,7 @@ CREATE TABLE pending (
     generation INTEGER NOT NULL REFERENCES generations ON DELETE CASCADE,
     lane TEXT NOT NULL CHECK (lane IN ('bulk', 'embed')),
     since INTEGER NOT NULL,
+    attempts INTEGER NOT NULL DEFAULT 0,
     size INTEGER NOT NULL,
     digest BLOB NOT NULL,
     keys BLOB NOT NULL,
@@ -78,6 +79,9 @@ CREATE TABLE failures (
     UNIQUE (generation, key)
 );
 CREATE INDEX failures_to_retry ON failures (retry_at) WHERE retry_at IS NOT NULL;
+
+-- Why an index's last rebuild was given up, until another begins.
+CREATE TABLE abandoned (name TEXT PRIMARY KEY, reason TEXT NOT NULL) WITHOUT ROWID;
 
 -- Commit times of events whose work was put off, kept to measure their latency when it is done.
 CREATE TABLE deferred_events (since INTEGER PRIMARY KEY, events INTEGER NOT NULL);

@@ -60,6 +60,7 @@ def apply(dry_run: bool, shards: tuple[int, ...], as_json: bool) -> None:
         with progress_bars() as report:
             for proposal in proposals:
                 setup.finish(config, proposal, report)
+        failed.require_rebuilt([proposal.shard for proposal in proposals], config.indexes)
     failures = [] if dry_run else failed.listing([proposal.shard for proposal in proposals])
     if as_json:
         changes = [
@@ -112,6 +113,7 @@ def rebuild(index: str, shards: tuple[int, ...]) -> None:
                 continue
             with ShardSync(config, shard) as sync:
                 repair.rebuild(sync, [index], report)
+    failed.require_rebuilt(chosen, [index])
     failed.summarize(failed.listing(chosen))
     say(f"Rebuilt {index} on {counted(len(chosen), 'shard')}.")
 

@@ -1,6 +1,6 @@
 """`failed list`, `failed retry` and `failed clear`."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from contextlib import closing
 from typing import TYPE_CHECKING
 
@@ -15,6 +15,7 @@ from ftsync.cli.common import (
     say,
     say_json,
     shards_option,
+    warn,
 )
 
 if TYPE_CHECKING:
@@ -91,6 +92,22 @@ def listing(shards: Sequence["Shard"]) -> list["Failure"]:
         with closing(open_index(shard)) as db:
             found += failures.listing(db, shard.number)
     return found
+
+
+def require_rebuilt(shards: Sequence["Shard"], names: Collection[str]) -> None:
+    """Exit 1 if a rebuild of one of these indexes was given up, here or by a worker."""
+    from ftsync.storage import failures
+    from ftsync.storage.connections import open_index
+
+    for shard in shards:
+        with closing(open_index(shard)) as db:
+            abandoned = failures.abandoned_rebuilds(db)
+        if name := min(abandoned.keys() & names, default=None):
+            warn(
+                f"shard {shard.number}: {name} is as it was, because {abandoned[name]}. "
+                "Mend that, and run this again."
+            )
+            raise SystemExit(EXIT_NEGATIVE)
 
 
 def summarize(failures: Sequence["Failure"]) -> None:

@@ -23,6 +23,15 @@ from ftsync.cli import (
 from ftsync.cli.common import EXIT_NEGATIVE, EXIT_USAGE, config_option, warn
 
 
+def _from_sqlite(error: sqlite3.Error) -> str:
+    """A source's errors never get here: they are raised with its name."""
+    from ftsync.storage.damage import is_corruption, reason
+
+    if is_corruption(error):
+        return f"An index file is corrupt ({reason(error)}). Run `ftsync verify --repair`."
+    return f"SQLite: {error}."
+
+
 class _Group(click.Group):
     def invoke(self, ctx: click.Context) -> Any:
         from ftsync import logs
@@ -34,7 +43,11 @@ class _Group(click.Group):
         except BrokenPipeError:
             raise  # click ends quietly
         except (FtsyncError, sqlite3.Error, OSError) as error:
-            warn(f"SQLite: {error}." if isinstance(error, sqlite3.Error) else str(error))
+            message = _from_sqlite(error) if isinstance(error, sqlite3.Error) else str(error)
+            if ctx.meta.get("log_format") == "json":
+                logs.log.error("%s", message)
+            else:
+                warn(message)
             ctx.exit(EXIT_NEGATIVE if isinstance(error, TimeoutError) else EXIT_USAGE)
 
 

@@ -32,7 +32,7 @@ def maintain(dry_run: bool, vacuum: bool, shards: tuple[int, ...], as_json: bool
     config, reports = load(), []
     for shard in config.shards(shards):
         with ShardSync(config, shard) as sync:
-            reports.append(housekeeping.maintain(sync, dry_run=dry_run, vacuum=vacuum))
+            reports.append(housekeeping.maintain(sync, sync.step, dry_run=dry_run, vacuum=vacuum))
     if as_json:
         say_json({"dry_run": dry_run, "shards": reports})
         return
@@ -46,6 +46,8 @@ def maintain(dry_run: bool, vacuum: bool, shards: tuple[int, ...], as_json: bool
             say(
                 f"{where} kept {counted(count, 'expired row')} of {table}, which other rows refer to."
             )
+        if report.cascaded:
+            say(f"{where} ON DELETE rules reached {counted(report.cascaded, 'other row')}.")
         if not dry_run:
             say(f"{where} trimmed {counted(report.outbox_trimmed, 'outbox row')}.")
         for name, before, after in zip(

@@ -4,11 +4,13 @@ from pathlib import Path
 
 import click
 
+from ftsync.cli import failed
 from ftsync.cli.common import (
     config_option,
     dry_run_option,
     json_option,
     load,
+    progress_bars,
     say,
     say_json,
     shards_option,
@@ -36,7 +38,6 @@ def migrate(
     FOLDER defaults to `migrations` in the config. Indexes that have been applied are brought up to
     date afterwards.
     """
-    from ftsync.cli.common import progress_bars
     from ftsync.storage.migrations import discover
     from ftsync.sync import migrate as runner
 
@@ -59,10 +60,12 @@ def migrate(
         reports.append(
             {"shard": shard.number, "backup": backup and str(backup), "scripts": scripts}
         )
-    with progress_bars() as report:
-        for shard, steps in planned:
-            if steps and not dry_run:
+    # Also where no script ran, since an earlier run may have been interrupted at this point.
+    if indexed := [shard for shard, _ in planned if shard.index_file.exists() and not dry_run]:
+        with progress_bars() as report:
+            for shard in indexed:
                 runner.update_indexes(config, shard, report)
+        failed.require_rebuilt(indexed, config.indexes)
     if as_json:
         say_json({"dry_run": dry_run, "shards": reports})
     elif not any(steps for _, steps in planned):

@@ -12,6 +12,15 @@ from ftsync.cli.common import config_option, counted, load, shards_option
 CHECK_SECONDS = 0.5
 BURST_CHECK_SECONDS = 0.02
 
+
+def _configure_logs(ctx: click.Context, _: click.Parameter, log_format: str) -> str:
+    from ftsync import logs
+
+    logs.configure(log_format)
+    ctx.meta["log_format"] = log_format
+    return log_format
+
+
 listen_option = click.option(
     "--listen",
     default="127.0.0.1:9464",
@@ -24,6 +33,7 @@ log_format_option = click.option(
     type=click.Choice(["text", "json"]),
     default="text",
     envvar="FTSYNC_LOG_FORMAT",
+    callback=_configure_logs,
     help="How to write log lines.",
 )
 
@@ -67,7 +77,6 @@ def run(
     from ftsync.queue.supervisor import Supervisor
     from ftsync_producers import broker
 
-    logs.configure(log_format)
     config = load()
     chosen = config.shards(shards)
     status = None
@@ -101,7 +110,6 @@ def serve(shards: tuple[int, ...], listen: str, log_format: str) -> None:
     from ftsync import logs
     from ftsync.http.server import serving
 
-    logs.configure(log_format)
     config = load()
     with (
         until_stopped() as stop,

@@ -83,7 +83,7 @@ def render(status: Status, history: History | None) -> Group:
                     + [f"{len(common) - LOCALES_SHOWN} more"] * (len(common) > LOCALES_SHOWN)
                 ),
             )
-    redis = f"Redis: {status.redis} ({'reachable' if status.redis_reachable else 'not reachable'})"
+    redis = f"Redis: {status.redis} ({status.redis_error or 'reachable'})"
     head = Text(
         f"Project: {status.project}\n{inert(redis)}\nCapture on this Python: {status.capture}\n"
     )
@@ -111,5 +111,7 @@ def _notes(status: Status) -> Iterator[str]:
                     f"{where} writers do not report all that {index.name} reads, "
                     f"so each commit is a reconcile. Run `ftsync apply`."
                 )
+            if index.abandoned:
+                yield f"{where} the last rebuild of {index.name} was given up: {index.abandoned}."
             if index.rebuild is not None:
                 yield f"{where} {index.name} is being rebuilt ({int(index.rebuild * 100)}%)."

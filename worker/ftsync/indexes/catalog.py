@@ -11,6 +11,7 @@ from ftsync.indexes.fts import FtsStore
 from ftsync.indexes.localized import LocalizedStore
 from ftsync.indexes.store import Store
 from ftsync.indexes.vector import VectorStore
+from ftsync.storage.damage import decoding
 
 
 @dataclass(frozen=True)
@@ -32,12 +33,12 @@ class Generation:
 
 def generations(db: sqlite3.Connection) -> list[Generation]:
     rows = db.execute("SELECT id, live, ready, definition FROM generations ORDER BY id").fetchall()
-    return [
-        assemble(
-            db, number, bool(live), bool(ready), msgspec.json.decode(definition, type=Definition)
-        )
-        for number, live, ready, definition in rows
-    ]
+    found = []
+    for number, live, ready, stored in rows:
+        with decoding("definition of an index"):
+            definition = msgspec.json.decode(stored, type=Definition)
+        found.append(assemble(db, number, bool(live), bool(ready), definition))
+    return found
 
 
 def definitions(db: sqlite3.Connection) -> list[Definition]:

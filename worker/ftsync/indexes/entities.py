@@ -94,6 +94,12 @@ class Entities:
         sql = f"SELECT {order} FROM {self.table} {where} ORDER BY {order} LIMIT ?"
         return self._db.execute(sql, (*(after or ()), size)).fetchall()
 
+    def ends(self) -> list[Key]:
+        """The keys of the first few entities and the last few."""
+        select = f"SELECT {', '.join(self.key_columns)} FROM {self.table} ORDER BY id"
+        sql = f"SELECT * FROM ({select} LIMIT 3) UNION SELECT * FROM ({select} DESC LIMIT 3)"
+        return self._db.execute(sql).fetchall()
+
     def add(self, attributes: Mapping[Key, Sequence[Value]]) -> dict[Key, int]:
         numbers = _SPARE_IDS if self.keyed_by_rowid else range(1, 2**62)
         (last,) = self._db.execute(

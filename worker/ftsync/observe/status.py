@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from contextlib import closing
 from dataclasses import dataclass, field
 
-from redis import Redis, RedisError
+from redis import AuthenticationError, Redis, RedisError, ResponseError
 from rq import Worker
 
 from ftsync.config import Config
@@ -17,6 +17,7 @@ from ftsync.queue.queues import QUEUE_KINDS, queue
 from ftsync.storage import counters, failures
 from ftsync.storage.connections import open_index, open_source, snapshot, source_errors
 from ftsync.storage.coverage import coverage
+from ftsync.storage.damage import reason
 from ftsync.storage.sizes import Sizes, sizes
 from ftsync_producers import broker, outbox
 from ftsync_producers.capture.mode import coarse_reason
@@ -39,6 +40,8 @@ class IndexStatus:
     """How many entities have text in each locale."""
     rebuild: float | None
     """How complete the generation being built beside this one is."""
+    abandoned: str | None
+    """Why its last rebuild was given up."""
     failed: int
     paused: str | None
     unwatched: bool
@@ -70,22 +73,32 @@ class Status:
     project: str
     redis: str
     redis_reachable: bool
+    redis_error: str | None
     capture: str
     shards: list[ShardStatus]
 
 
 def read_status(config: Config, shards: Sequence[Shard], redis: Redis) -> Status:
     statuses = [_read_shard(config, shard) for shard in shards]
+    problem = None
     try:
         for status in statuses:
             _add_redis(config, status, redis)
-        reachable = True
-    except RedisError:
-        reachable = False
+    except RedisError as error:
+        problem = _redis_problem(error)
+        if config.project.redis_url is None:  # the embedded server runs whenever a supervisor does
+            for status in statuses:
+                status.workers = 0
     capture = f"coarse, because {reason}" if (reason := coarse_reason()) else "exact"
-    return Status(
-        config.project.name, broker.describe(config.project), reachable, capture, statuses
-    )
+    address = broker.describe(config.project)
+    return Status(config.project.name, address, not problem, problem, capture, statuses)
+
+
+def _redis_problem(error: RedisError) -> str:
+    """In our own words, since those of a mistyped URL's error can hold part of its password."""
+    if isinstance(error, AuthenticationError):
+        return "it refuses the password"
+    return str(error) if isinstance(error, ResponseError) else "not reachable"
 
 
 def _read_shard(config: Config, shard: Shard) -> ShardStatus:
@@ -95,9 +108,8 @@ def _read_shard(config: Config, shard: Shard) -> ShardStatus:
             position = _add_index_file(status, db)
             status.unapplied = unapplied(catalog.definitions(db), config)
     except (StorageError, sqlite3.Error) as error:
-        status.error = (
-            str(error) if isinstance(error, StorageError) else f"{shard.index_file}: {error}."
-        )
+        where = "" if isinstance(error, StorageError) else f"{shard.index_file}: "
+        status.error = f"{where}{reason(error)}"
     try:
         with closing(open_source(shard)) as source, source_errors(shard), snapshot(source):
             _add_outbox(status, source, shard, position)
@@ -127,6 +139,7 @@ def _add_index_file(status: ShardStatus, db: sqlite3.Connection) -> outbox.Posit
                 coverage(db, generation.id),
                 store.locale_sizes() if isinstance(store, LocalizedStore) else {},
                 coverage(db, building[0]) if building else None,
+                failures.abandoned_rebuilds(db).get(generation.name),
                 failed.get(generation.id, 0),
                 failures.pause_reason(db, generation.id),
                 bool(blind),

@@ -5,12 +5,13 @@ import sqlite3
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
+from typing import Literal
 
 from redis import Redis, RedisError
 
 from ftsync.config import Config
 from ftsync.queue import streams
-from ftsync.storage.connections import MissingIndexError, is_lost
+from ftsync.storage.damage import MissingIndexError, is_lost
 from ftsync.storage.locks import locked
 from ftsync.sync import apply, maintain, schedule
 from ftsync.sync.catch_up import BETWEEN_SLICES_SECONDS
@@ -41,12 +42,17 @@ class Jobs:
     ) -> None:
         self.config = config
         self.redis = redis
-        self.redis_works = True
+        self.redis_state: Literal["up", "full", "down"] = "up"
+        """A full Redis takes no jobs, but its streams are read and trimmed, which makes room."""
         self.syncs = {shard.number: ShardSync(config, shard) for shard in shards}
         self.faults: dict[int, tuple[int, float]] = {}
         """For each shard that is failing: how many times in a row, and when to try again."""
         self._stopping = stopping
         self._last_edit = 0.0
+
+    @property
+    def redis_works(self) -> bool:
+        return self.redis_state == "up"
 
     def drain(self, shard: int) -> None:
         """Apply events as they come."""
@@ -58,10 +64,8 @@ class Jobs:
 
     def embed(self, shard: int) -> None:
         sync, deadline = self.syncs[shard], time.monotonic() + JOB_SECONDS
-        with self.guard(shard), locked(sync.shard, "embed") as mine:
-            while (
-                mine and time.monotonic() < deadline and not self._stopping() and embed_next(sync)
-            ):
+        with self.guard(shard):
+            while time.monotonic() < deadline and not self._stopping() and embed_next(sync):
                 pass
 
     def maintain(self, shard: int) -> None:
@@ -72,18 +76,18 @@ class Jobs:
                     turn.db, "maintain", self.config.settings.schedule.maintain_seconds
                 )
             if mine:
-                log.info("Maintained shard %d: %s", shard, maintain.maintain(sync))
+                log.info("Maintained shard %d: %s", shard, maintain.maintain(sync, self._keep_up))
 
     def delivery(
         self, shard: int, cursor: str, count: int = streams.ENTRIES_AT_ONCE
     ) -> Delivery | None:
-        if self.redis_works:
+        if self.redis_state != "down":
             with self.using_redis():
                 return streams.read(self.redis, self.config.project, shard, cursor, count)
         return None
 
     def await_entries(self, cursors: dict[int, str], seconds: float) -> set[int]:
-        if self.redis_works and cursors:
+        if self.redis_state != "down" and cursors:
             with self.using_redis():
                 return streams.await_entries(self.redis, self.config.project, cursors, seconds)
         time.sleep(seconds)
@@ -100,7 +104,7 @@ class Jobs:
         """The worker's next heartbeat that gets through puts Redis back in use."""
         if self.redis_works:
             log.error("Redis cannot be used (%s). Syncing from the outbox meanwhile.", error)
-        self.redis_works = False
+        self.redis_state = "full" if "maxmemory" in str(error) else "down"
 
     @contextmanager
     def guard(self, shard: int) -> Iterator[None]:
@@ -114,24 +118,21 @@ class Jobs:
                     raise
                 log.error("%s is missing or corrupt. Building it again.", sync.shard.index_file)
                 apply.recreate(sync)
+                self._count_fault(shard, rest=0)  # it stands until the backfill has begun
         except Exception as error:
             where = f"{sync.shard.index_file}: " if isinstance(error, sqlite3.Error) else ""
             expected = isinstance(error, FtsyncError | sqlite3.Error | OSError)
-            log.error(
-                "Shard %d is stalled, and will be retried: %s%s",
-                shard,
-                where,
-                error,
-                exc_info=not expected,
-            )
+            message = "Shard %d is stalled, and will be retried: %s%s"
+            log.error(message, shard, where, error, exc_info=not expected)
             sync.close()
-            self.faults[shard] = (
-                self.faults.get(shard, (0, 0))[0] + 1,
-                time.monotonic() + RETRY_SECONDS,
-            )
+            self._count_fault(shard, RETRY_SECONDS)
 
     def is_resting(self, shard: int) -> bool:
         return shard in self.faults and self.faults[shard][1] > time.monotonic()
+
+    def _count_fault(self, shard: int, rest: float) -> None:
+        count, _ = self.faults.get(shard, (0, 0))
+        self.faults[shard] = count + 1, time.monotonic() + rest
 
     def _serve(self, shard: int, bulk: bool) -> None:
         sync = self.syncs[shard]
@@ -169,6 +170,15 @@ class Jobs:
             (QUIET_BULK_SECONDS if quiet else 0) if bulk else None,
             relay=self.config.project.relay.worker and (bulk or due.live or not relayed),
         )
+
+    def _keep_up(self) -> None:
+        """Apply every shard's waiting events, from inside a job that is too long to wait for."""
+        for number, sync in self.syncs.items():
+            if not self.is_resting(number):
+                with self.guard(number):
+                    due = sync.due()
+                    if due.live or self.await_entries({number: due.stream_cursor}, 0):
+                        self._step(sync, due, bulk=False)
 
     def _unserved_shards(self, current: int) -> dict[int, Due]:
         found: dict[int, Due] = {}

@@ -30,6 +30,8 @@ log = logging.getLogger("ftsync.run")
 STOP_SECONDS = 10.0
 # Keeps a worker that dies at once from taking a whole core to be restarted.
 MIN_LIFE_SECONDS = 1.0
+# A replacement that is refused, say for a typo in the config, is tried again after this.
+REFUSED_SECONDS = 5.0
 # Opening the index files is most of what an idle supervisor does, so not every check does it.
 EMBEDDER_CHECK_EVERY = 4
 
@@ -73,6 +75,7 @@ class Supervisor:
         self._log_format = log_format
         self._server = None if config.project.redis_url else EmbeddedServer(config.project)
         self._children: list[_Child] = []
+        self._founders: list[_Child] = []
         self._has_embedder = burst
         self._checks = count()
 
@@ -85,6 +88,7 @@ class Supervisor:
                 self._server.ensure_running()
             kinds = ("live", "embed") if self._burst else ("live",)
             self._children += [self._spawn(kinds) for _ in range(self._workers)]
+            self._founders = self._children.copy()
         except BaseException:
             self.__exit__()
             raise
@@ -103,11 +107,12 @@ class Supervisor:
             self._children.append(self._spawn(("embed",)))
             self._has_embedder = True
         statuses = [child.process.poll() for child in self._children]
-        if EXIT_REFUSED in statuses:
+        if any(child.process.returncode == EXIT_REFUSED for child in self._founders):
             return EXIT_REFUSED
         for position, (child, status) in enumerate(zip(self._children, statuses, strict=True)):
             died = status is not None and (status < 0 or not self._burst)
-            if died and time.monotonic() - child.started > MIN_LIFE_SECONDS:
+            pause = REFUSED_SECONDS if status == EXIT_REFUSED else MIN_LIFE_SECONDS
+            if died and time.monotonic() - child.started > pause:
                 log.error(
                     "Worker %d ended with status %d. Starting another.", child.process.pid, status
                 )

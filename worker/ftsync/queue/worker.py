@@ -4,7 +4,6 @@ import logging
 import threading
 import time
 from collections.abc import Callable, Sequence
-from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -16,12 +15,13 @@ from rq.utils import now
 from rq.worker_registration import register
 
 from ftsync.config import Config, load_config
-from ftsync.queue import dispatch, ownership
+from ftsync.queue import dispatch
 from ftsync.queue.dispatch import Need
 from ftsync.queue.jobs import Jobs
+from ftsync.queue.ownership import Claim, ForeignShardError
 from ftsync.queue.queues import QUEUE_KINDS, QueueKind, Serializer, TrustedJob, queue
 from ftsync_producers import broker
-from ftsync_producers.errors import ConfigError, StorageError
+from ftsync_producers.errors import ConfigError
 
 log = logging.getLogger("ftsync.worker")
 
@@ -53,7 +53,7 @@ class Worker(SimpleWorker):
         config: Config | None = None,
         **keywords: Any,
     ) -> None:
-        self._config = config = config or load_config()
+        config = config or load_config()
         redis: Redis = keywords.pop("connection", None) or broker.connect(config.project)
         names = {item if isinstance(item, str) else item.name for item in queues}
         self._served = _served(config, names - {"default"})
@@ -72,7 +72,7 @@ class Worker(SimpleWorker):
         }
         self.caught_up = False
         """Whether a burst ended because no work was left."""
-        self._identities: dict[int, str] = {}
+        self._claims = [Claim(redis, config.project, shard) for shard in shards]
         self._leaving = threading.Event()
         self._presence = threading.Thread(target=self._stay_present, daemon=True)
         self._refusal: ConfigError | None = None
@@ -154,22 +154,19 @@ class Worker(SimpleWorker):
 
     def _announce(self) -> None:
         """Claim the shards and register with RQ, each time in full, since Redis may have been wiped."""
-        for number, sync in self._jobs.syncs.items():
-            with suppress(StorageError, OSError):  # the shard's own jobs report it
-                self._identities[number] = self._identities.get(number) or ownership.identity(
-                    sync.shard
-                )
         try:
-            ownership.claim(self.connection, self._config.project, self._identities.items())
+            for claim in self._claims:
+                claim.renew()
             with self.connection.pipeline() as pipeline:
                 pipeline.hset(self.key, mapping=self.serialize())
                 pipeline.sadd(Queue.redis_queues_keys, *(each.key for each in self.queues))
                 register(self, pipeline)
                 self.heartbeat(pipeline=pipeline)
                 pipeline.execute()
-            self._jobs.redis_works = True
-        except ownership.ForeignShardError as refusal:
-            self._refusal, self._stop_requested, self._jobs.redis_works = refusal, True, False
+            self._jobs.redis_state = "up"
+        except ForeignShardError as refusal:
+            self._refusal, self._stop_requested = refusal, True
+            self._jobs.redis_state = "down"
         except RedisError as error:
             self._jobs.redis_failed(error)
 
@@ -201,11 +198,8 @@ class Worker(SimpleWorker):
         self._leaving.set()
         self._presence.join()
         self._if_redis_works(self.register_death)
-        self._if_redis_works(
-            partial(
-                ownership.release, self.connection, self._config.project, self._identities.items()
-            )
-        )
+        for claim in self._claims:
+            self._if_redis_works(claim.release)
         for sync in self._jobs.syncs.values():
             sync.close()
 

@@ -15,8 +15,9 @@ from ftsync.indexes.localized import LocalizedStore
 from ftsync.indexes.vector import VectorStore
 from ftsync.search import fts, interim, localized
 from ftsync.search.results import NO_HITS, Request, ShardPage
-from ftsync.storage.connections import error_code, open_index, snapshot
+from ftsync.storage.connections import open_index, snapshot
 from ftsync.storage.coverage import coverage
+from ftsync.storage.damage import error_code, reason
 from ftsync.storage.followed import FollowedFile
 from ftsync_producers.errors import StorageError
 from ftsync_producers.project import Shard
@@ -85,7 +86,7 @@ class LocalShard:
                 yield db, generation, reader.file.inode
         except sqlite3.Error as error:
             reader.file.close()
-            raise StorageError(f"{self._shard.index_file}: {error}.") from error
+            raise StorageError(f"{self._shard.index_file}: {reason(error)}.") from error
         finally:
             self._idle.append(reader)
 

@@ -2,6 +2,7 @@
 
 import os
 import sqlite3
+import stat
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -9,8 +10,10 @@ from pathlib import Path
 
 from ftsync.errors import SourceError
 from ftsync.storage import migrations
+from ftsync.storage.damage import MissingIndexError, decoding, error_code, reason
 from ftsync_producers.database import BUSY_TIMEOUT_SECONDS, has_table, open_existing
 from ftsync_producers.errors import StorageError
+from ftsync_producers.progress import SyncState
 from ftsync_producers.project import Shard
 
 CACHE_KIB = 64 * 1024
@@ -21,35 +24,13 @@ WAL_LIMIT_BYTES = 64 * 1024**2
 LOCK_POLL_SECONDS = 0.0005
 
 
-class MissingIndexError(StorageError):
-    """The index file does not exist yet, or has been deleted or emptied."""
-
-
-def error_code(error: sqlite3.Error) -> int | None:
-    """The primary result code, or None for an error of Python's own."""
-    code = getattr(error, "sqlite_errorcode", None)
-    return code and code & 0xFF
-
-
-def is_corruption(error: BaseException) -> bool:
-    return isinstance(error, sqlite3.Error) and error_code(error) in (
-        sqlite3.SQLITE_CORRUPT,
-        sqlite3.SQLITE_NOTADB,
-    )
-
-
-def is_lost(error: BaseException) -> bool:
-    """Whether an error from an index file means that it has to be built again."""
-    return isinstance(error, MissingIndexError) or is_corruption(error)
-
-
 @contextmanager
 def source_errors(shard: Shard) -> Iterator[None]:
     """Tell a source's faults from an index file's, which are healed by starting again."""
     try:
         yield
     except sqlite3.Error as error:
-        raise SourceError(f"{shard.source}: {error}.") from error
+        raise SourceError(f"{shard.source}: {reason(error)}.") from error
 
 
 def open_source(shard: Shard, *, write: bool = False) -> sqlite3.Connection:
@@ -67,14 +48,17 @@ def open_index(shard: Shard, *, write: bool = False) -> sqlite3.Connection:
     db = open_existing(shard.index_file, write=write)
     try:
         _tune(db)
-        if not has_table(db, "sync_state"):
+        if not (has_table(db, "sync_state") and has_table(db, "generations")):
             if db.execute("SELECT 1 FROM sqlite_master").fetchone():
                 raise StorageError(f"{shard.index_file}: is not an ftsync index. Move it away.")
             raise missing
-        migrations.check_own(db, shard.index_file)
+        with decoding("format number"):
+            migrations.check_own(db, shard.index_file)
         if write:
             _tune_for_writing(db)
             migrations.upgrade_own(db)
+        with decoding("sync state"):
+            SyncState.read(db)
     except BaseException:
         db.close()
         raise
@@ -94,6 +78,13 @@ def create_private(path: Path, like: Path) -> None:
         os.fchmod(descriptor, mode)
     finally:
         os.close(descriptor)
+
+
+def restrict_to(path: Path, like: Path) -> None:
+    """Take away whatever permissions `like` has lost."""
+    mode, allowed = stat.S_IMODE(path.stat().st_mode), like.stat().st_mode | 0o600
+    if mode & ~allowed:
+        path.chmod(mode & allowed)
 
 
 def create_index(shard: Shard, fill: Callable[[sqlite3.Connection], object]) -> None:
@@ -119,8 +110,10 @@ def delete_database(path: Path) -> None:
 
 
 @contextmanager
-def write_transaction(db: sqlite3.Connection) -> Iterator[None]:
-    _take_write_lock(db)
+def write_transaction(
+    db: sqlite3.Connection, lock_seconds: float = BUSY_TIMEOUT_SECONDS
+) -> Iterator[None]:
+    _take_write_lock(db, lock_seconds)
     try:
         yield
         db.execute("COMMIT")
@@ -143,8 +136,8 @@ def snapshot(db: sqlite3.Connection) -> Iterator[None]:
             db.rollback()
 
 
-def _take_write_lock(db: sqlite3.Connection) -> None:
-    deadline = time.monotonic() + BUSY_TIMEOUT_SECONDS
+def _take_write_lock(db: sqlite3.Connection, seconds: float) -> None:
+    deadline = time.monotonic() + seconds
     db.execute("PRAGMA busy_timeout = 0")
     try:
         while not db.in_transaction:

@@ -7,6 +7,7 @@ from typing import Literal
 
 import msgspec
 
+from ftsync.storage.damage import decoding
 from ftsync_producers.events import MAX_EVENT_BYTES
 from ftsync_producers.progress import now_ms
 from ftsync_producers.values import Key, Value, public_key
@@ -35,7 +36,8 @@ _encode = msgspec.msgpack.encode
 
 
 def decode_key(stored: bytes) -> Key:
-    return tuple(msgspec.msgpack.decode(stored))
+    with decoding("record of a key"):
+        return tuple(msgspec.msgpack.decode(stored))
 
 
 def record_entities(db: sqlite3.Connection, generation: int, errors: Mapping[Key, str]) -> None:
@@ -96,6 +98,11 @@ def pause_reason(db: sqlite3.Connection, generation: int) -> str | None:
     sql = "SELECT error FROM failures WHERE generation = ? AND key IS NULL"
     row = db.execute(sql, (generation,)).fetchone()
     return row[0] if row else None
+
+
+def abandoned_rebuilds(db: sqlite3.Connection) -> dict[str, str]:
+    """The reasons, by index name."""
+    return dict(db.execute("SELECT name, reason FROM abandoned"))
 
 
 def record_event(db: sqlite3.Connection, event: bytes, error: str) -> None:

@@ -13,24 +13,28 @@ class FollowedFile:
         self._connect = connect
         self._db: sqlite3.Connection | None = None
         self._seen = (0, 0)
+        self._size = 0
 
     @property
     def inode(self) -> int:
         return self._seen[0]
 
     def connection(self, *, if_modified: bool = False) -> sqlite3.Connection:
-        """Reconnect if another file has taken the name or, on request, if this one was written.
+        """Reconnect if the file was replaced or cut short or, on request, if it was written.
 
-        SQLite does not notice a backup that is copied over a file in WAL mode.
+        SQLite does not notice a backup that is copied over a file in WAL mode, and reading a
+        mapping beyond the end of its file kills the process.
         """
         try:
             found = self._path.stat()
-            now = found.st_ino % 2**63, found.st_mtime_ns
+            now, size = (found.st_ino % 2**63, found.st_mtime_ns), found.st_size
         except FileNotFoundError:
-            now = 0, 0
+            now, size = (0, 0), 0
         except OSError as error:
             raise StorageError(f"{self._path}: {error.strerror}.") from error
-        if self._db is None or now[0] != self._seen[0] or (if_modified and now != self._seen):
+        replaced = now[0] != self._seen[0] or size < self._size
+        self._size = size
+        if self._db is None or replaced or (if_modified and now != self._seen):
             self.close()
             self._db, self._seen = self._connect(), now
         return self._db

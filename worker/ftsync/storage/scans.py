@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import msgspec
 
+from ftsync.storage.failures import decode_key
 from ftsync_producers.values import Key
 
 BACKFILL = "backfill"
@@ -51,15 +52,7 @@ def request(db: sqlite3.Connection, generation: int, cause: str, since: int | No
 def running(db: sqlite3.Connection) -> list[Scan]:
     rows = db.execute("SELECT generation, cause, since, phase, cursor, done, total FROM scans")
     return [
-        Scan(
-            generation,
-            cause,
-            since,
-            phase,
-            cursor and tuple(msgspec.msgpack.decode(cursor)),
-            done,
-            total,
-        )
+        Scan(generation, cause, since, phase, cursor and decode_key(cursor), done, total)
         for generation, cause, since, phase, cursor, done, total in rows
     ]
 

@@ -4,6 +4,7 @@ import sqlite3
 from collections.abc import Iterable
 from contextlib import closing, suppress
 from dataclasses import dataclass, replace
+from pathlib import Path
 
 from ftsync.config import Config, load_config
 from ftsync.errors import QueryError
@@ -12,15 +13,15 @@ from ftsync.plan.planner import Plan, make_plan, watch_for
 from ftsync.plan.schema import Schema
 from ftsync.storage import locks
 from ftsync.storage.connections import (
-    MissingIndexError,
     create_index,
     delete_database,
-    is_lost,
     open_index,
     open_source,
+    restrict_to,
     source_errors,
     write_transaction,
 )
+from ftsync.storage.damage import MissingIndexError, is_lost
 from ftsync.sync import layout
 from ftsync.sync.catch_up import Report, catch_up
 from ftsync.sync.define import Resolved, check_keys, resolve_all
@@ -108,7 +109,7 @@ def recreate(sync: ShardSync) -> None:
     with closing(open_source(shard)) as source, source_errors(shard):
         if not has_table(source, outbox.TABLE):
             raise StorageError(f"{shard.source}: is not set up. Run `ftsync apply` first.")
-        resolved = resolve_all(load_config(config.project.path), source)
+        resolved = resolve_all(load_config(config.project.path), source, skip_broken=True)
     _install(shard, resolved, corrupt_inode=corrupt_inode)
 
 
@@ -158,6 +159,9 @@ def _install(
         else:
             with closing(open_index(shard, write=True)) as db, write_transaction(db):
                 layout.install(db, definitions, untouched)
+                for suffix in ("", "-wal", "-shm"):
+                    with suppress(OSError):
+                        restrict_to(Path(f"{shard.index_file}{suffix}"), shard.source)
 
 
 def _still_plannable(

@@ -5,9 +5,9 @@ import time
 from typing import Any
 
 from ftsync.errors import QueryError
-from ftsync.indexes import catalog
 from ftsync.storage import failures, pending, scans
 from ftsync.storage.connections import source_errors
+from ftsync.storage.damage import reason
 from ftsync.storage.scans import Scan
 from ftsync.sync.documents import is_data_error
 from ftsync.sync.refresh import refresh
@@ -113,7 +113,7 @@ def _query(turn: Turn, sql: str, *values: object) -> list[tuple[Any, ...]]:
             return turn.source.execute(sql, values).fetchall()
         except sqlite3.Error as error:
             if is_data_error(error):
-                raise QueryError(f"its keys cannot be listed: {error}.") from None
+                raise QueryError(f"its keys cannot be listed: {reason(error)}.") from None
             raise
 
 
@@ -121,21 +121,3 @@ def _has_other_work(turn: Turn, index: Index) -> bool:
     sql = """SELECT EXISTS (SELECT 1 FROM pending WHERE generation = :id AND lane = 'bulk')
                  OR EXISTS (SELECT 1 FROM scans WHERE generation = :id AND next_cause NOT NULL)"""
     return bool(turn.db.execute(sql, {"id": index.id}).fetchone()[0])
-
-
-def complete_backfills(turn: Turn) -> None:
-    """A rebuild is swapped in once it is no further behind than the generation it replaces."""
-    for index in turn.layout.indexes.values():
-        if not index.generation.ready and turn.db.execute(_COMPLETE, (index.id,)).fetchone():
-            catalog.complete(turn.db, index.generation)
-
-
-_COMPLETE = """
-    SELECT 1 FROM generations g
-    WHERE id = ? AND scanned_at NOT NULL
-      AND NOT EXISTS (SELECT 1 FROM failures WHERE generation = g.id AND key IS NULL)
-      AND NOT EXISTS (SELECT 1 FROM pending WHERE generation = g.id
-                      AND (since <= g.scanned_at OR (lane = 'bulk' AND NOT g.live)))
-      AND (NOT EXISTS (SELECT 1 FROM scans WHERE generation = g.id)
-           OR EXISTS (SELECT 1 FROM scans JOIN generations other ON other.id = generation
-                      WHERE other.name = g.name AND other.live))"""

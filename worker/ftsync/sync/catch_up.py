@@ -18,6 +18,7 @@ FIRST_BUILD_SECONDS = 1.0
 BESIDE_LIVE_SECONDS = 0.1
 # Lets a waiting worker take the write lock.
 BETWEEN_SLICES_SECONDS = 0.001
+EMBEDDING_ELSEWHERE_SECONDS = 0.02
 
 
 def catch_up(sync: ShardSync, report: Report | None = None) -> None:
@@ -28,8 +29,8 @@ def catch_up(sync: ShardSync, report: Report | None = None) -> None:
     horizon = None
     while True:
         due = sync.step(bulk_seconds=BESIDE_LIVE_SECONDS if serving else FIRST_BUILD_SECONDS)
-        if due.embed:
-            embed_next(sync)
+        if due.embed and not embed_next(sync) and not due.bulk:
+            time.sleep(EMBEDDING_ELSEWHERE_SECONDS)
         with sync.view() as turn:
             building = {
                 index.name: coverage(turn.db, index.id)

@@ -1,5 +1,6 @@
 """Checking an index's config against a source, and resolving it into a definition and a plan."""
 
+import logging
 import sqlite3
 from contextlib import closing
 
@@ -20,12 +21,19 @@ from ftsync.text.words import stemmer_version
 from ftsync_producers.sqltext import quote
 from ftsync_producers.values import key_text, public_key
 
+log = logging.getLogger("ftsync.sync")
+
 Resolved = tuple[Definition, Plan]
 
 
-def resolve_all(config: Config, source: sqlite3.Connection) -> list[Resolved]:
-    """Raises QueryError, naming the index, for anything that `apply` would trip over."""
-    schema, resolved = Schema(source), []
+def resolve_all(
+    config: Config, source: sqlite3.Connection, *, skip_broken: bool = False
+) -> list[Resolved]:
+    """Raises QueryError, naming the index, for anything that `apply` would trip over.
+
+    With `skip_broken`, it does so only if that leaves no index.
+    """
+    schema, resolved, errors = Schema(source), [], []
     with closing(sqlite3.connect(":memory:")) as trial:
         migrations.upgrade_own(trial)
         for name, spec in config.indexes.items():
@@ -33,8 +41,13 @@ def resolve_all(config: Config, source: sqlite3.Connection) -> list[Resolved]:
                 definition, plan = resolve(schema, name, spec, config.settings.default_locale)
                 _try_tables(trial, definition)
             except QueryError as error:
-                raise QueryError(f"{config.where(name)}: {error}") from None
-            resolved.append((definition, plan))
+                errors.append(f"{config.where(name)}: {error}")
+            else:
+                resolved.append((definition, plan))
+    if errors and not (skip_broken and resolved):
+        raise QueryError(errors[0])
+    for message in errors:
+        log.error("%s It is left out until you mend it and run `ftsync apply`.", message)
     return resolved
 
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 
 from ftsync.errors import QueryError
 from ftsync.plan.planner import Plan
-from ftsync.storage.connections import error_code
+from ftsync.storage.damage import error_code, reason
 from ftsync_producers.sqltext import fold_name, quote
 from ftsync_producers.values import Key, Value
 
@@ -35,8 +35,17 @@ def is_data_error(error: sqlite3.Error) -> bool:
     )
 
 
-def fetch(source: sqlite3.Connection, plan: Plan, keys: Sequence[Key], max_bytes: int) -> Documents:
-    """Raises QueryError where the query fails whichever keys it is asked for."""
+def fetch(
+    source: sqlite3.Connection,
+    plan: Plan,
+    keys: Sequence[Key],
+    max_bytes: int,
+    witnesses: Sequence[Key],
+) -> Documents:
+    """Raises QueryError where the query fails whichever keys it is asked for.
+
+    `witnesses` are some keys that it has worked for.
+    """
     documents = Documents()
     for key in keys:
         if None in key and _gives_null_key(source, plan, key):
@@ -49,10 +58,10 @@ def fetch(source: sqlite3.Connection, plan: Plan, keys: Sequence[Key], max_bytes
             if not is_data_error(error):
                 raise
             if not split:
-                _require_working_query(source, plan)
+                _require_working_query(source, plan, witnesses)
             split = True
             if len(batch) == 1:
-                documents.errors[batch[0]] = _reason(error)
+                documents.errors[batch[0]] = reason(error)
             else:
                 batches += [batch[len(batch) // 2 :], batch[: len(batch) // 2]]
         else:
@@ -96,18 +105,26 @@ def _size(row: Sequence[Value]) -> int:
     )
 
 
-def _reason(error: sqlite3.Error) -> str:
-    # Python's message goes on to quote the whole text.
-    return str(error).partition(" with text ")[0]
+def _require_working_query(
+    source: sqlite3.Connection, plan: Plan, witnesses: Sequence[Key]
+) -> None:
+    """A subquery that SQLite computes whole lets one bad row fail all the keys that exist."""
+    error = _error_for(source, plan, (_MATCHES_NOTHING,) * len(plan.key))
+    if not error and len(witnesses) > 1:
+        errors = [_error_for(source, plan, key) for key in witnesses]
+        error = errors[0] if all(errors) else None
+    if error:
+        raise QueryError(f"the query fails for every entity: {error}.")
 
 
-def _require_working_query(source: sqlite3.Connection, plan: Plan) -> None:
+def _error_for(source: sqlite3.Connection, plan: Plan, key: Key) -> str | None:
     try:
-        source.execute(*plan.select([(_MATCHES_NOTHING,) * len(plan.key)])).fetchall()
+        source.execute(*plan.select([key])).fetchall()
     except sqlite3.Error as error:
         if is_data_error(error):
-            raise QueryError(f"the query fails for every entity: {_reason(error)}.") from None
+            return reason(error)
         raise
+    return None
 
 
 def _gives_null_key(source: sqlite3.Connection, plan: Plan, key: Key) -> bool:

@@ -7,63 +7,103 @@ from ftsync.errors import EntityError
 from ftsync.indexes.embedder import embed
 from ftsync.indexes.vector import VectorStore
 from ftsync.storage import failures, pending
+from ftsync.storage.locks import locked
+from ftsync.storage.pending import Chunk
 from ftsync.sync.refresh import EMBED_BATCH_SIZE, compare, write
 from ftsync.sync.shard import ShardSync
-from ftsync.sync.turn import Index
+from ftsync.sync.turn import Index, Turn
 from ftsync_producers.values import Key
+
+# One death may be a coincidence, such as a deploy.
+MAX_DEATHS = 2
 
 
 def embed_next(sync: ShardSync) -> bool:
-    """Return whether there was anything to do."""
-    with sync.view() as turn:
-        chunks = list(pending.chunks(turn.db, "embed", limit=EMBED_BATCH_SIZE))
-        if not chunks or (index := turn.layout.indexes.get(chunks[0].generation)) is None:
+    """Return whether there was anything to do that no other process is doing."""
+    with locked(sync.shard, "embed") as mine:
+        if not mine:
             return False
-        # Live edits arrive a few at a time, and an embedder is far faster given many.
-        batch, keys = [], dict[Key, None]()
-        for chunk in chunks:
-            if chunk.generation == index.id and len(keys) + len(chunk.keys) <= EMBED_BATCH_SIZE:
-                batch.append(chunk)
-                keys |= dict.fromkeys(chunk.keys)
-        texts = {key: text for key, (_, text) in _awaiting(index, list(keys)).items()}
+        with sync.turn() as turn:
+            chunks = list(pending.chunks(turn.db, "embed", limit=EMBED_BATCH_SIZE))
+            if not chunks or (index := turn.layout.indexes.get(chunks[0].generation)) is None:
+                return False
+            batch = _take_suspect(turn, chunks[0]) if chunks[0].attempts else _fill_batch(chunks)
+            for chunk in batch:
+                pending.count_attempt(turn.db, chunk)
+            texts = {key: text for key, (_, text) in _awaiting(index, _keys(batch)).items()}
+        if batch:
+            _embed_batch(sync, index, batch, texts)
+        return True
 
-    started = time.perf_counter()
-    spec = index.generation.definition.spec
-    vectors = dict(
-        zip(
-            texts,
-            embed(spec, sync.config.folder, list(texts.values())) if texts else [],
-            strict=True,
-        )
-    )
+
+def _fill_batch(chunks: list[Chunk]) -> list[Chunk]:
+    """Live edits arrive a few at a time, and an embedder is far faster given many."""
+    batch, size = [], 0
+    for chunk in chunks:
+        fits = size + len(chunk.keys) <= EMBED_BATCH_SIZE
+        if fits and chunk.generation == chunks[0].generation and not chunk.attempts:
+            batch.append(chunk)
+            size += len(chunk.keys)
+    return batch
+
+
+def _take_suspect(turn: Turn, chunk: Chunk) -> list[Chunk]:
+    """A process died with this chunk in hand, so its texts are tried one at a time."""
+    if len(chunk.keys) == 1 and chunk.attempts < MAX_DEATHS:
+        return [chunk]
+    pending.remove(turn.db, chunk)
+    if len(chunk.keys) == 1:
+        error = "the process died each time that it was embedded"
+        failures.record_entities(turn.db, chunk.generation, {chunk.keys[0]: error})
+    else:
+        singles = [[key] for key in chunk.keys]
+        pending.add(turn.db, chunk.generation, "embed", singles, chunk.since, attempts=1)
+    return []
+
+
+def _embed_batch(sync: ShardSync, index: Index, batch: list[Chunk], texts: dict[Key, str]) -> None:
+    started, spec = time.perf_counter(), index.generation.definition.spec
+    vectors = embed(spec, sync.config.folder, list(texts.values())) if texts else []
+    results = dict(zip(texts.items(), vectors, strict=True))
     seconds = time.perf_counter() - started
-
     with sync.turn() as turn:
         turn.tally.stage("embed", [seconds])
-        if (index := turn.layout.indexes.get(index.id)) is None:
-            return True
-        for chunk in batch:
-            pending.remove(turn.db, chunk)
-        with turn.pausing_on_error(index):
-            # The source may have changed while the embedder ran, and its event not have arrived.
-            difference = compare(turn, index, list(keys))
-            changed = [key for key in keys if key not in difference.unchanged]
-            write(turn, index, changed, replace(difference, unchanged={}))
-            again, attached, errors = [], {}, {}
-            for key, (number, text) in _awaiting(index, list(keys)).items():
-                if texts.get(key) != text:
-                    again.append(key)
-                elif isinstance(vector := vectors[key], EntityError):
-                    errors[key] = str(vector)
-                else:
-                    attached[key] = number, vector
-            _store(index).attach(dict(attached.values()))
-            failures.clear_entities(turn.db, index.id, attached)
-            failures.record_entities(turn.db, index.id, errors)
-            turn.tally.add("entities", index.name, "failed", amount=len(errors))
-            since = min(chunk.since for chunk in batch)
-            pending.add(turn.db, index.id, "embed", pending.batched(again, EMBED_BATCH_SIZE), since)
-    return True
+        if current := turn.layout.indexes.get(index.id):
+            for chunk in batch:
+                pending.remove(turn.db, chunk)
+            with turn.pausing_on_error(current):
+                _attach(turn, current, batch, results)
+
+
+def _attach(
+    turn: Turn,
+    index: Index,
+    batch: list[Chunk],
+    results: dict[tuple[Key, str], bytes | EntityError],
+) -> None:
+    # The source may have changed while the embedder ran, and its event not have arrived.
+    keys = _keys(batch)
+    difference = compare(turn, index, keys)
+    changed = [key for key in keys if key not in difference.unchanged]
+    write(turn, index, changed, replace(difference, unchanged={}))
+    again, attached, errors = [], {}, {}
+    for key, (number, text) in _awaiting(index, keys).items():
+        if (vector := results.get((key, text))) is None:
+            again.append(key)
+        elif isinstance(vector, EntityError):
+            errors[key] = str(vector)
+        else:
+            attached[key] = number, vector
+    _store(index).attach(dict(attached.values()))
+    failures.clear_entities(turn.db, index.id, attached)
+    failures.record_entities(turn.db, index.id, errors)
+    turn.tally.add("entities", index.name, "failed", amount=len(errors))
+    since = min(chunk.since for chunk in batch)
+    pending.add(turn.db, index.id, "embed", pending.batched(again, EMBED_BATCH_SIZE), since)
+
+
+def _keys(batch: list[Chunk]) -> list[Key]:
+    return list(dict.fromkeys(key for chunk in batch for key in chunk.keys))
 
 
 def _awaiting(index: Index, keys: list[Key]) -> dict[Key, tuple[int, str]]:

@@ -10,7 +10,8 @@ from ftsync.indexes.definition import Definition
 from ftsync.plan.planner import Plan, is_watched
 from ftsync.plan.schema import Schema
 from ftsync.storage import failures, scans
-from ftsync.storage.connections import error_code, source_errors
+from ftsync.storage.connections import source_errors
+from ftsync.storage.damage import error_code
 from ftsync.sync.define import resolve
 from ftsync.sync.turn import Index, Layout, Turn
 from ftsync_producers import outbox
@@ -108,6 +109,7 @@ def install(
     existing = [g for g in catalog.generations(db) if g.name not in untouched]
     wanted = {definition.name: definition for definition in definitions}
     needed = changes_needed(existing, definitions)
+    db.executemany("DELETE FROM abandoned WHERE name = ?", [(name,) for name in needed])
     for generation in existing:
         action, definition = needed[generation.name], wanted.get(generation.name)
         if action in ("rebuild", "resume") and generation.ready:
@@ -127,4 +129,5 @@ def install(
 
 
 def start(db: sqlite3.Connection, definition: Definition, live: bool) -> None:
+    db.execute("DELETE FROM abandoned WHERE name = ?", (definition.name,))
     scans.request(db, catalog.create(db, definition, live).id, scans.BACKFILL, now_ms())

@@ -1,6 +1,7 @@
 """Housekeeping for one shard: retention, the outbox, FTS5 segments, statistics and file sizes."""
 
 import sqlite3
+from collections.abc import Callable
 from contextlib import closing
 from dataclasses import dataclass
 
@@ -23,21 +24,26 @@ class Maintained:
     purged: dict[str, int]
     kept: dict[str, int]
     """Expired rows that a foreign key still needs."""
+    cascaded: int
+    """Rows of other tables that the ON DELETE rules of the schema deleted or changed."""
     outbox_trimmed: int
     before: Sizes
     after: Sizes
 
 
-def maintain(sync: ShardSync, *, dry_run: bool = False, vacuum: bool = False) -> Maintained:
+def maintain(
+    sync: ShardSync, meanwhile: Callable[[], object], *, dry_run: bool = False, vacuum: bool = False
+) -> Maintained:
+    """`meanwhile` is called between transactions, to keep search fresh."""
     shard, before, trimmed = sync.shard, sizes(sync.shard), 0
     with source_errors(shard), closing(open_existing(shard.source, write=True)) as source:
         with (
             Producer(sync.config.project.path) as producer,
             closing(producer.connect(shard.number, isolation_level=None)) as capturing,
         ):
-            purged, kept = retention.purge(capturing, sync.config, dry_run)
+            purge = retention.purge(capturing, sync.config, dry_run, meanwhile)
         if dry_run:
-            return Maintained(shard.number, purged, kept, 0, before, before)
+            return Maintained(shard.number, *purge, 0, before, before)
         while has_table(source, outbox.TABLE):
             with write_transaction(source):
                 count = outbox.trim(source.cursor(), shard.index_file)
@@ -45,13 +51,13 @@ def maintain(sync: ShardSync, *, dry_run: bool = False, vacuum: bool = False) ->
             if not count:
                 break
         _compact(source, vacuum)
-    _merge_segments(sync)
+    _merge_segments(sync, meanwhile)
     _compact(sync.index_file.connection(), vacuum)
     sync.step()  # takes note of the schema version, which ANALYZE and VACUUM raise
-    return Maintained(shard.number, purged, kept, trimmed, before, sizes(shard))
+    return Maintained(shard.number, *purge, trimmed, before, sizes(shard))
 
 
-def _merge_segments(sync: ShardSync) -> None:
+def _merge_segments(sync: ShardSync, meanwhile: Callable[[], object]) -> None:
     # A negative amount starts a merge of everything, and a positive one carries it on.
     pages = -MERGE_PAGES
     while True:
@@ -64,7 +70,7 @@ def _merge_segments(sync: ShardSync) -> None:
             if not sum(_merge(turn.db, table, pages) for table in tables):
                 return
         pages = MERGE_PAGES
-        sync.step()
+        meanwhile()
 
 
 def _merge(db: sqlite3.Connection, table: str, pages: int) -> bool:

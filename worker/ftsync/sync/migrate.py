@@ -17,19 +17,20 @@ from ftsync.sync.catch_up import Report, catch_up
 from ftsync.sync.shard import ShardSync
 from ftsync_producers import events, outbox
 from ftsync_producers.database import has_table, open_existing
-from ftsync_producers.errors import ConfigError
+from ftsync_producers.errors import ConfigError, StorageError
 from ftsync_producers.project import Shard
 
 Step = tuple[Migration, bool]
 
 
 def steps_for(shard: Shard, known: Sequence[Migration], target: int | None) -> list[Step]:
-    with (
-        source_errors(shard),
-        closing(
-            open_existing(shard.source) if shard.source.exists() else sqlite3.connect("")
-        ) as db,
-    ):
+    if not shard.source.exists() and shard.index_file.exists():
+        raise StorageError(
+            f"{shard.source}: no such file, though it has been indexed. "
+            "Restore it, or run `ftsync remove` to start afresh."
+        )
+    db = open_existing(shard.source) if shard.source.exists() else sqlite3.connect(":memory:")
+    with source_errors(shard), closing(db):
         return migrations.steps(db, known, target)
 
 
@@ -71,12 +72,11 @@ def _broken_references(db: sqlite3.Connection) -> Counter[str]:
 
 def update_indexes(config: Config, shard: Shard, report: Report) -> None:
     """Apply the config to a shard that has indexes: a migration often comes with a new query."""
-    if shard.index_file.exists():
-        try:
-            proposal = apply.propose(config, shard)
-        except ConfigError as error:
-            with ShardSync(config, shard) as sync:
-                catch_up(sync, report)
-            raise ConfigError(f"The migrations ran, but an index no longer fits. {error}") from None
-        apply.begin(proposal)
-        apply.finish(config, proposal, report)
+    try:
+        proposal = apply.propose(config, shard)
+    except ConfigError as error:
+        with ShardSync(config, shard) as sync:
+            catch_up(sync, report)
+        raise ConfigError(f"The migrations ran, but an index no longer fits. {error}") from None
+    apply.begin(proposal)
+    apply.finish(config, proposal, report)

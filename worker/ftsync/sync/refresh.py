@@ -44,9 +44,10 @@ class Difference:
 
 def compare(turn: Turn, index: Index, keys: Sequence[Key]) -> Difference:
     generation = index.generation
+    witnesses = generation.entities.ends() if index.plan.scans else []
     with source_errors(turn.shard):
         found = documents.fetch(
-            turn.source, index.plan, keys, turn.config.settings.max_document_bytes
+            turn.source, index.plan, keys, turn.config.settings.max_document_bytes, witnesses
         )
     entities = generation.entities.find(keys)
     entities |= generation.entities.find(list(found.rows.keys() - set(keys)))

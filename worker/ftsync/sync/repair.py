@@ -6,7 +6,7 @@ from dataclasses import replace
 
 from ftsync.indexes import catalog
 from ftsync.storage import failures, pending
-from ftsync.storage.connections import MissingIndexError, is_lost
+from ftsync.storage.damage import MissingIndexError, is_lost
 from ftsync.sync import layout, live
 from ftsync.sync.apply import recreate
 from ftsync.sync.catch_up import Report, catch_up

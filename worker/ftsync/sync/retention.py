@@ -2,8 +2,9 @@
 
 import sqlite3
 import time
-from collections import Counter
+from collections.abc import Callable, Iterable
 from graphlib import CycleError, TopologicalSorter
+from typing import NamedTuple
 
 from ftsync.config import Config
 from ftsync.plan.schema import Schema, Table
@@ -17,11 +18,38 @@ BATCH_SIZE = 500
 BETWEEN_BATCHES_SECONDS = 0.005
 
 
+class Purge(NamedTuple):
+    purged: dict[str, int]
+    kept: dict[str, int]
+    cascaded: int
+
+
 def purge(
-    db: sqlite3.Connection, config: Config, dry_run: bool
-) -> tuple[dict[str, int], dict[str, int]]:
-    """Return, by table, the rows purged and the expired ones that a foreign key still needs."""
+    db: sqlite3.Connection, config: Config, dry_run: bool, meanwhile: Callable[[], object]
+) -> Purge:
     schema = Schema(db)
+    names = _checked_names(schema, config)
+    db.execute("PRAGMA foreign_keys = ON")
+    purged, kept, cascaded = {}, {}, 0
+    for table in _children_first(schema, list(names)):
+        name = names[table]
+        retention = config.retention[name]
+        cutoff = time.time() - retention.days * 86_400
+        expired = f"{_unix_seconds(quote(retention.column))} < {cutoff!r}"
+        count = f"SELECT count(*) FROM {quote(table)} WHERE {expired}"
+        if dry_run:
+            purged[name] = db.execute(count).fetchone()[0]
+            continue
+        condition = f"{expired} AND {_has_no_children(schema, table, names)}"
+        purged[name], others = _delete(db, schema.table(table), condition, meanwhile)
+        cascaded += others
+        if left := db.execute(count).fetchone()[0]:
+            kept[name] = left
+    return Purge(purged, kept, cascaded)
+
+
+def _checked_names(schema: Schema, config: Config) -> dict[str, str]:
+    """The config's spelling of each table, by its folded name."""
     names = {fold_name(name): name for name in config.retention}
     for folded, name in names.items():
         where, column = f"{config.project.path}: retention.{name}", config.retention[name].column
@@ -33,24 +61,7 @@ def purge(
             raise ConfigError(
                 f'{where}: column: there is no "{column}".{suggestion(column, columns)}'
             )
-    db.execute("PRAGMA foreign_keys = ON")
-    purged, kept = {}, dict[str, int]()
-    for folded in _children_first(schema, list(names)):
-        retention = config.retention[names[folded]]
-        expired = (
-            f"{_unix_seconds(quote(retention.column))} < {time.time() - retention.days * 86_400!r}"
-        )
-        if dry_run:
-            outcome = Counter(
-                purged=db.execute(
-                    f"SELECT count(*) FROM {quote(folded)} WHERE {expired}"
-                ).fetchone()[0]
-            )
-        else:
-            outcome = _purge_table(db, schema.table(folded), expired)
-        purged[names[folded]] = outcome["purged"]
-        kept |= {names[folded]: outcome["kept"]} if outcome["kept"] else {}
-    return purged, kept
+    return names
 
 
 def _unix_seconds(column: str) -> str:
@@ -84,30 +95,44 @@ def _children_first(schema: Schema, tables: list[str]) -> list[str]:
         return tables
 
 
-def _purge_table(db: sqlite3.Connection, table: Table, expired: str) -> Counter[str]:
+def _has_no_children(schema: Schema, table: str, named: Iterable[str]) -> str:
+    """A named table's rows go by their own retention, and never by a parent's cascade."""
+    tests = [
+        f"NOT EXISTS (SELECT 1 FROM {quote(child)} AS _child WHERE "
+        + " AND ".join(f"{quote(table)}.{quote(p)} = _child.{quote(c)}" for c, p in key.pairs)
+        + ")"
+        for child in named
+        for key in schema.foreign_keys[child]
+        if key.parent == table and key.on_delete == "CASCADE"
+    ]
+    return " AND ".join(tests) or "1"
+
+
+def _delete(
+    db: sqlite3.Connection, table: Table, condition: str, meanwhile: Callable[[], object]
+) -> tuple[int, int]:
+    """Return how many rows went, and how many others the schema's rules changed with them."""
     columns = [table.rowid.name] if table.rowid else table.primary_key
-    key, name = ", ".join(map(quote, columns)), quote(table.name)
+    key, name, row = ", ".join(map(quote, columns)), quote(table.name), marks(len(columns))
     # The test is repeated under the lock, in case the row has been restored since it was listed.
-    delete = f"DELETE FROM {name} WHERE ({key}) = ({marks(len(columns))}) AND {expired}"
-    outcome: Counter[str] = Counter()
+    delete = f"DELETE FROM {name} WHERE ({key}) = ({row}) AND {condition}"
+    deleted = changed = 0
     rows: list[tuple[object, ...]] = []
     while True:
-        after = f"AND ({key}) > ({marks(len(columns))})" if rows else ""
-        select = (
-            f"SELECT {key} FROM {name} WHERE {expired} {after} ORDER BY {key} LIMIT {BATCH_SIZE}"
-        )
-        if not (rows := db.execute(select, rows[-1] if rows else ()).fetchall()):
-            return outcome
+        after = f"AND ({key}) > ({row})" if rows else ""
+        select = f"SELECT {key} FROM {name} WHERE {condition} {after} ORDER BY {key}"
+        if not (rows := db.execute(f"{select} LIMIT {BATCH_SIZE}", *rows[-1:]).fetchall()):
+            return deleted, changed - deleted
         batches = [rows]
         while batches:
-            batch = batches.pop()
+            batch, before = batches.pop(), db.total_changes
             try:
                 with write_transaction(db):
                     count = db.executemany(delete, batch).rowcount
-                outcome["purged"] += count
             except sqlite3.IntegrityError:
-                if len(batch) == 1:
-                    outcome["kept"] += 1
-                else:
-                    batches += [[row] for row in batch]
+                batches += [[one] for one in batch] if len(batch) > 1 else []
+            else:
+                deleted += count
+                changed += db.total_changes - before
+        meanwhile()
         time.sleep(BETWEEN_BATCHES_SECONDS)

@@ -19,17 +19,19 @@ from ftsync.storage.connections import (
     write_transaction,
 )
 from ftsync.storage.followed import FollowedFile
-from ftsync.sync import bulk, intake, latency, layout, live, schedule
+from ftsync.sync import builds, bulk, intake, latency, layout, live, schedule
 from ftsync.sync.intake import Delivery
 from ftsync.sync.turn import Layout, Turn
 from ftsync_producers import outbox
-from ftsync_producers.database import has_table, schema_version
+from ftsync_producers.database import BUSY_TIMEOUT_SECONDS, has_table, schema_version
 from ftsync_producers.progress import SyncState, now_ms
 from ftsync_producers.project import Shard
 
 log = logging.getLogger("ftsync.sync")
 
 BLIND_POLL_MS = 200
+# Once a lock has outlasted the full wait, a worker's other shards are not kept waiting for it again.
+LOCKED_OUT_SECONDS = 0.02
 
 # `layout` is raised in SQL, by whoever changes the generations.
 _SAVED = [name for name in SyncState.__slots__ if name != "layout"]
@@ -63,6 +65,7 @@ class ShardSync:
         self._planned_on: tuple[sqlite3.Connection, int] | None = None
         self._source_version: tuple[sqlite3.Connection, int] | None = None
         self._adopted = False
+        self._lock_seconds = BUSY_TIMEOUT_SECONDS
         self._rotation = count()
 
     def due(self) -> Due:
@@ -114,15 +117,17 @@ class ShardSync:
     def turn(self) -> Iterator[Turn]:
         """One write transaction on the index file, against one snapshot of the source."""
         source, db = self._source.connection(), self.index_file.connection()
+        lock_seconds, self._lock_seconds = self._lock_seconds, LOCKED_OUT_SECONDS
         try:
             # Lock before reading, or a slower worker could commit an older snapshot over ours.
-            with write_transaction(db), snapshot(source):
+            with write_transaction(db, lock_seconds), snapshot(source):
+                self._lock_seconds = BUSY_TIMEOUT_SECONDS
                 started = now_ms()
                 turn = self._begin(db, source)
                 before = _saved_state(turn.state)
                 self._check_source(turn, started)
                 yield turn
-                bulk.complete_backfills(turn)
+                builds.conclude(turn)
                 latency.settle(turn)
                 if (after := _saved_state(turn.state)) != before:
                     db.execute(_SAVE_STATE, after)

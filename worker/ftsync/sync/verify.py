@@ -11,7 +11,7 @@ from ftsync.indexes import catalog
 from ftsync.indexes.definition import unapplied
 from ftsync.indexes.vector import VectorStore
 from ftsync.storage import failures, pending
-from ftsync.storage.connections import is_corruption
+from ftsync.storage.damage import is_corruption
 from ftsync.storage.scans import Scan
 from ftsync.sync import bulk
 from ftsync.sync.in_flight import InFlight
