@@ -55,10 +55,8 @@ def is_missing_table(error: sqlite3.Error) -> bool:
 @contextmanager
 def plain_text(db: sqlite3.Connection) -> Iterator[None]:
     """Read names and paths as `str` from a connection that is the application's."""
-    text_factory, db.text_factory = (
-        db.text_factory,
-        lambda data: data.decode(errors="surrogateescape"),
-    )
+    text_factory = db.text_factory
+    db.text_factory = lambda data: data.decode(errors="surrogateescape")
     try:
         yield
     finally:

@@ -80,10 +80,8 @@ def trim(cursor: sqlite3.Cursor, index_file: Path, schema: str = "main") -> int:
 
 
 def read_counters(cursor: sqlite3.Cursor) -> tuple[int, int]:
-    counters: tuple[int, int] = cursor.execute("SELECT last_insert_rowid(), changes()").fetchall()[
-        0
-    ]
-    return counters
+    ((rowid, changes),) = cursor.execute("SELECT last_insert_rowid(), changes()").fetchall()
+    return rowid, changes
 
 
 def restore_counters(

@@ -32,12 +32,9 @@ Watch = dict[str, WatchedTable]
 
 def read_watch(db: sqlite3.Connection) -> Watch | None:
     """Return None for a database that `apply` has not prepared."""
+    select = f"SELECT +tables FROM main.{TABLE} WHERE rowid = {ROWID}"
     try:
-        rows = (
-            sqlite3.Cursor(db)
-            .execute(f"SELECT +tables FROM main.{TABLE} WHERE rowid = {ROWID}")
-            .fetchall()
-        )
+        rows = sqlite3.Cursor(db).execute(select).fetchall()
     except sqlite3.OperationalError as error:
         if is_missing_table(error):
             return None
@@ -50,13 +47,7 @@ def write_watch(db: sqlite3.Connection, watch: Watch) -> None:
         # Remaking the table changes the schema version, which is all that open connections check.
         db.execute(f"DROP TABLE IF EXISTS {TABLE}")
         db.execute(f"CREATE TABLE {TABLE} (id INTEGER PRIMARY KEY, tables BLOB)")
-        db.execute(
-            f"INSERT INTO {TABLE} VALUES (?, ?)",
-            (
-                ROWID,
-                msgspec.json.encode(watch),
-            ),
-        )
+        db.execute(f"INSERT INTO {TABLE} VALUES (?, ?)", (ROWID, msgspec.json.encode(watch)))
 
 
 @lru_cache(maxsize=16)

@@ -48,9 +48,8 @@ class _Formatter(logging.Formatter):
         message, repeats = inert(record.getMessage()), getattr(record, "repeats", 0)
         trace = self.formatException(record.exc_info).split("\n") if record.exc_info else []
         if not self._as_json:
-            line = f"{when} {record.levelname:7} {message}" + f" ({repeats} more like this)" * bool(
-                repeats
-            )
+            held_back = f" ({repeats} more like this)" if repeats else ""
+            line = f"{when} {record.levelname:7} {message}{held_back}"
             return "\n  ".join([line, *map(inert, trace)])
         fields = {
             "time": when,

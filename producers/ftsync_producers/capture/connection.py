@@ -76,9 +76,8 @@ class CapturingCursor(sqlite3.Cursor):
         size = self.arraysize if size is None else size
         with self.connection._ftsync.lock:
             if rows := self._buffered:
-                return [
-                    rows.popleft() for _ in range(min(size, len(rows)) if size > 0 else len(rows))
-                ]
+                count = min(size, len(rows)) if size > 0 else len(rows)
+                return [rows.popleft() for _ in range(count)]
             return super().fetchmany(size)
 
     def fetchall(self) -> list[Any]:
@@ -136,9 +135,8 @@ class CapturingConnection(sqlite3.Connection):
         return False
 
     def __setattr__(self, name: str, value: Any) -> None:
-        if name in ("isolation_level", "autocommit") and "_ftsync" in vars(
-            self
-        ):  # these can commit
+        can_commit = name in ("isolation_level", "autocommit")
+        if can_commit and "_ftsync" in vars(self):
             with self._ftsync.lock:
                 self._ftsync.committing(self, partial(super().__setattr__, name, value))
         else:

@@ -226,20 +226,16 @@ class Capture:
             if name == "main":
                 schema, encoded = name, observer.events(cursor)
             else:
-                schema, encoded = (
-                    quote(name),
-                    [events.ANYTHING_CHANGED] * observer.wrote_attached(name),
-                )
+                schema = quote(name)
+                encoded = [events.ANYTHING_CHANGED] if observer.wrote_attached(name) else []
             try:
                 if encoded:
                     self._publisher.append(cursor, shard, encoded, schema)
                     written = schema
             except sqlite3.OperationalError as error:
                 # With no outbox, `apply` has yet to backfill. A read-only source was not written.
-                if (
-                    not is_missing_table(error)
-                    and error.sqlite_errorcode != sqlite3.SQLITE_READONLY
-                ):
+                read_only = error.sqlite_errorcode == sqlite3.SQLITE_READONLY
+                if not (is_missing_table(error) or read_only):
                     raise
         if written:
             observer.restore(cursor, counters, written)

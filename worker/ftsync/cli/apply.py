@@ -47,11 +47,8 @@ def apply(dry_run: bool, shards: tuple[int, ...], as_json: bool) -> None:
 
     config = load()
     proposals = [setup.propose(config, shard) for shard in config.shards(shards)]
-    notes = (
-        [f"{d.name}: {note}" for d, plan in proposals[0].resolved for note in advice(plan)]
-        if proposals
-        else []
-    )
+    resolved = proposals[0].resolved if proposals else []
+    notes = [f"{definition.name}: {note}" for definition, plan in resolved for note in advice(plan)]
     if not as_json:
         _describe(proposals, notes)
     if not dry_run:
@@ -72,7 +69,8 @@ def apply(dry_run: bool, shards: tuple[int, ...], as_json: bool) -> None:
         say("Nothing was changed.")
     else:
         failed.summarize(failures)
-        say(f"Done{', apart from those' * bool(failures)}. `ftsync run` keeps the indexes current.")
+        done = "Done, apart from those" if failures else "Done"
+        say(f"{done}. `ftsync run` keeps the indexes current.")
     if any(failure.kind == "index" for failure in failures):
         raise SystemExit(EXIT_NEGATIVE)
 

@@ -72,16 +72,15 @@ def render(status: Status, history: History | None) -> Group:
                 f"{tag} {count / max(index.entities, 1):.0%}"
                 for tag, count in common[:LOCALES_SHOWN]
             ]
+            if len(common) > LOCALES_SHOWN:
+                locales.append(f"{len(common) - LOCALES_SHOWN} more")
             indexes.add_row(
                 str(shard.shard),
                 index.name,
                 f"{index.entities:,}",
                 f"{int(index.coverage * 100)}%",
                 Text(f"{index.failed:,}", "red" if index.failed else ""),
-                ", ".join(
-                    locales
-                    + [f"{len(common) - LOCALES_SHOWN} more"] * (len(common) > LOCALES_SHOWN)
-                ),
+                ", ".join(locales),
             )
     redis = f"Redis: {status.redis} ({status.redis_error or 'reachable'})"
     head = Text(

@@ -58,13 +58,8 @@ class Stage:
     def await_search(self, what: str) -> None:
         committed = time.perf_counter()
         self.producer.wait(WAIT_SECONDS)
-        click.echo(
-            f"\n  {what}: "
-            + click.style(
-                f"searchable {(time.perf_counter() - committed) * 1000:.0f} ms after the commit",
-                fg="green",
-            )
-        )
+        delay = f"searchable {(time.perf_counter() - committed) * 1000:.0f} ms after the commit"
+        click.echo(f"\n  {what}: {click.style(delay, fg='green')}")
 
     def search(self, index: str, query: str, show: str, **options: Any) -> None:
         page = self.searcher.search(index, query, limit=3, **options)

@@ -57,13 +57,10 @@ class App:
     def __call__(self, environ: WSGIEnvironment, start_response: StartResponse) -> Iterable[bytes]:
         try:
             response = self._route(environ)
+        except UnknownIndexError as error:
+            response = _error(HTTPStatus.NOT_FOUND, error)
         except SearchError as error:
-            response = _error(
-                HTTPStatus.NOT_FOUND
-                if isinstance(error, UnknownIndexError)
-                else HTTPStatus.BAD_REQUEST,
-                error,
-            )
+            response = _error(HTTPStatus.BAD_REQUEST, error)
         except FtsyncError as error:
             log.error("A search failed: %s", error)
             response = _error(HTTPStatus.SERVICE_UNAVAILABLE, error)
@@ -86,9 +83,8 @@ class App:
     def _route(self, environ: WSGIEnvironment) -> Response:
         path = environ["PATH_INFO"].encode("latin-1").decode(errors="replace")
         if between_hosts := re.fullmatch(r"/shards/([^/]+)/(\d+)/search", path):
-            return self._refusal(environ) or self._search_shard(
-                between_hosts[1], between_hosts[2], environ
-            )
+            project, number = between_hosts.groups()
+            return self._refusal(environ) or self._search_shard(project, number, environ)
         if environ["REQUEST_METHOD"] not in ("GET", "HEAD"):
             return _error(HTTPStatus.METHOD_NOT_ALLOWED, "Use GET.")
         if path.startswith("/search/"):

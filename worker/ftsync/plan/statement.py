@@ -63,9 +63,8 @@ def inspect(schema: Schema, query: str) -> Statement:
     _refuse_volatile(schema, functions, [sql, *(schema.views[view] for view in views)])
     columns = tuple(column[0] for column in found)
     for name in columns:
-        if (twin := re.fullmatch(r"(.*):\d+", name)) and fold_name(twin[1]) in map(
-            fold_name, columns
-        ):
+        twin = re.fullmatch(r"(.*):\d+", name)
+        if twin and fold_name(twin[1]) in map(fold_name, columns):
             raise QueryError(f'the query has two columns named "{twin[1]}". Rename one with AS.')
     return Statement(sql, columns, reads, frozenset(views))
 

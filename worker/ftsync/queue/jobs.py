@@ -152,9 +152,8 @@ class Jobs:
                 if cursors or not busy:
                     pause = 0 if busy or waiting else LINGER_SECONDS
                     waiting |= self.await_entries(cursors | {shard: due.stream_cursor}, pause)
-                if not (busy or shard in waiting) or (
-                    waiting - {shard} and elapsed > SHARED_JOB_SECONDS
-                ):
+                others_turn = waiting - {shard} and elapsed > SHARED_JOB_SECONDS
+                if others_turn or not (busy or shard in waiting):
                     break
                 if bulk:
                     time.sleep(BETWEEN_SLICES_SECONDS)

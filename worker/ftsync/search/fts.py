@@ -27,16 +27,13 @@ Shown = dict[int, tuple[Sequence[Value], str]]
 def search(
     db: sqlite3.Connection, shard: int, generation: Generation, store: FtsStore, request: Request
 ) -> ShardPage:
-    definition, spec = generation.definition, generation.definition.spec
+    spec = generation.definition.spec
     fields = ranking.searched_fields(generation, request)
     if request.match == "contains":
         return _contains(db, shard, generation, store, request, fields)
     typed = terms.parse(request.query)
-    phrases = (
-        []
-        if spec.tokenizer and not spec.identifiers
-        else [(t, term.prefix) for term in typed if (t := words(term.text))]
-    )
+    fts5_alone = spec.tokenizer and not spec.identifiers
+    phrases = [] if fts5_alone else [(t, term.prefix) for term in typed if (t := words(term.text))]
     if request.match == "raw":
         expression = terms.clean(request.query).strip()
     elif spec.tokenizer:
@@ -49,13 +46,8 @@ def search(
         return NO_HITS
     if request.fields:
         expression = f"{{{' '.join(map(terms.phrase, fields))}}} : ({expression})"
-    weights = [
-        spec.weights.get(
-            c,
-            DEFAULT_IDENTIFIERS_WEIGHT if c not in definition.fields and c == IDENTIFIERS else 1.0,
-        )
-        for c in store.columns
-    ]
+    defaults = {IDENTIFIERS: DEFAULT_IDENTIFIERS_WEIGHT} if spec.identifiers else {}
+    weights = [spec.weights.get(column, defaults.get(column, 1.0)) for column in store.columns]
     found = f"FROM {store.table} WHERE {store.table} MATCH ?"
     score = f"-bm25({store.table}, {marks(len(weights))})"
     ranked = ranking.rank(
@@ -68,7 +60,7 @@ def search(
         Select(f"SELECT rowid AS id {found}", [expression]),
         "last" if spec.order_by else "first",
     )
-    if spec.tokenizer and not spec.identifiers:
+    if fts5_alone:
         return _page(shard, generation, ranked, _with_fts5_snippets(db, store, expression, ranked))
     find = partial(snippets.word_matches, phrases=phrases)
     return _page(shard, generation, ranked, _with_snippets(generation, store, ranked, fields, find))
@@ -130,15 +122,9 @@ def _page(shard: int, generation: Generation, ranked: Ranked, shown: Shown) -> S
     names = generation.definition.fields
     entities = ranking.keys_and_attributes(generation, list(shown))
     ranked = ranked.only(entities)
-    return ranked.page(
-        [
-            Hit(
-                entities[n][0],
-                score,
-                shard,
-                dict(zip(names, shown[n][0], strict=True)) | entities[n][1],
-                shown[n][1],
-            )
-            for n, score, *_ in ranked.rows
-        ]
-    )
+    hits = []
+    for number, score, *_ in ranked.rows:
+        (key, attributes), (values, snippet) = entities[number], shown[number]
+        fields = dict(zip(names, values, strict=True)) | attributes
+        hits.append(Hit(key, score, shard, fields, snippet))
+    return ranked.page(hits)

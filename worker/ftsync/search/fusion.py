@@ -22,9 +22,7 @@ def fuse(
     other: str,
     other_spec: IndexSpec,
 ) -> Page:
-    if (spec.kind == "vector") == (other_spec.kind == "vector") or len(spec.key) != len(
-        other_spec.key
-    ):
+    if [spec.kind, other_spec.kind].count("vector") != 1 or len(spec.key) != len(other_spec.key):
         raise SearchError("hybrid: needs one text index and one vector index, over the same keys.")
     text, vector = (other, request.index) if spec.kind == "vector" else (request.index, other)
     top = replace(request, limit=DEPTH, offset=0)

@@ -103,11 +103,8 @@ def search(
     hits = []
     for number, score, matched, *_ in ranked.rows:
         key, attributes = entities[number]
-        tag, field, text = (
-            tags[locale_of(matched)],
-            definition.searched[matched % MAX_FIELDS],
-            texts[matched],
-        )
+        tag, text = tags[locale_of(matched)], texts[matched]
+        field = definition.searched[matched % MAX_FIELDS]
         best = [
             next((texts[p] for p in projections if p in texts), None)
             for projections in places[number]

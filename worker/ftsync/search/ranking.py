@@ -48,23 +48,16 @@ def named(choices: Sequence[str], name: str, setting: str, what: str) -> str:
 
 def searched_fields(generation: Generation, request: Request) -> list[str]:
     searched = generation.definition.searched
-    return [
-        named(searched, name, "fields", "a searched column") for name in request.fields
-    ] or searched
+    chosen = [named(searched, name, "fields", "a searched column") for name in request.fields]
+    return chosen or searched
 
 
 def filter_sql(generation: Generation, request: Request) -> tuple[list[str], list[Value]]:
     """Tests on the entities table, aliased `e`. Text from a command line or URL also finds a number."""
     tests, values = [], []
+    unindexed, what = generation.definition.unindexed, f"an unindexed column of {generation.name}"
     for name, wanted in request.filters:
-        column = generation.entities.columns[
-            named(
-                generation.definition.unindexed,
-                name,
-                "filters",
-                f"an unindexed column of {generation.name}",
-            )
-        ]
+        column = generation.entities.columns[named(unindexed, name, "filters", what)]
         try:
             value = to_value(wanted)
         except ValueError as error:
@@ -160,15 +153,10 @@ def merge(pages: Sequence[ShardPage], offset: int, limit: int) -> list[Hit]:
             if a != b:
                 if a is None or b is None:
                     return -1 if (a is None) == nulls_first else 1
-                return (
-                    -1
-                    if ((_TYPE_ORDER[type(a)], a) < (_TYPE_ORDER[type(b)], b)) != descending
-                    else 1
-                )
+                smaller = (_TYPE_ORDER[type(a)], a) < (_TYPE_ORDER[type(b)], b)
+                return -1 if smaller != descending else 1
         return one[1].shard - other[1].shard
 
     runs = [zip(page.sort_values, page.hits, strict=True) for page in pages]
-    return [
-        hit
-        for _, hit in islice(heapq.merge(*runs, key=cmp_to_key(compare)), offset, offset + limit)
-    ]
+    merged = heapq.merge(*runs, key=cmp_to_key(compare))
+    return [hit for _, hit in islice(merged, offset, offset + limit)]

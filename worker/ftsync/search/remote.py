@@ -6,6 +6,7 @@ from urllib.parse import quote
 
 import msgspec
 
+from ftsync.config import Config
 from ftsync.errors import SearchError
 from ftsync.search.results import Hit, Request, ShardPage
 from ftsync_producers.errors import StorageError
@@ -34,14 +35,13 @@ def decode_request(body: bytes) -> Request:
 
 
 class RemoteShard:
-    def __init__(self, project: str, number: int, url: str, timeout: float) -> None:
+    def __init__(self, config: Config, number: int) -> None:
         import urllib3
 
-        self._url = url
-        self._route = f"{url}/shards/{quote(project)}/{number}/search"
-        self._pool = urllib3.PoolManager(
-            timeout=urllib3.Timeout(total=timeout), retries=False, maxsize=8
-        )
+        self._url = config.remote[number]
+        self._route = f"{self._url}/shards/{quote(config.project.name)}/{number}/search"
+        timeout = urllib3.Timeout(total=config.settings.remote_timeout_seconds)
+        self._pool = urllib3.PoolManager(timeout=timeout, retries=False, maxsize=8)
 
     def search(self, request: Request, embed_query: object) -> ShardPage:
         import urllib3

@@ -30,14 +30,7 @@ class Searcher:
         self._config = loaded = load_config(config)
         local = loaded.shards()
         self._shards = [
-            LocalShard(loaded, shard)
-            if shard in local
-            else RemoteShard(
-                loaded.project.name,
-                shard.number,
-                loaded.remote[shard.number],
-                loaded.settings.remote_timeout_seconds,
-            )
+            LocalShard(loaded, shard) if shard in local else RemoteShard(loaded, shard.number)
             for shard in loaded.project.shards
         ]
         self._pool = ThreadPoolExecutor(MAX_THREADS, "ftsync-search")

@@ -74,10 +74,9 @@ class Matrix:
             self._positions.update(zip(numbers, range(start, end), strict=True))
 
     def _remove(self, number: int) -> None:
-        if (position := self._positions.pop(number, None)) is not None and position != len(
-            self._positions
-        ):
-            last = len(self._positions)
+        position = self._positions.pop(number, None)
+        last = len(self._positions)
+        if position is not None and position != last:
             self._rows[position], self._ids[position] = self._rows[last], self._ids[last]
             self._positions[int(self._ids[position])] = position
 
@@ -116,12 +115,7 @@ def search(
     )
     listed = "SELECT CAST(key AS INTEGER) AS id, value AS score, NULL AS extra FROM json_each(?)"
     ranked = ranking.rank(
-        db,
-        generation,
-        request,
-        Select(listed, [json.dumps(scores)]),
-        total,
-        "first",
+        db, generation, request, Select(listed, [json.dumps(scores)]), total, "first"
     )
     numbers = [row[0] for row in ranked.rows]
     entities, texts = ranking.keys_and_attributes(generation, numbers), store.read(numbers)

@@ -32,9 +32,8 @@ def work(turn: Turn, seconds: float, rotation: int) -> None:
         index = turn.layout.indexes[task.generation]
         with turn.pausing_on_error(index):
             if isinstance(task, Scan):
-                _scan(
-                    turn, index, task, index.plan.batch_size if seconds else index.plan.slice_size
-                )
+                size = index.plan.batch_size if seconds else index.plan.slice_size
+                _scan(turn, index, task, size)
             else:
                 pending.remove(turn.db, task)
                 refresh(turn, index, task.keys, task.since)
@@ -80,9 +79,10 @@ def next_page(turn: Turn, index: Index, scan: Scan, size: int) -> tuple[list[Key
         keys = _absent(turn, index, rows)
     else:
         return list({*_null_keys(turn, index), *failures.failed_keys(turn.db, index.id)}), True
-    scan.phase, scan.cursor = (
-        (scan.phase, cursors[-1]) if len(rows) == size else (scan.phase + 1, None)
-    )
+    if len(rows) == size:
+        scan.cursor = cursors[-1]
+    else:
+        scan.phase, scan.cursor = scan.phase + 1, None
     return keys, False
 
 

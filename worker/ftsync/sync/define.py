@@ -101,11 +101,9 @@ def check_keys(source: sqlite3.Connection, plan: Plan) -> None:
 def _analysis(spec: IndexSpec) -> str | None:
     if spec.kind == "localized":
         return f"{ANALYSIS_VERSION} snowball {stemmer_version()}"
-    return (
-        str(ANALYSIS_VERSION)
-        if spec.identifiers or (spec.kind == "fts" and not spec.tokenizer)
-        else None
-    )
+    if spec.identifiers or (spec.kind == "fts" and not spec.tokenizer):
+        return str(ANALYSIS_VERSION)
+    return None
 
 
 def _try_tables(trial: sqlite3.Connection, definition: Definition) -> None:

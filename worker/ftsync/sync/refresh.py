@@ -23,7 +23,12 @@ slow_log = logging.getLogger("ftsync.slow")
 # What an embedder is given at once.
 EMBED_BATCH_SIZE = 64
 
-_exact = msgspec.msgpack.Encoder().encode  # tells 1 from 1.0, which == does not
+_encode = msgspec.msgpack.Encoder().encode
+
+
+def _same(one: object, other: object) -> bool:
+    """Tells 1 from 1.0, which == does not."""
+    return _encode(one) == _encode(other)
 
 
 @dataclass
@@ -63,9 +68,7 @@ def compare(turn: Turn, index: Index, keys: Sequence[Key]) -> Difference:
         attributes = tuple([values[position] for position in positions])
         if (entity := entities.pop(key, None)) is None:
             difference.missing[key] = attributes, record
-        elif _exact((entity.attributes, difference.stored.get(entity.id))) == _exact(
-            (attributes, record)
-        ):
+        elif _same((entity.attributes, difference.stored.get(entity.id)), (attributes, record)):
             difference.unchanged[key] = entity.id
         else:
             difference.stale[key] = Entity(entity.id, attributes), record
@@ -105,7 +108,7 @@ def write(turn: Turn, index: Index, keys: Sequence[Key], difference: Difference)
     entities.update([entity for entity, _ in difference.stale.values()])
     for key, (entity, record) in difference.stale.items():
         ids[key] = entity.id
-        if _exact(record) != _exact(difference.stored.get(entity.id)):
+        if not _same(record, difference.stored.get(entity.id)):
             records[entity.id] = record
     if records:
         store.write(records, difference.stored)

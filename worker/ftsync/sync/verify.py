@@ -146,9 +146,8 @@ def _wrong_documents(
     absent = {
         k for k, (entity, _) in difference.stale.items() if entity.id not in difference.stored
     }
-    return dict.fromkeys(difference.stale, "stale") | dict.fromkeys(
-        [*difference.missing, *absent, *unfinished - recorded], "missing"
-    )
+    missing = [*difference.missing, *absent, *unfinished - recorded]
+    return dict.fromkeys(difference.stale, "stale") | dict.fromkeys(missing, "missing")
 
 
 def _check_structure(sync: ShardSync, number: int, verdict: Verdict, repair: bool) -> None:

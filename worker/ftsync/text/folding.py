@@ -76,7 +76,5 @@ def fold(text: str) -> str:
     if not folded.isascii():
         # Dropping a joiner can bring together two characters that compose.
         folded = _LOAN_NUKTA.sub("", unicodedata.normalize("NFC", folded))
-        folded = folded.replace(
-            "\u0565\u0582", "\u0565\u057e"
-        )  # the two spellings of Armenian "ev"
+        folded = folded.replace("\u0565\u0582", "\u0565\u057e")  # Armenian "ev", spelled two ways
     return _SPACES.sub(" ", folded) if "  " in folded else folded
