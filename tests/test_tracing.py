@@ -97,9 +97,9 @@ def test_a_traced_change_recomputes_only_the_entities_linked_to_it(make, monkeyp
     project, writer, tables = prepare(make, TRACED[name], name)
     linked, recomputed, fetch = LINKED | (TRACED[name].linked or {}), set(), documents.fetch
 
-    def spy(source, plan, keys, limit):
+    def spy(source, plan, keys, *rest):
         recomputed.update(keys)
-        return fetch(source, plan, keys, limit)
+        return fetch(source, plan, keys, *rest)
 
     monkeypatch.setattr(documents, "fetch", spy)
     for _ in range(40):
