@@ -64,7 +64,7 @@ def wait(project: Project, shards: Sequence[Shard], timeout: float | None) -> in
                 del waiting[number]
         if not waiting:
             return failed
-        if deadline is not None and time.monotonic() >= deadline:
+        if deadline is not None and not time.monotonic() < deadline:
             raise WaitTimeoutError(
                 f"Shard {', '.join(map(str, waiting))} did not catch up in {timeout:g} s. "
                 "Is `ftsync run` running? `ftsync status` shows what is behind."

@@ -53,3 +53,20 @@ def split_statements(script: str) -> Iterator[str]:
             start = None
     if start is not None:
         yield script[start:end]
+
+
+def affinity_of(declared: str, *, strict: bool = False) -> str:
+    """SQLite's rules for the affinity of a declared type."""
+    declared = declared.upper()
+    if "INT" in declared:
+        return "INTEGER"
+    if any(word in declared for word in ("CHAR", "CLOB", "TEXT")):
+        return "TEXT"
+    if "BLOB" in declared or not declared or (strict and declared == "ANY"):
+        return "BLOB"
+    return "REAL" if any(word in declared for word in ("REAL", "FLOA", "DOUB")) else "NUMERIC"
+
+
+def table_options(create_table: str) -> set[str]:
+    """The words after the last parenthesis, such as STRICT."""
+    return {token[0].upper() for token in tokens(create_table[create_table.rfind(")") :])}

@@ -47,8 +47,9 @@ def quirks() -> Quirks | None:
         absent = []
 
         def look(operation: int, _schema: bytes, table: bytes, _old: int, _new: int) -> None:
-            if table == b"widened":
-                absent.append(hooks.last_address if hooks.read(False, 1) is None else None)
+            if table in (b"widened", b"copy"):
+                if hooks.read(table == b"copy", 1) is None:
+                    absent.append(hooks.last_address)
             elif operation == sqlite3.SQLITE_INSERT:
                 seen[table == b"plain", INSERTED] = hooks.read(True, 2)
             else:
@@ -58,7 +59,9 @@ def quirks() -> Quirks | None:
         db.executescript(
             "CREATE TABLE widened (a); INSERT INTO widened VALUES (1); ALTER TABLE widened ADD b DEFAULT 2"
         )
+        db.execute("CREATE TABLE copy (a, b DEFAULT 2)")
         hooks.install(look, lambda: None)
+        db.execute("INSERT INTO copy SELECT * FROM widened")  # which copies the short record
         db.execute("DELETE FROM widened WHERE a")
         for table, options in (("plain", ""), ("clustered", "WITHOUT ROWID")):
             db.execute(f"CREATE TABLE {table} (k PRIMARY KEY, v AS (0), a, b, c) {options}")
@@ -67,4 +70,5 @@ def quirks() -> Quirks | None:
         hooks.remove()
     if hooks.errors or len(seen) != 6 or not set(seen.values()) <= {"a", "b"}:
         return None
-    return Quirks(frozenset(where for where, value in seen.items() if value == "b"), absent[0])
+    skips_virtual = frozenset(where for where, value in seen.items() if value == "b")
+    return Quirks(skips_virtual, absent[0] if absent else None)

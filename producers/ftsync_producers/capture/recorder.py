@@ -1,6 +1,7 @@
 """What the pre-update hook has seen since the outbox was last written."""
 
 import sqlite3
+from decimal import Decimal
 from typing import TYPE_CHECKING
 
 from msgspec import Struct
@@ -20,6 +21,8 @@ MAX_LINK_BYTES = 16 * 1024 * 1024
 
 _INSERT, _UPDATE, _DELETE = sqlite3.SQLITE_INSERT, sqlite3.SQLITE_UPDATE, sqlite3.SQLITE_DELETE
 _SIZED = str, bytes
+# Equal to nothing, so its column counts as changed; and JSON refuses it, so as a link it reconciles.
+_UNKNOWN = Decimal("NaN")
 
 
 class _Seen(Struct):
@@ -122,6 +125,9 @@ class Recorder:
         if place.positions is None:
             return rowid
         value = self._hooks.read(side != OLD, place.positions[side])
-        if value is None and side == OLD and self._hooks.last_address == self._absent_value:
+        if value is None and self._hooks.last_address == self._absent_value:
             return place.default
+        if type(value) is float and place.affinity != "REAL" and value.is_integer():
+            # SQLite may have made this of an integer, by the affinity of a neighbouring column.
+            return int(value) if place.affinity != "BLOB" and abs(value) < 2**53 else _UNKNOWN
         return value

@@ -17,7 +17,7 @@ class Kind(Enum):
     """The same after WITH, which Python takes for a read."""
     SCHEMA = auto()
     BOUNDARY = auto()
-    """Commits, or marks a point to roll back to."""
+    """Commits, marks a point to roll back to, or may forbid writing the outbox later."""
     ROLLBACK = auto()
     ATTACH = auto()
 
@@ -47,6 +47,8 @@ def _classify(sql: str) -> Kind:
         return Kind.UNNOTICED_WRITE if kind is Kind.WRITE else kind
     if first == "CREATE" and next(words, "") in ("TEMP", "TEMPORARY"):
         return Kind.OTHER
+    if first == "PRAGMA" and "query_only" in sql.lower():
+        return Kind.BOUNDARY
     if first != "WITH":
         return _KINDS.get(first, Kind.OTHER)
     depth, previous = 0, ""

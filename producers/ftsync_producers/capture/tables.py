@@ -1,12 +1,13 @@
 """Where the hook finds each watched column of a table."""
 
 import sqlite3
-from contextlib import suppress
+from contextlib import closing, suppress
 from dataclasses import dataclass
+from functools import lru_cache
 
 from ftsync_producers.capture.mode import SIDES, Quirks
 from ftsync_producers.database import plain_text
-from ftsync_producers.sqltext import fold_name, quote
+from ftsync_producers.sqltext import affinity_of, fold_name, quote, table_options
 from ftsync_producers.watch import WatchedTable, read_watch
 
 _VIRTUAL = 2  # `hidden` in table_xinfo
@@ -17,6 +18,7 @@ class Place:
     name: str
     positions: tuple[int, ...] | None
     """The column's number on each side of a change. None for the rowid."""
+    affinity: str = "INTEGER"
     default: object = None
 
 
@@ -62,7 +64,7 @@ def _layout(
     places = {name: Place(name, None) for name in ("rowid", "_rowid_", "oid") if has_rowid}
     opaque = set()
     stored = 0
-    for number, declared_name, _, _, default, _, hidden in columns:
+    for number, declared_name, declared_type, _, default, _, hidden in columns:
         name = fold_name(declared_name)
         places.pop(name, None)
         if hidden == _VIRTUAL:
@@ -76,7 +78,8 @@ def _layout(
         elif alias in positions:
             opaque.add(name)  # the shifted number is the rowid's, and SQLite answers with that
         else:
-            places[name] = Place(name, tuple(positions), _constant(cursor, default))
+            affinity = affinity_of(declared_type, strict="STRICT" in table_options(sql))
+            places[name] = Place(name, tuple(positions), affinity, _added_value(affinity, default))
     reads = tuple(tuple(places[name] for name in read if name in places) for read in watched.reads)
     traceable = all(name in places for name in watched.links)
     return TableLayout(
@@ -89,14 +92,13 @@ def _layout(
     )
 
 
-def _constant(cursor: sqlite3.Cursor, default: str | None) -> object:
-    """The value of a default such as ADD COLUMN allows."""
-    if default is None or (
-        default[0] != "'" and "(" in default and not default.upper().startswith("CAST")
-    ):
-        return None
-    if default.upper().startswith("CURRENT_"):
-        return None
-    with suppress(sqlite3.Error):
-        return cursor.execute(f"SELECT {default}").fetchall()[0][0]
-    return default  # a bare word, which SQLite takes for text
+@lru_cache(maxsize=1024)
+def _added_value(affinity: str, default: str | None) -> object:
+    """What a row holds in a column that was added after it was written, as SQLite works it out."""
+    # The pragma gives an expression without its parentheses, and a bare word must not have any.
+    for clause in (default, f"({default})") if default else ():
+        with suppress(sqlite3.Error), closing(sqlite3.Connection(":memory:")) as db:
+            db.executescript("CREATE TABLE t (a); INSERT INTO t VALUES (0)")
+            db.execute(f"ALTER TABLE t ADD b {affinity} DEFAULT {clause}")
+            return db.execute("SELECT b FROM t").fetchone()[0]
+    return None

@@ -14,6 +14,7 @@ from ftsync.plan.names import find_column
 from ftsync.plan.routes import Images, Route, find_root, find_routes, images_for
 from ftsync.plan.schema import Column, Schema
 from ftsync.plan.statement import Statement, inspect, output_column
+from ftsync_producers.database import schema_version
 from ftsync_producers.sqltext import quote
 from ftsync_producers.values import Key, Value
 from ftsync_producers.watch import Watch, WatchedTable
@@ -99,6 +100,8 @@ def make_plan(schema: Schema, query: str, key: Sequence[str]) -> Plan:
     key_lists = tuple(dict.fromkeys(filter(None, tracing.key_lists)))
     definitions = [schema.table_sql[t] for t in sorted(reads)]
     definitions += [schema.views[view] for view in sorted(statement.views)]
+    if statement.reads_rowid:
+        definitions.append(str(schema_version(schema.db)))  # which VACUUM raises
     sample = _select(statement, names, fields, [(0,) * len(names), (1,) * len(names)])
     return Plan(
         statement=statement,

@@ -141,6 +141,7 @@ class _Reader:
         filters: list[Condition] = []
         if clause := node.args.get("from_"):
             self._join(clause.this, node.args.get("joins") or [], scope, ctes, filters, top=True)
+            scope.check_partial_views()
         for item in reversed(node.expressions):
             if isinstance(item, exp.Alias):
                 scope.aliases[fold_name(item.alias)] = item.this
@@ -165,9 +166,8 @@ class _Reader:
                 )
                 for pair in zip(left, right, strict=False):
                     conditions.equate(self.lineage, *pair, filtered)
-        unaliased = Scope(
-            outer, subquery, scope.sources
-        )  # the select list cannot see its own aliases
+        # The select list cannot see its own aliases.
+        unaliased = Scope(outer, subquery, scope.sources)
         for root in _expression_roots(node, filters):
             seen_from = unaliased if root.arg_key == "expressions" else scope
             for part in root.walk(prune=lambda part: isinstance(part, exp.Query)):
@@ -222,10 +222,13 @@ class _Reader:
             filtered = _NOTHING.union(*(source.relation.occurrences for source in sources))
             if on := join.args.get("on"):
                 filters.append((on, None if top and not join.side else filtered))
+                scope.partial_views += [] if top else [(on, left + right)]
             shared = [fold_name(column.name) for column in join.args.get("using") or []]
             if join.method == "NATURAL":
                 names = [name for source in right for name, _ in source.relation.columns]
                 shared = [name for name in names if any(source.has(name) for source in left)]
+            if shared and not top and join.parent_select and join.parent_select.is_star:
+                raise UntraceableError("it selects * from a USING or NATURAL join in parentheses")
             for name in shared:
                 self._using(name, left, right, filtered)
             for source in right if join.side else []:
@@ -252,6 +255,7 @@ class _Reader:
             relation = self.query(node, scope.outer, ctes)
         elif isinstance(node.this, exp.Func):
             name, relation = fold_name(node.this.name), relations.of_json(node.this, scope)
+            scope.partial_views.append((node.this, scope.sources.copy()))
         elif name in ctes and not node.db:
             relation = self._cte(ctes[name], scope.outer)
         elif name in self._schema.views:

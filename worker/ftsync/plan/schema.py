@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import groupby
 
-from ftsync_producers.sqltext import fold_name, quote, tokens, unquote
+from ftsync_producers.sqltext import affinity_of, fold_name, quote, table_options, tokens, unquote
 
 ROWID_NAMES = ("rowid", "_rowid_", "oid")
 _VIRTUAL, _STORED = 2, 3  # `hidden` in table_xinfo
@@ -55,18 +55,6 @@ class Table:
         return names if inputs <= names else self.with_inputs(names | inputs)
 
 
-def affinity_of(declared: str) -> str:
-    """SQLite's rules for the affinity of a declared type."""
-    declared = declared.upper()
-    if "INT" in declared:
-        return "INTEGER"
-    if any(word in declared for word in ("CHAR", "CLOB", "TEXT")):
-        return "TEXT"
-    if "BLOB" in declared or not declared:
-        return "BLOB"
-    return "REAL" if any(word in declared for word in ("REAL", "FLOA", "DOUB")) else "NUMERIC"
-
-
 def collation_of(db: sqlite3.Connection, column: str, relation: str) -> str:
     """No pragma reports a collation, but a compound takes that of its leftmost branch."""
     try:
@@ -96,7 +84,7 @@ class Schema:
             for kind, name, _, page, sql in rows
             if kind == "table" and page and not name.startswith(("sqlite_", "_ftsync_"))
         }
-        self.spelling = {fold_name(row[1]): row[1] for row in rows if row[0] != "trigger"}
+        self.spelling = {fold_name(row[1]): row[1] for row in rows if row[0] in ("table", "view")}
         self.by_root_page = {row[3]: (fold_name(row[2]), row[1]) for row in rows if row[3]}
         self._tables: dict[str, Table] = {}
 
@@ -139,7 +127,7 @@ class Schema:
             'SELECT name, type, "notnull", pk, hidden FROM pragma_table_xinfo(?)', (name,)
         ).fetchall()
         sql = self.table_sql[name]
-        options = {token[0].upper() for token in tokens(sql[sql.rfind(")") :])}
+        options = table_options(sql)
         names = [fold_name(row[0]) for row in rows]
         columns = {}
         for folded, (_, declared, not_null, _, hidden) in zip(names, rows, strict=True):
@@ -147,7 +135,7 @@ class Schema:
             mentioned = {fold_name(unquote(token[0])) for token in tokens(formula)}
             columns[folded] = Column(
                 folded,
-                affinity_of("" if "STRICT" in options and declared == "ANY" else declared),
+                affinity_of(declared, strict="STRICT" in options),
                 collation_of(self.db, folded, quote(name))
                 if "collate" in sql.lower()
                 else "BINARY",

@@ -5,13 +5,14 @@ from dataclasses import dataclass, field
 
 from sqlglot import exp
 
-from ftsync.plan.lineage import Cell, Occurrence, Relation, Term
+from ftsync.plan.lineage import Cell, Occurrence, Relation, Term, UntraceableError
+from ftsync.plan.schema import ROWID_NAMES
 from ftsync_producers.sqltext import fold_name, quote_text
 
 _OPERATORS: dict[type, str] = {exp.DPipe: "||", exp.Add: "+", exp.Sub: "-", exp.Mul: "*"}
 
 
-@dataclass
+@dataclass(eq=False)
 class Source:
     """One item of a FROM clause."""
 
@@ -34,6 +35,8 @@ class Scope:
     subquery: Callable[[exp.Expr, "Scope"], Relation]
     sources: list[Source] = field(default_factory=list)
     aliases: dict[str, exp.Expr] = field(default_factory=dict)
+    partial_views: list[tuple[exp.Expr, list[Source]]] = field(default_factory=list)
+    """Expressions in FROM that were read against only some of its sources."""
 
     @property
     def occurrences(self) -> frozenset[Occurrence]:
@@ -43,11 +46,26 @@ class Scope:
         """The source in this very scope that a column refers to."""
         name, table = fold_name(column.name), fold_name(column.table)
         sources = [source for source in self.sources if not table or source.name == table]
-        visible = (source for source in sources if source.has(name))
-        return next(visible, next((s for s in sources if name in s.relation.hidden), None))
+        if visible := next((source for source in sources if source.has(name)), None):
+            return visible
+        hidden = next((source for source in sources if name in source.relation.hidden), None)
+        if hidden and name in ROWID_NAMES and len(sources) > 1:
+            raise UntraceableError(f"it does not say which table's {name} it means")
+        return hidden
+
+    def check_partial_views(self) -> None:
+        """Once FROM is complete, each of their names must still mean what it did."""
+        for expression, seen in self.partial_views:
+            for column in expression.find_all(exp.Column):
+                if self.source_of(column) not in (None, *seen):
+                    raise UntraceableError(
+                        f'it does not say which table\'s "{column.name}" it means'
+                    )
 
     def knows(self, column: exp.Column) -> bool:
-        return bool(self.source_of(column) or (self.outer and self.outer.knows(column)))
+        if self.source_of(column) or fold_name(column.name) in self.aliases:
+            return True
+        return bool(self.outer and self.outer.knows(column))
 
     def term(self, node: exp.Expr) -> Term | None:
         if isinstance(node, exp.Paren | exp.Alias):

@@ -7,9 +7,9 @@ from contextlib import suppress
 from dataclasses import dataclass
 
 from ftsync.errors import QueryError
-from ftsync.plan.schema import Column, Schema, affinity_of, collation_of
+from ftsync.plan.schema import Column, Schema, collation_of
 from ftsync_producers.settings import suggestion
-from ftsync_producers.sqltext import fold_name, split_statements, tokens, unquote
+from ftsync_producers.sqltext import affinity_of, fold_name, split_statements, tokens, unquote
 
 MAX_QUERY_CHARACTERS = 100_000
 ROW_FUNCTIONS = ("json_each", "json_tree", "jsonb_each", "jsonb_tree")
@@ -30,6 +30,8 @@ class Statement:
     reads: dict[str, set[str]]
     """Columns by table. SQLite leaves out those of USING and NATURAL joins."""
     views: frozenset[str]
+    reads_rowid: bool
+    """It names an implicit rowid, which VACUUM can renumber."""
 
     @property
     def relation(self) -> str:
@@ -59,6 +61,8 @@ def inspect(schema: Schema, query: str) -> Statement:
             raise
         raise QueryError(_explain_error(schema, str(error))) from None
     _refuse_virtual_tables(schema, program)
+    tables = [schema.table(name) for name in reads]
+    reads_rowid = any(reads[table.name] - table.columns.keys() for table in tables)
     _add_opened_tables(schema, program, reads)
     _refuse_volatile(schema, functions, [sql, *(schema.views[view] for view in views)])
     columns = tuple(column[0] for column in found)
@@ -66,7 +70,7 @@ def inspect(schema: Schema, query: str) -> Statement:
         twin = re.fullmatch(r"(.*):\d+", name)
         if twin and fold_name(twin[1]) in map(fold_name, columns):
             raise QueryError(f'the query has two columns named "{twin[1]}". Rename one with AS.')
-    return Statement(sql, columns, reads, frozenset(views))
+    return Statement(sql, columns, reads, frozenset(views), reads_rowid)
 
 
 def output_column(schema: Schema, statement: Statement, name: str) -> Column:
@@ -161,7 +165,7 @@ def _reads_clock(sql: str) -> str | None:
         elif text == ")" and calls:
             name, inside = calls.pop()
             if name in _DATE_FUNCTIONS:
-                words = [t.strip("'\"") for t in inside if t[0] in "'\""]
+                words = [t[1:-1] for t in inside if t[0] == "'" or t == '"now"']
                 # As a modifier after a time, 'subsec' only adds precision.
                 clock = _CLOCK_ARGUMENTS.intersection(words) - (
                     {"subsec", "subsecond"} if len(inside) > 1 else set()
