@@ -1,5 +1,6 @@
 """Walking a parsed query, through its views and CTEs, to find its occurrences and links."""
 
+import logging
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import lru_cache
@@ -12,6 +13,9 @@ from ftsync.plan.lineage import Lineage, Occurrence, Relation, UntraceableError
 from ftsync.plan.schema import Schema
 from ftsync.plan.scope import Scope, Source
 from ftsync_producers.sqltext import fold_name, tokens
+
+# Its warnings are about SQL that SQLite has accepted, such as the JSON path $[#-1].
+logging.getLogger("sqlglot").setLevel(logging.ERROR)
 
 # Each combination of UNION branches is read separately.
 MAX_READINGS = 256

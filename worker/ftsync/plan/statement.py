@@ -147,11 +147,19 @@ def _refuse_volatile(schema: Schema, functions: set[str], texts: list[str]) -> N
     )
     culprits = sorted(functions.intersection(name for (name,) in volatile))
     culprits += [name for text in texts if (name := _reads_clock(text))]
+    if any(map(_selects_now, texts)):
+        culprits += sorted(functions & _DATE_FUNCTIONS)
     if culprits:
         raise QueryError(
             f"the query uses {culprits[0]}(), whose result depends on the clock, chance or the "
             "machine, so the index would go stale with no write. Store the value in a column."
         )
+
+
+def _selects_now(sql: str) -> bool:
+    """Whether a subquery makes a column of 'now', which a date function may then be given."""
+    words = " ".join(token[0].lower() for token in tokens(sql))
+    return bool(re.search(r"(\( select|values \() 'now'|, 'now' as ", words))
 
 
 def _reads_clock(sql: str) -> str | None:
