@@ -76,6 +76,24 @@ def test_a_key_that_goes_bad_later_is_a_visible_failure(make, key, reason):
     assert (project.failures(), project.search("x")) == ([], ["a"])
 
 
+@pytest.mark.parametrize("position", [0, 255, 256, 599])
+def test_a_key_that_is_not_utf8_fails_alone(make, position):
+    project = make(
+        "CREATE TABLE t (k TEXT PRIMARY KEY, body)", indexes={"t": fts("SELECT * FROM t", "k")}
+    ).apply()
+    keys = [b"%03d%s" % (n, b"\xff" if n == position else b"") for n in range(600)]
+    with project.connect() as db:
+        db.executemany("INSERT INTO t VALUES (CAST(? AS TEXT), 'x')", [(key,) for key in keys])
+    project.sync()
+    (failure,) = project.json("failed", "retry", status=1)["failures"]
+    assert failure["error"] == "its key is not valid UTF-8"
+    assert project.searcher.search("t", "x").total == 599
+    assert project.json("verify")["indexes"][0]["failed"] == 1
+    project.write("DELETE FROM t WHERE k = CAST(? AS TEXT)", keys[position])
+    project.sync()
+    assert project.failures() == []
+
+
 def test_a_broken_query_pauses_its_own_index_until_it_is_mended(make):
     indexes = {
         "notes": fts("SELECT id, body FROM notes"),

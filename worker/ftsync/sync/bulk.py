@@ -5,13 +5,15 @@ import time
 from typing import Any
 
 from ftsync.errors import QueryError
+from ftsync.plan.planner import Plan
 from ftsync.storage import failures, pending, scans
 from ftsync.storage.connections import source_errors
 from ftsync.storage.damage import reason
 from ftsync.storage.scans import Scan
-from ftsync.sync.documents import is_data_error
+from ftsync.sync.documents import is_data_error, is_garbled, storable_key
 from ftsync.sync.refresh import refresh
 from ftsync.sync.turn import Index, Turn
+from ftsync_producers.database import plain_text
 from ftsync_producers.progress import now_ms
 from ftsync_producers.sqltext import quote
 from ftsync_producers.values import Key
@@ -70,20 +72,38 @@ def next_page(turn: Turn, index: Index, scan: Scan, size: int) -> tuple[list[Key
     plan, width = index.plan, len(index.plan.key)
     if scan.phase < len(plan.key_lists):
         sql = plan.key_lists[scan.phase].page(first=scan.cursor is None)
-        rows = _query(turn, sql, *(scan.cursor or ()), size)
-        keys, cursors = [row[-width:] for row in rows], [row[:-width] for row in rows[-1:]]
-        scan.done += len(rows)
+        keys, cursor = _listed(turn, plan, sql, scan.cursor or (), size)
+        scan.done += len(keys)
     elif scan.phase == len(plan.key_lists):
         size = max(size, EXISTENCE_PAGE // width)
-        rows = cursors = index.generation.entities.page(scan.cursor, size)
-        keys = _absent(turn, index, rows)
+        stored = index.generation.entities.page(scan.cursor, size)
+        keys, cursor = _absent(turn, index, stored), stored[-1] if len(stored) == size else None
     else:
         return list({*_null_keys(turn, index), *failures.failed_keys(turn.db, index.id)}), True
-    if len(rows) == size:
-        scan.cursor = cursors[-1]
-    else:
-        scan.phase, scan.cursor = scan.phase + 1, None
+    scan.cursor = cursor
+    if cursor is None:
+        scan.phase += 1
     return keys, False
+
+
+def _listed(
+    turn: Turn, plan: Plan, sql: str, after: Key, size: int
+) -> tuple[list[Key], Key | None]:
+    """A page of keys and, unless it is the last, where the next one starts."""
+    width = len(plan.key)
+    try:
+        rows = _query(turn, sql, *after, size)
+        more, keys = len(rows) == size, [row[-width:] for row in rows]
+    except QueryError:
+        with plain_text(turn.source):
+            rows = _query(turn, sql, *after, size)
+        more = len(rows) == size
+        while more and any(map(is_garbled, rows[-1])):  # which cannot be a cursor
+            rows.pop()
+            if not rows:
+                raise
+        keys = [storable_key(plan, row[-width:]) for row in rows]
+    return keys, rows[-1][:-width] if more else None
 
 
 def _absent(turn: Turn, index: Index, stored: list[Key]) -> list[Key]:

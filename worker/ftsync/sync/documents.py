@@ -1,5 +1,6 @@
 """Running an index's query for some keys, so that one bad row fails one entity."""
 
+import re
 import sqlite3
 import sys
 from collections.abc import Callable, Sequence
@@ -9,9 +10,10 @@ from ftsync.errors import QueryError
 from ftsync.plan.planner import Plan
 from ftsync.storage.damage import error_code, reason
 from ftsync_producers.sqltext import fold_name, quote
-from ftsync_producers.values import Key, Value
+from ftsync_producers.values import Key, Value, key_text, public_key
 
 _MATCHES_NOTHING = b"\xffftsync: no such key"
+_ESCAPED_BYTE = re.compile("[\udc80-\udcff]")
 _COLLATIONS: dict[str, Callable[[str], str]] = {
     "NOCASE": fold_name,
     "RTRIM": lambda text: text.rstrip(" "),
@@ -48,8 +50,10 @@ def fetch(
     """
     documents = Documents()
     for key in keys:
-        if None in key and _gives_null_key(source, plan, key):
+        if None in key and _gives_key(source, plan, key):
             documents.errors[key] = "the query gives a NULL key"
+        elif bytes in map(type, key) and _is_stand_in(plan, key) and _gives_key(source, plan, key):
+            documents.errors[key] = "its key is not valid UTF-8"
     batches, split = [[key for key in keys if None not in key]], False
     while batches and (batch := batches.pop()):
         try:
@@ -127,8 +131,38 @@ def _error_for(source: sqlite3.Connection, plan: Plan, key: Key) -> str | None:
     return None
 
 
-def _gives_null_key(source: sqlite3.Connection, plan: Plan, key: Key) -> bool:
-    test = " AND ".join(f"{quote(column.name)} IS ?" for column in plan.key)
+def is_garbled(value: Value) -> bool:
+    """Whether it is text that was not UTF-8, as `plain_text` reads it."""
+    return isinstance(value, str) and bool(_ESCAPED_BYTE.search(value))
+
+
+def storable_key(plan: Plan, key: Key) -> Key:
+    """Garbled text cannot be bound or stored, so its bytes stand in for it."""
+    stand_in = tuple(
+        value.encode(errors="surrogateescape")
+        if isinstance(value, str) and is_garbled(value)
+        else value
+        for value in key
+    )
+    if stand_in != key and not _is_stand_in(plan, stand_in):
+        raise QueryError(f"the key {key_text(public_key(stand_in))[:80]} is not valid UTF-8.")
+    return stand_in
+
+
+def _is_stand_in(plan: Plan, key: Key) -> bool:
+    """Only in a TEXT column, or every ordinary BLOB key would need a second look."""
+    texts = [v for c, v in zip(plan.key, key, strict=True) if c.affinity == "TEXT"]
+    return any(
+        is_garbled(v.decode(errors="surrogateescape")) for v in texts if isinstance(v, bytes)
+    )
+
+
+def _gives_key(source: sqlite3.Connection, plan: Plan, key: Key) -> bool:
+    """For the keys that `Plan.select` cannot find: those with a NULL or a stand-in."""
+    test = " AND ".join(
+        f"{quote(column.name)} IS {'CAST(? AS TEXT)' if column.affinity == 'TEXT' else '?'}"
+        for column in plan.key
+    )
     try:
         sql = f"SELECT 1 FROM {plan.statement.relation} WHERE {test} LIMIT 1"
         return bool(source.execute(sql, key).fetchall())
