@@ -318,7 +318,7 @@ def test_deleting_the_index_file_with_its_locks_ousts_nobody(make_kitchen, redis
     kitchen.start()
     owner = until(lambda: redis.client.get("ftsync:kitchen:0:owner"))
     for path in kitchen.folder.glob("app.search.db*"):
-        path.unlink()
+        path.unlink(missing_ok=True)
     assert_syncs(kitchen)
     until(lambda: redis.client.get("ftsync:kitchen:0:owner") not in (None, owner))
     kitchen.cli("run", "--burst")
