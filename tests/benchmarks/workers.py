@@ -24,7 +24,7 @@ from tests.benchmarks.workload import (
     tuned,
 )
 from tests.harness import ROOT
-from tests.servers import RedisServer, Service, descendants, until
+from tests.servers import RedisServer, Service, descendants, freeze, until
 
 LARGE = 100_000
 
@@ -40,7 +40,7 @@ def drain(made, service, edits):
     """Time a worker that has started, and is held still while the backlog builds."""
     (worker,) = service.workers()
     made.producer.wait()
-    os.kill(worker, signal.SIGSTOP)
+    freeze(worker)
     write_backlog(made, edits)
     os.kill(worker, signal.SIGCONT)
     return timed(made.producer.wait)

@@ -62,6 +62,7 @@ def _layout(
     aliased = has_rowid and len(primary) == 1 and all(index[3] != "pk" for index in indexes)
     alias = primary[0] if aliased else None
     places = {name: Place(name, None) for name in ("rowid", "_rowid_", "oid") if has_rowid}
+    strict = "STRICT" in table_options(sql)
     opaque = set()
     stored = 0
     for number, declared_name, declared_type, _, default, _, hidden in columns:
@@ -78,7 +79,7 @@ def _layout(
         elif alias in positions:
             opaque.add(name)  # the shifted number is the rowid's, and SQLite answers with that
         else:
-            affinity = affinity_of(declared_type, strict="STRICT" in table_options(sql))
+            affinity = affinity_of(declared_type, strict=strict)
             places[name] = Place(name, tuple(positions), affinity, _added_value(affinity, default))
     reads = tuple(tuple(places[name] for name in read if name in places) for read in watched.reads)
     traceable = all(name in places for name in watched.links)

@@ -89,7 +89,7 @@ def read_status(config: Config, shards: Sequence[Shard], redis: Redis) -> Status
         if config.project.redis_url is None:  # the embedded server runs whenever a supervisor does
             for status in statuses:
                 status.workers = 0
-    capture = f"coarse, because {reason}" if (reason := coarse_reason()) else "exact"
+    capture = f"coarse, because {why}" if (why := coarse_reason()) else "exact"
     address = broker.describe(config.project)
     return Status(config.project.name, address, not problem, problem, capture, statuses)
 
@@ -125,6 +125,7 @@ def _add_index_file(status: ShardStatus, db: sqlite3.Connection) -> outbox.Posit
             "SELECT generation, count(*) FROM failures WHERE key NOT NULL OR generation IS NULL GROUP BY 1"
         )
     )
+    abandoned = failures.abandoned_rebuilds(db)
     for generation in (g for g in generations if g.live):
         entities, blind = db.execute(
             "SELECT entities, blind FROM generations WHERE id = ?", (generation.id,)
@@ -139,7 +140,7 @@ def _add_index_file(status: ShardStatus, db: sqlite3.Connection) -> outbox.Posit
                 coverage(db, generation.id),
                 store.locale_sizes() if isinstance(store, LocalizedStore) else {},
                 coverage(db, building[0]) if building else None,
-                failures.abandoned_rebuilds(db).get(generation.name),
+                abandoned.get(generation.name),
                 failed.get(generation.id, 0),
                 failures.pause_reason(db, generation.id),
                 bool(blind),
