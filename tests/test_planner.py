@@ -27,6 +27,7 @@ EXTRA = """
         ("SELECT id, [date]('now') AS text FROM doc", "date()"),
         ("SELECT id, text FROM doc JOIN other USING (text)", "virtual or internal table"),
         ("SELECT * FROM fresh", "date()"),
+        ('SELECT id, date(text, "localtime") AS text FROM doc', "date()"),
         ("WITH p(day) AS (SELECT 'now') SELECT id, date(day) AS text FROM doc, p", "date()"),
         ("SELECT author_id AS id, text FROM doc WHERE id < 3", "duplicate key: 2 rows for 7"),
         ("SELECT author_id AS id, text FROM doc WHERE id > 1", "NULL key"),

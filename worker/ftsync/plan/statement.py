@@ -64,7 +64,8 @@ def inspect(schema: Schema, query: str) -> Statement:
     tables = [schema.table(name) for name in reads]
     reads_rowid = any(reads[table.name] - table.columns.keys() for table in tables)
     _add_opened_tables(schema, program, reads)
-    _refuse_volatile(schema, functions, [sql, *(schema.views[view] for view in views)])
+    texts = [sql, *(schema.views[view] for view in views)]
+    _refuse_volatile(schema, functions, texts, set().union(*reads.values()))
     columns = tuple(column[0] for column in found)
     for name in columns:
         twin = re.fullmatch(r"(.*):\d+", name)
@@ -140,13 +141,15 @@ def _add_opened_tables(
                     read.update([table.rowid.name] if table.rowid else table.primary_key)
 
 
-def _refuse_volatile(schema: Schema, functions: set[str], texts: list[str]) -> None:
+def _refuse_volatile(
+    schema: Schema, functions: set[str], texts: list[str], columns: set[str]
+) -> None:
     volatile = schema.db.execute(
         "SELECT name FROM pragma_function_list WHERE type = 's' AND NOT flags & ?",
         (_DETERMINISTIC,),
     )
     culprits = sorted(functions.intersection(name for (name,) in volatile))
-    culprits += [name for text in texts if (name := _reads_clock(text))]
+    culprits += [name for text in texts if (name := _reads_clock(text, columns))]
     if any(map(_selects_now, texts)):
         culprits += sorted(functions & _DATE_FUNCTIONS)
     if culprits:
@@ -162,7 +165,7 @@ def _selects_now(sql: str) -> bool:
     return bool(re.search(r"(\( select|values \() 'now'|, 'now' as ", words))
 
 
-def _reads_clock(sql: str) -> str | None:
+def _reads_clock(sql: str, columns: set[str]) -> str | None:
     """The name of a date function that is given 'now', a time zone, or no time at all."""
     calls: list[tuple[str, list[str]]] = []
     previous = ""
@@ -173,7 +176,9 @@ def _reads_clock(sql: str) -> str | None:
         elif text == ")" and calls:
             name, inside = calls.pop()
             if name in _DATE_FUNCTIONS:
-                words = [t[1:-1] for t in inside if t[0] == "'" or t == '"now"']
+                # SQLite takes a double-quoted word for text unless it names a column.
+                words = {t[1:-1] for t in inside if t[0] == '"'} - columns
+                words |= {t[1:-1] for t in inside if t[0] == "'"}
                 # As a modifier after a time, 'subsec' only adds precision.
                 clock = _CLOCK_ARGUMENTS.intersection(words) - (
                     {"subsec", "subsecond"} if len(inside) > 1 else set()
