@@ -91,11 +91,14 @@ def board(name, title, rows):
     )
     built.link(link.include_vars(True).keep_time(True))
     built.with_variable(
-        dashboard.DatasourceVariable("datasource").label("Data source").type("prometheus")
+        dashboard.DatasourceVariable("datasource")
+        .id("datasource")
+        .label("Data source")
+        .type("prometheus")
     )
     for label, match in (("project", ""), ("shard", PROJECT), ("index", SHARD)):
         metric = "indexed_entities" if label == "index" else "shard_up"
-        variable = dashboard.QueryVariable(label).label(label.title()).datasource(SOURCE)
+        variable = dashboard.QueryVariable(label).id(label).label(label.title()).datasource(SOURCE)
         variable.query(f"label_values(ftsync_{metric}{{{match}}}, {label})")
         variable.refresh(model.VariableRefresh.ON_TIME_RANGE_CHANGED)
         everything = model.VariableOption(text="All", value="$__all")
@@ -141,7 +144,7 @@ OVERVIEW = {
         ),
         number(
             "Unreadable shards",
-            "Bad above 0: a source or an index file cannot be opened.",
+            "Bad above 0: a file is unreadable or corrupt, or the source has lost ftsync's tables.",
             "none",
             f"sum(1 - {gauge('shard_up')})",
             *ANY_IS_BAD,
@@ -289,6 +292,13 @@ DETAIL = {
         ),
     ],
     "Index": [
+        graph(
+            "May be behind, by cause",
+            "Bad at 1 for more than a moment: `ftsync status` gives the reason and the cure.",
+            "none",
+            {"{{cause}}": f"max by (cause) ({gauge('behind', 'cause')})"},
+            *ANY_IS_BAD,
+        ),
         graph(
             "Entities",
             "Bad on a sudden drop that no deletion explains.",

@@ -10,7 +10,9 @@ from functools import cached_property
 from pathlib import Path
 
 import pytest
+import urllib3
 from click.testing import CliRunner
+from prometheus_client.parser import text_string_to_metric_families
 
 from ftsync import Searcher
 from ftsync.cli.main import main
@@ -59,6 +61,23 @@ def example(name):
     del settings["databases"]
     schema = folder / "schema.sql"
     return schema.read_text() if schema.exists() else "", settings
+
+
+def copy_database(source, target):
+    with closing(sqlite3.connect(source)) as old, closing(sqlite3.connect(target)) as new:
+        old.backup(new)
+
+
+def get(url, **keywords):
+    return urllib3.request("GET", url, retries=False, **keywords)
+
+
+def scrape(url):
+    families = text_string_to_metric_families(get(f"{url}/metrics").data.decode())
+    samples = [sample for family in families for sample in family.samples]
+    series = {(s.name, *sorted(s.labels.items())): s.value for s in samples}
+    assert len(series) == len(samples)
+    return series
 
 
 def _quoted(name):

@@ -27,9 +27,11 @@ def until(condition, timeout=30, what=None):
     return value
 
 
-def free_port():
-    with socket.create_server(("127.0.0.1", 0)) as listener:
-        return listener.getsockname()[1]
+def free_port(below=2**16):
+    while True:
+        with socket.create_server(("127.0.0.1", 0)) as listener:
+            if (port := listener.getsockname()[1]) < below:
+                return port
 
 
 def redis_binary():
@@ -73,6 +75,13 @@ class RedisServer:
         self.stop()
         self.client.close()
         self._folder.cleanup()
+
+
+def sqlite_shell(database, *commands):
+    """With the system's own library, whichever one these tests have been given."""
+    env = os.environ | {"LD_LIBRARY_PATH": ""}
+    command = ["sqlite3", "-bail", database, *commands]
+    return subprocess.check_output(command, cwd=database.parent, env=env, text=True)
 
 
 def children(pid):

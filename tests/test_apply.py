@@ -174,7 +174,7 @@ def test_a_config_that_has_not_been_applied_is_pointed_out(notes):
     notes.configure(indexes={"notes": fts("SELECT id, body FROM notes WHERE views"), "new": INDEX})
     assert notes.json("status")["shards"][0]["unapplied"] == ["new", "notes"]
     assert notes.cli("verify", status=1).output.count("Run `ftsync apply`") == 2
-    assert "The config has changed for new, notes" in notes.cli("run", "--burst").stderr
+    assert "The config has changed for new, notes" in notes.cli("run", "--burst", status=1).stderr
     notes.apply().cli("verify")
 
 
@@ -190,6 +190,9 @@ def test_a_new_query_that_fails_for_most_entities_is_not_swapped_in(make):
     project.configure(indexes={"notes": fts(query.format(2))})
     assert "most of its entities failed (malformed JSON)" in project.cli("apply", status=1).stderr
     assert "was given up" in project.cli("status").output
+    (project.folder / "migrations").mkdir()
+    for command in ("apply", "migrate"):
+        assert [each["index"] for each in project.json(command, status=1)["given_up"]] == ["notes"]
     assert len(project.search("running")) == 10
     project.configure(indexes={"notes": fts(query.format(8))})
     assert project.json("apply")["failed"] == 2
@@ -200,7 +203,9 @@ def test_a_new_query_that_fails_for_most_entities_is_not_swapped_in(make):
 def test_a_rebuild_gives_up_before_it_fills_the_disk(make, monkeypatch):
     project = make(NOTES + MANY.format(10), indexes={"notes": INDEX}).apply()
     monkeypatch.setattr(catch_up, "BESIDE_LIVE_SECONDS", 0)
-    monkeypatch.setattr(shutil, "disk_usage", lambda _: SimpleNamespace(free=1000))
+    monkeypatch.setattr(
+        shutil, "disk_usage", lambda _: SimpleNamespace(free=100 << 20, total=1 << 40)
+    )
     assert "the disk is nearly full" in project.cli("rebuild", "notes", status=1).stderr
     assert project.index_rows("SELECT count(*) FROM generations") == [(1,)]
     project.assert_exact()

@@ -90,7 +90,7 @@ def random_action(dice):
         literal = sql
         for name, value in sorted((rows[0] | {"any": "x;"}).items(), reverse=True):
             literal = literal.replace(
-                f":{name}", scratch.execute("SELECT quote(?)", (value,)).fetchone()[0]
+                f":{name}", scratch.execute("SELECT CAST(quote(?) AS TEXT)", (value,)).fetchone()[0]
             )
 
     def described(cursor):

@@ -9,7 +9,7 @@ import pytest
 from ftsync.storage import failures
 from ftsync_producers import StorageError
 from tests.conftest import NOTES
-from tests.harness import fts
+from tests.harness import copy_database, fts
 from tests.servers import until
 
 JSON_INDEX = {
@@ -120,11 +120,6 @@ def test_a_gap_in_the_outbox(notes):
     assert (notes.search("x"), notes.count("reconciles", "outbox_gap")) == ([1, 2, 3], 1)
 
 
-def copy_database(source, target):
-    with closing(sqlite3.connect(source)) as old, closing(sqlite3.connect(target)) as new:
-        old.backup(new)
-
-
 @pytest.mark.parametrize("later_writes", [0, 2, 5])
 def test_a_restored_backup_that_reuses_outbox_numbers(notes, later_writes):
     copy_database(notes.sources[0], notes.folder / "backup.db")
@@ -159,7 +154,7 @@ def test_a_source_replaced_under_running_workers(notes):
 @pytest.mark.parametrize("content", [b"", b"garbage" * 1000])
 def test_an_unreadable_source_never_empties_the_index(kitchen, content):
     kitchen.sources[0].write_bytes(content)
-    kitchen.cli("run", "--burst", status=1 if content else 0)
+    kitchen.cli("run", "--burst", status=1)
     assert kitchen.search("saffron") == [1]
     assert kitchen.json("status")["shards"][0]["error"]
 
@@ -211,7 +206,7 @@ def test_a_lost_file_gets_back_the_indexes_whose_queries_still_run(make):
     project = make(NOTES + GOOD_ROWS, indexes=indexes).apply()
     project.bypass("ALTER TABLE notes DROP views")
     project.index_files[0].unlink()
-    project.cli("run", "--burst")
+    project.cli("run", "--burst", status=1)
     assert project.search("good") == [1, 2, 4, 5]
     assert project.json("status")["shards"][0]["unapplied"] == ["views"]
 

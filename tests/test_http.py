@@ -1,30 +1,20 @@
 import os
 import signal
 import socket
+import threading
+from contextlib import ExitStack
+from http.client import HTTPConnection
 
 import pytest
-import urllib3
-from prometheus_client.parser import text_string_to_metric_families
 
 from ftsync.config import load_config
+from ftsync.http import server
 from ftsync.http.app import App
 from ftsync.http.server import serving
+from tests import embedders
+from tests.conftest import NOTES
+from tests.harness import fts, get, scrape
 from tests.servers import until
-
-
-def get(url, **keywords):
-    return urllib3.request("GET", url, retries=False, **keywords)
-
-
-def scrape(url):
-    samples = [
-        s
-        for family in text_string_to_metric_families(get(f"{url}/metrics").data.decode())
-        for s in family.samples
-    ]
-    series = {(s.name, *sorted(s.labels.items())): s.value for s in samples}
-    assert len(series) == len(samples)
-    return series
 
 
 @pytest.fixture
@@ -84,6 +74,68 @@ def test_beyond_loopback_search_needs_the_token(kitchen, monkeypatch, token, sen
         }
         app(request, lambda line, _: statuses.append(int(line[:3])))
     assert statuses == [status, 200]
+
+
+@pytest.mark.parametrize(
+    ("host", "token", "status"),
+    [
+        ("example.invalid", "", 403),
+        ("127.0.0.1.example.invalid:9464", "", 403),
+        ("[", "", 403),
+        ("example.invalid", "s3", 200),
+        ("Proxy.invalid:443", "", 200),
+        ("localhost:9464", "", 200),
+        ("[::1]:9464", "", 200),
+    ],
+)
+def test_on_loopback_a_foreign_host_name_is_refused(make_kitchen, host, token, status):
+    kitchen = make_kitchen(allowed_hosts=["proxy.invalid"])
+    url = kitchen.start(command="serve", env={"FTSYNC_TOKEN": token}).url
+    headers = {"Host": host, "Authorization": f"Bearer {token}"}
+    search = get(f"{url}/search/recipes?q=rice", headers=headers)
+    assert (search.status, b"allowed_hosts" in search.data) == (status, status == 403)
+    assert (get(f"{url}/shards/kitchen/search?0", headers=headers).status == 403) == (status == 403)
+    assert [get(url + path, headers=headers).status for path in ("/metrics", "/healthz")] == [
+        200
+    ] * 2
+
+
+def test_a_search_makes_one_request_for_all_the_shards_of_a_host(make, monkeypatch):
+    rows, indexes = (
+        "INSERT INTO notes VALUES (1, 'word', 0)",
+        {"n": fts("SELECT id, body FROM notes")},
+    )
+    host, requests, route = make(NOTES + rows, shards=6, indexes=indexes).apply(), [], App._route
+    host.index_files[4].unlink()
+    monkeypatch.setattr(App, "_route", lambda *both: requests.append(both[1]) or route(*both))
+    config = load_config(host.path)
+    with serving(config, config.project.shards, "127.0.0.1:0", expect_workers=False) as url:
+        client = make(shards=6, indexes=indexes, remote=dict.fromkeys("012345", url))
+        for source in client.sources:
+            source.unlink()
+        pages = [client.searcher.search("n", "word") for _ in range(3)]
+    assert [(p.total, [gap["shard"] for gap in p.unavailable]) for p in pages] == [(5, [4])] * 3
+    assert (len(requests), len({request["REMOTE_PORT"] for request in requests})) == (3, 1)
+
+
+def test_health_answers_while_searches_hang_and_clients_keep_their_connections(make, monkeypatch):
+    index = {"kind": "vector", "query": "SELECT id, body FROM notes", "key": "id", "dimensions": 8}
+    project = make(NOTES, indexes={"v": index | {"embedder": "tests.embedders:embed"}}).apply()
+    config, release = load_config(project.path), threading.Event()
+    monkeypatch.setattr(embedders, "meanwhile", release.wait)
+    monkeypatch.setattr(server, "MAX_CONNECTIONS", 60)
+    with (
+        serving(config, config.project.shards, "127.0.0.1:0", expect_workers=False) as url,
+        ExitStack() as stack,
+    ):
+        stack.callback(release.set)
+        for path in ["/nothing"] * 100 + ["/search/v?q=a"] * 20:
+            client = HTTPConnection(url.removeprefix("http://"), timeout=20)
+            stack.callback(client.close)
+            client.request("GET", path)
+            if path == "/nothing":
+                client.getresponse().read()
+        assert get(f"{url}/healthz", timeout=20).status == 200
 
 
 def test_a_port_in_use_is_a_clear_error(kitchen):

@@ -189,7 +189,7 @@ def test_search_answers_from_the_source_until_the_backfill_is_far_enough(make, o
         assert (
             lenient.search("t", "running").degraded,
             lenient.search("t", "running").total < 100,
-        ) == (False, True)
+        ) == (True, True)
     assert project.json("apply")["shards"][0]["indexes"] == {"t": "resume"}
     late = project.searcher.search("t", "runs", match="words", offset=5)
     assert (early.degraded, late.degraded) == (True, False)

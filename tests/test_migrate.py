@@ -111,3 +111,13 @@ def test_running_again_finishes_the_indexes(project):
     project.cli("migrate")
     assert project.failures() == []
     project.assert_exact()
+
+
+def test_another_tools_history_table_is_named(project):
+    add(project, m1="SELECT 1")
+    project.bypass("CREATE TABLE migration_history (id, version, description, applied_at)")
+    error = project.cli("migrate", status=2).stderr
+    assert (
+        "app0.db: The table migration_history(id, version, description, applied_at) belongs"
+        in error
+    )

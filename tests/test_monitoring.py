@@ -39,6 +39,12 @@ def test_the_dashboards_are_current_and_each_panel_says_what_bad_looks_like():
     ] == []
 
 
+def test_each_variable_of_a_dashboard_has_its_own_id():
+    for file in (ROOT / "dashboards").glob("*.json"):
+        variables = json.loads(file.read_text())["templating"]["list"]
+        assert [v["id"] for v in variables] == ["datasource", "project", "shard", "index"]
+
+
 @needs_prometheus
 @pytest.mark.parametrize(
     "command",

@@ -1,5 +1,7 @@
 """Corners of SQLite in which the planner or the hook could be misled without any error."""
 
+import sqlite3
+
 import pytest
 
 from tests.harness import fts
@@ -96,8 +98,13 @@ CASES = {
 @pytest.mark.parametrize("name", CASES)
 def test_the_index_equals_its_query_before_and_after_the_write(make, name):
     schema, query, write = CASES[name]
-    project = make(schema, indexes={"docs": fts(query)}).apply()
-    project.assert_exact()
+    project = make(schema, indexes={"docs": fts(query)})
+    try:
+        project.rows(query)
+    except sqlite3.OperationalError as error:
+        assert "ambiguous column name: oid" in str(error)
+        pytest.skip("this SQLite refuses the query")
+    project.apply().assert_exact()
     project.connect().executescript(write)
     project.sync()
     project.assert_exact()

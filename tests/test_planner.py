@@ -6,6 +6,8 @@ from tests.shapes import SCHEMA
 EXTRA = """
     CREATE TABLE loose (text TEXT);
     CREATE VIEW fresh AS SELECT id, text FROM doc WHERE text > date('now', '-1 day');
+    CREATE VIEW open_ended (id, upto) AS SELECT id, ifnull(code, 'now') FROM doc;
+    CREATE TABLE computed (id INTEGER PRIMARY KEY, ended, upto AS (ifnull(ended, 'now')));
     CREATE VIRTUAL TABLE other USING fts5(text);
     INSERT INTO doc (id, text, author_id) VALUES (1, 'a', 7), (2, 'b', 7), (3, 'c', NULL);
 """
@@ -29,6 +31,23 @@ EXTRA = """
         ("SELECT * FROM fresh", "date()"),
         ('SELECT id, date(text, "localtime") AS text FROM doc', "date()"),
         ("WITH p(day) AS (SELECT 'now') SELECT id, date(day) AS text FROM doc, p", "date()"),
+        *[
+            (f"WITH {cte} SELECT id, julianday(upto) AS text FROM doc, x", "julianday()")
+            for cte in (
+                "x AS (SELECT ifnull(code, 'now') AS upto FROM doc LIMIT 1)",
+                "x AS (SELECT CASE WHEN 1 THEN 'NOW' END upto)",
+                "x(n, upto) AS (VALUES (1, '2020-01-01'), (2, lower('Now')))",
+                "x AS (SELECT '2020-01-01' AS upto UNION ALL SELECT 'now')",
+                "y AS (SELECT 1 AS a, 'now' AS b), x(c, upto) AS (SELECT * FROM y)",
+                "y AS (SELECT 'now' AS a), x AS (SELECT trim(a) AS upto FROM y)",
+                """x AS (SELECT value AS upto FROM json_each('["now"]'))""",
+                'x AS (SELECT coalesce(NULL, "now") AS upto)',
+            )
+        ],
+        ("SELECT id, date(upto) AS text FROM open_ended", "date()"),
+        ("SELECT id, date(upto) AS text FROM computed", "date()"),
+        ("SELECT id, ifnull(code, 'now') AS upto FROM doc WHERE date(upto) > '2020'", "date()"),
+        ("SELECT id, date(text, z) AS text FROM doc, (SELECT iif(1, 'localtime', 0) z)", "date()"),
         ("SELECT author_id AS id, text FROM doc WHERE id < 3", "duplicate key: 2 rows for 7"),
         ("SELECT author_id AS id, text FROM doc WHERE id > 1", "NULL key"),
         ("SELECT rowid AS id, text FROM loose", "VACUUM can renumber"),
@@ -41,7 +60,7 @@ EXTRA = """
         ("SELECT id FROM doc", "no column to search"),
         ("SELECT id, text AS rank FROM doc", "None may be named rank"),
         pytest.param(
-            "SELECT id, " + "(" * 5000 + "text" + ")" * 5000 + " FROM doc",
+            "SELECT id, " + "abs(" * 5000 + "text" + ")" * 5000 + " FROM doc",
             "SQLite refuses",
             id="deep",
         ),
@@ -58,9 +77,25 @@ def test_a_query_that_cannot_be_kept_right_is_refused_and_nothing_changes(make, 
     assert not project.index_files[0].exists()
 
 
-def test_a_date_function_of_a_column_is_accepted(make):
-    query = "SELECT id, strftime('%Y', '2020-01-0' || id) AS year FROM doc WHERE text != 'now'"
+@pytest.mark.parametrize(
+    "query",
+    [
+        "SELECT id, strftime('%Y', '2020-01-0' || id) AS year FROM doc WHERE text != 'now'",
+        "SELECT id, ifnull(code, 'now') AS code, date(ifnull(code, '2020-01-01')) AS day FROM doc",
+        """WITH x AS (SELECT id, iif(text = 'now', NULL, '2020-01-01') AS day, 'now' AS label FROM doc)
+           SELECT id, label, date(day) AS day FROM x""",
+    ],
+)
+def test_a_date_function_that_the_clock_cannot_reach_is_accepted(make, query):
     assert len(make(SCHEMA + EXTRA, indexes={"docs": fts(query)}).apply().search("2020")) == 3
+
+
+@pytest.mark.parametrize(("ways", "traced"), [((4, 4, 4, 4), True), ((4, 4, 4, 5), False)])
+def test_the_limit_of_256_combinations_of_union_branches(make, ways, traced):
+    unions = [" UNION ALL ".join(["SELECT 1"] * count) for count in ways]
+    query = f"SELECT id, {' + '.join(f'({union})' for union in unions)} AS n FROM doc"
+    tables = make(SCHEMA, indexes={"d": fts(query)}).json("explain")["indexes"]["d"]["tables"]
+    assert (tables["doc"]["untraced"] is None) is traced
 
 
 def test_explain_shows_columns_paths_and_missing_indexes(kitchen):

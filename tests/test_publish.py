@@ -11,6 +11,7 @@ import pytest
 from ftsync_producers import ConfigError, EventError, Producer
 from tests.conftest import NOTES
 from tests.harness import fts
+from tests.servers import sqlite_shell
 
 
 def test_only_the_columns_that_tracing_needs_are_kept(kitchen):
@@ -205,6 +206,88 @@ def test_debezium_envelopes(kitchen, wrapped, sql, op, before, after, reconciles
     assert kitchen.count("reconciles") == reconciles
 
 
+PARTS = """
+    CREATE TABLE notes (id INTEGER PRIMARY KEY);
+    CREATE TABLE parts (id INTEGER PRIMARY KEY, note_id INT {}, body, payload);
+    INSERT INTO notes VALUES (1); INSERT INTO parts VALUES (5, 1, 'old', NULL);
+    CREATE VIEW seen AS SELECT * FROM parts;
+"""
+WITH_PARTS = fts("SELECT id, (SELECT max(body) FROM parts WHERE note_id = n.id) AS x FROM notes n")
+
+
+def deleted(table, **before):
+    return {"op": "d", "before": before, "after": None, "source": {"table": table}}
+
+
+@pytest.mark.parametrize(
+    ("constraint", "event", "status"),
+    [
+        ("NOT NULL", deleted("parts", id=5, note_id=None), 0),
+        ("NOT NULL", deleted("parts", id=5, note_id=0), 0),
+        ("", deleted("parts", id=5, note_id=None), 0),
+        ("", deleted("parts", id=5, note_id="__debezium_unavailable_value"), 0),
+        ("", deleted("parts", id=5, note_id="AQ=="), 0),
+        ("NOT NULL", {"table": "parts", "before": {"note_id": None}, "after": None}, 0),
+        ("", {"table": "seen", "before": {"note_id": 1}, "after": None}, 0),
+        ("", {"index": "notes", "key": 1, "payload": None}, 0),
+        ("", {"id": 5, "note_id": 1, "payload": None, "__deleted": "true"}, 2),
+    ],
+)
+def test_a_link_that_may_not_be_the_rows_own_leaves_no_old_text(make, constraint, event, status):
+    project = make(PARTS.format(constraint), indexes={"notes": WITH_PARTS}).apply()
+    project.bypass("DELETE FROM parts")
+    project.cli("publish", stdin=json.dumps(event), status=status)
+    project.sync()
+    assert (project.search("old"), len(project.failures())) == ([], bool(status))
+
+
+@pytest.mark.parametrize(
+    ("declared", "stored", "sent"),
+    [
+        ("BLOB", "x'00ff'", "AP8="),
+        ("", "x'00ff10'", "AP8Q"),
+        ("DATE", "'2020-01-01'", 18262),
+        ("TEXT", "'2020-01-01'", 18262),
+    ],
+)
+def test_a_key_in_a_connectors_own_encoding_leaves_no_old_text(make, declared, stored, sent):
+    schema = (
+        f"CREATE TABLE t (id {declared} PRIMARY KEY, body); INSERT INTO t VALUES ({stored}, 'old')"
+    )
+    project = make(schema, indexes={"t": fts("SELECT * FROM t")}).apply()
+    project.bypass("DELETE FROM t")
+    project.cli("publish", stdin=json.dumps(deleted("t", id=sent)))
+    project.sync()
+    assert project.search("old") == []
+
+
+@pytest.mark.parametrize("wrapped", [False, True])
+@pytest.mark.parametrize(
+    "notice",
+    [
+        {"ts_ms": 1700000000000},
+        {"op": "m", "source": {"table": ""}, "message": {"prefix": "x", "content": "eA=="}},
+        {"status": "END", "id": "571:1", "event_count": 2},
+        {"source": {"table": "notes"}, "ddl": "ALTER TABLE notes", "tableChanges": []},
+    ],
+)
+def test_debezium_notices_are_skipped(notes, notice, wrapped):
+    notice = json.dumps({"schema": {}, "payload": notice} if wrapped else notice)
+    notes.cli("publish", stdin=notice)
+    notes.write("INSERT INTO _ftsync_outbox (event) VALUES (?)", notice)
+    notes.sync()
+    assert (notes.failures(), notes.count("reconciles", "malformed")) == ([], 0)
+
+
+@pytest.mark.parametrize(
+    "event", [{"table": "note", "before": None, "after": {"id": 1}}, {"index": "note", "key": 1}]
+)
+def test_publish_refuses_an_unknown_name_and_keeps_the_event_whole(notes, event):
+    assert '"note"' in notes.cli("publish", stdin=json.dumps(event), status=2).stderr
+    notes.sync()
+    assert [json.loads(failure["event"]) for failure in notes.failures()] == [event]
+
+
 @pytest.mark.skipif(
     not shutil.which("sqlite3") or not shutil.which("redis-cli"),
     reason="needs sqlite3 and redis-cli",
@@ -215,7 +298,7 @@ def test_writers_in_the_sqlite3_shell_and_redis_cli(make_kitchen, redis):
     script = """BEGIN; UPDATE recipes SET title = 'Shell' WHERE id = 1;
                 INSERT INTO _ftsync_outbox (event) VALUES (json_object('index', 'recipes', 'key', 1)); COMMIT;
                 UPDATE recipes SET title = 'Direct' WHERE id = 2"""
-    subprocess.run(["sqlite3", kitchen.sources[0], script], check=True)
+    sqlite_shell(kitchen.sources[0], script)
     xadd = ["XADD", "ftsync:kitchen:0:events", "*", "event", '{"index": "recipes", "key": 2}']
     subprocess.run(["redis-cli", "-s", redis.folder / "redis.sock", *xadd], check=True)
     kitchen.cli("wait", "--timeout", 30)

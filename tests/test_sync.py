@@ -2,7 +2,6 @@
 
 import shutil
 import sqlite3
-import subprocess
 import threading
 
 import pytest
@@ -10,6 +9,7 @@ import pytest
 from ftsync.sync import documents
 from ftsync.sync.shard import ShardSync
 from tests.harness import exact_capture, fts
+from tests.servers import sqlite_shell
 
 
 def after(project, script):
@@ -197,7 +197,7 @@ def test_a_plain_shell_joins_the_source_to_the_index(kitchen):
              SELECT title FROM (SELECT r.title, bm25(recipes_fts) AS score FROM recipes r
              JOIN search.recipes_fts ON recipes_fts.rowid = r.id
                  WHERE recipes_fts MATCH 'rice') ORDER BY score"""
-    found = subprocess.check_output(["sqlite3", "app.db", sql], cwd=kitchen.folder, text=True)
+    found = sqlite_shell(kitchen.sources[0], sql)
     assert sorted(found.split()) == ["Paella", "Risotto"]
 
 

@@ -139,6 +139,23 @@ def test_a_worker_killed_mid_job_is_replaced_and_its_event_applied_once(kitchen)
     assert (kitchen.search("edited"), kitchen.count("events")) == ([1], 2)
 
 
+def test_the_hash_of_a_killed_workers_job_expires(make_kitchen, redis):
+    kitchen = make_kitchen(redis=redis.url)
+    kitchen.keep(sqlite3.connect(kitchen.index_files[0])).execute("BEGIN IMMEDIATE")
+    edit(kitchen)
+    kitchen.start()
+
+    def started_and_expiring():
+        jobs = redis.client.scan_iter("rq:job:*", _type="hash")
+        return [
+            k
+            for k in jobs
+            if redis.client.hget(k, "status") == b"started" and redis.client.ttl(k) > 0
+        ]
+
+    until(started_and_expiring)
+
+
 def test_a_lock_held_beyond_the_busy_timeout_loses_nothing(kitchen):
     lock = kitchen.keep(sqlite3.connect(kitchen.index_files[0]))
     lock.execute("BEGIN IMMEDIATE")

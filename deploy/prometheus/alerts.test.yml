@@ -35,6 +35,20 @@ tests:
           - { labels: '{alertname="FtsyncShardStalled", project="p", shard="0"}', value: 1 }
           - { labels: '{alertname="FtsyncShardStalled", project="p", shard="2"}', value: 1 }
 
+  # A migration drops ftsync's tables, while a backfill is no cause for alarm.
+  - interval: 1m
+    input_series:
+      - { series: 'ftsync_behind{project="p", shard="0", cause="no_outbox"}', values: 0 0 1x8 }
+      - { series: 'ftsync_behind{project="p", shard="1", cause="backfilling"}', values: 1x10 }
+    promql_expr_test:
+      - expr: sum without (alertstate, severity) (ALERTS{alertname="FtsyncBehind", alertstate="firing"})
+        eval_time: 1m
+        exp_samples: []
+      - expr: sum without (alertstate, severity) (ALERTS{alertname="FtsyncBehind", alertstate="firing"})
+        eval_time: 4m
+        exp_samples:
+          - { labels: '{alertname="FtsyncBehind", project="p", shard="0", cause="no_outbox"}', value: 1 }
+
   # The last worker goes.
   - interval: 1m
     input_series:

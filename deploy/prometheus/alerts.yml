@@ -25,6 +25,15 @@ groups:
           summary: A shard cannot be read, or has work and is doing none.
           runbook: docs/runbook.md#ftsyncshardstalled
 
+      # The other causes have alerts of their own, or pass by themselves.
+      - alert: FtsyncBehind
+        expr: max by (project, shard, cause) (ftsync_behind{cause=~"stalled|no_outbox|unchecked|not_built"}) == 1
+        for: 1m
+        labels: { severity: critical }
+        annotations:
+          summary: An index may be behind its source, and needs an operator.
+          runbook: docs/runbook.md#ftsyncbehind
+
       - alert: FtsyncNoWorkers
         expr: max by (project, shard) (ftsync_workers) == 0
         for: 1m

@@ -19,6 +19,7 @@ TIMEOUT_SECONDS = 1.5
 # Relays stop adding to a stream of this length: the outbox holds their events until workers return.
 MAX_STREAM_ENTRIES = 500
 SENTINEL_PORT = 26379
+UNREACHABLE = "not reachable"
 
 # Options in a URL outrank keywords, and these would change the shape of every reply.
 _REPLY_OPTIONS = re.compile(r"(?<=[?&])(?:protocol|decode_responses|legacy_responses)=[^&]*")
@@ -91,6 +92,39 @@ def connect(project: Project) -> "Redis":
             "percent-encode the password."
         ) from None
     return client
+
+
+def reconnect(redis: "Redis") -> None:
+    """Drop the idle connections. After a failover, the same address leads to another server."""
+    redis.connection_pool.disconnect(inuse_connections=False)
+
+
+def probe(redis: "Redis", project: Project) -> None:
+    """Raise the RedisError that would keep a worker from using this server. Changes nothing."""
+    # Two keys that never exist, in the two namespaces and in different slots of a cluster.
+    redis.delete(key(project, 0, "probe"), "rq:ftsync-probe")
+    redis.eval("return 0", 0)
+
+
+def explain(error: BaseException) -> str:
+    """Why Redis cannot be used. The words of a mistyped URL's error can hold part of its password."""
+    from redis import exceptions
+
+    if isinstance(error, exceptions.AuthenticationError):
+        return "it refuses the password"
+    if isinstance(error, exceptions.NoPermissionError):
+        return (
+            "its ACL denies this user a key or a command (NOPERM). "
+            "Allow the keys ftsync:* and rq:*, and the commands that the manual lists"
+        )
+    cluster = exceptions.ClusterError, exceptions.AskError, exceptions.ClusterCrossSlotError
+    if isinstance(error, cluster):
+        return "it runs in cluster mode, which RQ does not support. Use one server, or Sentinel"
+    if isinstance(error, exceptions.ReadOnlyError):
+        return "it is a read-only replica"
+    if isinstance(error, exceptions.ConnectionError | exceptions.TimeoutError):
+        return UNREACHABLE
+    return str(error)
 
 
 def _connect_embedded(socket: Path, options: dict[str, Any]) -> "Redis":

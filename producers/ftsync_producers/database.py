@@ -2,9 +2,10 @@
 
 import sqlite3
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
+from ftsync_producers import access
 from ftsync_producers.errors import StorageError
 
 # Long enough to outlast any other writer's ordinary transaction.
@@ -12,11 +13,15 @@ BUSY_TIMEOUT_SECONDS = 5.0
 
 
 def open_existing(
-    path: Path, *, write: bool = False, timeout: float = BUSY_TIMEOUT_SECONDS
+    path: Path, *, write: bool = False, timeout: float = BUSY_TIMEOUT_SECONDS, protect: bool = True
 ) -> sqlite3.Connection:
-    """Open in autocommit mode. A missing file is an error, never a new empty database."""
+    """Open in autocommit mode. A missing file is an error, never a new empty database.
+
+    Only a process that is itself one of the file's writers may turn `protect` off.
+    """
+    regrouped = protect and access.protect(path)
     try:
-        return sqlite3.connect(
+        db = sqlite3.connect(
             f"{path.as_uri()}?mode={'rw' if write else 'ro'}",
             uri=True,
             timeout=timeout,
@@ -26,6 +31,20 @@ def open_existing(
         )
     except sqlite3.Error as error:
         raise StorageError(f"{path}: {error if path.exists() else 'no such file'}.") from error
+    if regrouped:
+        # The last writer to close may have deleted the companions before this first read.
+        with suppress(sqlite3.Error):
+            schema_version(db)
+        access.protect(path)
+    return db
+
+
+def open_index_file(
+    path: Path, *, write: bool = False, timeout: float = BUSY_TIMEOUT_SECONDS
+) -> sqlite3.Connection:
+    """Any user may open an index file whose companions exist, as they do while workers run."""
+    in_use = all(companion.exists() for companion in access.companions(path))
+    return open_existing(path, write=write, timeout=timeout, protect=not in_use)
 
 
 def inode(path: Path) -> int | None:

@@ -3,6 +3,7 @@
 import sqlite3
 from collections.abc import Mapping
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 from ftsync_producers.errors import EventError
@@ -36,4 +37,4 @@ def narrow(change: RowChange, watched: WatchedTable) -> tuple[RowChange, list[st
         missing.update(set(watched.links) - set(kept))
         return kept
 
-    return RowChange(change.table, keep(change.before), keep(change.after)), sorted(missing)
+    return replace(change, before=keep(change.before), after=keep(change.after)), sorted(missing)

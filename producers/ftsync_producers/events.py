@@ -1,6 +1,6 @@
 """The event format: what writers put in the outbox or on the stream, and workers read back."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,7 +8,9 @@ import msgspec
 import orjson
 from msgspec.structs import asdict, replace
 
+from ftsync_producers import debezium
 from ftsync_producers.errors import EventError
+from ftsync_producers.settings import suggestion
 from ftsync_producers.sqltext import fold_name
 from ftsync_producers.values import Key, dump_json, to_key, to_value
 
@@ -26,6 +28,8 @@ class RowChange:
     table: str
     before: Image | None
     after: Image | None
+    converted: bool = False
+    """A connector has written the values in its own encodings, such as base64 for a BLOB."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -76,7 +80,8 @@ def encode(change: RowChange | Touch) -> str:
         event = dump_json({"index": change.index, "key": key})
         _check_size(event)
         return event.decode()
-    event = dump_json({"table": change.table, "before": change.before, "after": change.after})
+    body = {"table": change.table, "before": change.before, "after": change.after}
+    event = dump_json(body | {"converted": True} if change.converted else body)
     return (event if len(event) <= MAX_EVENT_BYTES else dump_json({"table": change.table})).decode()
 
 
@@ -87,7 +92,7 @@ def decode(event: bytes | str) -> Sequence[Change]:
         body = orjson.loads(event)
     except orjson.JSONDecodeError as error:
         raise EventError(f"the event is not valid JSON: {error}") from None
-    if isinstance(body, dict) and "payload" in body and "table" not in body:
+    if isinstance(body, dict) and _is_wrapper(body):
         body = body["payload"]
     if body is None:
         return []  # Debezium's tombstone, which follows the delete that it stands for
@@ -95,15 +100,32 @@ def decode(event: bytes | str) -> Sequence[Change]:
         raise EventError("the event is not a JSON object")
     if "v" in body and "changes" in body:
         return _decode_batch(body)
+    if debezium.is_notice(body):
+        return []
     if "op" in body and isinstance(body.get("source"), dict):
-        return [_decode_debezium(body)]
+        images = _images(*debezium.images(body))
+        return [RowChange(_name(body["source"], "table"), *images, converted=True)]
     if "table" in body:
-        return [
-            RowChange(_name(body, "table"), *_images(body.get("before", {}), body.get("after", {})))
-        ]
+        images = _images(body.get("before", {}), body.get("after", {}))
+        return [RowChange(_name(body, "table"), *images, converted=body.get("converted") is True)]
     if "index" in body:
         return [touch(_name(body, "index"), body.get("key"))]
     raise EventError('the event has neither "table" nor "index"')
+
+
+def check_names(change: Change, tables: Collection[str], indexes: Mapping[str, int]) -> None:
+    """Raise EventError unless it names one of these folded tables, or an index with such a key.
+
+    `indexes` gives the number of key columns of each.
+    """
+    if isinstance(change, RowChange) and fold_name(change.table) not in tables:
+        fix = suggestion(fold_name(change.table), tables)
+        raise EventError(f'the source has no table "{change.table[:80]}".{fix}'.rstrip("."))
+    if isinstance(change, Touch):
+        if change.index not in indexes:
+            raise EventError(f'there is no index "{change.index[:80]}"')
+        if len(change.key) != indexes[change.index]:
+            raise EventError(f"the keys of {change.index} have {indexes[change.index]} column(s)")
 
 
 def touch(index: str, key: object) -> Touch:
@@ -114,6 +136,13 @@ def touch(index: str, key: object) -> Touch:
     if not parts or None in parts:
         raise EventError('the "key" is missing or null')
     return Touch(index, parts)
+
+
+def _is_wrapper(body: dict[str, Any]) -> bool:
+    """Whether `payload` holds the event, and is not just a row's column of that name."""
+    if isinstance(body.get("payload"), dict):
+        return body.keys().isdisjoint(("table", "index", "op"))
+    return "payload" in body and body.keys() <= {"schema", "payload"}
 
 
 def _check_size(event: bytes | str) -> None:
@@ -155,16 +184,3 @@ def _decode_batch(body: dict[str, Any]) -> list[TableChanges]:
     except (msgspec.ValidationError, ValueError) as error:
         raise EventError(f"the batch is malformed: {error}") from None
     return changes
-
-
-def _decode_debezium(body: dict[str, Any]) -> RowChange:
-    # A null image means "no row" only where the operation says so. Elsewhere the connector did not
-    # have it, and a snapshot read ("r") may stand for any number of earlier changes.
-    before, after = body.get("before") or {}, body.get("after") or {}
-    if body["op"] == "c":
-        before = None
-    elif body["op"] == "d":
-        after = None
-    elif body["op"] not in ("u", "r", "t"):
-        raise EventError('the Debezium "op" must be one of c, u, d, r and t')
-    return RowChange(_name(body["source"], "table"), *_images(before, after))

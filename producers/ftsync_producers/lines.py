@@ -2,16 +2,17 @@
 
 import codecs
 import io
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import closing
 
 from redis import RedisError
 
 from ftsync_producers import broker, events, outbox
-from ftsync_producers.database import has_table, open_existing
+from ftsync_producers.database import open_existing
 from ftsync_producers.errors import EventError, StorageError
 from ftsync_producers.project import Project, Shard
 from ftsync_producers.publisher import Publisher
+from ftsync_producers.sqltext import fold_name
 from ftsync_producers.textfile import detect_encoding
 
 READ_BYTES = 256 * 1024
@@ -20,21 +21,30 @@ Outcome = tuple[int, EventError | None]
 """A line's number, and why it is malformed if it is."""
 
 
-def publish_lines(project: Project, shard: Shard, stream: io.BufferedReader) -> Iterator[Outcome]:
-    """Through the outbox where the source is on this host, or else straight to the stream."""
+def publish_lines(
+    project: Project, shard: Shard, stream: io.BufferedReader, indexes: Mapping[str, int]
+) -> Iterator[Outcome]:
+    """Through the outbox where the source is on this host, or else straight to the stream.
+
+    `indexes` gives the number of key columns of each index.
+    """
     if not shard.source.exists():
         yield from _to_stream(project, shard, stream)
         return
     publisher = Publisher(project)
     with closing(open_existing(shard.source, write=True)) as db, closing(publisher.relay):
-        if not has_table(db, outbox.TABLE):
+        if not outbox.has_tables(db):
             raise StorageError(f"{shard.source}: is not set up. Run `ftsync apply` first.")
         for batch in _batches(stream):
             outcomes, changes = list[Outcome](), list[events.Change]()
             db.execute("BEGIN IMMEDIATE")
+            names = db.execute("SELECT name FROM sqlite_master WHERE type IN ('table', 'view')")
+            tables = {fold_name(name) for (name,) in names}
             for number, line in batch:
                 try:
-                    changes += events.decode(line)
+                    for change in events.decode(line):
+                        events.check_names(change, tables, indexes)
+                        changes.append(change)
                     outcomes.append((number, None))
                 except EventError as error:
                     # As it came, for a worker to set aside where `failed list` finds it.

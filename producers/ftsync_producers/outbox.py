@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from ftsync_producers import watch
-from ftsync_producers.database import open_existing
+from ftsync_producers.database import has_table, is_missing_table, open_index_file
 from ftsync_producers.errors import StorageError
 
 TABLE = "_ftsync_outbox"
@@ -36,6 +36,28 @@ class Position(NamedTuple):
 def head(db: sqlite3.Connection) -> Position:
     row = db.execute(f"SELECT id, token FROM {TABLE} ORDER BY id DESC LIMIT 1").fetchone()
     return Position(*row) if row else Position(0, 0)
+
+
+def reported(db: sqlite3.Connection) -> watch.Watch | None:
+    """What writers report. None where either of ftsync's tables has been dropped or emptied.
+
+    In an empty outbox there is no row for the watermark to hold on to, so a loss could not be seen.
+    """
+    try:
+        return watch.read_watch(db) if head(db).id else None
+    except sqlite3.OperationalError as error:
+        if is_missing_table(error):
+            return None
+        raise
+
+
+def has_tables(db: sqlite3.Connection) -> bool:
+    return has_table(db, TABLE) and has_table(db, watch.TABLE)
+
+
+def require_tables(cursor: sqlite3.Cursor, schema: str = "main") -> None:
+    """Raise SQLite's "no such table" unless both are there. The caller holds the write lock."""
+    cursor.execute(f"SELECT 1 FROM {schema}.{TABLE}, {schema}.{watch.TABLE} WHERE 0").fetchall()
 
 
 def holds(db: sqlite3.Connection, position: Position) -> bool:
@@ -67,9 +89,11 @@ def trim_is_due(appended: range) -> bool:
 def trim(cursor: sqlite3.Cursor, index_file: Path, schema: str = "main") -> int:
     """Delete some of the rows that the workers have applied, and return how many."""
     try:
-        with closing(open_existing(index_file, timeout=0)) as index:
+        with closing(open_index_file(index_file, timeout=0)) as index:
             watermark = index.execute("SELECT watermark, token FROM sync_state").fetchone()
-    except (sqlite3.Error, StorageError):
+    except (sqlite3.Error, StorageError, OSError):
+        watermark = None
+    if watermark is None:
         return 0  # trimming can wait, and the application's write must not fail for it
     return cursor.execute(
         f"""DELETE FROM {schema}.{TABLE}

@@ -53,7 +53,7 @@ class Producer:
         self._publisher.publish(db, [events.touch(index, key)])
 
     def shard_for(self, key: object) -> int:
-        return sharding.shard_for(key, len(self._project.shards))
+        return sharding.shard_for(key, len(self._project.databases))
 
     def wait(self, timeout: float | None = None) -> int:
         """Block until all that is committed is searchable, and return the number of failures.

@@ -2,13 +2,19 @@
 
 import sqlite3
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing, suppress
 from dataclasses import dataclass
 from typing import Any
 
-from ftsync_producers import broker, outbox
-from ftsync_producers.database import has_table, inode, open_existing, schema_version
+from ftsync_producers import broker, faults, outbox
+from ftsync_producers.database import (
+    has_table,
+    inode,
+    open_existing,
+    open_index_file,
+    schema_version,
+)
 from ftsync_producers.errors import StorageError, WaitTimeoutError
 from ftsync_producers.project import Project, Shard
 
@@ -47,11 +53,20 @@ class SyncState:
             self.source_inode == inode(shard.source)
             and self.source_schema == schema_version(source)
             and (not has_table(source, outbox.TABLE) or outbox.holds(source, self.position))
+            and (self.blind_checked_at is not None or outbox.reported(source) is not None)
         )
 
 
-def wait(project: Project, shards: Sequence[Shard], timeout: float | None) -> int:
-    """Block until all that is committed or enqueued now is searchable or failed; count the failed."""
+def wait(
+    project: Project,
+    shards: Sequence[Shard],
+    timeout: float | None,
+    meanwhile: Callable[[], object] = lambda: None,
+) -> int:
+    """Block until all that is committed or enqueued now is searchable or failed; count the failed.
+
+    `meanwhile` is called between polls.
+    """
     deadline = None if timeout is None else time.monotonic() + timeout
     started = now_ms()
     direct = _last_direct_events(project, shards)
@@ -69,6 +84,7 @@ def wait(project: Project, shards: Sequence[Shard], timeout: float | None) -> in
                 f"Shard {', '.join(map(str, waiting))} did not catch up in {timeout:g} s. "
                 "Is `ftsync run` running? `ftsync status` shows what is behind."
             )
+        meanwhile()
         time.sleep(pause)
         pause = min(pause * 1.3, LAST_POLL_SECONDS)
 
@@ -106,7 +122,7 @@ def _watch(project: Project, shard: Shard, direct: str, started: int) -> Iterato
     """Yield None while the shard is behind, then its number of failures."""
     target = horizon = None
     while True:
-        failures = None
+        failures, shard = None, shard.current()
         try:
             with closing(open_existing(shard.source)) as source:
                 has_outbox = has_table(source, outbox.TABLE)
@@ -117,7 +133,7 @@ def _watch(project: Project, shard: Shard, direct: str, started: int) -> Iterato
                 # The index file may be missing or half made while a worker replaces it.
                 with (
                     suppress(sqlite3.DatabaseError, StorageError),
-                    closing(open_existing(shard.index_file)) as index,
+                    closing(open_index_file(shard.index_file)) as index,
                 ):
                     index.execute("BEGIN")
                     state = SyncState.read(index)
@@ -126,6 +142,7 @@ def _watch(project: Project, shard: Shard, direct: str, started: int) -> Iterato
                         and _has_passed(project, shard, state, direct)
                         and (state.blind_checked_at is None or state.blind_checked_at > started)
                         and state.matches(source, shard)
+                        and faults.reason(shard, "damaged") is None
                     ):
                         # Work queued from here on is not ours, or steady writing would never end it.
                         oldest, newest = index.execute("SELECT * FROM backlog_span").fetchone()

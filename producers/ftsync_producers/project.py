@@ -3,6 +3,7 @@
 import os
 import re
 from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -32,8 +33,19 @@ class ProjectSettings(msgspec.Struct, frozen=True):
 class Shard:
     number: int
     source: Path
+    """With every symbolic link resolved, so that it stays paired with its index file."""
+    named: Path
+    """The path as the config gives it."""
 
-    @property
+    @classmethod
+    def at(cls, number: int, named: Path) -> "Shard":
+        return cls(number, Path(os.path.realpath(named)), named)
+
+    def current(self) -> "Shard":
+        """This shard, or another if a symbolic link on the way has been pointed elsewhere."""
+        return Shard.at(self.number, self.named)
+
+    @cached_property
     def index_file(self) -> Path:
         return self.source.with_name(f"{self.source.stem}.search{self.source.suffix or '.db'}")
 
@@ -42,17 +54,22 @@ class Shard:
 class Project:
     path: Path
     name: str
-    shards: tuple[Shard, ...]
+    databases: tuple[Path, ...]
     relay: Relays
     redis_url: str | None = field(repr=False)
 
+    @property
+    def shards(self) -> tuple[Shard, ...]:
+        """As the symbolic links point at this moment."""
+        return tuple(Shard.at(number, path) for number, path in enumerate(self.databases))
+
     def shard(self, number: int) -> Shard:
-        if not 0 <= number < len(self.shards):
+        if not 0 <= number < len(self.databases):
             raise ConfigError(
                 f"{self.path}: there is no shard {number}; "
-                f"they are numbered from 0 to {len(self.shards) - 1}."
+                f"they are numbered from 0 to {len(self.databases) - 1}."
             )
-        return self.shards[number]
+        return Shard.at(number, self.databases[number])
 
     def shard_of(self, file: str) -> Shard | None:
         path = Path(os.path.realpath(file))
@@ -83,17 +100,15 @@ def parse_project(path: Path, table: dict[str, Any]) -> Project:
         raise ConfigError(
             f"{path}: name: use 1 to 64 letters, digits, dots, dashes and underscores."
         )
-    if not all(name.strip("./") and "\0" not in name for name in settings.databases):
+    if not all(name.strip("./") for name in settings.databases):
         raise ConfigError(f'{path}: databases: each entry must name a file, such as "app.db".')
-    shards = tuple(
-        Shard(number, (path.parent / name).resolve())
-        for number, name in enumerate(settings.databases)
-    )
-    files = [file for shard in shards for file in (shard.source, shard.index_file)]
+    databases = tuple(path.parent / name for name in settings.databases)
+    redis_url = os.environ.get("FTSYNC_REDIS_URL") or settings.redis
+    project = Project(path, settings.name, databases, settings.relay, redis_url)
+    files = [file for shard in project.shards for file in (shard.source, shard.index_file)]
     if len(set(files)) < len(files):
         raise ConfigError(
             f"{path}: databases: two entries name one file, or one names another's index file. "
             "Give each shard its own."
         )
-    redis_url = os.environ.get("FTSYNC_REDIS_URL") or settings.redis
-    return Project(path, settings.name, shards, settings.relay, redis_url)
+    return project

@@ -36,7 +36,7 @@ class Publisher:
         self.project = project
         self.relay = Relay(project)
         self._warned: set[str] = set()
-        self._shards: dict[str, Shard | None] = {}
+        self._shards: dict[str, Shard] = {}
         self._late: dict[Shard, int] = {}
         self._late_threads: list[threading.Thread] = []
 
@@ -46,9 +46,10 @@ class Publisher:
             log.warning("%s", message)
 
     def shard_of(self, file: str) -> Shard | None:
-        if file not in self._shards:
-            self._shards[file] = self.project.shard_of(file)
-        return self._shards[file]
+        # A file that is no source now may become one, when a symbolic link is pointed at it.
+        if file not in self._shards and (shard := self.project.shard_of(file)):
+            self._shards[file] = shard
+        return self._shards.get(file)
 
     def append(
         self,
@@ -74,6 +75,7 @@ class Publisher:
             # Lock before reading: a read first could fail the caller's next write as a stale
             # snapshot, and `apply` could change the watched tables in between.
             cursor.execute(f"DELETE FROM main.{outbox.TABLE} WHERE 0")
+            outbox.require_tables(cursor)
         except sqlite3.OperationalError as error:
             if not is_missing_table(error):
                 raise
@@ -110,7 +112,8 @@ class Publisher:
 
     def _publish_late(self, shard: Shard) -> None:
         try:
-            with closing(open_existing(shard.source, write=True, timeout=LATE_SECONDS)) as db:
+            db = open_existing(shard.source, write=True, timeout=LATE_SECONDS, protect=False)
+            with closing(db):
                 db.execute("BEGIN IMMEDIATE")
                 self._late.pop(shard, None)  # a commit after this one needs a report of its own
                 if has_table(db, outbox.TABLE):
@@ -135,7 +138,7 @@ class Publisher:
         if watched is None:
             if has_table(db, change.table):
                 return []
-            self.warn_once(f"An event names the table {change.table!r}, which does not exist.")
+            self.warn_once(f"An event names {change.table!r}, which is not a table of the source.")
             return [events.encode(events.RowChange(change.table, {}, {}))]
         narrowed, missing = narrow(change, watched)
         for column in missing if change.before or change.after else ():

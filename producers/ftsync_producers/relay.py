@@ -12,7 +12,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from ftsync_producers import broker, outbox
-from ftsync_producers.database import open_existing
+from ftsync_producers.database import inode, open_existing
 from ftsync_producers.project import Project
 
 log = logging.getLogger("ftsync.producer")
@@ -64,6 +64,7 @@ class Relay:
         self._redis = broker.connect(project)
         codecs.lookup("idna")  # which the first connection would import
         self._sources: dict[int, sqlite3.Connection] = {}
+        self._inodes: dict[int, int | None] = {}
         self._reset()
         _relays.add(self)
 
@@ -112,10 +113,10 @@ class Relay:
             except Exception as error:  # whatever it is, the outbox still has the events
                 # With no Redis configured, it is normal for the embedded one to be stopped.
                 if not failing and self._project.redis_url:
-                    log.warning(
-                        "Cannot publish to Redis (%s). Workers will read the outbox.", error
-                    )
+                    why = broker.explain(error)
+                    log.warning("Cannot publish to Redis: %s. Workers will read the outbox.", why)
                 sent, failing = 0, True
+                broker.reconnect(self._redis)
                 self._close_sources()
             if last_round and not sent:
                 break
@@ -138,11 +139,15 @@ class Relay:
                 return 0
         with self._reading:
             if shard not in self._sources:
-                self._sources[shard] = open_existing(self._project.shards[shard].source)
+                source = self._project.shard(shard).source
+                self._inodes[shard] = inode(source)
+                self._sources[shard] = open_existing(source, protect=False)
                 self._sources[shard].text_factory = bytes
             found = self._sources[shard].execute(_READ, (unsent.first, unsent.last)).fetchall()
         count, last, rows = found[0]
         if not count:
+            if inode(self._project.databases[shard]) != self._inodes[shard]:
+                self._close_sources()  # the rows are in the file that has taken this one's place
             return 0
         if not self._redis.eval(_SEND, 1, broker.stream_key(self._project, shard), last, rows):
             self._closing.wait(RETRY_SECONDS)

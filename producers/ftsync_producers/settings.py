@@ -30,11 +30,25 @@ def read_toml(path: Path) -> dict[str, Any]:
             f"{path}: no such file. Write one with `ftsync init DB`, or pass --config PATH."
         )
     try:
-        return tomllib.loads(read_text(path))
+        table = tomllib.loads(read_text(path))
+        _refuse_nul(table, f"{path}:")
     except tomllib.TOMLDecodeError as error:
         raise ConfigError(f"{path}: is not valid TOML: {error}.") from None
     except RecursionError:
         raise ConfigError(f"{path}: is nested too deeply to read.") from None
+    return table
+
+
+def _refuse_nul(value: object, where: str) -> None:
+    """TOML can spell one as an escape, but neither SQLite nor a file name can hold it."""
+    if isinstance(value, dict):
+        for key, inner in value.items():
+            _refuse_nul([key, inner], f"{where} {key}:")
+    elif isinstance(value, list):
+        for inner in value:
+            _refuse_nul(inner, where)
+    elif isinstance(value, str) and "\0" in value:
+        raise ConfigError(f"{where} holds a NUL character. Remove it.")
 
 
 def suggestion(word: str, choices: Iterable[str]) -> str:

@@ -42,4 +42,7 @@ def read_text(path: Path) -> str:
         raise ConfigError(
             f"{path}: line {line} is not valid {error.encoding.upper()}. Save the file as UTF-8."
         ) from None
+    if "\0" in text:
+        line = text.count("\n", 0, text.index("\0")) + 1
+        raise ConfigError(f"{path}: line {line} holds a NUL character. Remove it.")
     return text.replace("\r\n", "\n").replace("\r", "\n")

@@ -31,7 +31,7 @@ Watch = dict[str, WatchedTable]
 
 
 def read_watch(db: sqlite3.Connection) -> Watch | None:
-    """Return None for a database that `apply` has not prepared."""
+    """Return None where `apply` has not prepared the database, or its list has been wiped."""
     select = f"SELECT +tables FROM main.{TABLE} WHERE rowid = {ROWID}"
     try:
         rows = sqlite3.Cursor(db).execute(select).fetchall()
@@ -51,5 +51,8 @@ def write_watch(db: sqlite3.Connection, watch: Watch) -> None:
 
 
 @lru_cache(maxsize=16)
-def _decode(stored: bytes) -> Watch:
-    return msgspec.json.decode(stored, type=Watch)
+def _decode(stored: bytes) -> Watch | None:
+    try:
+        return msgspec.json.decode(stored, type=Watch)
+    except (msgspec.DecodeError, TypeError, ValueError):
+        return None

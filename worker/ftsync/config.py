@@ -69,6 +69,7 @@ class Settings(Struct, frozen=True):
     max_document_bytes: Annotated[int, Meta(ge=1, le=10**9)] = 8 * 1024 * 1024
     migrations: str = "migrations"
     remote_timeout_seconds: Seconds = 2
+    allowed_hosts: tuple[str, ...] = ()
     schedule: Schedule = Schedule()
 
 

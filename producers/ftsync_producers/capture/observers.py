@@ -145,7 +145,8 @@ class ExactObserver:
         if self._recorder.touched:
             for table in self._follow_schema(cursor) & self._recorder.touched:
                 self._recorder.lose_track_of(table)
-        changes = self._recorder.changes()
+        # With no watch list, the workers reconcile at every commit.
+        changes = self._recorder.changes() if self._recorder.layouts else None
         return list(events.encode_batch(changes)) if changes else []
 
     def wrote_attached(self, schema: str) -> bool:
@@ -189,7 +190,8 @@ class ExactObserver:
         if version == self._version:
             return set()
         before, after = self._recorder.layouts, tables.load(cursor.connection, self._quirks)
-        self._recorder.layouts, self._version = after, version
+        # A list that was wiped can be put back with no change of schema, so it is not remembered.
+        self._recorder.layouts, self._version = after, version if after else None
         return {
             table for table in before.keys() | after.keys() if before.get(table) != after.get(table)
         }

@@ -12,7 +12,7 @@ from functools import partial
 from typing import Any, TypeVar
 from weakref import WeakSet
 
-from ftsync_producers import events
+from ftsync_producers import events, outbox
 from ftsync_producers.capture import mode
 from ftsync_producers.capture.observers import (
     CoarseObserver,
@@ -229,6 +229,8 @@ class Capture:
                 schema = quote(name)
                 encoded = [events.ANYTHING_CHANGED] if observer.wrote_attached(name) else []
             try:
+                if events.ANYTHING_CHANGED in encoded:  # the one event that needs no watch list
+                    outbox.require_tables(cursor, schema)
                 if encoded:
                     self._publisher.append(cursor, shard, encoded, schema)
                     written = schema

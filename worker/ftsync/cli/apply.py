@@ -57,21 +57,22 @@ def apply(dry_run: bool, shards: tuple[int, ...], as_json: bool) -> None:
         with progress_bars() as report:
             for proposal in proposals:
                 setup.finish(config, proposal, report)
-        failed.require_rebuilt([proposal.shard for proposal in proposals], config.indexes)
-    failures = [] if dry_run else failed.listing([proposal.shard for proposal in proposals])
+    applied = [] if dry_run else [proposal.shard for proposal in proposals]
+    given_up, failures = failed.given_up(applied, config.indexes), failed.listing(applied)
     if as_json:
         changes = [
             {"shard": p.shard.number, "source": p.source_changes, "indexes": p.actions}
             for p in proposals
         ]
-        say_json({"dry_run": dry_run, "shards": changes, "notes": notes, "failed": len(failures)})
+        result = {"dry_run": dry_run, "shards": changes, "notes": notes, "failed": len(failures)}
+        say_json(result | {"given_up": given_up} if given_up else result)
     elif dry_run:
         say("Nothing was changed.")
-    else:
+    elif not given_up:
         failed.summarize(failures)
         done = "Done, apart from those" if failures else "Done"
         say(f"{done}. `ftsync run` keeps the indexes current.")
-    if any(failure.kind == "index" for failure in failures):
+    if given_up or any(failure.kind == "index" for failure in failures):
         raise SystemExit(EXIT_NEGATIVE)
 
 
@@ -111,7 +112,8 @@ def rebuild(index: str, shards: tuple[int, ...]) -> None:
                 continue
             with ShardSync(config, shard) as sync:
                 repair.rebuild(sync, [index], report)
-    failed.require_rebuilt(chosen, [index])
+    if failed.given_up(chosen, [index]):
+        raise SystemExit(EXIT_NEGATIVE)
     failed.summarize(failed.listing(chosen))
     say(f"Rebuilt {index} on {counted(len(chosen), 'shard')}.")
 
@@ -124,9 +126,9 @@ def remove(shards: tuple[int, ...]) -> None:
 
     Your own tables and the config are left as they are.
     """
-    from ftsync.sync import apply as setup
+    from ftsync.sync.remove import remove as remove_shard
 
-    removed = [what for shard in load().shards(shards) for what in setup.remove(shard)]
+    removed = [what for shard in load().shards(shards) for what in remove_shard(shard)]
     for what in removed:
         say(f"Removed {what}.")
     say("The sources stay in WAL mode." if removed else "There is nothing to remove.")

@@ -94,20 +94,22 @@ def listing(shards: Sequence["Shard"]) -> list["Failure"]:
     return found
 
 
-def require_rebuilt(shards: Sequence["Shard"], names: Collection[str]) -> None:
-    """Exit 1 if a rebuild of one of these indexes was given up, here or by a worker."""
+def given_up(shards: Sequence["Shard"], names: Collection[str]) -> list[dict[str, object]]:
+    """Warn of each rebuild of these indexes that was given up, here or by a worker, and list them."""
     from ftsync.storage import failures
     from ftsync.storage.connections import open_index
 
+    found: list[dict[str, object]] = []
     for shard in shards:
         with closing(open_index(shard)) as db:
             abandoned = failures.abandoned_rebuilds(db)
-        if name := min(abandoned.keys() & names, default=None):
+        for name in sorted(abandoned.keys() & names):
             warn(
                 f"shard {shard.number}: {name} is as it was, because {abandoned[name]}. "
                 "Mend that, and run this again."
             )
-            raise SystemExit(EXIT_NEGATIVE)
+            found.append({"shard": shard.number, "index": name, "reason": abandoned[name]})
+    return found
 
 
 def summarize(failures: Sequence["Failure"]) -> None:

@@ -6,6 +6,7 @@ import click
 
 from ftsync.cli import failed
 from ftsync.cli.common import (
+    EXIT_NEGATIVE,
     config_option,
     dry_run_option,
     json_option,
@@ -65,8 +66,11 @@ def migrate(
         with progress_bars() as report:
             for shard in indexed:
                 runner.update_indexes(config, shard, report)
-        failed.require_rebuilt(indexed, config.indexes)
+    given_up = failed.given_up(indexed, config.indexes)
     if as_json:
-        say_json({"dry_run": dry_run, "shards": reports})
-    elif not any(steps for _, steps in planned):
+        result = {"dry_run": dry_run, "shards": reports}
+        say_json(result | {"given_up": given_up} if given_up else result)
+    elif not given_up and not any(steps for _, steps in planned):
         say("Up to date.")
+    if given_up:
+        raise SystemExit(EXIT_NEGATIVE)

@@ -34,13 +34,14 @@ def publish(file: io.BufferedReader, shard: int | None, as_json: bool) -> None:
     """
     from ftsync_producers.lines import publish_lines
 
-    project = load().project
+    config = load()
+    project, indexes = config.project, {n: len(spec.key) for n, spec in config.indexes.items()}
     if shard is None and len(project.shards) > 1:
         raise click.UsageError("This project has several shards. Say which with --shard.")
     published = malformed = 0
-    for number, error in publish_lines(project, project.shard(shard or 0), file):
+    for number, error in publish_lines(project, project.shard(shard or 0), file, indexes):
         if error:
-            warn(f"{getattr(file, 'name', '<stdin>')}: line {number}: {error}.")
+            warn(f"{getattr(file, 'name', '<stdin>')}: line {number}: {error}.".replace("?.", "?"))
         published, malformed = published + (not error), malformed + bool(error)
     if as_json:
         say_json({"published": published, "malformed": malformed})

@@ -7,7 +7,7 @@ from contextlib import ExitStack, contextmanager
 
 import click
 
-from ftsync.cli.common import config_option, counted, load, shards_option
+from ftsync.cli.common import EXIT_NEGATIVE, config_option, counted, load, shards_option
 
 CHECK_SECONDS = 0.5
 BURST_CHECK_SECONDS = 0.02
@@ -97,7 +97,9 @@ def run(
             BURST_CHECK_SECONDS if burst else CHECK_SECONDS
         ):
             pass
-    raise SystemExit(status or 0)
+    if status is None:  # it was told to stop
+        status = EXIT_NEGATIVE if burst else 0
+    raise SystemExit(status)
 
 
 @click.command()

@@ -65,19 +65,19 @@ def search(index: str, query: str, as_json: bool, **options: Any) -> None:
       ftsync search recipes 'choc* "brown sugar"'
       ftsync search publication água --locale pt-BR
     """
-    from ftsync.search.searcher import Searcher
+    from ftsync.search.searcher import ServerSearcher
 
     # A process that answers one search spends its time loading, which says nothing of the query.
     logging.getLogger("ftsync.slow").disabled = True
-    with Searcher(chosen_config()) as searcher:
+    with ServerSearcher(chosen_config()) as searcher:
         page = searcher.search(index, query, **options)
     for gap in page.unavailable:
         warn(f"Partial: shard {gap['shard']} is left out. {gap['error']}")
     if as_json:
         say_json(page)
         return
-    if page.degraded:
-        warn("Degraded: the index is still being built.")
+    for problem in page.problems:
+        warn(f"Degraded: {problem['message']}")
     for hit in page.hits:
         show(hit)
     say(

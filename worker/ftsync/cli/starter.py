@@ -22,7 +22,7 @@ _RESERVED = ("rank", "rowid")
 
 def starter_config(database: Path, folder: Path) -> tuple[str, list[str]]:
     """Return the config's text, and the names of its indexes."""
-    shard, sections = Shard(0, database), dict[str, str]()
+    shard, sections = Shard.at(0, database), dict[str, str]()
     with closing(open_source(shard)) as db, source_errors(shard):
         schema = Schema(db)
         virtual = db.execute(

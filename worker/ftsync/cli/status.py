@@ -1,12 +1,15 @@
 """`status`."""
 
 from contextlib import ExitStack
-from dataclasses import asdict, replace
+from typing import TYPE_CHECKING
 
 import click
 
 from ftsync.cli.common import config_option, json_option, load, say_json, shards_option
 from ftsync.cli.run import until_stopped
+
+if TYPE_CHECKING:
+    from ftsync.observe.status import ShardStatus
 
 WATCH_SECONDS = 1.0
 
@@ -38,15 +41,16 @@ def status(watch: bool, shards: tuple[int, ...], as_json: bool) -> None:
         while True:
             current = read_status(config, chosen, redis)
             if as_json:
-                body = asdict(
-                    replace(current, shards=[replace(s, counts={}) for s in current.shards])
-                )
-                for shard in body["shards"]:
-                    del shard["counts"], shard["stream_cursor"]
-                say_json(body)
+                say_json(vars(current) | {"shards": list(map(_as_json, current.shards))})
             elif live:
                 live.update(render(current, history), refresh=True)
             else:
                 console.print(render(current, history))
             if not watch or stop.wait(WATCH_SECONDS):
                 break
+
+
+def _as_json(shard: "ShardStatus") -> dict[str, object]:
+    private = ("health", "counts", "stream_cursor")
+    own = {name: value for name, value in vars(shard).items() if name not in private}
+    return own | vars(shard.health) | {"error": shard.error}

@@ -29,7 +29,7 @@ class History:
 
     def columns(self, shard: ShardStatus) -> list[str]:
         samples = self._samples[shard.shard]
-        samples.append((time.monotonic(), shard.lag_seconds or 0, shard.events))
+        samples.append((time.monotonic(), shard.health.lag_seconds or 0, shard.events))
         rates = [max(b[2] - a[2], 0) / (b[0] - a[0]) for a, b in pairwise(samples)]
         lags = [lag for _, lag, _ in samples][-SPARK_LENGTH:]
         return [_sparkline(lags), f"{rates[-1]:,.0f} {_sparkline(rates)}" if rates else ""]
@@ -52,14 +52,14 @@ def render(status: Status, history: History | None) -> Group:
     )
     indexes = Table("shard", "index", "entities", "coverage", "failed", "locales", box=None)
     for shard in status.shards:
-        lag = shard.lag_seconds
+        lag = shard.health.lag_seconds
         shards.add_row(
             str(shard.shard),
             Text(
                 "?" if lag is None else f"{lag:,.2f} s",
                 "green" if lag is not None and lag < SLOW_LAG_SECONDS else "red",
             ),
-            f"{shard.pending_events:,} due",
+            f"{shard.health.pending_events:,} due",
             f"{shard.pending_entities:,} due",
             Text(
                 "?" if shard.workers is None else str(shard.workers), "" if shard.workers else "red"
@@ -94,8 +94,7 @@ def render(status: Status, history: History | None) -> Group:
 def _notes(status: Status) -> Iterator[str]:
     for shard in status.shards:
         where = f"Shard {shard.shard}:"
-        if shard.error:
-            yield f"{where} {shard.error}"
+        yield from map(str, shard.health.problems)
         if shard.unapplied:
             yield f"{where} the config has changed for {', '.join(shard.unapplied)}. Run `ftsync apply`."
         if shard.reconciling:
@@ -103,8 +102,6 @@ def _notes(status: Status) -> Iterator[str]:
         if shard.failed_events:
             yield f"{where} {shard.failed_events:,} malformed events. See `ftsync failed list`."
         for index in shard.indexes:
-            if index.paused:
-                yield f"{where} {index.name} is paused: {index.paused}"
             if index.unwatched:
                 yield (
                     f"{where} writers do not report all that {index.name} reads, "

@@ -1,12 +1,15 @@
 """The WSGI application: `/metrics`, `/healthz`, `/search/<index>` and the route between hosts."""
 
 import hmac
+import ipaddress
 import logging
 import re
 import time
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from http import HTTPStatus
 from typing import NamedTuple
+from urllib.parse import urlsplit
 from wsgiref.types import StartResponse, WSGIEnvironment
 
 from prometheus_client import CollectorRegistry, disable_created_metrics, generate_latest
@@ -14,14 +17,14 @@ from prometheus_client import CollectorRegistry, disable_created_metrics, genera
 from ftsync.config import Config
 from ftsync.errors import SearchError, UnknownIndexError
 from ftsync.http import parameters
-from ftsync.observe import health
+from ftsync.observe import healthz
 from ftsync.observe.metrics import FileCollector, SearchMetrics
 from ftsync.observe.status import Status, read_status
 from ftsync.search import remote
-from ftsync.search.local import LocalShard
-from ftsync.search.searcher import Searcher, query_embedder
+from ftsync.search.host import LocalHost
+from ftsync.search.searcher import ServerSearcher, query_embedder
 from ftsync_producers import broker
-from ftsync_producers.errors import FtsyncError
+from ftsync_producers.errors import FtsyncError, StorageError
 from ftsync_producers.project import Shard
 from ftsync_producers.values import dump_json
 
@@ -38,6 +41,16 @@ def _error(status: HTTPStatus, reason: object) -> Response:
     return Response(status, dump_json({"error": str(reason).encode(errors="replace").decode()}))
 
 
+def _host_name(address: str) -> str:
+    """Of a URL or a Host header: without the port, and in lower case."""
+    try:
+        return (urlsplit(address if "://" in address else f"//{address}").hostname or "").rstrip(
+            "."
+        )
+    except ValueError:
+        return ""
+
+
 class App:
     def __init__(
         self, config: Config, shards: Sequence[Shard], *, loopback: bool, expect_workers: bool
@@ -47,8 +60,8 @@ class App:
         self._loopback = loopback
         self._expect_workers = expect_workers
         self._redis = broker.connect(config.project)
-        self._searcher = Searcher(config.project.path)
-        self._held = {str(shard.number): LocalShard(config, shard) for shard in shards}
+        self._searcher = ServerSearcher(config.project.path)
+        self._held = LocalHost(config, shards, open_the_source=True)
         self._registry = CollectorRegistry()
         disable_created_metrics()  # type: ignore[no-untyped-call]
         self._registry.register(FileCollector(self._status))
@@ -77,14 +90,13 @@ class App:
     def close(self) -> None:
         self._searcher.close()
         self._redis.close()
-        for shard in self._held.values():
-            shard.close()
+        self._held.close()
 
     def _route(self, environ: WSGIEnvironment) -> Response:
         path = environ["PATH_INFO"].encode("latin-1").decode(errors="replace")
-        if between_hosts := re.fullmatch(r"/shards/([^/]+)/(\d+)/search", path):
-            project, number = between_hosts.groups()
-            return self._refusal(environ) or self._search_shard(project, number, environ)
+        if between_hosts := re.fullmatch(r"/shards/([^/]+)/(?:([0-9]{1,9})/)?search", path):
+            project, only = between_hosts.groups()
+            return self._refusal(environ) or self._search_shards(project, only, environ)
         if environ["REQUEST_METHOD"] not in ("GET", "HEAD"):
             return _error(HTTPStatus.METHOD_NOT_ALLOWED, "Use GET.")
         if path.startswith("/search/"):
@@ -109,6 +121,12 @@ class App:
                 HTTPStatus.UNAUTHORIZED,
                 "Search is off: beyond loopback, the server needs FTSYNC_TOKEN.",
             )
+        if token is None and not self._is_own_name(host := environ.get("HTTP_HOST", "localhost")):
+            return _error(
+                HTTPStatus.FORBIDDEN,
+                f'Search is refused for the host name "{host[:100]}", which a web page could point '
+                "at this machine. For a proxy, add its name to `allowed_hosts`, or set FTSYNC_TOKEN.",
+            )
         if token and not (
             scheme.lower() == "bearer"
             and hmac.compare_digest(given.encode("latin-1"), token.encode())
@@ -116,13 +134,21 @@ class App:
             return _error(HTTPStatus.UNAUTHORIZED, "Send the header Authorization: Bearer <token>.")
         return None
 
+    def _is_own_name(self, host: str) -> bool:
+        """A browser sends an address only for a page that was itself loaded from that address."""
+        name = _host_name(host)
+        with suppress(ValueError):
+            return bool(ipaddress.ip_address(name))
+        allowed = [*self._config.settings.allowed_hosts, *self._config.remote.values()]
+        return name in ("localhost", *map(_host_name, allowed)) or name.endswith(".localhost")
+
     def _status(self) -> Status:
         return read_status(self._config, self._shards, self._redis)
 
     def _health(self) -> Response:
         expect_redis = self._expect_workers or self._config.project.redis_url is not None
         problems = list(
-            health.problems(
+            healthz.problems(
                 self._status(), expect_redis=expect_redis, expect_workers=self._expect_workers
             )
         )
@@ -146,13 +172,20 @@ class App:
                 self._searches.seconds.labels(index).observe(time.perf_counter() - started)
         return Response(HTTPStatus.OK, dump_json(page))
 
-    def _search_shard(self, project: str, number: str, environ: WSGIEnvironment) -> Response:
-        if project != self._config.project.name or number not in self._held:
-            return _error(
-                HTTPStatus.NOT_FOUND, "This host does not hold that shard of that project."
-            )
+    def _search_shards(self, project: str, only: str | None, environ: WSGIEnvironment) -> Response:
+        """The shards are listed in the query string, unless the path names the `only` one."""
+        listed = only or environ.get("QUERY_STRING", "")
+        if project != self._config.project.name or not re.fullmatch(
+            r"([0-9]{1,9},)+", f"{listed},"
+        ):
+            return _error(HTTPStatus.NOT_FOUND, "This host holds no such shards of that project.")
         request = remote.decode_request(environ["wsgi.input"].read())
         if request.limit > (most := parameters.MAX_OFFSET + parameters.MAX_LIMIT):
             raise SearchError(f"With a remote shard, offset + limit must be at most {most:,}.")
-        page = self._held[number].search(request, query_embedder(self._config, request))
-        return Response(HTTPStatus.OK, remote.encode(page), remote.CONTENT_TYPE)
+        shards = sorted(set(map(int, listed.split(","))))
+        answers = self._held.search(shards, request, query_embedder(self._config, request))
+        if not only:
+            return Response(HTTPStatus.OK, remote.encode_answers(answers), remote.CONTENT_TYPE)
+        if isinstance(page := answers[int(only)], str):
+            raise StorageError(page)
+        return Response(HTTPStatus.OK, remote.encode_single(page), remote.CONTENT_TYPE)

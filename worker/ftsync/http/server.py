@@ -2,22 +2,51 @@
 
 import ipaddress
 import logging
+import resource
 import socket
 import threading
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Sequence, Sized
 from contextlib import closing, contextmanager
 from typing import Any
 
 from waitress import wasyncore
 from waitress.server import create_server
+from waitress.task import ThreadedTaskDispatcher
 
 from ftsync.config import Config
 from ftsync.http.app import App
 from ftsync_producers.errors import ConfigError
 from ftsync_producers.project import Shard
 
-THREADS = 8
+# By how the path begins. Each kind of request has threads of its own, so that health never waits
+# behind searches, and two hosts that search each other never hold all of each other's threads.
+THREADS = {"/search/": 8, "/shards/": 8, "": 2}
+MAX_CONNECTIONS = 2000
+IDLE_CONNECTION_SECONDS = 30
 MAX_REQUEST_BYTES = 64 * 1024
+
+
+class _Dispatcher:
+    """In place of Waitress's one pool of threads."""
+
+    def __init__(self, channels: Sized, max_connections: int) -> None:
+        self._channels = channels
+        self._max_connections = max_connections
+        self._pools = {prefix: ThreadedTaskDispatcher() for prefix in THREADS}
+        for prefix, pool in self._pools.items():
+            pool.set_thread_count(THREADS[prefix])
+
+    def add_task(self, channel: Any) -> None:
+        request = channel.requests[0]
+        # At its limit Waitress accepts nobody, so idle connections must never fill it.
+        if len(self._channels) > self._max_connections // 2:
+            request.headers["CONNECTION"] = "close"
+        path = getattr(request, "path", "")  # a malformed request has none
+        next(p for prefix, p in self._pools.items() if path.startswith(prefix)).add_task(channel)
+
+    def shutdown(self) -> None:
+        for pool in self._pools.values():
+            pool.shutdown()
 
 
 @contextmanager
@@ -31,11 +60,15 @@ def serving(
         loopback = ipaddress.ip_address(host).is_loopback
         with closing(App(config, shards, loopback=loopback, expect_workers=expect_workers)) as app:
             channels: dict[int, Any] = {}
+            max_connections = _connection_limit()
+            dispatcher: Any = _Dispatcher(channels, max_connections)
             server: Any = create_server(
                 app,
                 channels,
                 sockets=[listener],
-                threads=THREADS,
+                _dispatcher=dispatcher,
+                connection_limit=max_connections,
+                channel_timeout=IDLE_CONNECTION_SECONDS,
                 ident="ftsync",
                 asyncore_use_poll=True,
                 max_request_header_size=MAX_REQUEST_BYTES,
@@ -46,9 +79,19 @@ def serving(
             try:
                 yield f"http://{f'[{host}]' if ':' in host else host}:{port}"
             finally:
-                server.task_dispatcher.shutdown()
+                dispatcher.shutdown()
                 server.trigger.pull_trigger(lambda: wasyncore.close_all(channels))
                 thread.join()
+
+
+def _connection_limit() -> int:
+    """Half of the files that this process may open, which leaves the rest for the shards."""
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    if 0 <= soft < (wanted := 2 * MAX_CONNECTIONS):
+        soft = wanted if hard == resource.RLIM_INFINITY else min(wanted, hard)
+        resource.setrlimit(resource.RLIMIT_NOFILE, (soft, hard))
+        return soft // 2
+    return MAX_CONNECTIONS
 
 
 def _bind(listen: str) -> socket.socket:

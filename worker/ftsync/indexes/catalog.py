@@ -11,7 +11,7 @@ from ftsync.indexes.fts import FtsStore
 from ftsync.indexes.localized import LocalizedStore
 from ftsync.indexes.store import Store
 from ftsync.indexes.vector import VectorStore
-from ftsync.storage.damage import decoding
+from ftsync.storage.damage import decoding, error_code
 
 
 @dataclass(frozen=True)
@@ -29,6 +29,17 @@ class Generation:
     @property
     def name(self) -> str:
         return self.definition.name
+
+    def damage(self) -> str | None:
+        """Why its own tables cannot be read, as when one has been dropped."""
+        try:
+            self.entities.by_id([0])
+            self.store.read([0])
+        except sqlite3.OperationalError as error:
+            if error_code(error) != sqlite3.SQLITE_ERROR:
+                raise
+            return f"its tables are damaged ({error}). Run `ftsync rebuild {self.name}`."
+        return None
 
 
 def generations(db: sqlite3.Connection) -> list[Generation]:

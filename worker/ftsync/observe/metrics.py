@@ -18,6 +18,7 @@ from prometheus_client.core import (
 from prometheus_client.registry import Collector
 from prometheus_client.utils import floatToGoString
 
+from ftsync import health
 from ftsync.observe.status import IndexStatus, ShardStatus, Status
 from ftsync.storage.counters import SECONDS_BUCKETS, SIZE_BUCKETS, SUM
 
@@ -25,25 +26,25 @@ OUTCOMES = ("written", "unchanged", "deleted", "failed")
 STAGES = ("publish", "queued", "recompute", "embed", "total")
 CAUSES = (
     *("untraceable", "thin_event", "cascade", "bad_link", "coarse", "unwatched", "schema_change"),
-    *("outbox_gap", "broken_history", "stream_reset", "schedule"),
+    *("outbox_gap", "broken_history", "stream_reset", "schedule", "malformed", "sqlite_version"),
 )
 
 _SHARD_GAUGES: dict[str, tuple[str, Callable[[ShardStatus], float | None]]] = {
     "shard_up": ("1 if the shard's source and index file can be read.", lambda s: not s.error),
     "lag_seconds": (
         "Age of the oldest committed change that is not yet searchable.",
-        lambda s: s.lag_seconds,
+        lambda s: s.health.lag_seconds,
     ),
     "pending_events": (
         "Events committed or enqueued, and not yet applied.",
-        lambda s: s.pending_events,
+        lambda s: s.health.pending_events,
     ),
     "pending_entities": (
         "Entities put off to the bulk and embed queues.",
         lambda s: s.pending_entities,
     ),
     "failed_events": ("Malformed events that are set aside.", lambda s: s.failed_events),
-    "outbox_rows": ("Rows in the source's outbox.", lambda s: s.outbox_rows),
+    "outbox_rows": ("Rows in the source's outbox.", lambda s: s.health.outbox_rows),
     "workers": ("Live workers that serve the shard.", lambda s: s.workers),
 }
 _INDEX_GAUGES: dict[str, tuple[str, Callable[[IndexStatus], float]]] = {
@@ -119,7 +120,9 @@ def _gauges(status: Status) -> Iterator[Metric]:
     gauge, shards = partial(_family, GaugeMetricFamily), status.shards
     versions = status.project, version("ftsync"), platform.python_version(), sqlite3.sqlite_version
     yield gauge("build_info", "Always 1.", "name version python sqlite", [(versions, 1)])
-    yield gauge("redis_up", "1 if Redis answers.", "", [((), status.redis_reachable)])
+    yield gauge(
+        "redis_up", "1 if Redis answers and accepts writes.", "", [((), status.redis_reachable)]
+    )
     for name, (meaning, of_shard) in _SHARD_GAUGES.items():
         yield gauge(name, meaning, "shard", [([s.shard], of_shard(s)) for s in shards])
     for name, (meaning, of_index) in _INDEX_GAUGES.items():
@@ -129,6 +132,12 @@ def _gauges(status: Status) -> Iterator[Metric]:
             "shard index",
             [([s.shard, i.name], of_index(i)) for s in shards for i in s.indexes],
         )
+    behind = [
+        ([s.shard, cause], any(problem.cause == cause for problem in s.health.problems))
+        for s in shards
+        for cause in health.CAUSES
+    ]
+    yield gauge("behind", "1 while an index may be behind for this cause.", "shard cause", behind)
     depths = [([s.shard, kind], depth) for s in shards for kind, depth in s.queues.items()]
     yield gauge("queue_jobs", "Jobs waiting in each RQ queue.", "shard queue", depths)
     sizes = [([s.shard, file], size) for s in shards for file, size in asdict(s.sizes).items()]

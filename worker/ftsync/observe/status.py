@@ -2,28 +2,27 @@
 
 import sqlite3
 from collections.abc import Sequence
-from contextlib import closing
+from contextlib import closing, suppress
 from dataclasses import dataclass, field
 
-from redis import AuthenticationError, Redis, RedisError, ResponseError
+from redis import ReadOnlyError, Redis, RedisError
 from rq import Worker
 
 from ftsync.config import Config
+from ftsync.health import Health, check
 from ftsync.indexes import catalog
 from ftsync.indexes.definition import unapplied
 from ftsync.indexes.localized import LocalizedStore
 from ftsync.queue import streams
 from ftsync.queue.queues import QUEUE_KINDS, queue
 from ftsync.storage import counters, failures
-from ftsync.storage.connections import open_index, open_source, snapshot, source_errors
+from ftsync.storage.connections import open_index, snapshot
 from ftsync.storage.coverage import coverage
-from ftsync.storage.damage import reason
 from ftsync.storage.sizes import Sizes, sizes
-from ftsync_producers import broker, outbox
+from ftsync_producers import broker
 from ftsync_producers.capture.mode import coarse_reason
-from ftsync_producers.database import has_table
 from ftsync_producers.errors import StorageError
-from ftsync_producers.progress import SyncState, now_ms
+from ftsync_producers.progress import SyncState
 from ftsync_producers.project import Shard
 
 # Direct events are counted by reading them, so a longer backlog is reported as this.
@@ -52,12 +51,9 @@ class IndexStatus:
 class ShardStatus:
     shard: int
     sizes: Sizes
-    error: str | None = None
-    lag_seconds: float | None = None
-    pending_events: int = 0
+    health: Health
     pending_entities: int = 0
     reconciling: bool = False
-    outbox_rows: int = 0
     events: int = 0
     failed_events: int = 0
     workers: int | None = None
@@ -66,6 +62,14 @@ class ShardStatus:
     unapplied: list[str] = field(default_factory=list)
     counts: counters.Counts = field(default_factory=dict)
     stream_cursor: str = streams.START
+
+    @property
+    def error(self) -> str | None:
+        """Why its files cannot be used as they are."""
+        found = (
+            p for p in self.health.problems if p.cause in ("unreadable", "damaged", "no_outbox")
+        )
+        return next((problem.detail or problem.summary for problem in found), None)
 
 
 @dataclass(frozen=True)
@@ -79,13 +83,14 @@ class Status:
 
 
 def read_status(config: Config, shards: Sequence[Shard], redis: Redis) -> Status:
-    statuses = [_read_shard(config, shard) for shard in shards]
+    statuses = [_read_shard(config, shard.current()) for shard in shards]
     problem = None
     try:
+        _probe(redis, config)
         for status in statuses:
             _add_redis(config, status, redis)
     except RedisError as error:
-        problem = _redis_problem(error)
+        problem = broker.explain(error)
         if config.project.redis_url is None:  # the embedded server runs whenever a supervisor does
             for status in statuses:
                 status.workers = 0
@@ -94,31 +99,24 @@ def read_status(config: Config, shards: Sequence[Shard], redis: Redis) -> Status
     return Status(config.project.name, address, not problem, problem, capture, statuses)
 
 
-def _redis_problem(error: RedisError) -> str:
-    """In our own words, since those of a mistyped URL's error can hold part of its password."""
-    if isinstance(error, AuthenticationError):
-        return "it refuses the password"
-    return str(error) if isinstance(error, ResponseError) else "not reachable"
+def _probe(redis: Redis, config: Config) -> None:
+    try:
+        broker.probe(redis, config.project)
+    except ReadOnlyError:  # the connection may have outlasted a failover
+        broker.reconnect(redis)
+        broker.probe(redis, config.project)
 
 
 def _read_shard(config: Config, shard: Shard) -> ShardStatus:
-    status, position = ShardStatus(shard.number, sizes(shard)), None
-    try:
-        with closing(open_index(shard)) as db, snapshot(db):
-            position = _add_index_file(status, db)
-            status.unapplied = unapplied(catalog.definitions(db), config)
-    except (StorageError, sqlite3.Error) as error:
-        where = "" if isinstance(error, StorageError) else f"{shard.index_file}: "
-        status.error = f"{where}{reason(error)}"
-    try:
-        with closing(open_source(shard)) as source, source_errors(shard), snapshot(source):
-            _add_outbox(status, source, shard, position)
-    except StorageError as error:
-        status.error = str(error)
+    status = ShardStatus(shard.number, sizes(shard), check(config, shard))
+    # Why the file cannot be read is among the shard's problems.
+    with suppress(StorageError, sqlite3.Error), closing(open_index(shard)) as db, snapshot(db):
+        _add_index_file(status, db)
+        status.unapplied = unapplied(catalog.definitions(db), config)
     return status
 
 
-def _add_index_file(status: ShardStatus, db: sqlite3.Connection) -> outbox.Position:
+def _add_index_file(status: ShardStatus, db: sqlite3.Connection) -> None:
     state, generations = SyncState.read(db), catalog.generations(db)
     failed = dict(
         db.execute(
@@ -154,26 +152,6 @@ def _add_index_file(status: ShardStatus, db: sqlite3.Connection) -> outbox.Posit
     status.reconciling = bool(status.reconciling)
     status.counts, status.stream_cursor = counters.read(db), state.stream_cursor
     status.events = int(status.counts.get(("events", ()), 0))
-    _lag_from(status, db.execute("SELECT oldest FROM backlog_span").fetchone()[0])
-    return state.position
-
-
-def _add_outbox(
-    status: ShardStatus, source: sqlite3.Connection, shard: Shard, position: outbox.Position | None
-) -> None:
-    if not has_table(source, outbox.TABLE):
-        raise StorageError(f"{shard.source}: has no outbox. Run `ftsync apply`.")
-    first = source.execute(f"SELECT coalesce(min(id), 1) FROM {outbox.TABLE}").fetchone()[0]
-    last = outbox.head(source).id
-    # A watermark that has been trimmed away since the index file was read has only moved on.
-    trusted = position and (position.id < first or outbox.holds(source, position))
-    applied = max(position.id if position and trusted else 0, first - 1)
-    status.outbox_rows, status.pending_events = last - first + 1, last - applied
-    waiting = source.execute(
-        f"SELECT CAST(created_at AS INTEGER) FROM {outbox.TABLE} WHERE id > ? ORDER BY id LIMIT 1",
-        (applied,),
-    ).fetchone()
-    _lag_from(status, waiting and waiting[0])
 
 
 def _add_redis(config: Config, status: ShardStatus, redis: Redis) -> None:
@@ -184,10 +162,5 @@ def _add_redis(config: Config, status: ShardStatus, redis: Redis) -> None:
     if direct := streams.direct_events(
         redis, config.project, status.shard, status.stream_cursor, MAX_DIRECT_COUNTED
     ):
-        status.pending_events += len(direct)
-        _lag_from(status, broker.stream_order(direct[0].id)[0])
-
-
-def _lag_from(status: ShardStatus, committed_at: int | None) -> None:
-    age = 0.0 if committed_at is None else max(now_ms() - committed_at, 1) / 1000
-    status.lag_seconds = max(status.lag_seconds or 0.0, age)
+        status.health.pending_events += len(direct)
+        status.health.add_waiting(broker.stream_order(direct[0].id)[0])

@@ -41,8 +41,6 @@ def read(schema: Schema, sql: str) -> Iterator[Lineage]:
     """Yield one reading for each combination of UNION branches. Raises UntraceableError."""
     pending: list[tuple[int, ...]] = [()]
     for _ in range(MAX_READINGS):
-        if not pending:
-            return
         reader = _Reader(schema, pending.pop(), pending)
         try:
             result = reader.query(_parse(sql), None, {})
@@ -53,6 +51,8 @@ def read(schema: Schema, sql: str) -> Iterator[Lineage]:
             raise UntraceableError("the planner cannot resolve one of its names") from error
         reader.lineage.outputs = [term for _, term in result.columns]
         yield reader.lineage
+        if not pending:
+            return
     raise UntraceableError(f"its UNIONs combine in more than {MAX_READINGS} ways")
 
 

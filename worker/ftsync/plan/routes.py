@@ -5,6 +5,7 @@ import heapq
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from itertools import count
 
 from ftsync.plan.lineage import Cell, Lineage, Link, Occurrence, Term
@@ -24,7 +25,11 @@ class Images:
 
     name: str
     create: str
-    columns: tuple[str, ...]
+    stored: tuple[Column, ...]
+
+    @cached_property
+    def columns(self) -> tuple[str, ...]:
+        return tuple(column.name for column in self.stored)
 
 
 @dataclass(frozen=True)
@@ -127,7 +132,7 @@ def images_for(columns: Sequence[Column], table: Table | None = None) -> Images:
     )
     name = f"temp._ftsync_{hashlib.sha256(definitions.encode()).hexdigest()[:16]}"
     create = f"CREATE TABLE IF NOT EXISTS {name} ({definitions})"
-    return Images(name, create, tuple(column.name for column in stored))
+    return Images(name, create, tuple(stored))
 
 
 def _route(start: Occurrence, hops: tuple[Hop, ...], root: Root) -> Route:

@@ -23,6 +23,8 @@ class Column:
     """The expression of a VIRTUAL generated column, which no row stores."""
     inputs: tuple[str, ...] = ()
     """The columns that a generated column is computed from."""
+    declared: str = ""
+    """Its type as the table spells it, in upper case."""
 
 
 @dataclass(frozen=True)
@@ -142,6 +144,7 @@ class Schema:
                 bool(not_null),
                 formula if hidden == _VIRTUAL else None,
                 tuple(n for n in names if n in mentioned and n != folded),
+                declared.upper(),
             )
         primary_key = tuple(fold_name(r[0]) for r in sorted(rows, key=lambda r: r[3]) if r[3])
         indexes = self.db.execute(

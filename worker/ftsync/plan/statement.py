@@ -8,15 +8,13 @@ from dataclasses import dataclass
 
 from ftsync.errors import QueryError
 from ftsync.plan.schema import Column, Schema, collation_of
+from ftsync.plan.volatile import refuse_volatile
 from ftsync_producers.settings import suggestion
-from ftsync_producers.sqltext import affinity_of, fold_name, split_statements, tokens, unquote
+from ftsync_producers.sqltext import affinity_of, fold_name, split_statements, tokens
 
 MAX_QUERY_CHARACTERS = 100_000
 ROW_FUNCTIONS = ("json_each", "json_tree", "jsonb_each", "jsonb_tree")
 
-_DETERMINISTIC = 0x800
-_DATE_FUNCTIONS = {"date", "time", "datetime", "julianday", "unixepoch", "strftime", "timediff"}
-_CLOCK_ARGUMENTS = {"now", "localtime", "utc", "subsec", "subsecond"}
 _ORDER_SENSITIVE_OPCODES = {"AggStep", "DecrJumpZero"}
 _UNSEEN = "a virtual or internal table whose changes cannot be seen. Select from ordinary ones."
 _NOT_A_SELECT = "the query must be one read-only SELECT"
@@ -64,8 +62,7 @@ def inspect(schema: Schema, query: str) -> Statement:
     tables = [schema.table(name) for name in reads]
     reads_rowid = any(reads[table.name] - table.columns.keys() for table in tables)
     _add_opened_tables(schema, program, reads)
-    texts = [sql, *(schema.views[view] for view in views)]
-    _refuse_volatile(schema, functions, texts, set().union(*reads.values()))
+    refuse_volatile(schema, sql, views, functions, reads)
     columns = tuple(column[0] for column in found)
     for name in columns:
         twin = re.fullmatch(r"(.*):\d+", name)
@@ -139,58 +136,6 @@ def _add_opened_tables(
                     # With no ORDER BY, group_concat and LIMIT follow the order of what is scanned.
                     read.update(filter(None, schema.index_columns(btree)))
                     read.update([table.rowid.name] if table.rowid else table.primary_key)
-
-
-def _refuse_volatile(
-    schema: Schema, functions: set[str], texts: list[str], columns: set[str]
-) -> None:
-    volatile = schema.db.execute(
-        "SELECT name FROM pragma_function_list WHERE type = 's' AND NOT flags & ?",
-        (_DETERMINISTIC,),
-    )
-    culprits = sorted(functions.intersection(name for (name,) in volatile))
-    culprits += [name for text in texts if (name := _reads_clock(text, columns))]
-    if any(map(_selects_now, texts)):
-        culprits += sorted(functions & _DATE_FUNCTIONS)
-    if culprits:
-        raise QueryError(
-            f"the query uses {culprits[0]}(), whose result depends on the clock, chance or the "
-            "machine, so the index would go stale with no write. Store the value in a column."
-        )
-
-
-def _selects_now(sql: str) -> bool:
-    """Whether a subquery makes a column of 'now', which a date function may then be given."""
-    words = " ".join(token[0].lower() for token in tokens(sql))
-    return bool(re.search(r"(\( select|values \() 'now'|, 'now' as ", words))
-
-
-def _reads_clock(sql: str, columns: set[str]) -> str | None:
-    """The name of a date function that is given 'now', a time zone, or no time at all."""
-    calls: list[tuple[str, list[str]]] = []
-    previous = ""
-    for token in tokens(sql):
-        text = token[0].lower()
-        if text == "(":
-            calls.append((previous, []))
-        elif text == ")" and calls:
-            name, inside = calls.pop()
-            if name in _DATE_FUNCTIONS:
-                # SQLite takes a double-quoted word for text unless it names a column.
-                words = {t[1:-1] for t in inside if t[0] == '"'} - columns
-                words |= {t[1:-1] for t in inside if t[0] == "'"}
-                # As a modifier after a time, 'subsec' only adds precision.
-                clock = _CLOCK_ARGUMENTS.intersection(words) - (
-                    {"subsec", "subsecond"} if len(inside) > 1 else set()
-                )
-                if clock or not inside or (name == "strftime" and "," not in inside):
-                    return name
-            if calls:
-                calls[-1][1].extend([*(t for t in inside if t != ","), ")"])
-        elif calls:
-            calls[-1][1].append(text)
-        previous = unquote(text)
-    return None
 
 
 def _explain_error(schema: Schema, message: str) -> str:

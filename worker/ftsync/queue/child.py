@@ -47,9 +47,6 @@ def main() -> int:
     except FtsyncError as error:
         logs.log.error("%s", error)
         return EXIT_REFUSED
-    if orders.burst and not worker.caught_up:
-        logs.log.error("The burst ended with work left: a shard is stalled, or RQ is suspended.")
-        return EXIT_STALLED
     return 0
 
 

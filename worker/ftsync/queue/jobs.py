@@ -9,7 +9,9 @@ from typing import Literal
 
 from redis import Redis, RedisError
 
+from ftsync import health
 from ftsync.config import Config
+from ftsync.health import Problem
 from ftsync.queue import streams
 from ftsync.storage.damage import MissingIndexError, is_lost
 from ftsync.storage.locks import locked
@@ -18,6 +20,8 @@ from ftsync.sync.catch_up import BETWEEN_SLICES_SECONDS
 from ftsync.sync.embedding import embed_next
 from ftsync.sync.intake import Delivery
 from ftsync.sync.shard import Due, ShardSync
+from ftsync_producers import broker, faults
+from ftsync_producers.database import inode
 from ftsync_producers.errors import FtsyncError
 from ftsync_producers.project import Shard
 
@@ -49,6 +53,7 @@ class Jobs:
         """For each shard that is failing: how many times in a row, and when to try again."""
         self._stopping = stopping
         self._last_edit = 0.0
+        self._reported: dict[int, set[tuple[str | None, str]]] = {}
 
     @property
     def redis_works(self) -> bool:
@@ -103,7 +108,9 @@ class Jobs:
     def redis_failed(self, error: RedisError) -> None:
         """The worker's next heartbeat that gets through puts Redis back in use."""
         if self.redis_works:
-            log.error("Redis cannot be used (%s). Syncing from the outbox meanwhile.", error)
+            why = broker.explain(error)
+            log.error("Redis cannot be used: %s. Syncing from the outbox meanwhile.", why)
+        broker.reconnect(self.redis)
         self.redis_state = "full" if "maxmemory" in str(error) else "down"
 
     @contextmanager
@@ -122,10 +129,25 @@ class Jobs:
         except Exception as error:
             where = f"{sync.shard.index_file}: " if isinstance(error, sqlite3.Error) else ""
             expected = isinstance(error, FtsyncError | sqlite3.Error | OSError)
-            message = "Shard %d is stalled, and will be retried: %s%s"
-            log.error(message, shard, where, error, exc_info=not expected)
+            why = f"{where}{error}" if expected else repr(error)
+            log.error(
+                "Shard %d is stalled, and will be retried: %s", shard, why, exc_info=not expected
+            )
+            faults.record(sync.shard, "stalled", why, inode(sync.shard.index_file))
             sync.close()
             self._count_fault(shard, RETRY_SECONDS)
+
+    def report(self, shard: int) -> list[Problem]:
+        """Log the shard's problems that are new since the last call, and return them all."""
+        problems = health.check(self.config, self.syncs[shard].shard).problems
+        before, self._reported[shard] = self._reported.get(shard, set()), set()
+        for problem in problems:
+            self._reported[shard].add(subject := (problem.index, problem.cause))
+            if subject not in before:
+                log.log(logging.ERROR if problem.is_lasting else logging.WARNING, "%s", problem)
+        if before and not problems:
+            log.info("Shard %d is healthy again.", shard)
+        return problems
 
     def is_resting(self, shard: int) -> bool:
         return shard in self.faults and self.faults[shard][1] > time.monotonic()

@@ -52,6 +52,7 @@ class Claim:
         self._since: Any = ""
 
     def renew(self) -> None:
+        self._shard = self._shard.current()
         # The identity changes if the index file's companions are deleted and made again.
         if self._identity is None or lock_file(self._shard, "setup").exists():
             with suppress(StorageError, OSError):  # the shard's own jobs report it

@@ -18,9 +18,9 @@ from ftsync.indexes import catalog
 from ftsync.indexes.definition import Definition, unapplied
 from ftsync.queue.child import EXIT_REFUSED, Orders
 from ftsync.queue.embedded import EmbeddedServer
-from ftsync.storage.connections import open_index
-from ftsync_producers import broker, outbox
-from ftsync_producers.database import has_table, open_existing
+from ftsync.storage.connections import open_index, open_source, source_errors
+from ftsync_producers import access, broker, outbox
+from ftsync_producers.database import has_table
 from ftsync_producers.errors import FtsyncError, StorageError
 from ftsync_producers.project import Shard
 
@@ -63,6 +63,8 @@ class Supervisor:
         burst: bool = False,
         log_format: str = "text",
     ) -> None:
+        for shard in shards:
+            access.protect(shard.source)
         if not any(shard.index_file.exists() or _has_outbox(shard) for shard in shards):
             raise StorageError(
                 f"{config.project.path}: has not been applied here. Run `ftsync apply` first."
@@ -147,11 +149,11 @@ class Supervisor:
 
 def _applied(shard: Shard) -> list[Definition]:
     """Nothing, for a file that cannot be read: the workers deal with that."""
-    with suppress(FtsyncError, sqlite3.Error), closing(open_index(shard)) as db:
+    with suppress(FtsyncError, sqlite3.Error), closing(open_index(shard.current())) as db:
         return catalog.definitions(db)
     return []
 
 
 def _has_outbox(shard: Shard) -> bool:
-    with closing(open_existing(shard.source)) as source:
+    with closing(open_source(shard)) as source, source_errors(shard):
         return has_table(source, outbox.TABLE)

@@ -15,6 +15,7 @@ from rq.utils import now
 from rq.worker_registration import register
 
 from ftsync.config import Config, load_config
+from ftsync.health import Problem
 from ftsync.queue import dispatch
 from ftsync.queue.dispatch import Need
 from ftsync.queue.jobs import Jobs
@@ -32,7 +33,11 @@ SHARED_POLL_SECONDS = 0.05
 HEARTBEAT_SECONDS = 2
 # A killed worker is out of `rq info` and the metrics after this.
 PRESENCE_SECONDS = 8
+# Opening a shard's files afresh costs milliseconds, so its health is logged only this often.
+REPORT_SECONDS = 2.0
 FAILED_JOB_SECONDS = 60
+# A job's hash outlives a killed worker by this much. A job that runs for longer only loses its record.
+JOB_HASH_SECONDS = 600
 # A burst gives up on a shard that fails this many times in a row.
 BURST_ATTEMPTS = 4
 
@@ -70,19 +75,25 @@ class Worker(SimpleWorker):
             _JOB_PREFIX + name: getattr(self._jobs, name)
             for name in ("drain", "bulk", "embed", "maintain")
         }
-        self.caught_up = False
-        """Whether a burst ended because no work was left."""
+        self._left_behind = False
+        self._reported_at = time.monotonic()
         self._claims = [Claim(redis, config.project, shard) for shard in shards]
         self._leaving = threading.Event()
         self._presence = threading.Thread(target=self._stay_present, daemon=True)
         self._refusal: ConfigError | None = None
 
     def work(self, *arguments: Any, **keywords: Any) -> bool:
-        """Raises ConfigError if another database has this project's name on Redis."""
+        """Raises ConfigError if another database has this project's name on Redis.
+
+        A burst that leaves an index behind exits with status 1, which RQ has no other way to give.
+        """
         keywords["with_scheduler"] = False
         worked = super().work(*arguments, **keywords)
         if self._refusal:
             raise self._refusal
+        if self._left_behind:
+            log.error("The burst ended with an index behind, or with RQ suspended.")
+            raise SystemExit(1)
         return worked
 
     def dequeue_job_and_maintain_ttl(
@@ -91,6 +102,8 @@ class Worker(SimpleWorker):
         """Jobs are enqueued in rounds, one for each shard in need, so that none is starved."""
         burst, idle_since = timeout is None, time.monotonic()
         while not self._stop_requested:
+            if time.monotonic() - self._reported_at > REPORT_SECONDS:
+                self._report()
             if dequeued := self._dequeue():
                 return dequeued
             found = dispatch.survey(self._jobs, self._served)
@@ -101,7 +114,8 @@ class Worker(SimpleWorker):
             if found.needs:
                 continue
             if burst and not found.busy_elsewhere and not retrying:
-                self.caught_up = not self._jobs.faults
+                lasting = any(problem.is_lasting for problem in self._report())
+                self._left_behind = lasting or bool(self._jobs.faults)
                 return None
             if max_idle_time is not None and time.monotonic() - idle_since > max_idle_time:
                 return None
@@ -121,6 +135,10 @@ class Worker(SimpleWorker):
             self._jobs.redis_failed(error)
         else:
             log.error("Rejected job %s, which is not one of ftsync's own: %r", job.id, error)
+
+    def _report(self) -> list[Problem]:
+        self._reported_at = time.monotonic()
+        return [problem for shard in self._jobs.syncs for problem in self._jobs.report(shard)]
 
     def _dequeue(self) -> tuple[Job, Queue] | None:
         if self._jobs.redis_works:
@@ -143,6 +161,7 @@ class Worker(SimpleWorker):
                     _JOB_PREFIX + need.function,
                     args=(need.shard,),
                     timeout=-1,  # a slice ends itself, and a slow query must be allowed to finish
+                    ttl=JOB_HASH_SECONDS,
                     result_ttl=0,
                     failure_ttl=FAILED_JOB_SECONDS,
                 )
@@ -177,6 +196,10 @@ class Worker(SimpleWorker):
         self._announce()
         self._presence.start()
 
+    def prepare_job_execution(self, job: Job, *arguments: Any, **keywords: Any) -> None:
+        super().prepare_job_execution(job, *arguments, **keywords)
+        self.connection.expire(job.key, JOB_HASH_SECONDS)  # which RQ has just taken away
+
     def heartbeat(self, timeout: int | None = None, pipeline: Any = None) -> None:
         if pipeline is not None:
             super().heartbeat(PRESENCE_SECONDS, pipeline)
@@ -189,7 +212,11 @@ class Worker(SimpleWorker):
             self._if_redis_works(partial(super().set_state, state))
 
     def check_for_suspension(self, burst: bool) -> None:
-        self._if_redis_works(partial(super().check_for_suspension, burst))
+        try:
+            self._if_redis_works(partial(super().check_for_suspension, burst))
+        except StopRequested:
+            self._left_behind = burst
+            raise
 
     def run_maintenance_tasks(self) -> None:
         self._if_redis_works(super().run_maintenance_tasks)

@@ -39,10 +39,12 @@ def fuse(
             hits.setdefault(entity, hit)
     best = sorted(scores, key=lambda entity: -scores[entity])[request.offset :][: request.limit]
     unavailable = list({gap["shard"]: gap for page in pages for gap in page.unavailable}.values())
+    problems = list({p["message"]: p for page in pages for p in page.problems}.values())
     return Page(
         len(scores),
         [replace(hits[entity], score=scores[entity]) for entity in best],
         bool(unavailable),
         unavailable,
-        any(page.degraded for page in pages),
+        bool(problems),
+        problems,
     )

@@ -11,7 +11,7 @@ from ftsync.indexes.definition import Definition
 from ftsync.indexes.store import Record
 from ftsync.search.results import Request
 from ftsync.storage.connections import open_source, source_errors
-from ftsync.storage.pending import batched
+from ftsync.storage.meter import MAX_BATCH_BYTES
 from ftsync.text.folding import fold
 from ftsync.text.words import BREAK, stems, words
 from ftsync_producers.project import Shard
@@ -32,10 +32,7 @@ def index_of_candidates(
         generation = catalog.assemble(db, 1, True, True, definition)
         generation.entities.create()
         generation.store.create()
-        for batch in batched(
-            _candidates(shard, generation, _hints(definition, request)), BATCH_SIZE
-        ):
-            documents = {key: (attributes, record) for key, attributes, record in batch}
+        for documents in _candidates(shard, generation, _hints(definition, request)):
             known = generation.entities.find(list(documents))
             ids = generation.entities.add(
                 {k: a for k, (a, _) in documents.items() if k not in known}
@@ -66,13 +63,16 @@ def _hints(definition: Definition, request: Request) -> list[set[str]]:
 
 def _candidates(
     shard: Shard, generation: Generation, hints: Sequence[set[str]]
-) -> Iterator[tuple[Key, list[Value], Record]]:
+) -> Iterator[dict[Key, tuple[list[Value], Record]]]:
+    """In batches: the unindexed columns and the record of each key."""
     definition, width = generation.definition, len(generation.definition.key)
     columns = ", ".join(
         f"q.{quote(name)}" for name in (*(k.name for k in definition.key), *definition.fields)
     )
     query = next(split_statements(definition.spec.query))
     unindexed = [width + definition.fields.index(name) for name in definition.unindexed]
+    batch: dict[Key, tuple[list[Value], Record]] = {}
+    size = 0
     with closing(open_source(shard)) as source, source_errors(shard):
         source.text_factory = lambda data: data.decode(errors="replace")
         for row in source.execute(f"SELECT {columns} FROM (\n{query}\n) AS q"):
@@ -80,8 +80,12 @@ def _candidates(
                 # Translations are JSON, which may spell any letter as an escape.
                 text = fold(" ".join(map(str, row[width:])))
                 if "\\" in text or all(any(hint in text for hint in either) for either in hints):
-                    yield (
-                        row[:width],
-                        [row[n] for n in unindexed],
-                        generation.store.prepare(row[width:]),
+                    record = generation.store.prepare(row[width:])
+                    batch[row[:width]], size = (
+                        ([row[n] for n in unindexed], record),
+                        size + len(text),
                     )
+            if len(batch) >= BATCH_SIZE or size >= MAX_BATCH_BYTES:
+                yield batch
+                batch, size = {}, 0
+    yield batch

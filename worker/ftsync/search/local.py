@@ -1,13 +1,16 @@
 """Searching a shard whose files are on this host."""
 
 import sqlite3
+import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
+from ftsync import health
 from ftsync.config import Config, IndexSpec
 from ftsync.errors import SearchError
+from ftsync.health import Problem
 from ftsync.indexes import catalog
 from ftsync.indexes.catalog import Generation
 from ftsync.indexes.fts import FtsStore
@@ -17,8 +20,10 @@ from ftsync.search import fts, interim, localized
 from ftsync.search.results import NO_HITS, Request, ShardPage
 from ftsync.storage.connections import open_index, snapshot
 from ftsync.storage.coverage import coverage
-from ftsync.storage.damage import error_code, reason
+from ftsync.storage.damage import error_code, is_corruption, reason
 from ftsync.storage.followed import FollowedFile
+from ftsync_producers import faults
+from ftsync_producers.database import inode
 from ftsync_producers.errors import StorageError
 from ftsync_producers.project import Shard
 
@@ -27,11 +32,15 @@ if TYPE_CHECKING:
 
 EmbedQuery = Callable[[IndexSpec], bytes]
 
+# A shard that is found healthy is taken to stay so for this long. Each index is asked every time.
+HEALTHY_SECONDS = 0.25
+
 
 class _Reader:
     """A connection, and the live generations as it last saw them."""
 
     def __init__(self, shard: Shard) -> None:
+        self.shard = shard
         self.file = FollowedFile(shard.index_file, lambda: open_index(shard))
         self._seen: object = None
         self._live: dict[str, Generation] = {}
@@ -45,24 +54,27 @@ class _Reader:
 class LocalShard:
     """Safe across threads: each search borrows a connection, and holds no snapshot afterwards."""
 
-    def __init__(self, config: Config, shard: Shard) -> None:
+    def __init__(self, config: Config, shard: Shard, *, open_the_source: bool) -> None:
         self._config = config
         self._shard = shard
+        self._open_the_source = open_the_source
         self._idle: list[_Reader] = []
         self._matrices: dict[str, Matrix] = {}
+        self._healthy_until = 0.0
 
     def search(self, request: Request, embed_query: EmbedQuery) -> ShardPage:
-        with self._snapshot(request.index) as (db, generation, _):
-            threshold = self._config.settings.coverage_threshold
-            degraded = not generation.ready and coverage(db, generation.id) < threshold
-            if not isinstance(generation.store, VectorStore) and not degraded:
-                return self._search_text(db, generation, request)
-        if isinstance(generation.store, VectorStore):
-            return replace(
-                self._search_vectors(generation, request, embed_query), degraded=degraded
-            )
-        with interim.index_of_candidates(self._shard, generation.definition, request) as candidates:
-            return replace(self._search_text(*candidates, request), degraded=True)
+        try:
+            return self._search(request, embed_query)
+        except sqlite3.Error:
+            self.close()  # the file may only have changed under these connections
+        file = inode(self._shard.index_file)
+        try:
+            return self._search(request, embed_query)
+        except sqlite3.Error as error:
+            self.close()
+            if is_corruption(error):
+                faults.record(self._shard, "damaged", reason(error), file)
+            raise StorageError(f"{self._shard.index_file}: {reason(error)}.") from error
 
     def close(self) -> None:
         self._matrices.clear()
@@ -70,11 +82,51 @@ class LocalShard:
             while True:
                 self._idle.pop().file.close()
 
+    def _search(self, request: Request, embed_query: EmbedQuery) -> ShardPage:
+        page, moving = None, self._follow_link()
+        with self._snapshot(request.index) as (db, generation, _):
+            problems = [
+                *moving,
+                *self._shard_problems(db),
+                *health.of_index(self._shard, db, generation),
+            ]
+            threshold = self._config.settings.coverage_threshold
+            covered = generation.ready or coverage(db, generation.id) >= threshold
+            if covered and not isinstance(generation.store, VectorStore):
+                page = self._search_text(db, generation, request)
+        if isinstance(generation.store, VectorStore):
+            page = self._search_vectors(generation, request, embed_query)
+        elif page is None:
+            with interim.index_of_candidates(self._shard, generation.definition, request) as found:
+                page = self._search_text(*found, request)
+        listed = [{"shard": p.shard, "cause": p.cause, "message": str(p)} for p in problems]
+        return replace(page, problems=listed) if listed else page
+
+    def _follow_link(self) -> list[Problem]:
+        """Where a symbolic link has been pointed elsewhere, move as soon as that has an index file."""
+        if (current := self._shard.current()) == self._shard:
+            return []
+        if not current.index_file.exists():
+            return [health.unchecked(current.number)]
+        self._shard, self._healthy_until = current, 0.0
+        return []
+
+    def _shard_problems(self, db: sqlite3.Connection) -> list[Problem]:
+        if time.monotonic() < self._healthy_until:
+            return []
+        problems = health.of_shard(self._shard, db, open_the_source=self._open_the_source).problems
+        if not problems:
+            self._healthy_until = time.monotonic() + HEALTHY_SECONDS
+        return problems
+
     @contextmanager
     def _snapshot(self, index: str) -> Iterator[tuple[sqlite3.Connection, Generation, int]]:
         try:
             reader = self._idle.pop()
         except IndexError:
+            reader = _Reader(self._shard)
+        if reader.shard != self._shard:
+            reader.file.close()
             reader = _Reader(self._shard)
         try:
             db = reader.file.connection()
@@ -84,9 +136,6 @@ class LocalShard:
                         f'{self._shard.index_file}: has no index "{index}" yet. Run `ftsync apply`.'
                     )
                 yield db, generation, reader.file.inode
-        except sqlite3.Error as error:
-            reader.file.close()
-            raise StorageError(f"{self._shard.index_file}: {reason(error)}.") from error
         finally:
             self._idle.append(reader)
 
@@ -118,10 +167,10 @@ class LocalShard:
         embedded_for = generation.definition.spec
         query = embed_query(embedded_for)
         matrix = self._matrices.setdefault(request.index, vector.Matrix())
-        with matrix.lock, self._snapshot(request.index) as (db, current, inode):
+        with matrix.lock, self._snapshot(request.index) as (db, current, file):
             store = current.store
             if isinstance(store, VectorStore) and current.definition.spec == embedded_for:
                 created = db.execute("SELECT min(applied_at) FROM migration_history").fetchone()
-                matrix.follow(db, store, len(query) // 4, (inode, created, current.id))
+                matrix.follow(db, store, len(query) // 4, (file, created, current.id))
                 return vector.search(db, self._shard.number, current, store, request, matrix, query)
-        return self.search(request, embed_query)  # a rebuild was swapped in meanwhile
+        return self._search(request, embed_query)  # a rebuild was swapped in meanwhile

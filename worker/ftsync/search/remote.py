@@ -1,6 +1,8 @@
-"""Searching a shard that another host holds, through that host's HTTP route."""
+"""Searching the shards that another host holds, through that host's HTTP route."""
 
 import os
+from collections.abc import Sequence
+from http import HTTPStatus
 from typing import Any
 from urllib.parse import quote
 
@@ -8,10 +10,11 @@ import msgspec
 
 from ftsync.config import Config
 from ftsync.errors import SearchError
-from ftsync.search.results import Hit, Request, ShardPage
+from ftsync.search.results import Answers, Hit, Request, ShardPage
 from ftsync_producers.errors import StorageError
 
 CONTENT_TYPE = "application/msgpack"
+IDLE_CONNECTIONS = 8
 
 
 def token() -> str | None:
@@ -22,9 +25,16 @@ def authorization() -> dict[str, str]:
     return {"Authorization": f"Bearer {token()}"} if token() else {}
 
 
-def encode(message: Request | ShardPage) -> bytes:
+def encode_answers(answers: Answers) -> bytes:
     """MessagePack, because merging needs each sort value's exact type."""
-    return msgspec.msgpack.encode(message)
+    return msgspec.msgpack.encode(answers)
+
+
+def encode_single(page: ShardPage) -> bytes:
+    """For the route that asks one shard at a time, as searchers of the first release do."""
+    fields = vars(page) | {"degraded": bool(page.problems)}
+    del fields["problems"]
+    return msgspec.msgpack.encode(fields)
 
 
 def decode_request(body: bytes) -> Request:
@@ -34,38 +44,51 @@ def decode_request(body: bytes) -> Request:
         raise SearchError(f"The request cannot be read: {error}") from None
 
 
-class RemoteShard:
-    def __init__(self, config: Config, number: int) -> None:
+class RemoteHost:
+    """One pool of connections, and one request for each search, however many shards it holds."""
+
+    def __init__(self, config: Config, url: str) -> None:
         import urllib3
 
-        self._url = config.remote[number]
-        self._route = f"{self._url}/shards/{quote(config.project.name)}/{number}/search"
+        self._url = url
+        self._route = f"{url}/shards/{quote(config.project.name)}/search"
         timeout = urllib3.Timeout(total=config.settings.remote_timeout_seconds)
-        self._pool = urllib3.PoolManager(timeout=timeout, retries=False, maxsize=8)
+        self._pool = urllib3.PoolManager(timeout=timeout, retries=False, maxsize=IDLE_CONNECTIONS)
 
-    def search(self, request: Request, embed_query: object) -> ShardPage:
+    def search(self, shards: Sequence[int], request: Request) -> Answers:
+        try:
+            answers = self._ask(shards, request)
+        except StorageError as error:
+            answers = dict.fromkeys(shards, str(error))
+        return {n: f"{self._url}: {a}" if isinstance(a, str) else a for n, a in answers.items()}
+
+    def _ask(self, shards: Sequence[int], request: Request) -> Answers:
         import urllib3
 
-        headers = {"Content-Type": CONTENT_TYPE} | authorization()
         try:
             response = self._pool.request(
-                "POST", self._route, body=encode(request), headers=headers
+                "POST",
+                f"{self._route}?{','.join(map(str, shards))}",
+                body=msgspec.msgpack.encode(request),
+                headers={"Content-Type": CONTENT_TYPE} | authorization(),
             )
-            if response.status == 200:
-                page = msgspec.msgpack.decode(response.data)
-                return ShardPage(**page | {"hits": [Hit(**hit) for hit in page["hits"]]})
+            if response.status == HTTPStatus.OK:
+                found = msgspec.msgpack.decode(response.data)
+                return {number: _decode_answer(found[number]) for number in shards}
             reason: Any = msgspec.json.decode(response.data)["error"]
         except urllib3.exceptions.HTTPError as error:
-            raise StorageError(f"{self._url}: {error}") from None
-        except (msgspec.MsgspecError, TypeError, KeyError):
-            raise StorageError(
-                f"{self._url}: did not answer as ftsync does (HTTP {response.status})."
-            ) from None
-        raise (
-            SearchError(reason)
-            if response.status == 400
-            else StorageError(f"{self._url}: {reason}")
-        )
+            raise StorageError(str(error)) from None
+        except (msgspec.MsgspecError, TypeError, LookupError):
+            raise StorageError(f"did not answer as ftsync does (HTTP {response.status}).") from None
+        if response.status == HTTPStatus.METHOD_NOT_ALLOWED:
+            reason = "runs an older ftsync. Upgrade it."
+        raise (SearchError if response.status == HTTPStatus.BAD_REQUEST else StorageError)(reason)
 
     def close(self) -> None:
         self._pool.clear()
+
+
+def _decode_answer(answer: Any) -> ShardPage | str:
+    if isinstance(answer, str):
+        return answer
+    return ShardPage(**answer | {"hits": [Hit(**hit) for hit in answer["hits"]]})

@@ -34,7 +34,9 @@ class Page:
     unavailable: list[dict[str, Any]] = field(default_factory=list)
     """The `shard` and `error` of each shard that is left out."""
     degraded: bool = False
-    """A first backfill is still under way."""
+    """The index may be behind its source."""
+    problems: list[dict[str, Any]] = field(default_factory=list)
+    """Why it is degraded: the `shard`, `cause` and `message` of each problem."""
 
 
 @dataclass(frozen=True)
@@ -66,7 +68,10 @@ class ShardPage:
     sort_values: list[tuple[Any, ...]]
     directions: list[tuple[bool, bool]]
     """For each sort value: whether it descends, and whether NULL comes first."""
-    degraded: bool = False
+    problems: list[dict[str, Any]] = field(default_factory=list)
 
 
 NO_HITS = ShardPage(0, [], [], [])
+
+Answers = dict[int, ShardPage | str]
+"""By shard: its page, or why it has none."""

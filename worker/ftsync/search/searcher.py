@@ -3,6 +3,7 @@
 import logging
 import threading
 import time
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
@@ -12,28 +13,32 @@ from ftsync.config import Config, IndexSpec, load_config
 from ftsync.errors import EntityError, UnknownIndexError
 from ftsync.indexes.embedder import embed
 from ftsync.search import fusion, ranking, terms
-from ftsync.search.local import EmbedQuery, LocalShard
-from ftsync.search.remote import RemoteShard
+from ftsync.search.host import MAX_THREADS, LocalHost
+from ftsync.search.local import EmbedQuery
+from ftsync.search.remote import RemoteHost
 from ftsync.search.results import MAX_OFFSET, Page, Request, ShardPage
 from ftsync_producers.errors import ConfigError, StorageError
 from ftsync_producers.project import ConfigPath
 
 slow_log = logging.getLogger("ftsync.slow")
 
-MAX_THREADS = 32
-
 
 class Searcher:
     """Reads the index files, and needs no Redis. Safe across threads."""
 
+    # In an application's process, the source is left alone: closing it there would drop the locks
+    # of any other SQLite library, and a fork at that moment would confuse the child's.
+    _opens_sources = False
+
     def __init__(self, config: ConfigPath = None) -> None:
         self._config = loaded = load_config(config)
         local = loaded.shards()
-        self._shards = [
-            LocalShard(loaded, shard) if shard in local else RemoteShard(loaded, shard.number)
-            for shard in loaded.project.shards
-        ]
-        self._pool = ThreadPoolExecutor(MAX_THREADS, "ftsync-search")
+        by_url: dict[str, list[int]] = defaultdict(list)
+        for number in sorted(loaded.remote.keys() - {shard.number for shard in local}):
+            by_url[loaded.remote[number]].append(number)
+        self._local = LocalHost(loaded, local, open_the_source=self._opens_sources)
+        self._remote = [(RemoteHost(loaded, url), numbers) for url, numbers in by_url.items()]
+        self._pool = ThreadPoolExecutor(MAX_THREADS, "ftsync-remote")
 
     def search(
         self,
@@ -80,8 +85,9 @@ class Searcher:
 
     def close(self) -> None:
         self._pool.shutdown()
-        for shard in self._shards:
-            shard.close()
+        self._local.close()
+        for host, _ in self._remote:
+            host.close()
 
     def __enter__(self) -> Self:
         return self
@@ -104,27 +110,37 @@ class Searcher:
     def _search(self, request: Request) -> Page:
         self._spec(request.index)
         embed_query = query_embedder(self._config, request)
-        if len(self._shards) == 1:
-            only = self._shards[0].search(request, embed_query)
-            return Page(only.total, only.hits, degraded=only.degraded)
-        top = replace(request, offset=0, limit=min(request.offset + request.limit, MAX_OFFSET))
-        answers = [self._pool.submit(shard.search, top, embed_query) for shard in self._shards]
-        pages: list[ShardPage] = []
-        unavailable = []
-        for number, answer in enumerate(answers):
-            try:
-                pages.append(answer.result())
-            except StorageError as error:
-                unavailable.append({"shard": number, "error": str(error)})
+        only_one = len(self._config.project.databases) == 1
+        depth = min(request.offset + request.limit, MAX_OFFSET)
+        asked = request if only_one else replace(request, offset=0, limit=depth)
+        elsewhere = [self._pool.submit(host.search, shards, asked) for host, shards in self._remote]
+        answers = self._local.search(list(self._local.shards), asked, embed_query)
+        for future in elsewhere:
+            answers |= future.result()
+        pages = [page for _, page in sorted(answers.items()) if isinstance(page, ShardPage)]
+        unavailable = [
+            {"shard": n, "error": error}
+            for n, error in sorted(answers.items())
+            if isinstance(error, str)
+        ]
         if not pages:
-            raise StorageError(f"No shard can be searched. {unavailable[0]['error']}")
+            preface = "" if only_one else "No shard can be searched. "
+            raise StorageError(f"{preface}{unavailable[0]['error']}")
+        problems = [problem for page in pages for problem in page.problems]
         return Page(
-            sum(page.total for page in pages),
-            ranking.merge(pages, request.offset, request.limit),
-            bool(unavailable),
-            unavailable,
-            any(page.degraded for page in pages),
+            total=sum(page.total for page in pages),
+            hits=pages[0].hits if only_one else ranking.merge(pages, request.offset, request.limit),
+            partial=bool(unavailable),
+            unavailable=unavailable,
+            degraded=bool(problems),
+            problems=problems,
         )
+
+
+class ServerSearcher(Searcher):
+    """For ftsync's own processes, which may also read the sources to see what is waiting there."""
+
+    _opens_sources = True
 
 
 def query_embedder(config: Config, request: Request) -> EmbedQuery:

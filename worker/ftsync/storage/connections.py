@@ -1,18 +1,27 @@
 """Opening sources and index files, and their transactions."""
 
 import os
+import resource
 import sqlite3
-import stat
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
 
 from ftsync.errors import SourceError
 from ftsync.storage import migrations
-from ftsync.storage.damage import MissingIndexError, decoding, error_code, reason
-from ftsync_producers.database import BUSY_TIMEOUT_SECONDS, has_table, open_existing
+from ftsync.storage.damage import MissingIndexError, decoding, error_code, is_corruption, reason
+from ftsync.storage.disk import DiskFullError, require_room
+from ftsync_producers import faults
+from ftsync_producers.access import companions
+from ftsync_producers.database import (
+    BUSY_TIMEOUT_SECONDS,
+    has_table,
+    open_existing,
+    open_index_file,
+)
 from ftsync_producers.errors import StorageError
+from ftsync_producers.files import create_private
 from ftsync_producers.progress import SyncState
 from ftsync_producers.project import Shard
 
@@ -30,7 +39,29 @@ def source_errors(shard: Shard) -> Iterator[None]:
     try:
         yield
     except sqlite3.Error as error:
-        raise SourceError(f"{shard.source}: {reason(error)}.") from error
+        raise SourceError(_described(shard.source, error)) from error
+
+
+@contextmanager
+def index_errors(shard: Shard) -> Iterator[None]:
+    """Name the index file in an error. Corruption passes as it is, for callers to heal."""
+    try:
+        yield
+    except sqlite3.Error as error:
+        if is_corruption(error):
+            raise
+        if error_code(error) == sqlite3.SQLITE_FULL:
+            raise DiskFullError(shard.index_file) from error
+        raise StorageError(_described(shard.index_file, error)) from error
+
+
+def _described(path: Path, error: sqlite3.Error) -> str:
+    message = f"{path}: {reason(error)}."
+    if error_code(error) in (sqlite3.SQLITE_READONLY, sqlite3.SQLITE_CANTOPEN):
+        needed = (path.parent, path, *companions(path))
+        if denied := [p for p in needed if p.exists() and not os.access(p, os.W_OK)]:
+            return f"{message} This user must be able to write to {denied[0]}."
+    return message
 
 
 def open_source(shard: Shard, *, write: bool = False) -> sqlite3.Connection:
@@ -45,12 +76,12 @@ def open_index(shard: Shard, *, write: bool = False) -> sqlite3.Connection:
     missing = MissingIndexError(f"{shard.index_file}: is not built. Run `ftsync apply`.")
     if not shard.index_file.exists():
         raise missing
-    db = open_existing(shard.index_file, write=write)
-    try:
+    db = open_index_file(shard.index_file, write=write)
+    with ExitStack() as on_error, index_errors(shard):
+        on_error.callback(db.close)
         _tune(db)
-        if not (has_table(db, "sync_state") and has_table(db, "generations")):
-            if db.execute("SELECT 1 FROM sqlite_master").fetchone():
-                raise StorageError(f"{shard.index_file}: is not an ftsync index. Move it away.")
+        require_own(db, shard.index_file)
+        if not has_table(db, "sync_state"):
             raise missing
         with decoding("format number"):
             migrations.check_own(db, shard.index_file)
@@ -59,48 +90,30 @@ def open_index(shard: Shard, *, write: bool = False) -> sqlite3.Connection:
             migrations.upgrade_own(db)
         with decoding("sync state"):
             SyncState.read(db)
-    except BaseException:
-        db.close()
-        raise
+        on_error.pop_all()
     return db
 
 
-def create_private(path: Path, like: Path) -> None:
-    """Create an empty file that no one can read who cannot read `like`."""
-    model = like.stat()
-    descriptor = os.open(path, os.O_CREAT | os.O_EXCL | os.O_WRONLY, 0o600)
-    try:
-        mode = model.st_mode & 0o666 | 0o600
-        try:
-            os.fchown(descriptor, model.st_uid if os.geteuid() == 0 else -1, model.st_gid)
-        except OSError:
-            mode &= ~0o070  # the group is not the source's, so it gets nothing
-        os.fchmod(descriptor, mode)
-    finally:
-        os.close(descriptor)
-
-
-def restrict_to(path: Path, like: Path) -> None:
-    """Take away whatever permissions `like` has lost."""
-    mode, allowed = stat.S_IMODE(path.stat().st_mode), like.stat().st_mode | 0o600
-    if mode & ~allowed:
-        path.chmod(mode & allowed)
+def require_own(db: sqlite3.Connection, path: Path) -> None:
+    """Raise StorageError for a database that is neither empty nor an index file."""
+    is_ours = has_table(db, "sync_state") and has_table(db, "generations")
+    if not is_ours and db.execute("SELECT 1 FROM sqlite_master").fetchone():
+        raise StorageError(f"{path}: is not an ftsync index. Move it away.")
 
 
 def create_index(shard: Shard, fill: Callable[[sqlite3.Connection], object]) -> None:
     """Put a new index file in place of whatever is there, in one step."""
     draft = Path(f"{shard.index_file}-new")
     delete_database(draft)
+    require_room(shard.index_file)
     create_private(draft, shard.source)
-    db = open_existing(draft, write=True)
-    try:
+    with index_errors(shard), closing(open_existing(draft, write=True)) as db:
         migrations.upgrade_own(db)
         with write_transaction(db):
             fill(db)
         db.execute("PRAGMA journal_mode = WAL")
-    finally:
-        db.close()
     delete_database(shard.index_file)
+    faults.clear(shard, *faults.FAULTS)
     draft.rename(shard.index_file)
 
 
@@ -152,9 +165,11 @@ def _take_write_lock(db: sqlite3.Connection, seconds: float) -> None:
 
 
 def _tune(db: sqlite3.Connection) -> None:
-    db.execute("PRAGMA temp_store = MEMORY")
     db.execute(f"PRAGMA cache_size = -{CACHE_KIB}")
-    db.execute(f"PRAGMA mmap_size = {MMAP_BYTES}")
+    # Under a limit on address space, mapped files and in-memory sorts would crowd out the heap.
+    if resource.getrlimit(resource.RLIMIT_AS)[0] == resource.RLIM_INFINITY:
+        db.execute("PRAGMA temp_store = MEMORY")
+        db.execute(f"PRAGMA mmap_size = {MMAP_BYTES}")
 
 
 def _tune_for_writing(db: sqlite3.Connection) -> None:

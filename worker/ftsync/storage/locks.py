@@ -7,8 +7,8 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Literal, get_args
 
-from ftsync.storage.connections import create_private
 from ftsync_producers.errors import StorageError
+from ftsync_producers.files import create_private
 from ftsync_producers.project import Shard
 
 Purpose = Literal["sync", "embed", "setup"]

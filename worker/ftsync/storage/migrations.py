@@ -65,6 +65,14 @@ def applied(db: sqlite3.Connection) -> dict[int, str]:
     """Checksums by version."""
     if not has_table(db, "migration_history"):
         return {}
+    columns = [
+        name for (name,) in db.execute("SELECT name FROM pragma_table_info('migration_history')")
+    ]
+    if columns != ["version", "name", "checksum", "applied_at"]:
+        raise ConfigError(
+            f"The table migration_history({', '.join(columns)}) belongs to another migration tool. "
+            "Keep migrating with that one and run `ftsync apply` afterwards, or rename its table."
+        )
     return dict(db.execute("SELECT version, checksum FROM migration_history").fetchall())
 
 

@@ -1,10 +1,9 @@
-"""Setting a project up from its config, and taking it down again."""
+"""Setting a project up from its config."""
 
 import sqlite3
 from collections.abc import Iterable
 from contextlib import closing, suppress
 from dataclasses import dataclass, replace
-from pathlib import Path
 
 from ftsync.config import Config, load_config
 from ftsync.errors import QueryError
@@ -14,21 +13,23 @@ from ftsync.plan.schema import Schema
 from ftsync.storage import locks
 from ftsync.storage.connections import (
     create_index,
-    delete_database,
+    index_errors,
     open_index,
     open_source,
-    restrict_to,
     source_errors,
     write_transaction,
 )
 from ftsync.storage.damage import MissingIndexError, is_lost
+from ftsync.storage.disk import require_room
 from ftsync.sync import layout
 from ftsync.sync.catch_up import Report, catch_up
 from ftsync.sync.define import Resolved, check_keys, resolve_all
 from ftsync.sync.shard import ShardSync
-from ftsync_producers import events, outbox, watch
+from ftsync_producers import events, faults, outbox, watch
+from ftsync_producers.access import companions
 from ftsync_producers.database import has_table, inode
 from ftsync_producers.errors import ConfigError, StorageError
+from ftsync_producers.files import restrict_to
 from ftsync_producers.project import Shard
 
 
@@ -82,11 +83,14 @@ def propose(config: Config, shard: Shard) -> Proposal:
 def begin(proposal: Proposal) -> None:
     """Writers start to report first, so that nothing falls between the backfill and the events."""
     shard, plans = proposal.shard, [plan for _, plan in proposal.resolved]
+    if proposal.source_changes or "create" in proposal.actions.values():
+        require_room(shard.index_file)
     with closing(open_source(shard, write=True)) as source, source_errors(shard):
         if source.execute("PRAGMA journal_mode = WAL").fetchone()[0] != "wal":
             raise StorageError(f"{shard.source}: cannot use WAL mode. Move it to a local disk.")
         _write_watch(source, [*plans, *_still_plannable(source, proposal.existing)])
-    _install(shard, proposal.resolved, proposal.untouched)
+    with locks.locked(shard, "setup", wait=True):
+        _install(shard, proposal.resolved, proposal.untouched)
 
 
 def finish(config: Config, proposal: Proposal, report: Report | None = None) -> None:
@@ -107,36 +111,23 @@ def recreate(sync: ShardSync) -> None:
     config, shard, corrupt_inode = sync.config, sync.shard, sync.index_file.inode
     sync.close()
     with closing(open_source(shard)) as source, source_errors(shard):
-        if not has_table(source, outbox.TABLE):
-            raise StorageError(f"{shard.source}: is not set up. Run `ftsync apply` first.")
+
+        def require_set_up() -> None:
+            if not (has_table(source, outbox.TABLE) or sync.moved or shard.index_file.exists()):
+                raise StorageError(f"{shard.source}: is not set up. Run `ftsync apply` first.")
+
+        require_set_up()
         resolved = resolve_all(load_config(config.project.path), source, skip_broken=True)
-    _install(shard, resolved, corrupt_inode=corrupt_inode)
-
-
-def remove(shard: Shard) -> list[str]:
-    """Return what was removed. WAL mode stays, since the application may rely on it by now."""
-    removed = []
-    if shard.source.exists():
-        with (
-            closing(open_source(shard, write=True)) as source,
-            source_errors(shard),
-            write_transaction(source),
-        ):
-            for table in (outbox.TABLE, watch.TABLE):
-                if has_table(source, table):
-                    source.execute(f"DROP TABLE {table}")
-                    removed.append(f"the table {table} in {shard.source}")
-    _generations(shard)  # refuses a file that is not ours
-    if shard.index_file.exists():
-        removed.append(str(shard.index_file))
-    delete_database(shard.index_file)
-    for purpose in locks.PURPOSES:
-        locks.lock_file(shard, purpose).unlink(missing_ok=True)
-    return removed
+        with locks.locked(shard, "setup", wait=True):
+            require_set_up()  # `remove` may have held the lock
+            _install(shard, resolved, corrupt_inode=corrupt_inode)
+    sync.moved = False
 
 
 def _generations(shard: Shard) -> list[catalog.Generation] | None:
     """None where there is no usable index file."""
+    if faults.reason(shard, "damaged"):
+        return None
     try:
         with closing(open_index(shard)) as db:
             return catalog.generations(db)
@@ -153,15 +144,14 @@ def _install(
     corrupt_inode: int | None = None,
 ) -> None:
     definitions = [definition for definition, _ in resolved]
-    with locks.locked(shard, "setup", wait=True):
-        if inode(shard.index_file) == corrupt_inode or _generations(shard) is None:
-            create_index(shard, lambda db: layout.install(db, definitions))
-        else:
-            with closing(open_index(shard, write=True)) as db, write_transaction(db):
-                layout.install(db, definitions, untouched)
-                for suffix in ("", "-wal", "-shm"):
-                    with suppress(OSError):
-                        restrict_to(Path(f"{shard.index_file}{suffix}"), shard.source)
+    if inode(shard.index_file) == corrupt_inode or _generations(shard) is None:
+        create_index(shard, lambda db: layout.install(db, definitions))
+        return
+    with closing(open_index(shard, write=True)) as db, index_errors(shard), write_transaction(db):
+        layout.install(db, definitions, untouched)
+        for path in (shard.index_file, *companions(shard.index_file)):
+            with suppress(OSError):
+                restrict_to(path, shard.source)
 
 
 def _still_plannable(
@@ -178,9 +168,10 @@ def _still_plannable(
 
 def _write_watch(source: sqlite3.Connection, plans: list[Plan]) -> None:
     wanted = watch_for(plans)
-    if watch.read_watch(source) != wanted or not has_table(source, outbox.TABLE):
+    if outbox.reported(source) != wanted:
         with write_transaction(source):
             if not has_table(source, outbox.TABLE):
                 source.execute(outbox.CREATE)
+            if not outbox.head(source).id:
                 outbox.append(source.cursor(), [events.NOTHING_CHANGED])
             watch.write_watch(source, wanted)

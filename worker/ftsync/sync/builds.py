@@ -1,16 +1,12 @@
 """Ending a backfill: putting it in service, or giving up a rebuild that would do harm."""
 
 import logging
-import shutil
 
 from ftsync.indexes import catalog
 from ftsync.indexes.catalog import Generation
 from ftsync.sync.turn import Turn
 
 log = logging.getLogger("ftsync.sync")
-
-# A rebuild leaves this much of the disk to the application, or the index file's size if that is less.
-RESERVE_BYTES = 128 * 1024**2
 
 # A rebuild is complete once it is no further behind than the generation it replaces.
 _COMPLETE = """
@@ -36,8 +32,12 @@ def conclude(turn: Turn) -> None:
                 _abandon(turn, generation, loss)
             else:
                 catalog.complete(turn.db, generation)
-        elif not generation.live and _disk_is_nearly_full(turn):
-            _abandon(turn, generation, "the disk is nearly full")
+
+
+def abandon_rebuilds(turn: Turn, reason: str) -> None:
+    for index in turn.layout.indexes.values():
+        if not index.generation.live:
+            _abandon(turn, index.generation, reason)
 
 
 def _loss(turn: Turn, rebuilt: Generation) -> str | None:
@@ -49,11 +49,6 @@ def _loss(turn: Turn, rebuilt: Generation) -> str | None:
     if entities and failed - failed_before > entities / 2:
         return f"most of its entities failed ({error})"
     return None
-
-
-def _disk_is_nearly_full(turn: Turn) -> bool:
-    path = turn.shard.index_file
-    return shutil.disk_usage(path).free < min(RESERVE_BYTES, path.stat().st_size)
 
 
 def _abandon(turn: Turn, generation: Generation, reason: str) -> None:

@@ -39,7 +39,7 @@ def work(turn: Turn, seconds: float, rotation: int) -> None:
             else:
                 pending.remove(turn.db, task)
                 refresh(turn, index, task.keys, task.since)
-        if time.monotonic() >= deadline:
+        if time.monotonic() >= deadline or turn.allowance <= 0:
             return
 
 

@@ -1,5 +1,6 @@
 """Embedding one batch of texts, with no lock held while the embedder runs."""
 
+import math
 import time
 from dataclasses import replace
 
@@ -8,8 +9,9 @@ from ftsync.indexes.embedder import embed
 from ftsync.indexes.vector import VectorStore
 from ftsync.storage import failures, pending
 from ftsync.storage.locks import locked
+from ftsync.storage.meter import MAX_BATCH_BYTES, BatchTooLargeError, metered
 from ftsync.storage.pending import Chunk
-from ftsync.sync.refresh import EMBED_BATCH_SIZE, compare, write
+from ftsync.sync.refresh import EMBED_BATCH_SIZE, differences, write
 from ftsync.sync.shard import ShardSync
 from ftsync.sync.turn import Index, Turn
 from ftsync_producers.values import Key
@@ -23,14 +25,14 @@ def embed_next(sync: ShardSync) -> bool:
     with locked(sync.shard, "embed") as mine:
         if not mine:
             return False
-        with sync.turn() as turn:
+        with sync.turn(bulk=True) as turn:
             chunks = list(pending.chunks(turn.db, "embed", limit=EMBED_BATCH_SIZE))
             if not chunks or (index := turn.layout.indexes.get(chunks[0].generation)) is None:
                 return False
             batch = _take_suspect(turn, chunks[0]) if chunks[0].attempts else _fill_batch(chunks)
+            batch, texts = _read_texts(turn, index, batch)
             for chunk in batch:
                 pending.count_attempt(turn.db, chunk)
-            texts = {key: text for key, (_, text) in _awaiting(index, _keys(batch)).items()}
         if batch:
             _embed_batch(sync, index, batch, texts)
         return True
@@ -56,9 +58,26 @@ def _take_suspect(turn: Turn, chunk: Chunk) -> list[Chunk]:
         error = "the process died each time that it was embedded"
         failures.record_entities(turn.db, chunk.generation, {chunk.keys[0]: error})
     else:
-        singles = [[key] for key in chunk.keys]
-        pending.add(turn.db, chunk.generation, "embed", singles, chunk.since, attempts=1)
+        _add_singly(turn, chunk, attempts=1)
     return []
+
+
+def _add_singly(turn: Turn, chunk: Chunk, attempts: int) -> None:
+    singles = [[key] for key in chunk.keys]
+    pending.add(turn.db, chunk.generation, "embed", singles, chunk.since, attempts)
+
+
+def _read_texts(turn: Turn, index: Index, batch: list[Chunk]) -> tuple[list[Chunk], dict[Key, str]]:
+    """As much of the batch as fits in memory, and its texts."""
+    keys = _keys(batch)
+    try:
+        with metered(MAX_BATCH_BYTES if len(keys) > 1 else math.inf, turn.db):
+            return batch, {key: text for key, (_, text) in _awaiting(index, keys).items()}
+    except BatchTooLargeError:
+        if len(batch) == 1:
+            pending.remove(turn.db, batch[0])
+            _add_singly(turn, batch[0], attempts=0)
+    return _read_texts(turn, index, batch[: len(batch) // 2])
 
 
 def _embed_batch(sync: ShardSync, index: Index, batch: list[Chunk], texts: dict[Key, str]) -> None:
@@ -71,21 +90,22 @@ def _embed_batch(sync: ShardSync, index: Index, batch: list[Chunk], texts: dict[
         if current := turn.layout.indexes.get(index.id):
             for chunk in batch:
                 pending.remove(turn.db, chunk)
+            since = min(chunk.since for chunk in batch)
             with turn.pausing_on_error(current):
-                _attach(turn, current, batch, results)
+                # The source may have changed while the embedder ran, and its event not have arrived.
+                for keys, difference in differences(turn, current, _keys(batch)):
+                    changed = [key for key in keys if key not in difference.unchanged]
+                    write(turn, current, changed, replace(difference, unchanged={}))
+                    _attach(turn, current, [*keys, *difference.missing], results, since)
 
 
 def _attach(
     turn: Turn,
     index: Index,
-    batch: list[Chunk],
+    keys: list[Key],
     results: dict[tuple[Key, str], bytes | EntityError],
+    since: int,
 ) -> None:
-    # The source may have changed while the embedder ran, and its event not have arrived.
-    keys = _keys(batch)
-    difference = compare(turn, index, keys)
-    changed = [key for key in keys if key not in difference.unchanged]
-    write(turn, index, changed, replace(difference, unchanged={}))
     again, attached, errors = [], {}, {}
     for key, (number, text) in _awaiting(index, keys).items():
         if (vector := results.get((key, text))) is None:
@@ -98,7 +118,6 @@ def _attach(
     failures.clear_entities(turn.db, index.id, attached)
     failures.record_entities(turn.db, index.id, errors)
     turn.tally.add("entities", index.name, "failed", amount=len(errors))
-    since = min(chunk.since for chunk in batch)
     pending.add(turn.db, index.id, "embed", pending.batched(again, EMBED_BATCH_SIZE), since)
 
 

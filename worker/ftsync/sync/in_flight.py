@@ -1,7 +1,6 @@
 """Telling entities that the workers have yet to reach from those that they never will."""
 
 from collections.abc import Iterable, Sequence
-from contextlib import suppress
 from dataclasses import replace
 
 from ftsync.storage import pending, scans
@@ -38,8 +37,10 @@ class InFlight:
         while (taken := intake.take(ahead, None, True)).events or self._unread:
             changes = Changes()
             for event in (*taken.events, *self._unread):
-                with suppress(EventError):
+                try:
                     changes.add(event, turn.layout)
+                except EventError:
+                    taken.lost = "malformed"
             self._traced_to = ahead.state.watermark
             try:
                 for _, traced in trace(turn, index, changes):

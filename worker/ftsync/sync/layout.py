@@ -1,5 +1,6 @@
 """Planning a shard's generations against its source, and keeping them equal to the config."""
 
+import logging
 import sqlite3
 from collections.abc import Sequence
 
@@ -11,26 +12,26 @@ from ftsync.plan.planner import Plan, is_watched
 from ftsync.plan.schema import Schema
 from ftsync.storage import failures, scans
 from ftsync.storage.connections import source_errors
-from ftsync.storage.damage import error_code
 from ftsync.sync.define import resolve
-from ftsync.sync.turn import Index, Layout, Turn
+from ftsync.sync.turn import Index, Layout, Turn, Version
 from ftsync_producers import outbox
 from ftsync_producers.database import has_table
 from ftsync_producers.progress import now_ms
 from ftsync_producers.project import Shard
-from ftsync_producers.watch import read_watch
+
+log = logging.getLogger("ftsync.sync")
 
 
 def load(
-    shard: Shard, db: sqlite3.Connection, source: sqlite3.Connection, version: tuple[int, int]
+    shard: Shard, db: sqlite3.Connection, source: sqlite3.Connection, version: Version
 ) -> Layout:
     """Writes nothing."""
     generations = catalog.generations(db)
-    paused = {g.id: damage for g in generations if (damage := _damage(g))}
+    paused = {g.id: damage for g in generations if (damage := g.damage())}
     damaged, indexes = frozenset(paused), {}
     with source_errors(shard):
         schema, has_outbox = Schema(source), has_table(source, outbox.TABLE)
-        watch = (has_outbox and read_watch(source)) or {}
+        watch = version.reported or {}
         for generation in generations:
             try:
                 plan = _replan(schema, generation.definition)
@@ -39,7 +40,8 @@ def load(
             if generation.id not in paused:
                 indexes[generation.id] = Index(generation, plan, not is_watched(plan, watch))
     names = {generation.name: len(generation.definition.key) for generation in generations}
-    return Layout(version, indexes, paused, damaged, names, frozenset(schema.spelling), has_outbox)
+    tables, views = frozenset(schema.spelling), frozenset(schema.views)
+    return Layout(version, indexes, paused, damaged, names, tables, views, has_outbox)
 
 
 def _replan(schema: Schema, applied: Definition) -> Plan:
@@ -53,17 +55,6 @@ def _replan(schema: Schema, applied: Definition) -> Plan:
     return plan
 
 
-def _damage(generation: Generation) -> str | None:
-    try:
-        generation.entities.by_id([0])
-        generation.store.read([0])
-    except sqlite3.OperationalError as error:
-        if error_code(error) != sqlite3.SQLITE_ERROR:
-            raise
-        return f"its tables are damaged ({error}). Run `ftsync rebuild {generation.name}`."
-    return None
-
-
 def adopt(turn: Turn) -> None:
     """Record what a fresh layout has found: indexes to pause, to resume, or to reconcile."""
     db, layout = turn.db, turn.layout
@@ -72,16 +63,38 @@ def adopt(turn: Turn) -> None:
             turn.pause(generation, layout.paused[generation.id])
             continue
         index = layout.indexes[generation.id]
-        now = index.plan.fingerprint, index.blind
-        before = db.execute(
-            "SELECT fingerprint, blind FROM generations WHERE id = ?", (index.id,)
+        # Another SQLite may give other values, as when it turns a REAL into text.
+        fingerprint = f"{index.plan.fingerprint} {sqlite3.sqlite_version}"
+        recorded, was_blind = db.execute(
+            "SELECT coalesce(fingerprint, ''), blind FROM generations WHERE id = ?", (index.id,)
         ).fetchone()
-        if failures.resume_index(db, index.id) or before != now:
-            db.execute(
-                "UPDATE generations SET fingerprint = ?, blind = ? WHERE id = ?", (*now, index.id)
-            )
+        same_plan = recorded.startswith(index.plan.fingerprint) and was_blind == index.blind
+        if failures.resume_index(db, index.id) or not same_plan:
             scans.restart(db, index.id)
             turn.reconcile(index.id, "schema_change", now_ms())
+        elif recorded != fingerprint:
+            turn.reconcile(index.id, "sqlite_version", now_ms())
+        else:
+            continue
+        if index.blind:
+            log.warning(
+                "Writers do not report all that %s reads on shard %d, so each commit means a "
+                "reconcile. Run `ftsync apply`.",
+                *(index.name, turn.shard.number),
+            )
+        db.execute(
+            "UPDATE generations SET fingerprint = ?, blind = ? WHERE id = ?",
+            (fingerprint, index.blind, index.id),
+        )
+    with source_errors(turn.shard):
+        has_tables = outbox.has_tables(turn.source)
+        journal_mode = turn.source.execute("PRAGMA journal_mode").fetchone()[0]
+    failures.note_missing_tables(db, not has_tables)
+    if journal_mode != "wal":
+        log.warning(
+            "%s is not in WAL mode, so its writers wait for ftsync's reads. Run `ftsync apply`.",
+            turn.shard.source,
+        )
 
 
 def changes_needed(existing: Sequence[Generation], wanted: Sequence[Definition]) -> dict[str, str]:

@@ -23,14 +23,17 @@ RETRIES_AT_ONCE = 128
 
 def apply_events(turn: Turn, events: Iterable[bytes], since: int) -> bool:
     """Return whether some of the work for a live index was put off."""
-    changes = Changes()
+    changes, malformed = Changes(), False
     for event in events:
         try:
             changes.add(event, turn.layout)
         except EventError as error:
             log.error("Shard %d set a malformed event aside: %s", turn.shard.number, error)
             failures.record_event(turn.db, event, str(error))
-    put_off = False
+            malformed = True
+    if malformed:  # it may have stood for a real change
+        turn.reconcile_all("malformed", since)
+    put_off = malformed
     for index in turn.layout.indexes.values():
         with turn.pausing_on_error(index):
             put_off |= _apply(turn, index, changes, since) and index.generation.live

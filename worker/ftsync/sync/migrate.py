@@ -10,14 +10,17 @@ from pathlib import Path
 
 from ftsync.config import Config
 from ftsync.storage import migrations
-from ftsync.storage.connections import create_private, source_errors
+from ftsync.storage.connections import open_source, source_errors
+from ftsync.storage.disk import require_room
 from ftsync.storage.migrations import Migration
+from ftsync.storage.sizes import sizes
 from ftsync.sync import apply
 from ftsync.sync.catch_up import Report, catch_up
 from ftsync.sync.shard import ShardSync
 from ftsync_producers import events, outbox
 from ftsync_producers.database import has_table, open_existing
 from ftsync_producers.errors import ConfigError, StorageError
+from ftsync_producers.files import create_private
 from ftsync_producers.project import Shard
 
 Step = tuple[Migration, bool]
@@ -29,9 +32,12 @@ def steps_for(shard: Shard, known: Sequence[Migration], target: int | None) -> l
             f"{shard.source}: no such file, though it has been indexed. "
             "Restore it, or run `ftsync remove` to start afresh."
         )
-    db = open_existing(shard.source) if shard.source.exists() else sqlite3.connect(":memory:")
+    db = open_source(shard) if shard.source.exists() else sqlite3.connect(":memory:")
     with source_errors(shard), closing(db):
-        return migrations.steps(db, known, target)
+        try:
+            return migrations.steps(db, known, target)
+        except ConfigError as error:
+            raise ConfigError(f"{shard.source}: {error}") from None
 
 
 def back_up(shard: Shard) -> Path | None:
@@ -41,6 +47,8 @@ def back_up(shard: Shard) -> Path | None:
     stamp = time.strftime("%Y%m%dT%H%M%SZ", time.gmtime())
     names = (Path(f"{shard.source}.{stamp}{f'-{n}' if n else ''}.bak") for n in count())
     backup = next(name for name in names if not name.exists())
+    on_disk = sizes(shard)
+    require_room(shard.source, on_disk.source + on_disk.source_wal)
     create_private(backup, shard.source)
     try:
         with source_errors(shard), closing(open_existing(shard.source)) as db:

@@ -1,8 +1,9 @@
 """Making an index equal to its query for some keys. Every write to an index goes through here."""
 
 import logging
+import math
 import time
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 
 import msgspec
@@ -14,10 +15,13 @@ from ftsync.indexes.vector import VectorStore
 from ftsync.plan.planner import SLICE_SIZE
 from ftsync.storage import failures, pending
 from ftsync.storage.connections import source_errors
+from ftsync.storage.disk import BYTES_PER_NEW_BYTE, DiskFullError
+from ftsync.storage.meter import MAX_BATCH_BYTES, BatchTooLargeError, metered
 from ftsync.sync import documents
-from ftsync.sync.turn import Index, Turn
+from ftsync.sync.turn import DISK_PER_DOCUMENT_BYTE, Index, Turn
 from ftsync_producers.values import Key, Value
 
+log = logging.getLogger("ftsync.sync")
 slow_log = logging.getLogger("ftsync.slow")
 
 # What an embedder is given at once.
@@ -41,13 +45,33 @@ class Difference:
     unchanged: dict[Key, int] = field(default_factory=dict)
     errors: dict[Key, str] = field(default_factory=dict)
     stored: dict[int, Record] = field(default_factory=dict)
+    weight: int = 0
+    """The bytes that were read to find all this."""
 
     @property
     def size(self) -> int:
         return len(self.missing) + len(self.stale) + len(self.orphaned.keys() - self.errors.keys())
 
 
-def compare(turn: Turn, index: Index, keys: Sequence[Key]) -> Difference:
+def differences(
+    turn: Turn, index: Index, keys: Sequence[Key]
+) -> Iterator[tuple[Sequence[Key], Difference]]:
+    """Compare these entities with their query, in batches that are bounded in bytes."""
+    size = index.plan.batch_size
+    while keys:
+        batch = keys[:size]
+        limit = min(MAX_BATCH_BYTES, turn.room // DISK_PER_DOCUMENT_BYTE // 2)
+        try:
+            with metered(limit if len(batch) > 1 else math.inf, turn.source, turn.db) as meter:
+                difference = _compare(turn, index, batch)
+        except BatchTooLargeError as error:
+            size = max(min(error.args[0], len(batch)) // 2, 1)
+            continue
+        difference.weight, keys = meter.bytes, keys[size:]
+        yield batch, difference
+
+
+def _compare(turn: Turn, index: Index, keys: Sequence[Key]) -> Difference:
     generation = index.generation
     witnesses = generation.entities.ends() if index.plan.scans else []
     with source_errors(turn.shard):
@@ -59,6 +83,7 @@ def compare(turn: Turn, index: Index, keys: Sequence[Key]) -> Difference:
     difference = Difference(errors=found.errors)
     difference.stored = generation.store.read([entity.id for entity in entities.values()])
     positions = [index.plan.fields.index(name) for name in generation.definition.unindexed]
+    spellings = {key: key for key in entities}
     for key, values in found.rows.items():
         try:
             record = generation.store.prepare(values)
@@ -66,9 +91,11 @@ def compare(turn: Turn, index: Index, keys: Sequence[Key]) -> Difference:
             difference.errors[key] = str(error)
             continue
         attributes = tuple([values[position] for position in positions])
-        if (entity := entities.pop(key, None)) is None:
+        if key not in entities or not _same(key, spellings[key]):
             difference.missing[key] = attributes, record
-        elif _same((entity.attributes, difference.stored.get(entity.id)), (attributes, record)):
+            continue
+        entity = entities.pop(key)
+        if _same((entity.attributes, difference.stored.get(entity.id)), (attributes, record)):
             difference.unchanged[key] = entity.id
         else:
             difference.stale[key] = Entity(entity.id, attributes), record
@@ -78,11 +105,12 @@ def compare(turn: Turn, index: Index, keys: Sequence[Key]) -> Difference:
 
 
 def refresh(turn: Turn, index: Index, keys: Sequence[Key], since: int) -> int:
-    """Recompute these entities, and return how many differed."""
-    differed = 0
-    for batch in pending.batched(keys, index.plan.batch_size):
-        started = time.perf_counter()
-        difference = compare(turn, index, batch)
+    """Recompute these entities, and return how many differed.
+
+    Those that are left when the turn has written its allowance are put off.
+    """
+    differed, done, started = 0, 0, time.perf_counter()
+    for batch, difference in differences(turn, index, keys):
         awaiting = write(turn, index, batch, difference)
         pending.add(turn.db, index.id, "embed", pending.batched(awaiting, EMBED_BATCH_SIZE), since)
         differed += difference.size
@@ -92,15 +120,24 @@ def refresh(turn: Turn, index: Index, keys: Sequence[Key], since: int) -> int:
                 "Slow recompute: %d entities of %s on shard %d took %.0f ms.",
                 *(len(batch), index.name, turn.shard.number, milliseconds),
             )
+        done, started = done + len(batch), time.perf_counter()
+        if turn.allowance <= 0:
+            left = pending.batched(keys[done:], index.plan.slice_size)
+            pending.add(turn.db, index.id, "bulk", left, since)
+            break
     return differed
 
 
 def write(turn: Turn, index: Index, keys: Sequence[Key], difference: Difference) -> list[Key]:
     """Apply a difference, and return the keys that now await a vector."""
     entities, store = index.generation.entities, index.generation.store
-    if gone := list(difference.orphaned.values()):
-        store.delete(gone)
-        entities.delete(gone)
+    if difference.size:
+        turn.written += difference.weight
+        if difference.weight * BYTES_PER_NEW_BYTE > turn.room:
+            raise DiskFullError(turn.shard.index_file)
+    if gone := set(difference.orphaned.values()):
+        store.delete(list(gone))
+        entities.delete(list(gone))
     ids, records = {}, {}
     if difference.missing:
         ids = entities.add({key: attributes for key, (attributes, _) in difference.missing.items()})
@@ -111,7 +148,8 @@ def write(turn: Turn, index: Index, keys: Sequence[Key], difference: Difference)
         if not _same(record, difference.stored.get(entity.id)):
             records[entity.id] = record
     if records:
-        store.write(records, difference.stored)
+        # A new entity may have been given the number of one that has just gone.
+        store.write(records, {n: old for n, old in difference.stored.items() if n not in gone})
     if growth := len(difference.missing) - len(gone):
         turn.db.execute(
             "UPDATE generations SET entities = entities + ? WHERE id = ?", (growth, index.id)
@@ -126,6 +164,10 @@ def write(turn: Turn, index: Index, keys: Sequence[Key], difference: Difference)
     still_failed = difference.errors.keys() | (difference.unchanged.keys() & awaiting)
     failures.clear_entities(turn.db, index.id, {*keys, *ids} - still_failed)
     if difference.errors:
+        log.warning(
+            "%d entities of %s on shard %d failed. `ftsync failed list` says why.",
+            *(len(difference.errors), index.name, turn.shard.number),
+        )
         failures.record_entities(turn.db, index.id, difference.errors)
     for outcome, count in (
         ("written", len(ids)),

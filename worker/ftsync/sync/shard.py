@@ -11,18 +11,22 @@ from operator import attrgetter
 from typing import Self
 
 from ftsync.config import Config
+from ftsync.storage import disk
 from ftsync.storage.connections import (
+    index_errors,
     open_index,
     open_source,
     snapshot,
     source_errors,
     write_transaction,
 )
+from ftsync.storage.damage import DamagedValueError
+from ftsync.storage.disk import DiskFullError
 from ftsync.storage.followed import FollowedFile
 from ftsync.sync import builds, bulk, intake, latency, layout, live, schedule
 from ftsync.sync.intake import Delivery
-from ftsync.sync.turn import Layout, Turn
-from ftsync_producers import outbox
+from ftsync.sync.turn import Layout, Turn, Version
+from ftsync_producers import faults, outbox
 from ftsync_producers.database import BUSY_TIMEOUT_SECONDS, has_table, schema_version
 from ftsync_producers.progress import SyncState, now_ms
 from ftsync_producers.project import Shard
@@ -58,9 +62,9 @@ def _due(db: sqlite3.Connection, state: SyncState, live: bool) -> Due:
 class ShardSync:
     def __init__(self, config: Config, shard: Shard) -> None:
         self.config = config
-        self.shard = shard
-        self.index_file = FollowedFile(shard.index_file, lambda: open_index(shard, write=True))
-        self._source = FollowedFile(shard.source, lambda: open_source(shard))
+        self.moved = False
+        """A symbolic link has been pointed at another source since this began."""
+        self._follow(shard)
         self._layout: Layout | None = None
         self._planned_on: tuple[sqlite3.Connection, int] | None = None
         self._source_version: tuple[sqlite3.Connection, int] | None = None
@@ -68,11 +72,20 @@ class ShardSync:
         self._lock_seconds = BUSY_TIMEOUT_SECONDS
         self._rotation = count()
 
+    def _follow(self, shard: Shard) -> None:
+        self.shard = shard
+        self.index_file = FollowedFile(shard.index_file, lambda: open_index(shard, write=True))
+        self._source = FollowedFile(shard.source, lambda: open_source(shard))
+
     def due(self) -> Due:
         """A cheap look that takes no lock."""
-        source = self._source.connection(if_modified=True)
-        db = self.index_file.connection()
-        with snapshot(db), snapshot(source):
+        if (current := self.shard.current()) != self.shard:
+            log.warning("%s now leads to %s.", current.named, current.source)
+            self.close()
+            self._follow(current)
+            self.moved = True
+        source, db = self._connections(if_modified=True)
+        with index_errors(self.shard), snapshot(db), snapshot(source):
             state, now = SyncState.read(db), now_ms()
             with source_errors(self.shard):
                 behind = not state.matches(source, self.shard) or (
@@ -85,7 +98,7 @@ class ShardSync:
                 or now - (state.blind_checked_at or now) > BLIND_POLL_MS
                 or schedule.is_due(db, "reconcile", self.config.settings.schedule.reconcile_seconds)
             )
-            return _due(db, state, bool(behind or timers))
+            return _due(db, state, bool(behind or timers or not self._adopted))
 
     def step(
         self,
@@ -95,28 +108,55 @@ class ShardSync:
         relay: bool = True,
     ) -> Due:
         """Apply the next events and then, if asked, some bulk work. Returns what is left."""
-        with self.turn() as turn:
+        try:
+            due = self._step(delivery, bulk_seconds, relay)
+        except DiskFullError:
+            if bulk_seconds is None:
+                raise
+            due = self._step(delivery, None, relay)  # live edits may still have room
+            if due.bulk:
+                raise
+        if bulk_seconds is not None or not due.bulk:
+            faults.clear(self.shard, "stalled")
+        return due
+
+    def _step(self, delivery: Delivery | None, bulk_seconds: float | None, relay: bool) -> Due:
+        with self.turn(bulk=bulk_seconds is not None) as turn:
             started = time.perf_counter()
             taken = intake.take(turn, delivery, relay)
             since = min(taken.committed_at, default=now_ms())
             if taken.lost:
-                self._reconcile_all(turn, taken.lost, since)
+                turn.reconcile_all(taken.lost, since)
             put_off = bool(taken.events) and live.apply_events(turn, taken.events, since)
             recompute_seconds = time.perf_counter() - started
             live.retry_due(turn)
-            if schedule.claim(
-                turn.db, "reconcile", self.config.settings.schedule.reconcile_seconds
-            ):
-                self._reconcile_all(turn, bulk.SCHEDULE, None)
+            every = self.config.settings.schedule.reconcile_seconds
+            if schedule.claim(turn.db, "reconcile", every):
+                turn.reconcile_all(bulk.SCHEDULE, None)
             if bulk_seconds is not None and not taken.full:
                 bulk.work(turn, bulk_seconds, next(self._rotation))
             latency.record(turn, taken.committed_at, recompute_seconds, put_off)
             return _due(turn.db, turn.state, taken.full or turn.state.source_schema is None)
 
     @contextmanager
-    def turn(self) -> Iterator[Turn]:
-        """One write transaction on the index file, against one snapshot of the source."""
-        source, db = self._source.connection(), self.index_file.connection()
+    def turn(self, *, bulk: bool = False) -> Iterator[Turn]:
+        """One write transaction on the index file, against one snapshot of the source.
+
+        Bulk work leaves the whole of the disk's reserve alone. Where it cannot, rebuilds are given up.
+        """
+        try:
+            with index_errors(self.shard), self._turn(bulk) as turn:
+                yield turn
+        except DiskFullError:
+            if bulk:
+                with self.turn() as turn:
+                    builds.abandon_rebuilds(turn, "the disk is nearly full")
+            raise
+
+    @contextmanager
+    def _turn(self, bulk: bool) -> Iterator[Turn]:
+        source, db = self._connections()
+        room = disk.limit_growth(db, self.shard.index_file, urgent=not bulk)
         lock_seconds, self._lock_seconds = self._lock_seconds, LOCKED_OUT_SECONDS
         try:
             # Lock before reading, or a slower worker could commit an older snapshot over ours.
@@ -124,7 +164,7 @@ class ShardSync:
                 self._lock_seconds = BUSY_TIMEOUT_SECONDS
                 started = now_ms()
                 turn = self._begin(db, source)
-                before = _saved_state(turn.state)
+                turn.room, before = room, _saved_state(turn.state)
                 self._check_source(turn, started)
                 yield turn
                 builds.conclude(turn)
@@ -140,15 +180,23 @@ class ShardSync:
 
     @contextmanager
     def view(self) -> Iterator[Turn]:
-        """The same without the lock, for reading. The source is at least as new as the index."""
-        source, db = self._source.connection(), self.index_file.connection()
-        with snapshot(db), snapshot(source):
+        """A read of both files that takes no lock. The source is at least as new as the index."""
+        source, db = self._connections()
+        with index_errors(self.shard), snapshot(db), snapshot(source):
             yield self._begin(db, source)
+
+    def _connections(
+        self, if_modified: bool = False
+    ) -> tuple[sqlite3.Connection, sqlite3.Connection]:
+        found = self._source.connection(if_modified=if_modified), self.index_file.connection()
+        if damage := faults.reason(self.shard, "damaged"):
+            raise DamagedValueError(damage)
+        return found
 
     def _begin(self, db: sqlite3.Connection, source: sqlite3.Connection) -> Turn:
         state = SyncState.read(db)
         with source_errors(self.shard):
-            version = state.layout, schema_version(source)
+            version = Version(state.layout, schema_version(source), outbox.reported(source))
         files = db, self._source.inode
         if self._layout is None or self._layout.version != version or self._planned_on != files:
             self._layout = layout.load(self.shard, db, source, version)
@@ -156,12 +204,12 @@ class ShardSync:
         return Turn(self.config, self.shard, db, source, state, self._layout)
 
     def _check_source(self, turn: Turn, started: int) -> None:
-        state, source = turn.state, turn.source
-        if not self._adopted or state.source_schema != turn.layout.version[1]:
+        state, source, planned = turn.state, turn.source, turn.layout.version
+        if not self._adopted or state.source_schema != planned.schema:
             layout.adopt(turn)
-            self._adopted, state.source_schema = True, turn.layout.version[1]
+            self._adopted, state.source_schema = True, planned.schema
         blind = [index for index in turn.layout.indexes.values() if index.blind]
-        state.blind_checked_at = started if blind else None
+        state.blind_checked_at = started if blind or planned.reported is None else None
         with source_errors(self.shard):
             has_outbox = turn.layout.has_outbox
             broken = state.source_inode != self._source.inode or (
@@ -172,20 +220,16 @@ class ShardSync:
             version = source, source.execute("PRAGMA data_version").fetchone()[0] if blind else 0
         if broken:
             if state.source_inode is not None:
-                log.warning("%s was restored or replaced. Reconciling.", self.shard.source)
+                log.warning("%s was restored, replaced or reset. Reconciling.", self.shard.source)
             state.source_inode = self._source.inode
-            self._reconcile_all(turn, "broken_history", started)
+            turn.reconcile_all("broken_history", started)
         if version != self._source_version:
             self._source_version = version
             for index in blind:
                 turn.reconcile(index.id, "unwatched", started)
 
-    @staticmethod
-    def _reconcile_all(turn: Turn, cause: str, since: int | None) -> None:
-        for number in turn.layout.indexes:
-            turn.reconcile(number, cause, since)
-
     def close(self) -> None:
+        self._adopted = False
         self._source.close()
         self.index_file.close()
 

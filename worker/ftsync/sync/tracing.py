@@ -1,5 +1,6 @@
 """From a batch of events to the keys of the entities that they may have changed."""
 
+import re
 import sqlite3
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Iterator, Sequence
@@ -8,16 +9,16 @@ from dataclasses import dataclass, field
 from ftsync.plan.cascades import Cascade
 from ftsync.plan.planner import Plan
 from ftsync.plan.routes import Images, Route
+from ftsync.plan.schema import Column
 from ftsync.storage.connections import source_errors
 from ftsync.sync.documents import is_data_error
 from ftsync.sync.turn import Index, Layout, Turn
 from ftsync_producers import events
-from ftsync_producers.errors import EventError
-from ftsync_producers.events import RowChange, TableChanges, Touch
-from ftsync_producers.settings import suggestion
+from ftsync_producers.events import Image, RowChange, TableChanges, Touch
 from ftsync_producers.sqltext import fold_name, marks
-from ftsync_producers.values import Key, to_value
+from ftsync_producers.values import Key, Value, to_value
 
+_BASE64 = re.compile(r"(?:[A-Za-z0-9+/]{4})*[A-Za-z0-9+/]{2}[A-Za-z0-9+/=]{2}")
 _STORED_AS = {"INTEGER": int, "TEXT": str}
 
 
@@ -35,22 +36,11 @@ class Changes:
     def add(self, event: bytes, layout: Layout) -> None:
         """Raises EventError for an event that is malformed, or names nothing that exists."""
         for change in events.decode(event):
+            events.check_names(change, layout.tables, layout.names)
             if isinstance(change, Touch):
-                _check_touch(change, layout)
                 self.touched[change.index].add(change.key)
-                continue
-            table = fold_name(change.table)
-            if isinstance(change, RowChange) and table not in layout.tables:
-                fix = suggestion(table, layout.tables).rstrip()
-                raise EventError(f'the source has no table "{change.table[:80]}".{fix}'.rstrip("."))
-            self.tables[table].append(change)
-
-
-def _check_touch(touch: Touch, layout: Layout) -> None:
-    if touch.index not in layout.names:
-        raise EventError(f'there is no index "{touch.index[:80]}"')
-    if len(touch.key) != layout.names[touch.index]:
-        raise EventError(f"the keys of {touch.index} have {layout.names[touch.index]} column(s)")
+            else:
+                self.tables[fold_name(change.table)].append(change)
 
 
 def trace(turn: Turn, index: Index, changes: Changes) -> Iterator[tuple[int, Iterator[Key]]]:
@@ -68,12 +58,14 @@ def trace(turn: Turn, index: Index, changes: Changes) -> Iterator[tuple[int, Ite
     for table, listed in changes.tables.items():
         if table in plan.cascades and any(_cascades(c, plan.cascades[table]) for c in listed):
             cause = "cascade"
+        if table in turn.layout.views:  # which says nothing of the tables' own rows
+            cause = "thin_event"
         relevant = [change for change in listed if _matters(change, plan.reads.get(table))]
         if relevant and table in plan.untraced:
             cause = "untraceable"
         # The traceable part of a batch still goes first, and does not wait for the reconcile.
         for route in plan.routes.get(table, ()):
-            rows, complete = _images(relevant, route.images.columns)
+            rows, complete = _images(relevant, route.images)
             cause = cause if complete else "thin_event"
             if rows:
                 yield len(rows), _follow(turn, plan, route, rows)
@@ -102,25 +94,49 @@ def _cascades(change: RowChange | TableChanges, cascade: Cascade) -> bool:
     )
 
 
-def _images(
-    changes: Iterable[RowChange | TableChanges], columns: Sequence[str]
-) -> tuple[set[Key], bool]:
-    """The values of `columns` before and after each change, and whether all of them were given."""
+def _images(changes: Iterable[RowChange | TableChanges], wanted: Images) -> tuple[set[Key], bool]:
+    """The wanted values before and after each change, and whether all of them are known."""
     rows: set[Key] = set()
     complete = True
     for change in changes:
         try:
             if isinstance(change, RowChange):
                 images = [image for image in (change.before, change.after) if image is not None]
-                rows.update(tuple([to_value(image[c]) for c in columns]) for image in images)
+                rows.update(_own_values(i, wanted.stored, change.converted) for i in images)
             elif change.rows is None:
                 complete = False
             else:
-                positions = [change.columns.index(column) for column in columns]
+                positions = [change.columns.index(column) for column in wanted.columns]
                 rows.update([tuple([row[p] for p in positions]) for row in change.rows])
         except (KeyError, ValueError):
             complete = False
     return rows, complete
+
+
+def _own_values(image: Image, columns: Sequence[Column], converted: bool) -> Key:
+    """Raises KeyError for a column that is absent, and ValueError for one that is in doubt."""
+    values = tuple([to_value(image[column.name]) for column in columns])
+    for column, value in zip(columns, values, strict=True):
+        if _cannot_hold(column, value) or (converted and _may_be_converted(column, value)):
+            raise ValueError(f"this may not be what {column.name} holds")
+    return values
+
+
+def _cannot_hold(column: Column, value: Value) -> bool:
+    if value is None:
+        return column.not_null
+    return isinstance(value, str) and "BLOB" in column.declared
+
+
+def _may_be_converted(column: Column, value: Value) -> bool:
+    """Connectors write bytes and decimals as base64, and dates and times in forms of their own."""
+    if value is None:
+        return False
+    if "DATE" in column.declared or "TIME" in column.declared:
+        return True
+    if isinstance(value, str):
+        return column.affinity != "TEXT" and bool(_BASE64.fullmatch(value))
+    return column.affinity == "TEXT"
 
 
 def _follow(turn: Turn, plan: Plan, route: Route, rows: set[Key]) -> Iterator[Key]:

@@ -2,9 +2,11 @@
 
 import logging
 import sqlite3
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 from ftsync.config import Config
 from ftsync.errors import QueryError
@@ -14,8 +16,15 @@ from ftsync.storage import failures, scans
 from ftsync.storage.counters import Tally
 from ftsync_producers.progress import SyncState
 from ftsync_producers.project import Shard
+from ftsync_producers.watch import Watch
 
 log = logging.getLogger("ftsync.sync")
+
+# Bounds the index file's WAL, and how long other work waits.
+MAX_TURN_BYTES = 64 * 1024**2
+# A localized index can take 15 times its text, and writing that takes three times as much again.
+# The rest is margin.
+DISK_PER_DOCUMENT_BYTE = 96
 
 
 @dataclass(frozen=True)
@@ -36,11 +45,19 @@ class Index:
         return self.generation.name
 
 
+class Version(NamedTuple):
+    """All that a layout is worked out from."""
+
+    generations: int
+    schema: int
+    reported: Watch | None
+
+
 @dataclass(frozen=True)
 class Layout:
     """The plans for one state of the index file's generations and the source's schema."""
 
-    version: tuple[int, int]
+    version: Version
     indexes: dict[int, Index]
     paused: dict[int, str]
     damaged: frozenset[int]
@@ -48,6 +65,7 @@ class Layout:
     names: dict[str, int]
     """The number of key columns of every index, paused or not."""
     tables: frozenset[str]
+    views: frozenset[str]
     has_outbox: bool
 
 
@@ -60,6 +78,19 @@ class Turn:
     state: SyncState
     layout: Layout
     tally: Tally = field(default_factory=Tally)
+    room: int = sys.maxsize
+    """The bytes of disk that it may take."""
+    written: int = 0
+    """The bytes of documents that it has written."""
+
+    @property
+    def allowance(self) -> int:
+        """The bytes of documents that it may still write."""
+        return min(self.room // DISK_PER_DOCUMENT_BYTE, MAX_TURN_BYTES) - self.written
+
+    def reconcile_all(self, cause: str, since: int | None) -> None:
+        for generation in self.layout.indexes:
+            self.reconcile(generation, cause, since)
 
     def reconcile(self, generation: int, cause: str, since: int | None) -> None:
         if scans.request(self.db, generation, cause, since):

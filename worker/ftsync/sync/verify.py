@@ -15,7 +15,7 @@ from ftsync.storage.damage import is_corruption
 from ftsync.storage.scans import Scan
 from ftsync.sync import bulk
 from ftsync.sync.in_flight import InFlight
-from ftsync.sync.refresh import Difference, compare
+from ftsync.sync.refresh import Difference, differences
 from ftsync.sync.shard import ShardSync
 from ftsync.sync.turn import Index, Turn
 from ftsync_producers.progress import now_ms
@@ -115,11 +115,12 @@ def _compare_all(
             listing = scan.phase < len(index.plan.key_lists)
             keys, finished = bulk.next_page(turn, index, scan, index.plan.batch_size)
             keys = [key for key in keys if None in key] if finished else keys
-            difference = compare(turn, index, keys)
-            if listing or finished:
-                suspects = _wrong_documents(turn, index, difference, verdict)
-            else:
-                suspects = dict.fromkeys(difference.orphaned.keys() - difference.errors, "orphaned")
+            suspects: dict[Key, str] = {}
+            for _, found in differences(turn, index, keys):
+                if listing or finished:
+                    suspects |= _wrong_documents(turn, index, found, verdict)
+                else:
+                    suspects |= dict.fromkeys(found.orphaned.keys() - found.errors, "orphaned")
             drifted = in_flight.exclude(turn, index, list(suspects))
         verdict.in_flight += len(suspects) - len(drifted)
         for kind, count in Counter(suspects[key] for key in drifted).items():

@@ -1,0 +1,210 @@
+"""The one rule for whether an index may be behind its source.
+
+`wait`, `run --burst`, `status`, `/healthz`, the metrics, the log and search results all say what is
+found here, and work none of it out for themselves.
+"""
+
+import sqlite3
+from collections.abc import Iterator
+from contextlib import closing
+from dataclasses import dataclass, field
+from typing import Literal, get_args
+
+from ftsync.config import Config
+from ftsync.indexes import catalog
+from ftsync.indexes.catalog import Generation
+from ftsync.storage import failures
+from ftsync.storage.connections import open_index, open_source, snapshot, source_errors
+from ftsync.storage.coverage import coverage
+from ftsync.storage.damage import reason
+from ftsync_producers import access, faults, outbox
+from ftsync_producers.database import has_table, inode
+from ftsync_producers.errors import StorageError
+from ftsync_producers.progress import SyncState, now_ms
+from ftsync_producers.project import Shard
+
+MAX_LAG_SECONDS = 60
+
+Cause = Literal[
+    "unreadable",
+    "damaged",
+    "not_built",
+    "paused",
+    "stalled",
+    "no_outbox",
+    "unchecked",
+    "backfilling",
+    "lagging",
+]
+CAUSES: tuple[Cause, ...] = get_args(Cause)
+
+
+@dataclass(frozen=True)
+class Problem:
+    shard: int
+    index: str | None
+    """None where it concerns all of the shard's indexes."""
+    cause: Cause
+    summary: str
+    """Holds no path and no data, since `/healthz` shows it to anyone."""
+    detail: str = ""
+
+    def __str__(self) -> str:
+        return f"{self.summary} {self.detail}".rstrip()
+
+    @property
+    def is_lasting(self) -> bool:
+        """Whether the index stays behind even when the workers have done all that they can."""
+        return self.cause in ("unreadable", "damaged", "not_built", "paused")
+
+
+@dataclass
+class Health:
+    """How one shard stands."""
+
+    shard: int
+    problems: list[Problem] = field(default_factory=list)
+    lag_seconds: float | None = None
+    pending_events: int = 0
+    outbox_rows: int = 0
+
+    def add(self, cause: Cause, predicate: str, detail: str = "") -> None:
+        """Record a problem of the whole shard, unless it has one of that cause already."""
+        if not any(p.cause == cause and p.index is None for p in self.problems):
+            summary = f"Shard {self.shard} {predicate}"
+            self.problems.append(Problem(self.shard, None, cause, summary, detail))
+
+    def add_waiting(self, committed_at: int | None) -> None:
+        """Count the oldest of some changes that have yet to reach any index, if there are any."""
+        self.lag_seconds = max(self.lag_seconds or 0.0, age := _age(committed_at))
+        if age > MAX_LAG_SECONDS:
+            self.add("lagging", f"is {age:.0f} s behind.")
+
+
+def check(config: Config, shard: Shard) -> Health:
+    """Look at the shard and at each of its indexes."""
+    try:
+        with closing(open_index(shard)) as db, snapshot(db):
+            live = [generation for generation in catalog.generations(db) if generation.live]
+            health = of_shard(shard, db, open_the_source=True)
+            (oldest,) = db.execute("SELECT oldest FROM backlog_span").fetchone()
+            health.lag_seconds = max(health.lag_seconds or 0.0, _age(oldest))
+            for generation in live:
+                health.problems += of_index(shard, db, generation, generation.damage())
+    except (StorageError, sqlite3.Error) as error:
+        health = Health(shard.number)
+        try:
+            _examine_source(shard, None, health)
+        except StorageError as source_error:
+            health.add("unreadable", "cannot be read.", str(source_error))
+        where = "" if isinstance(error, StorageError) else f"{shard.index_file}: "
+        health.add("unreadable", "cannot be read.", f"{where}{reason(error)}")
+        return health
+    for name in sorted(config.indexes.keys() - {generation.name for generation in live}):
+        summary = f"Index {name} is not built on shard {shard.number}."
+        health.problems.append(
+            Problem(shard.number, name, "not_built", summary, "Run `ftsync apply`.")
+        )
+    return health
+
+
+def of_index(
+    shard: Shard, db: sqlite3.Connection, generation: Generation, damage: str | None = None
+) -> Iterator[Problem]:
+    """What the index file says of one index. Cheap enough to ask with every search."""
+
+    def problem(cause: Cause, state: str, detail: str = "") -> Problem:
+        summary = f"Index {generation.name} is {state} on shard {shard.number}."
+        return Problem(shard.number, generation.name, cause, summary, detail)
+
+    paused, oldest = db.execute(
+        """SELECT (SELECT error FROM failures WHERE generation = :id AND key IS NULL),
+                  (SELECT min(since) FROM (
+                       SELECT min(since) AS since FROM pending WHERE generation = :id
+                       UNION ALL SELECT coalesce(since, next_since) FROM scans WHERE generation = :id))""",
+        {"id": generation.id},
+    ).fetchone()
+    if why := paused or damage:
+        yield problem("paused", "paused", why[0].upper() + why[1:])
+    elif not generation.ready:
+        yield problem("backfilling", f"{int(coverage(db, generation.id) * 100)}% built")
+    elif (age := _age(oldest)) > MAX_LAG_SECONDS:
+        yield problem("lagging", f"{age:.0f} s behind")
+
+
+def of_shard(shard: Shard, db: sqlite3.Connection, *, open_the_source: bool) -> Health:
+    """What concerns every index of a shard. Unless the source is opened, its outbox is not counted."""
+    health, state = Health(shard.number), SyncState.read(db)
+    if damage := faults.reason(shard, "damaged"):
+        cure = "Running workers build it again, and so does `ftsync verify --repair`."
+        health.add("damaged", "has a corrupt index file.", f"{shard.index_file}: {damage}. {cure}")
+    if stall := faults.reason(shard, "stalled"):
+        health.add("stalled", "is stalled.", stall)
+    if (source_inode := inode(shard.source)) is None:
+        health.add("unreadable", "cannot be read.", f"{shard.source}: no such file.")
+        return health
+    if state.blind_checked_at and _modified_at(shard) > state.blind_checked_at:
+        health.add_waiting(state.blind_checked_at)  # with no event, nothing says when it was made
+    if not open_the_source:
+        if state.source_inode not in (None, source_inode):
+            health.problems.append(unchecked(shard.number))
+        if failures.source_lacks_tables(db):
+            _add_no_outbox(health)
+        return health
+    try:
+        _examine_source(shard, state, health)
+    except StorageError as error:
+        health.add("unreadable", "cannot be read.", str(error))
+    return health
+
+
+def _examine_source(shard: Shard, state: SyncState | None, health: Health) -> None:
+    with closing(open_source(shard)) as source, source_errors(shard), snapshot(source):
+        if state and not outbox.has_tables(source):
+            _add_no_outbox(health)
+        if not has_table(source, outbox.TABLE):
+            return
+        (first,) = source.execute(f"SELECT coalesce(min(id), 1) FROM {outbox.TABLE}").fetchone()
+        last, applied = outbox.head(source).id, first - 1
+        # A watermark that has been trimmed away since the index file was read has only moved on.
+        if state and not 0 < state.watermark < first:
+            if outbox.holds(source, state.position):
+                applied = max(state.watermark, applied)
+            if state.source_inode is not None and not state.matches(source, shard):
+                health.problems.append(unchecked(shard.number))
+        health.outbox_rows, health.pending_events = last - first + 1, last - applied
+        waiting = source.execute(
+            f"SELECT CAST(created_at AS INTEGER) FROM {outbox.TABLE} WHERE id > ? ORDER BY id LIMIT 1",
+            (applied,),
+        ).fetchone()
+        health.add_waiting(waiting and waiting[0])
+
+
+def _add_no_outbox(health: Health) -> None:
+    health.add(
+        "no_outbox",
+        "has lost ftsync's tables, _ftsync_outbox or _ftsync_watch, so writes are not reported and "
+        "each means a reconcile. Run `ftsync apply`, and keep migration tools from dropping them.",
+    )
+
+
+def unchecked(shard: int) -> Problem:
+    summary = (
+        f"Shard {shard} has been replaced or has a new schema, and no worker has seen that yet."
+    )
+    return Problem(shard, None, "unchecked", summary, "Is `ftsync run` running?")
+
+
+def _modified_at(shard: Shard) -> int:
+    times = [0]
+    for path in (shard.source, access.companions(shard.source)[0]):
+        try:
+            if (found := path.stat()).st_size:  # a reader can make an empty WAL
+                times.append(found.st_mtime_ns // 1_000_000)
+        except OSError:
+            continue
+    return max(times)
+
+
+def _age(committed_at: int | None) -> float:
+    return 0.0 if committed_at is None else max(now_ms() - committed_at, 1) / 1000
