@@ -140,6 +140,8 @@ def test_a_corrupt_page_that_only_searches_read(notes):
 @pytest.mark.parametrize("tables", ["*", "_ftsync_watch", "_ftsync_outbox"])
 def test_a_reset_script_that_empties_ftsyncs_tables(notes, tables, capturing):
     notes.start()
+    notes.write("INSERT INTO notes (id, body) VALUES (0, 'before')")
+    notes.producer.wait(30)
     names = notes.rows(
         "SELECT name FROM sqlite_master WHERE type = 'table' AND name GLOB ?", tables
     )
