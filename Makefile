@@ -2,13 +2,18 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test lint bench soak dashboards
+.PHONY: demo test quick lint bench soak dashboards
 
 demo: $(VENV)/.runtime
 	$(BIN)/ftsync demo
 
 test: $(VENV)/.dev
-	$(BIN)/pytest -n 3 -ra
+	$(BIN)/pytest -n 3 -ra -m "not long"
+
+quick: $(VENV)/.dev
+	$(BIN)/pytest -n 2 -q -m "not (server or slow or long)" \
+	  tests/producers/capture tests/worker/plan tests/worker/sync tests/worker/indexes \
+	  tests/worker/search tests/worker/text
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
@@ -17,10 +22,10 @@ lint: $(VENV)/.dev
 	$(BIN)/lint-imports --no-cache
 
 bench: $(VENV)/.dev
-	$(BIN)/python -m tests.benchmarks $(ONLY)
+	$(BIN)/python -m benchmarks $(ONLY)
 
 soak: $(VENV)/.dev
-	$(BIN)/python -m tests.faults --faults 500
+	$(BIN)/python -m tests.helpers.faults --faults 500
 
 dashboards: $(VENV)/.dev
 	$(BIN)/python dashboards/generate.py

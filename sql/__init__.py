@@ -1,1 +1,1 @@
-"""The SQL that ships with ftsync: its own migrations, and the examples."""
+"""SQL that ships as files: `migrations` for ftsync's own index files, and the `examples`."""

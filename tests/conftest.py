@@ -4,8 +4,9 @@ from itertools import count
 
 import pytest
 
-from tests.harness import Project, example
-from tests.servers import RedisServer
+from ftsync.queue.supervisor import Supervisor
+from tests.helpers.harness import NOTES, Project, example
+from tests.helpers.servers import RedisServer, Service
 
 KITCHEN_ROWS = """
     INSERT INTO recipes VALUES (1, 'Paella', 'Rice from Valencia'), (2, 'Risotto', NULL),
@@ -16,7 +17,6 @@ KITCHEN_ROWS = """
     INSERT INTO tags VALUES (1, 'spanish'), (2, 'sweet');
     INSERT INTO recipe_tags VALUES (1, 1), (3, 2);
 """
-NOTES = "CREATE TABLE notes (id INTEGER PRIMARY KEY, body TEXT, views INTEGER DEFAULT 0);"
 
 
 def pytest_configure():
@@ -32,6 +32,19 @@ def _restore_logging():
     yield
     logging.root.handlers[:] = handlers
     logging.getLogger("ftsync.slow").disabled = False
+
+
+@pytest.fixture(autouse=True)
+def _no_unmarked_server(request, monkeypatch):
+    """Keeps `make quick` free of them."""
+
+    def refuse(*_, **__):
+        pytest.fail("This test starts a server, so mark it `server`.")
+
+    if not (request.node.get_closest_marker("server") or "end_to_end" in request.path.parts):
+        monkeypatch.setattr(RedisServer, "__init__", refuse)
+        monkeypatch.setattr(Service, "__init__", refuse)
+        monkeypatch.setattr(Supervisor, "__enter__", refuse)
 
 
 @pytest.fixture

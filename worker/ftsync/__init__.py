@@ -1,4 +1,7 @@
-"""ftsync keeps SQLite search indexes correct with no SQL triggers."""
+"""ftsync keeps SQLite search indexes correct with no SQL triggers.
+
+This package holds the workers, the commands and search. Only the names in `__all__` are public.
+"""
 
 from importlib import import_module
 from typing import TYPE_CHECKING
@@ -8,7 +11,7 @@ if TYPE_CHECKING:
     from ftsync.queue.worker import Worker
     from ftsync.search.results import Hit, Page
     from ftsync.search.searcher import Searcher
-    from ftsync_producers.errors import ConfigError, FtsyncError, StorageError
+    from ftsync_producers.shared.errors import ConfigError, FtsyncError, StorageError
 
 __all__ = [
     "ConfigError",
@@ -28,7 +31,7 @@ _HOMES = {
     "Hit": "ftsync.search.results",
     "Page": "ftsync.search.results",
     "Searcher": "ftsync.search.searcher",
-} | dict.fromkeys(("ConfigError", "FtsyncError", "StorageError"), "ftsync_producers.errors")
+} | dict.fromkeys(("ConfigError", "FtsyncError", "StorageError"), "ftsync_producers.shared.errors")
 
 
 def __getattr__(name: str) -> object:

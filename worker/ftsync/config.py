@@ -1,7 +1,7 @@
 """`ftsync.toml` in full."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any, Literal
@@ -10,8 +10,8 @@ import msgspec
 from msgspec import Meta, Struct
 
 from ftsync.text.locales import canonical
-from ftsync_producers.errors import ConfigError
-from ftsync_producers.project import (
+from ftsync_producers.shared.errors import ConfigError
+from ftsync_producers.shared.project import (
     ConfigPath,
     Project,
     ProjectSettings,
@@ -19,9 +19,9 @@ from ftsync_producers.project import (
     config_path,
     parse_project,
 )
-from ftsync_producers.settings import convert, read_toml, refuse_unknown_keys, suggestion
-from ftsync_producers.sqltext import fold_name
-from ftsync_producers.textfile import read_text
+from ftsync_producers.shared.settings import convert, read_toml, suggestion
+from ftsync_producers.shared.sqltext import fold_name
+from ftsync_producers.shared.textfile import read_text
 
 Seconds = Annotated[float, Meta(gt=0, le=10**9)]
 Weight = Annotated[float, Meta(ge=0, le=10**9)]
@@ -192,3 +192,11 @@ def _remote_shard(project: Project, number: str, url: str) -> int:
             "with no credentials."
         )
     return project.shard(int(number)).number
+
+
+def refuse_unknown_keys(table: Iterable[str], known: Iterable[str], where: str) -> None:
+    choices = sorted(known)
+    for key in table:
+        if key not in choices:
+            fix = suggestion(key, choices) or f" The keys here are {', '.join(choices)}."
+            raise ConfigError(f'{where}: unknown key "{key}".{fix}')

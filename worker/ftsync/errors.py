@@ -1,6 +1,6 @@
 """The errors that only the workers' side raises."""
 
-from ftsync_producers.errors import ConfigError, FtsyncError, StorageError
+from ftsync_producers.shared.errors import ConfigError, FtsyncError, StorageError
 
 
 class QueryError(ConfigError):

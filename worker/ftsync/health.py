@@ -17,11 +17,11 @@ from ftsync.storage import failures
 from ftsync.storage.connections import open_index, open_source, snapshot, source_errors
 from ftsync.storage.coverage import coverage
 from ftsync.storage.damage import reason
-from ftsync_producers import access, faults, outbox
-from ftsync_producers.database import has_table, inode
-from ftsync_producers.errors import StorageError
-from ftsync_producers.progress import SyncState, now_ms
-from ftsync_producers.project import Shard
+from ftsync_producers.shared import access, outbox
+from ftsync_producers.shared.database import has_table, inode
+from ftsync_producers.shared.errors import StorageError
+from ftsync_producers.shared.project import Shard
+from ftsync_producers.shared.state import SyncState, now_ms, recorded_fault
 
 MAX_LAG_SECONDS = 60
 
@@ -135,16 +135,16 @@ def of_index(
 def of_shard(shard: Shard, db: sqlite3.Connection, *, open_the_source: bool) -> Health:
     """What concerns every index of a shard. Unless the source is opened, its outbox is not counted."""
     health, state = Health(shard.number), SyncState.read(db)
-    if damage := faults.reason(shard, "damaged"):
+    if damage := recorded_fault(shard, "damaged"):
         cure = "Running workers build it again, and so does `ftsync verify --repair`."
         health.add("damaged", "has a corrupt index file.", f"{shard.index_file}: {damage}. {cure}")
-    if stall := faults.reason(shard, "stalled"):
+    if stall := recorded_fault(shard, "stalled"):
         health.add("stalled", "is stalled.", stall)
     if (source_inode := inode(shard.source)) is None:
         health.add("unreadable", "cannot be read.", f"{shard.source}: no such file.")
         return health
-    if state.blind_checked_at and _modified_at(shard) > state.blind_checked_at:
-        health.add_waiting(state.blind_checked_at)  # with no event, nothing says when it was made
+    if state.polled_at and _modified_at(shard) > state.polled_at:
+        health.add_waiting(state.polled_at)  # with no event, nothing says when it was made
     if not open_the_source:
         if state.source_inode not in (None, source_inode):
             health.problems.append(unchecked(shard.number))

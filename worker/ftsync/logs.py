@@ -7,7 +7,7 @@ from datetime import UTC, datetime
 
 import orjson
 
-from ftsync_producers.terminal import inert
+from ftsync_producers.shared.terminal import inert
 
 log = logging.getLogger("ftsync")
 

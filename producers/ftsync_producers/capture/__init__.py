@@ -1,1 +1,1 @@
-"""A `sqlite3.Connection` that writes the outbox by itself."""
+"""A `sqlite3.Connection` that sees its own changes, and hands them to `publish` as events."""

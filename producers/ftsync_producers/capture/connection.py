@@ -10,9 +10,9 @@ from typing import Any, ClassVar, Self
 from ftsync_producers.capture.observers import total_changes
 from ftsync_producers.capture.statements import Kind, classify
 from ftsync_producers.capture.transactions import Capture
-from ftsync_producers.database import plain_text
-from ftsync_producers.publisher import Publisher
-from ftsync_producers.sqltext import split_statements
+from ftsync_producers.publish.publisher import Publisher
+from ftsync_producers.shared.database import plain_text
+from ftsync_producers.shared.sqltext import split_statements
 
 _execute, _cursor, _WRITE = sqlite3.Cursor.execute, sqlite3.Connection.cursor, Kind.WRITE
 
@@ -173,7 +173,7 @@ class CapturingConnection(sqlite3.Connection):
             self._ftsync.finalize(self)
 
 
-def _in_turn(method: Callable[..., Any]) -> Callable[..., Any]:
+def _locked(method: Callable[..., Any]) -> Callable[..., Any]:
     @wraps(method)
     def locked(db: CapturingConnection, /, *arguments: Any, **keywords: Any) -> Any:
         with db._ftsync.lock:
@@ -182,10 +182,10 @@ def _in_turn(method: Callable[..., Any]) -> Callable[..., Any]:
     return locked
 
 
-# These take SQLite's mutex while they hold the interpreter's lock, so they too must wait their turn.
+# These take SQLite's mutex while they hold the interpreter's lock, so they too must take the connection's.
 for _name in vars(sqlite3.Connection):
     if _name.startswith(("create_", "set", "getconfig", "enable_", "load_")):
-        setattr(CapturingConnection, _name, _in_turn(getattr(sqlite3.Connection, _name)))
+        setattr(CapturingConnection, _name, _locked(getattr(sqlite3.Connection, _name)))
 
 
 def bind(publisher: Publisher, base: type[sqlite3.Connection]) -> type[sqlite3.Connection]:

@@ -6,7 +6,7 @@ from contextlib import closing
 from dataclasses import dataclass
 from functools import cache
 
-from ftsync_producers.errors import ConfigError
+from ftsync_producers.shared.errors import ConfigError
 
 # The three ways in which the hook shows a row.
 SIDES = OLD, INSERTED, UPDATED = range(3)

@@ -5,11 +5,11 @@ from collections.abc import Callable, Iterable
 from contextlib import suppress
 from typing import Protocol
 
-from ftsync_producers import events, outbox
 from ftsync_producers.capture import mode, tables
 from ftsync_producers.capture.recorder import SPILL_ROWS, Recorder
-from ftsync_producers.publisher import log
-from ftsync_producers.sqltext import fold_name
+from ftsync_producers.publish.publisher import log
+from ftsync_producers.shared import events, outbox
+from ftsync_producers.shared.sqltext import fold_name
 
 total_changes = sqlite3.Connection.total_changes.__get__
 
@@ -121,7 +121,7 @@ class ExactObserver:
         recorder = self._recorder
         unreported = recorder.touched - self._blobs
         if self.expects_commit:  # a virtual table may still write its own tables at this point
-            unreported &= recorder.layouts.keys()
+            unreported &= recorder.tables.keys()
         if unreported or recorder.other_schemas or self._deaf or self._hooks.errors:
             self._on_escape()
         recorder.clear()
@@ -141,12 +141,12 @@ class ExactObserver:
 
     def events(self, cursor: sqlite3.Cursor) -> list[str]:
         if self._deaf or self._hooks.failed:
-            return [events.ANYTHING_CHANGED] * self._hooks.is_writing("main")
+            return [events.ANYTHING_CHANGED] if self._hooks.is_writing("main") else []
         if self._recorder.touched:
             for table in self._follow_schema(cursor) & self._recorder.touched:
                 self._recorder.lose_track_of(table)
         # With no watch list, the workers reconcile at every commit.
-        changes = self._recorder.changes() if self._recorder.layouts else None
+        changes = self._recorder.changes() if self._recorder.tables else None
         return list(events.encode_batch(changes)) if changes else []
 
     def wrote_attached(self, schema: str) -> bool:
@@ -185,13 +185,13 @@ class ExactObserver:
             self._blobs.add(name.encode())
 
     def _follow_schema(self, cursor: sqlite3.Cursor) -> set[bytes]:
-        """Reload if the schema has changed, and return the tables whose layouts then differ."""
+        """Reload if the schema has changed, and return the tables whose descriptions then differ."""
         version = cursor.execute("PRAGMA main.schema_version").fetchall()[0][0]
         if version == self._version:
             return set()
-        before, after = self._recorder.layouts, tables.load(cursor.connection, self._quirks)
+        before, after = self._recorder.tables, tables.load(cursor.connection, self._quirks)
         # A list that was wiped can be put back with no change of schema, so it is not remembered.
-        self._recorder.layouts, self._version = after, version if after else None
+        self._recorder.tables, self._version = after, version if after else None
         return {
             table for table in before.keys() | after.keys() if before.get(table) != after.get(table)
         }

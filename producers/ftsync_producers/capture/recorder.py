@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING
 from msgspec import Struct
 
 from ftsync_producers.capture.mode import INSERTED, OLD, UPDATED
-from ftsync_producers.capture.tables import Place, TableLayout
-from ftsync_producers.events import TableChanges
+from ftsync_producers.capture.tables import CapturedTable, Place
+from ftsync_producers.shared.events import TableChanges
 
 if TYPE_CHECKING:
     from ftsync_producers.capture.native import Hooks
@@ -26,7 +26,7 @@ _UNKNOWN = Decimal("NaN")
 
 
 class _Seen(Struct):
-    layout: TableLayout
+    captured: CapturedTable
     rows: set[tuple[object, ...]] | None
     changed: set[str] | None
 
@@ -35,7 +35,7 @@ class Recorder:
     def __init__(self, hooks: "Hooks", absent_value: int | None) -> None:
         self._hooks = hooks
         self._absent_value = absent_value
-        self.layouts: dict[bytes, TableLayout] = {}
+        self.tables: dict[bytes, CapturedTable] = {}
         self.touched: set[bytes] = set()
         """Every table of the main database that was written, watched or not."""
         self.other_schemas: set[bytes] = set()
@@ -58,15 +58,17 @@ class Recorder:
                 self.other_schemas.add(schema)
             return
         self.touched.add(table)
-        if (layout := self.layouts.get(table)) is None:
+        if (captured := self.tables.get(table)) is None:
             return
         try:
-            changed = self._changed(layout, old_rowid, new_rowid) if operation == _UPDATE else None
+            changed = (
+                self._changed(captured, old_rowid, new_rowid) if operation == _UPDATE else None
+            )
             if changed is not None and not changed:
                 return
             if (seen := self._seen.get(table)) is None:
                 seen = self._seen[table] = _Seen(
-                    layout, None if layout.links is None else set(), changed
+                    captured, None if captured.links is None else set(), changed
                 )
             elif seen.changed is not None:
                 seen.changed = changed and changed | seen.changed
@@ -74,19 +76,19 @@ class Recorder:
                 self._keep(seen, OLD, old_rowid)
             if operation != _DELETE:
                 self._keep(seen, UPDATED if changed else INSERTED, new_rowid)
-        except IndexError:  # the table has changed shape since its layout was loaded
+        except IndexError:  # the table has changed shape since it was described
             self.lose_track_of(table)
 
     def lose_track_of(self, table: bytes) -> None:
         self.touched.add(table)
-        if table in self.layouts:
-            self._seen[table] = _Seen(self.layouts[table], None, None)
+        if table in self.tables:
+            self._seen[table] = _Seen(self.tables[table], None, None)
 
     def changes(self) -> list[TableChanges]:
         return [
             TableChanges(
-                seen.layout.name,
-                seen.layout.link_names,
+                seen.captured.name,
+                seen.captured.link_names,
                 None if seen.rows is None else list(seen.rows),
                 None if seen.changed is None else list(seen.changed),
             )
@@ -97,7 +99,7 @@ class Recorder:
         if (rows := seen.rows) is None:
             return
         row: tuple[object, ...] = ()
-        for place in seen.layout.links or ():
+        for place in seen.captured.links or ():
             row += (self._read(place, side, rowid),)
         if row not in rows:
             rows.add(row)
@@ -108,10 +110,10 @@ class Recorder:
             if self.size > MAX_ROWS or self._link_bytes > MAX_LINK_BYTES:
                 seen.rows = None
 
-    def _changed(self, layout: TableLayout, old_rowid: int, new_rowid: int) -> set[str]:
+    def _changed(self, captured: CapturedTable, old_rowid: int, new_rowid: int) -> set[str]:
         """Reading a column is what costs, so one changed column for each index is enough."""
-        changed = set(layout.opaque)
-        for places in layout.reads:
+        changed = set(captured.opaque)
+        for places in captured.reads:
             for place in places:
                 if place.name in changed:
                     break

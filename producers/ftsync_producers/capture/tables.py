@@ -6,9 +6,9 @@ from dataclasses import dataclass
 from functools import lru_cache
 
 from ftsync_producers.capture.mode import SIDES, Quirks
-from ftsync_producers.database import plain_text
-from ftsync_producers.sqltext import affinity_of, fold_name, quote, table_options
-from ftsync_producers.watch import WatchedTable, read_watch
+from ftsync_producers.shared.database import plain_text
+from ftsync_producers.shared.sqltext import affinity_of, fold_name, quote, table_options
+from ftsync_producers.shared.watch import WatchedTable, read_watch
 
 _VIRTUAL = 2  # `hidden` in table_xinfo
 
@@ -23,7 +23,9 @@ class Place:
 
 
 @dataclass(frozen=True, slots=True)
-class TableLayout:
+class CapturedTable:
+    """A watched table, with the places in which the hook finds its columns."""
+
     name: str
     sql: str
     link_names: tuple[str, ...]
@@ -35,7 +37,7 @@ class TableLayout:
     """Watched columns that cannot be read, and so count as changed by every update."""
 
 
-def load(db: sqlite3.Connection, quirks: Quirks) -> dict[bytes, TableLayout]:
+def load(db: sqlite3.Connection, quirks: Quirks) -> dict[bytes, CapturedTable]:
     """By each table's name as the hook spells it."""
     watch, cursor = read_watch(db) or {}, sqlite3.Cursor(db)
     if not watch:
@@ -45,15 +47,15 @@ def load(db: sqlite3.Connection, quirks: Quirks) -> dict[bytes, TableLayout]:
             "SELECT +name, +sql FROM main.sqlite_master WHERE type = 'table'"
         ).fetchall()
         return {
-            name.encode(): _layout(cursor, name, sql, watched, quirks)
+            name.encode(): _describe(cursor, name, sql, watched, quirks)
             for name, sql in tables
             if (watched := watch.get(fold_name(name))) and watched.reads
         }
 
 
-def _layout(
+def _describe(
     cursor: sqlite3.Cursor, table: str, sql: str, watched: WatchedTable, quirks: Quirks
-) -> TableLayout:
+) -> CapturedTable:
     columns = cursor.execute(f"PRAGMA main.table_xinfo({quote(table)})").fetchall()
     indexes = cursor.execute(f"PRAGMA main.index_list({quote(table)})").fetchall()
     # Only a WITHOUT ROWID table can be described as an index.
@@ -83,7 +85,7 @@ def _layout(
             places[name] = Place(name, tuple(positions), affinity, _added_value(affinity, default))
     reads = tuple(tuple(places[name] for name in read if name in places) for read in watched.reads)
     traceable = all(name in places for name in watched.links)
-    return TableLayout(
+    return CapturedTable(
         fold_name(table),
         sql,
         watched.links,

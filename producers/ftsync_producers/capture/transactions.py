@@ -12,7 +12,6 @@ from functools import partial
 from typing import Any, TypeVar
 from weakref import WeakSet
 
-from ftsync_producers import events, outbox
 from ftsync_producers.capture import mode
 from ftsync_producers.capture.observers import (
     CoarseObserver,
@@ -22,10 +21,11 @@ from ftsync_producers.capture.observers import (
 )
 from ftsync_producers.capture.recorder import SPILL_ROWS
 from ftsync_producers.capture.statements import Kind
-from ftsync_producers.database import is_missing_table, plain_text
-from ftsync_producers.project import Shard
-from ftsync_producers.publisher import Publisher, attached_files
-from ftsync_producers.sqltext import quote
+from ftsync_producers.publish.publisher import Publisher, attached_files
+from ftsync_producers.shared import events, outbox
+from ftsync_producers.shared.database import is_missing_table, plain_text
+from ftsync_producers.shared.project import Shard
+from ftsync_producers.shared.sqltext import quote
 
 T = TypeVar("T")
 _LEGACY = -1  # sqlite3.LEGACY_TRANSACTION_CONTROL

@@ -1,1 +1,1 @@
-"""An ingestion service for the code example, and a model for your own."""
+"""An ingestion service to copy: it parses source code into the tables of the code example."""

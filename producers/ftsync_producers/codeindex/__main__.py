@@ -10,8 +10,8 @@ import click
 
 from ftsync_producers import FtsyncError
 from ftsync_producers.codeindex import ingest, lookup
-from ftsync_producers.project import load_project
-from ftsync_producers.terminal import inert
+from ftsync_producers.shared.project import load_project
+from ftsync_producers.shared.terminal import inert
 
 config_option = click.option(
     "--config", metavar="PATH", help="Default: $FTSYNC_CONFIG, or ./ftsync.toml."

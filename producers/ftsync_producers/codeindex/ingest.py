@@ -17,8 +17,8 @@ from typing import Any
 from ftsync_producers import ConfigError, FtsyncError, Producer
 from ftsync_producers.codeindex.parse import parse
 from ftsync_producers.codeindex.rows import File, delete_file, store_file
-from ftsync_producers.database import has_table
-from ftsync_producers.project import ConfigPath, load_project
+from ftsync_producers.shared.database import has_table
+from ftsync_producers.shared.project import ConfigPath, load_project
 
 # Long enough to spread the cost of a commit, short enough that search follows as it goes.
 TRANSACTION_SECONDS = 0.25

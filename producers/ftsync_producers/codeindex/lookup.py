@@ -4,8 +4,8 @@ import sqlite3
 from contextlib import closing
 from typing import Any
 
-from ftsync_producers.database import open_existing
-from ftsync_producers.project import Project
+from ftsync_producers.shared.database import open_existing
+from ftsync_producers.shared.project import Project
 
 _NAMED = """s.name = :last AND s.deleted_at IS NULL
             AND substr('.' || s.qualified_name, -length(:name) - 1) = '.' || :name"""

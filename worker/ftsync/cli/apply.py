@@ -20,7 +20,7 @@ from ftsync.cli.common import (
 )
 
 if TYPE_CHECKING:
-    from ftsync.sync.apply import Proposal
+    from ftsync.admin.apply import Proposal
 
 _ACTIONS = {
     "create": "create and backfill",
@@ -42,8 +42,8 @@ def apply(dry_run: bool, shards: tuple[int, ...], as_json: bool) -> None:
 
     Returns when they are searchable. Needs no worker, and resumes if it is interrupted.
     """
+    from ftsync.admin import apply as setup
     from ftsync.cli.explain import advice
-    from ftsync.sync import apply as setup
 
     config = load()
     proposals = [setup.propose(config, shard) for shard in config.shards(shards)]
@@ -95,8 +95,8 @@ def rebuild(index: str, shards: tuple[int, ...]) -> None:
 
     Search answers throughout. Run it again to resume after an interruption.
     """
-    from ftsync.sync import apply as setup
-    from ftsync.sync import repair
+    from ftsync.admin import apply as setup
+    from ftsync.admin import repair
     from ftsync.sync.shard import ShardSync
 
     config = load()
@@ -126,7 +126,7 @@ def remove(shards: tuple[int, ...]) -> None:
 
     Your own tables and the config are left as they are.
     """
-    from ftsync.sync.remove import remove as remove_shard
+    from ftsync.admin.remove import remove as remove_shard
 
     removed = [what for shard in load().shards(shards) for what in remove_shard(shard)]
     for what in removed:

@@ -66,7 +66,7 @@ def load() -> "Config":
 
 
 def _printable(text: str) -> str:
-    from ftsync_producers.terminal import inert
+    from ftsync_producers.shared.terminal import inert
 
     # Paths under the current folder read better without it.
     return inert(re.sub(rf"(?<!\S){re.escape(str(Path.cwd()))}/", "", text))
@@ -81,7 +81,7 @@ def warn(text: str) -> None:
 
 
 def say_json(value: object) -> None:
-    from ftsync_producers.values import dump_json
+    from ftsync_producers.shared.values import dump_json
 
     click.echo(dump_json(value), click.get_current_context().meta["stdout"])
 
@@ -98,7 +98,10 @@ def progress_bars() -> Iterator[Callable[[int, Mapping[str, float]], None]]:
 
     console = Console(stderr=True)
     bars: dict[tuple[int, str], TaskID] = {}
-    with Progress(console=console, transient=True, disable=not console.is_terminal) as progress:
+    if not console.is_terminal:
+        yield lambda *_: None
+        return
+    with Progress(console=console, transient=True) as progress:
 
         def report(shard: int, building: Mapping[str, float]) -> None:
             for name in building:

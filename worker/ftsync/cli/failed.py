@@ -20,7 +20,7 @@ from ftsync.cli.common import (
 
 if TYPE_CHECKING:
     from ftsync.storage.failures import Failure
-    from ftsync_producers.project import Shard
+    from ftsync_producers.shared.project import Shard
 
 SUMMARY_LINES = 5
 
@@ -52,7 +52,7 @@ def list_(shards: tuple[int, ...], as_json: bool) -> None:
 @json_option
 def retry(shards: tuple[int, ...], as_json: bool) -> None:
     """Try them all again now. Exits 1 if any still fails."""
-    from ftsync.sync.repair import retry_failures
+    from ftsync.admin.repair import retry_failures
     from ftsync.sync.shard import ShardSync
 
     config, retried = load(), 0
@@ -73,7 +73,7 @@ def retry(shards: tuple[int, ...], as_json: bool) -> None:
 @shards_option
 def clear(shards: tuple[int, ...]) -> None:
     """Discard the malformed events, and reconcile in their place."""
-    from ftsync.sync.repair import discard_events
+    from ftsync.admin.repair import discard_events
     from ftsync.sync.shard import ShardSync
 
     config, discarded = load(), 0
@@ -120,7 +120,7 @@ def summarize(failures: Sequence["Failure"]) -> None:
 
 
 def _line(failure: "Failure") -> str:
-    from ftsync_producers.values import key_text
+    from ftsync_producers.shared.values import key_text
 
     subject = {
         "entity": f"{failure.index} {key_text(failure.key)}",

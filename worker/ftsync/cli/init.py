@@ -12,9 +12,9 @@ from ftsync.cli.common import chosen_config, config_option, say
 @click.argument("db", type=click.Path(exists=True, dir_okay=False, path_type=Path))
 def init(db: Path) -> None:
     """Write a starter config from the tables and foreign keys of DB."""
-    from ftsync.cli.starter import starter_config
-    from ftsync_producers.errors import ConfigError
-    from ftsync_producers.project import config_path
+    from ftsync.admin.starter import starter_config
+    from ftsync_producers.shared.errors import ConfigError
+    from ftsync_producers.shared.project import config_path
 
     path = config_path(chosen_config())
     if path.exists():

@@ -35,7 +35,7 @@ def _from_sqlite(error: sqlite3.Error) -> str:
 class _Group(click.Group):
     def invoke(self, ctx: click.Context) -> Any:
         from ftsync import logs
-        from ftsync_producers.errors import FtsyncError
+        from ftsync_producers.shared.errors import FtsyncError
 
         logs.configure()
         try:

@@ -26,7 +26,7 @@ from ftsync.cli.common import (
 @json_option
 def maintain(dry_run: bool, vacuum: bool, shards: tuple[int, ...], as_json: bool) -> None:
     """Purge expired rows, trim the outbox, merge FTS5 segments, ANALYZE and checkpoint."""
-    from ftsync.sync import maintain as housekeeping
+    from ftsync.admin import maintain as housekeeping
     from ftsync.sync.shard import ShardSync
 
     config, reports = load(), []

@@ -39,8 +39,8 @@ def migrate(
     FOLDER defaults to `migrations` in the config. Indexes that have been applied are brought up to
     date afterwards.
     """
+    from ftsync.admin import migrate as runner
     from ftsync.storage.migrations import discover
-    from ftsync.sync import migrate as runner
 
     config = load()
     known = discover(folder or config.folder / config.settings.migrations)

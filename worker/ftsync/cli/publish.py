@@ -32,7 +32,7 @@ def publish(file: io.BufferedReader, shard: int | None, as_json: bool) -> None:
     \b
       echo '{"index": "recipes", "key": 1}' | ftsync publish
     """
-    from ftsync_producers.lines import publish_lines
+    from ftsync_producers.publish.lines import publish_lines
 
     config = load()
     project, indexes = config.project, {n: len(spec.key) for n, spec in config.indexes.items()}
@@ -42,7 +42,9 @@ def publish(file: io.BufferedReader, shard: int | None, as_json: bool) -> None:
     for number, error in publish_lines(project, project.shard(shard or 0), file, indexes):
         if error:
             warn(f"{getattr(file, 'name', '<stdin>')}: line {number}: {error}.".replace("?.", "?"))
-        published, malformed = published + (not error), malformed + bool(error)
+            malformed += 1
+        else:
+            published += 1
     if as_json:
         say_json({"published": published, "malformed": malformed})
     else:

@@ -75,7 +75,7 @@ def run(
     """Keep the indexes current, and serve search and metrics over HTTP."""
     from ftsync import logs
     from ftsync.queue.supervisor import Supervisor
-    from ftsync_producers import broker
+    from ftsync_producers.shared import broker
 
     config = load()
     chosen = config.shards(shards)

@@ -87,8 +87,8 @@ def search(index: str, query: str, as_json: bool, **options: Any) -> None:
 
 
 def show(hit: "Hit") -> None:
-    from ftsync_producers.terminal import inert
-    from ftsync_producers.values import key_text
+    from ftsync_producers.shared.terminal import inert
+    from ftsync_producers.shared.values import key_text
 
     title = next((" ".join(str(value).split()) for value in hit.fields.values() if value), "")
     click.echo(

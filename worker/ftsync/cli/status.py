@@ -30,10 +30,12 @@ def status(watch: bool, shards: tuple[int, ...], as_json: bool) -> None:
 
     from ftsync.cli.status_view import History, render
     from ftsync.observe.status import read_status
-    from ftsync_producers import broker
+    from ftsync_producers.capture.mode import coarse_reason
+    from ftsync_producers.shared import broker
 
     config = load()
     chosen, history = config.shards(shards), History() if watch else None
+    capture = f"coarse, because {why}" if (why := coarse_reason()) else "exact"
     console = Console(highlight=False, markup=False, emoji=False)
     with broker.connect(config.project) as redis, until_stopped() as stop, ExitStack() as stack:
         redraw = watch and console.is_terminal and not as_json
@@ -41,11 +43,12 @@ def status(watch: bool, shards: tuple[int, ...], as_json: bool) -> None:
         while True:
             current = read_status(config, chosen, redis)
             if as_json:
-                say_json(vars(current) | {"shards": list(map(_as_json, current.shards))})
+                listed = list(map(_as_json, current.shards))
+                say_json(vars(current) | {"capture": capture, "shards": listed})
             elif live:
-                live.update(render(current, history), refresh=True)
+                live.update(render(current, capture, history), refresh=True)
             else:
-                console.print(render(current, history))
+                console.print(render(current, capture, history))
             if not watch or stop.wait(WATCH_SECONDS):
                 break
 

@@ -10,7 +10,7 @@ from rich.table import Table
 from rich.text import Text
 
 from ftsync.observe.status import ShardStatus, Status
-from ftsync_producers.terminal import inert
+from ftsync_producers.shared.terminal import inert
 
 SPARK_LENGTH = 16
 LOCALES_SHOWN = 6
@@ -40,7 +40,7 @@ def _sparkline(values: Sequence[float]) -> str:
     return "".join(_BARS[round(value / top * (len(_BARS) - 1))] for value in values)
 
 
-def render(status: Status, history: History | None) -> Group:
+def render(status: Status, capture: str, history: History | None) -> Group:
     shards = Table(
         "shard",
         "lag",
@@ -83,9 +83,7 @@ def render(status: Status, history: History | None) -> Group:
                 ", ".join(locales),
             )
     redis = f"Redis: {status.redis} ({status.redis_error or 'reachable'})"
-    head = Text(
-        f"Project: {status.project}\n{inert(redis)}\nCapture on this Python: {status.capture}\n"
-    )
+    head = Text(f"Project: {status.project}\n{inert(redis)}\nCapture on this Python: {capture}\n")
     return Group(
         head, shards, Text(), indexes, *(Text(inert(note), "yellow") for note in _notes(status))
     )

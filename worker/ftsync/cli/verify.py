@@ -19,8 +19,8 @@ from ftsync.cli.common import (
 )
 
 if TYPE_CHECKING:
+    from ftsync.admin.verify import Verdict
     from ftsync.sync.shard import ShardSync
-    from ftsync.sync.verify import Verdict
 
 MAX_UNREAD_EVENTS = 100_000
 
@@ -32,8 +32,8 @@ MAX_UNREAD_EVENTS = 100_000
 @json_option
 def verify(repair: bool, shards: tuple[int, ...], as_json: bool) -> None:
     """Compare every index with its query. Exits 1 if drift remains."""
-    from ftsync.sync import repair as mend
-    from ftsync.sync import verify as check
+    from ftsync.admin import repair as mend
+    from ftsync.admin import verify as check
     from ftsync.sync.shard import ShardSync
 
     config, verdicts = load(), []
@@ -63,7 +63,8 @@ def _unread(sync: "ShardSync") -> list[bytes]:
     from redis import RedisError
 
     from ftsync.queue import streams
-    from ftsync_producers import StorageError, broker
+    from ftsync_producers.shared import broker
+    from ftsync_producers.shared.errors import StorageError
 
     project = sync.config.project
     with suppress(RedisError, StorageError, sqlite3.Error), broker.connect(project) as redis:
@@ -81,5 +82,6 @@ def _line(verdict: "Verdict") -> str:
     }
     parts = [f"{counted(verdict.checked, 'entity', 'entities')} checked"]
     parts += [f"{count:,} {name.replace('_', ' ')}" for name, count in counts.items() if count]
-    parts += [f"such as {str(verdict.examples)[1:-1]}"] if verdict.examples else []
+    if verdict.examples:
+        parts.append(f"such as {', '.join(map(repr, verdict.examples))}")
     return f"shard {verdict.shard}: {verdict.index}: {verdict.problem or ', '.join(parts) + '.'}"

@@ -40,7 +40,7 @@ def wait(timeout: float | None, shards: tuple[int, ...], as_json: bool) -> None:
     Exits 1 if an index stays behind, as a paused one does.
     """
     from ftsync import health
-    from ftsync_producers import progress
+    from ftsync_producers.publish import waiting
 
     config = load()
     chosen = config.shards(shards) if shards else config.project.local_shards()
@@ -61,7 +61,7 @@ def wait(timeout: float | None, shards: tuple[int, ...], as_json: bool) -> None:
             looked_at = time.monotonic()
 
     try:
-        count = progress.wait(config.project, chosen, timeout, look_now_and_then)
+        count = waiting.wait(config.project, chosen, timeout, look_now_and_then)
     except TimeoutError:
         problems = look()
         if as_json:
@@ -85,11 +85,12 @@ def wait(timeout: float | None, shards: tuple[int, ...], as_json: bool) -> None:
 def _warn_if_redis_fails(config: "Config") -> None:
     from redis import RedisError
 
-    from ftsync_producers import broker
+    from ftsync.queue.probe import probe
+    from ftsync_producers.shared import broker
 
     if config.project.redis_url:
         try:
             with broker.connect(config.project) as redis:
-                broker.probe(redis, config.project)
+                probe(redis, config.project)
         except RedisError as error:
             warn(f"Redis cannot be used: {broker.explain(error)}. Direct events are not covered.")

@@ -8,10 +8,10 @@ from pathlib import Path
 import click
 
 import ftsync_producers
+from ftsync.admin import migrate
 from ftsync.config import load_config
 from ftsync.demo.stage import copy_example, running
 from ftsync.storage.migrations import discover
-from ftsync.sync import migrate
 from ftsync_producers.codeindex.ingest import ingest
 
 

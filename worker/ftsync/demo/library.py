@@ -6,7 +6,7 @@ from contextlib import closing
 from pathlib import Path
 
 from ftsync.demo.stage import copy_example, running
-from ftsync_producers.sharding import shard_for
+from ftsync_producers.publish.sharding import shard_for
 
 # Invented, under the DOI prefix that is set aside for examples.
 TITLES = {

@@ -6,24 +6,26 @@ import time
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from dataclasses import dataclass
+from importlib.resources import files
 from pathlib import Path
 from typing import Any
 
 import click
 
+from ftsync.admin import apply
 from ftsync.config import Config, load_config
 from ftsync.queue.supervisor import Supervisor
 from ftsync.search.searcher import Searcher
-from ftsync.storage.migrations import SQL_FOLDER
-from ftsync.sync import apply
-from ftsync_producers import Producer, events, outbox
+from ftsync_producers import Producer
+from ftsync_producers.shared import events, outbox
 
+EXAMPLES = Path(str(files("ftsync.sql") / "examples"))
 WAIT_SECONDS = 120
 
 
 def copy_example(name: str, folder: Path) -> Config:
     shutil.copytree(
-        SQL_FOLDER / name,
+        EXAMPLES / name,
         folder,
         copy_function=shutil.copyfile,
         ignore=shutil.ignore_patterns("__pycache__", "*.db", "*.db-*"),

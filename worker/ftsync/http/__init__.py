@@ -1,1 +1,1 @@
-"""The HTTP routes of `run` and `serve`."""
+"""The HTTP server of `run` and `serve`: its routes, their parameters, and who may ask."""

@@ -23,10 +23,10 @@ from ftsync.observe.status import Status, read_status
 from ftsync.search import remote
 from ftsync.search.host import LocalHost
 from ftsync.search.searcher import ServerSearcher, query_embedder
-from ftsync_producers import broker
-from ftsync_producers.errors import FtsyncError, StorageError
-from ftsync_producers.project import Shard
-from ftsync_producers.values import dump_json
+from ftsync_producers.shared import broker
+from ftsync_producers.shared.errors import FtsyncError, StorageError
+from ftsync_producers.shared.project import Shard
+from ftsync_producers.shared.values import dump_json
 
 log = logging.getLogger("ftsync.http")
 

@@ -4,7 +4,7 @@ from typing import Any
 from urllib.parse import parse_qsl
 
 from ftsync.errors import SearchError
-from ftsync_producers.settings import suggestion
+from ftsync_producers.shared.settings import suggestion
 
 MAX_LIMIT = 100
 MAX_OFFSET = 10_000

@@ -15,8 +15,8 @@ from waitress.task import ThreadedTaskDispatcher
 
 from ftsync.config import Config
 from ftsync.http.app import App
-from ftsync_producers.errors import ConfigError
-from ftsync_producers.project import Shard
+from ftsync_producers.shared.errors import ConfigError
+from ftsync_producers.shared.project import Shard
 
 # By how the path begins. Each kind of request has threads of its own, so that health never waits
 # behind searches, and two hosts that search each other never hold all of each other's threads.

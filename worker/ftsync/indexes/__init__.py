@@ -1,1 +1,1 @@
-"""One module for each kind of index, behind the protocol in `store`."""
+"""How each kind of index is stored, behind the protocol in `store`, and the catalog of generations."""

@@ -9,7 +9,7 @@ from typing import Any
 
 from ftsync.config import IndexSpec
 from ftsync.errors import EntityError
-from ftsync_producers.errors import ConfigError
+from ftsync_producers.shared.errors import ConfigError
 
 Embed = Callable[[list[str]], Any]
 

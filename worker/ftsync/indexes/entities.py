@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 from ftsync.indexes.definition import Definition, Ordering
 from ftsync.plan.key_filter import key_filter
-from ftsync_producers.sqltext import marks, quote
-from ftsync_producers.values import Key, Value
+from ftsync_producers.shared.sqltext import marks, quote
+from ftsync_producers.shared.values import Key, Value
 
 # Where integer keys are their own numbers, other keys are numbered in a range out of their way.
 _SPARE_IDS = range(-(2**62), -(2**62) + 2**40)
@@ -55,7 +55,10 @@ class Entities:
         """Lets a search that matches nearly everything stop at the end of its page."""
         self._db.execute(f"DROP INDEX IF EXISTS {self.table}_in_order")
         if self._definition.spec.kind == "localized" and self._definition.spec.order_by:
-            terms = [f"{o.column} COLLATE BINARY{' DESC' * o.descending}" for o in self.ordering()]
+            terms = [
+                f"{o.column} COLLATE BINARY {'DESC' if o.descending else 'ASC'}"
+                for o in self.ordering()
+            ]
             self._db.execute(
                 f"CREATE INDEX {self.table}_in_order ON {self.table} ({', '.join(terms)})"
             )

@@ -8,8 +8,8 @@ from ftsync.indexes.entities import rows_by_id
 from ftsync.indexes.store import Record, as_text
 from ftsync.text.identifiers import split_identifiers
 from ftsync.text.words import indexed_words
-from ftsync_producers.sqltext import marks, quote, quote_text
-from ftsync_producers.values import Value
+from ftsync_producers.shared.sqltext import marks, quote, quote_text
+from ftsync_producers.shared.values import Value
 
 
 class FtsStore:
@@ -36,7 +36,9 @@ class FtsStore:
         )
 
     def create(self) -> None:
-        columns = [quote(c) + " UNINDEXED" * (c in self._spec.unindexed) for c in self.columns]
+        columns = [
+            f"{quote(c)} UNINDEXED" if c in self._spec.unindexed else quote(c) for c in self.columns
+        ]
         tokenizer = quote_text(self._spec.tokenizer or "ascii")
         self._db.execute(
             f"CREATE VIRTUAL TABLE {self.table} USING fts5({', '.join(columns)}, tokenize = {tokenizer})"
@@ -61,7 +63,8 @@ class FtsStore:
             return (*row, *values)
         if self._spec.identifiers or bytes in map(type, row):
             text = "\n".join(as_text(row[n], self._fields[n]) for n in self._searched)
-            row += [split_identifiers(text)] if self._spec.identifiers else []
+            if self._spec.identifiers:
+                row.append(split_identifiers(text))
         return tuple(row)
 
     def read(self, ids: Sequence[int]) -> dict[int, Record]:

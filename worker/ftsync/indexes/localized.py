@@ -12,9 +12,9 @@ from ftsync.indexes.projection import project
 from ftsync.indexes.store import Record
 from ftsync.text.folding import fold
 from ftsync.text.words import indexed_words, stems
-from ftsync_producers.progress import now_ms
-from ftsync_producers.sqltext import quote_text
-from ftsync_producers.values import Value
+from ftsync_producers.shared.sqltext import quote_text
+from ftsync_producers.shared.state import now_ms
+from ftsync_producers.shared.values import Value
 
 # A projection's rowid is its entity, locale and field side by side, so that a search can group and
 # filter what FTS5 finds without reading a row.

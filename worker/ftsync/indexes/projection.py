@@ -7,7 +7,7 @@ import orjson
 from ftsync.errors import EntityError
 from ftsync.indexes.store import as_text
 from ftsync.text.locales import canonical
-from ftsync_producers.values import Value
+from ftsync_producers.shared.values import Value
 
 _OPENS_LIKE_TRANSLATIONS = re.compile(r'\s*\{\s*"([^"]*)"\s*:')
 

@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any, Protocol
 
 from ftsync.errors import EntityError
-from ftsync_producers.values import Value
+from ftsync_producers.shared.values import Value
 
 Record = Any
 """A document in the form in which a store keeps it. Equal records need no write."""

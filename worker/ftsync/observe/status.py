@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from contextlib import closing, suppress
 from dataclasses import dataclass, field
 
-from redis import ReadOnlyError, Redis, RedisError
+from redis import Redis, RedisError
 from rq import Worker
 
 from ftsync.config import Config
@@ -14,16 +14,16 @@ from ftsync.indexes import catalog
 from ftsync.indexes.definition import unapplied
 from ftsync.indexes.localized import LocalizedStore
 from ftsync.queue import streams
+from ftsync.queue.probe import probe
 from ftsync.queue.queues import QUEUE_KINDS, queue
 from ftsync.storage import counters, failures
 from ftsync.storage.connections import open_index, snapshot
 from ftsync.storage.coverage import coverage
 from ftsync.storage.sizes import Sizes, sizes
-from ftsync_producers import broker
-from ftsync_producers.capture.mode import coarse_reason
-from ftsync_producers.errors import StorageError
-from ftsync_producers.progress import SyncState
-from ftsync_producers.project import Shard
+from ftsync_producers.shared import broker
+from ftsync_producers.shared.errors import StorageError
+from ftsync_producers.shared.project import Shard
+from ftsync_producers.shared.state import SyncState
 
 # Direct events are counted by reading them, so a longer backlog is reported as this.
 MAX_DIRECT_COUNTED = 2000
@@ -78,7 +78,6 @@ class Status:
     redis: str
     redis_reachable: bool
     redis_error: str | None
-    capture: str
     shards: list[ShardStatus]
 
 
@@ -86,7 +85,7 @@ def read_status(config: Config, shards: Sequence[Shard], redis: Redis) -> Status
     statuses = [_read_shard(config, shard.current()) for shard in shards]
     problem = None
     try:
-        _probe(redis, config)
+        probe(redis, config.project)
         for status in statuses:
             _add_redis(config, status, redis)
     except RedisError as error:
@@ -94,17 +93,8 @@ def read_status(config: Config, shards: Sequence[Shard], redis: Redis) -> Status
         if config.project.redis_url is None:  # the embedded server runs whenever a supervisor does
             for status in statuses:
                 status.workers = 0
-    capture = f"coarse, because {why}" if (why := coarse_reason()) else "exact"
     address = broker.describe(config.project)
-    return Status(config.project.name, address, not problem, problem, capture, statuses)
-
-
-def _probe(redis: Redis, config: Config) -> None:
-    try:
-        broker.probe(redis, config.project)
-    except ReadOnlyError:  # the connection may have outlasted a failover
-        broker.reconnect(redis)
-        broker.probe(redis, config.project)
+    return Status(config.project.name, address, not problem, problem, statuses)
 
 
 def _read_shard(config: Config, shard: Shard) -> ShardStatus:
@@ -125,7 +115,7 @@ def _add_index_file(status: ShardStatus, db: sqlite3.Connection) -> None:
     )
     abandoned = failures.abandoned_rebuilds(db)
     for generation in (g for g in generations if g.live):
-        entities, blind = db.execute(
+        entities, unwatched = db.execute(
             "SELECT entities, blind FROM generations WHERE id = ?", (generation.id,)
         ).fetchone()
         building = [g.id for g in generations if g.name == generation.name and not g.live]
@@ -141,7 +131,7 @@ def _add_index_file(status: ShardStatus, db: sqlite3.Connection) -> None:
                 abandoned.get(generation.name),
                 failed.get(generation.id, 0),
                 failures.pause_reason(db, generation.id),
-                bool(blind),
+                bool(unwatched),
             )
         )
     status.indexes.sort(key=lambda index: index.name)

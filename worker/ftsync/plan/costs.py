@@ -7,7 +7,7 @@ from collections.abc import Iterable, Sequence
 from ftsync.plan.lineage import Cell
 from ftsync.plan.routes import Route
 from ftsync.plan.schema import Schema
-from ftsync_producers.sqltext import quote
+from ftsync_producers.shared.sqltext import quote
 
 _SUBQUERY = re.compile(r"(?:CO-ROUTINE|MATERIALIZE) (.+)")
 _SCAN = re.compile(r"(?:SCAN|SEARCH(?=.* AUTOMATIC)) (.+?)(?: USING .*| LEFT-JOIN)?")

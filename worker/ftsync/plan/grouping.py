@@ -10,7 +10,7 @@ from sqlglot import exp
 
 from ftsync.plan.lineage import Lineage, Term, UntraceableError
 from ftsync.plan.scope import Scope
-from ftsync_producers.sqltext import fold_name
+from ftsync_producers.shared.sqltext import fold_name
 
 Output = tuple[str, Term | None]
 

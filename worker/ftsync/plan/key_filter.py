@@ -2,8 +2,8 @@
 
 from collections.abc import Sequence
 
-from ftsync_producers.sqltext import marks
-from ftsync_producers.values import Key, Value
+from ftsync_producers.shared.sqltext import marks
+from ftsync_producers.shared.values import Key, Value
 
 # SQLite allows 32,766 parameters, and a composite key is bound twice.
 MAX_PARAMETERS = 16_000

@@ -14,10 +14,10 @@ from ftsync.plan.names import find_column
 from ftsync.plan.routes import Images, Route, find_root, find_routes, images_for
 from ftsync.plan.schema import Column, Schema
 from ftsync.plan.statement import Statement, inspect, output_column
-from ftsync_producers.database import schema_version
-from ftsync_producers.sqltext import quote
-from ftsync_producers.values import Key, Value
-from ftsync_producers.watch import Watch, WatchedTable
+from ftsync_producers.shared.database import schema_version
+from ftsync_producers.shared.sqltext import quote
+from ftsync_producers.shared.values import Key, Value
+from ftsync_producers.shared.watch import Watch, WatchedTable
 
 # Enough keys to spread a statement's fixed cost.
 BATCH_SIZE = 256

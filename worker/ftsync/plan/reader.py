@@ -12,7 +12,7 @@ from ftsync.plan import conditions, grouping, relations
 from ftsync.plan.lineage import Lineage, Occurrence, Relation, UntraceableError
 from ftsync.plan.schema import Schema
 from ftsync.plan.scope import Scope, Source
-from ftsync_producers.sqltext import fold_name, tokens
+from ftsync_producers.shared.sqltext import fold_name, tokens
 
 # Its warnings are about SQL that SQLite has accepted, such as the JSON path $[#-1].
 logging.getLogger("sqlglot").setLevel(logging.ERROR)
@@ -226,7 +226,8 @@ class _Reader:
             filtered = _NOTHING.union(*(source.relation.occurrences for source in sources))
             if on := join.args.get("on"):
                 filters.append((on, None if top and not join.side else filtered))
-                scope.partial_views += [] if top else [(on, left + right)]
+                if not top:
+                    scope.partial_views.append((on, left + right))
             shared = [fold_name(column.name) for column in join.args.get("using") or []]
             if join.method == "NATURAL":
                 names = [name for source in right for name, _ in source.relation.columns]

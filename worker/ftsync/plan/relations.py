@@ -11,7 +11,7 @@ from ftsync.plan.lineage import Cell, Occurrence, Relation, Term, UntraceableErr
 from ftsync.plan.schema import ROWID_NAMES
 from ftsync.plan.scope import Scope
 from ftsync.plan.statement import ROW_FUNCTIONS
-from ftsync_producers.sqltext import fold_name
+from ftsync_producers.shared.sqltext import fold_name
 
 _JSON_COLUMNS = ("key", "value", "type", "atom", "id", "parent", "fullkey", "path")
 

@@ -10,7 +10,7 @@ from itertools import count
 
 from ftsync.plan.lineage import Cell, Lineage, Link, Occurrence, Term
 from ftsync.plan.schema import Column, Table
-from ftsync_producers.sqltext import quote, quote_text
+from ftsync_producers.shared.sqltext import quote, quote_text
 
 Hop = tuple[Link, ...]
 """All the links from one occurrence to another."""

@@ -6,7 +6,14 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import groupby
 
-from ftsync_producers.sqltext import affinity_of, fold_name, quote, table_options, tokens, unquote
+from ftsync_producers.shared.sqltext import (
+    affinity_of,
+    fold_name,
+    quote,
+    table_options,
+    tokens,
+    unquote,
+)
 
 ROWID_NAMES = ("rowid", "_rowid_", "oid")
 _VIRTUAL, _STORED = 2, 3  # `hidden` in table_xinfo

@@ -7,7 +7,7 @@ from sqlglot import exp
 
 from ftsync.plan.lineage import Cell, Occurrence, Relation, Term, UntraceableError
 from ftsync.plan.schema import ROWID_NAMES
-from ftsync_producers.sqltext import fold_name, quote_text
+from ftsync_producers.shared.sqltext import fold_name, quote_text
 
 _OPERATORS: dict[type, str] = {exp.DPipe: "||", exp.Add: "+", exp.Sub: "-", exp.Mul: "*"}
 

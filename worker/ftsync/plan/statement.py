@@ -9,8 +9,8 @@ from dataclasses import dataclass
 from ftsync.errors import QueryError
 from ftsync.plan.schema import Column, Schema, collation_of
 from ftsync.plan.volatile import refuse_volatile
-from ftsync_producers.settings import suggestion
-from ftsync_producers.sqltext import affinity_of, fold_name, split_statements, tokens
+from ftsync_producers.shared.settings import suggestion
+from ftsync_producers.shared.sqltext import affinity_of, fold_name, split_statements, tokens
 
 MAX_QUERY_CHARACTERS = 100_000
 ROW_FUNCTIONS = ("json_each", "json_tree", "jsonb_each", "jsonb_tree")

@@ -1,1 +1,1 @@
-"""Redis and RQ: streams, queues, jobs, workers and their supervisor."""
+"""All that touches Redis or RQ on the workers' side: streams, jobs, workers and their supervisor."""

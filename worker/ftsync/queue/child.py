@@ -10,7 +10,7 @@ import msgspec
 
 from ftsync import logs
 from ftsync.config import load_config
-from ftsync_producers.errors import FtsyncError
+from ftsync_producers.shared.errors import FtsyncError
 
 EXIT_STALLED = 1
 EXIT_REFUSED = 2

@@ -9,8 +9,8 @@ from dataclasses import dataclass, field
 
 from ftsync.queue.jobs import Jobs
 from ftsync.queue.queues import QUEUE_KINDS, QueueKind
+from ftsync.storage import schedule
 from ftsync.storage.locks import Purpose, locked
-from ftsync.sync import schedule
 
 
 @dataclass(frozen=True)
@@ -60,7 +60,7 @@ def _survey_shard(jobs: Jobs, shard: int, kinds: set[QueueKind], found: Survey) 
                     Need(shard, "bulk", "bulk") if due.bulk else Need(shard, "live", "drain")
                 )
             else:
-                jobs.faults.pop(shard, None)
+                jobs.stalls.pop(shard, None)
         every = jobs.config.settings.schedule.maintain_seconds
         if schedule.is_due(sync.index_file.connection(), "maintain", every):
             found.needs.append(Need(shard, "bulk", "maintain"))

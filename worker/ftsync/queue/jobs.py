@@ -10,20 +10,21 @@ from typing import Literal
 from redis import Redis, RedisError
 
 from ftsync import health
+from ftsync.admin import apply, maintain
 from ftsync.config import Config
 from ftsync.health import Problem
 from ftsync.queue import streams
+from ftsync.storage import faults, schedule
 from ftsync.storage.damage import MissingIndexError, is_lost
 from ftsync.storage.locks import locked
-from ftsync.sync import apply, maintain, schedule
 from ftsync.sync.catch_up import BETWEEN_SLICES_SECONDS
 from ftsync.sync.embedding import embed_next
 from ftsync.sync.intake import Delivery
 from ftsync.sync.shard import Due, ShardSync
-from ftsync_producers import broker, faults
-from ftsync_producers.database import inode
-from ftsync_producers.errors import FtsyncError
-from ftsync_producers.project import Shard
+from ftsync_producers.shared import broker
+from ftsync_producers.shared.database import inode
+from ftsync_producers.shared.errors import FtsyncError
+from ftsync_producers.shared.project import Shard
 
 log = logging.getLogger("ftsync.worker")
 
@@ -49,7 +50,7 @@ class Jobs:
         self.redis_state: Literal["up", "full", "down"] = "up"
         """A full Redis takes no jobs, but its streams are read and trimmed, which makes room."""
         self.syncs = {shard.number: ShardSync(config, shard) for shard in shards}
-        self.faults: dict[int, tuple[int, float]] = {}
+        self.stalls: dict[int, tuple[int, float]] = {}
         """For each shard that is failing: how many times in a row, and when to try again."""
         self._stopping = stopping
         self._last_edit = 0.0
@@ -125,7 +126,7 @@ class Jobs:
                     raise
                 log.error("%s is missing or corrupt. Building it again.", sync.shard.index_file)
                 apply.recreate(sync)
-                self._count_fault(shard, rest=0)  # it stands until the backfill has begun
+                self._count_stall(shard, rest=0)  # it stands until the backfill has begun
         except Exception as error:
             where = f"{sync.shard.index_file}: " if isinstance(error, sqlite3.Error) else ""
             expected = isinstance(error, FtsyncError | sqlite3.Error | OSError)
@@ -135,7 +136,7 @@ class Jobs:
             )
             faults.record(sync.shard, "stalled", why, inode(sync.shard.index_file))
             sync.close()
-            self._count_fault(shard, RETRY_SECONDS)
+            self._count_stall(shard, RETRY_SECONDS)
 
     def report(self, shard: int) -> list[Problem]:
         """Log the shard's problems that are new since the last call, and return them all."""
@@ -150,11 +151,11 @@ class Jobs:
         return problems
 
     def is_resting(self, shard: int) -> bool:
-        return shard in self.faults and self.faults[shard][1] > time.monotonic()
+        return shard in self.stalls and self.stalls[shard][1] > time.monotonic()
 
-    def _count_fault(self, shard: int, rest: float) -> None:
-        count, _ = self.faults.get(shard, (0, 0))
-        self.faults[shard] = count + 1, time.monotonic() + rest
+    def _count_stall(self, shard: int, rest: float) -> None:
+        count, _ = self.stalls.get(shard, (0, 0))
+        self.stalls[shard] = count + 1, time.monotonic() + rest
 
     def _serve(self, shard: int, bulk: bool) -> None:
         sync = self.syncs[shard]
@@ -163,7 +164,7 @@ class Jobs:
             started, due = time.monotonic(), sync.due()
             while mine and not self._stopping():
                 due = self._step(sync, due, bulk)
-                self.faults.pop(shard, None)
+                self.stalls.pop(shard, None)
                 elapsed = time.monotonic() - started
                 if due.bulk != bulk or elapsed > JOB_SECONDS:
                     break
@@ -174,8 +175,8 @@ class Jobs:
                 if cursors or not busy:
                     pause = 0 if busy or waiting else LINGER_SECONDS
                     waiting |= self.await_entries(cursors | {shard: due.stream_cursor}, pause)
-                others_turn = waiting - {shard} and elapsed > SHARED_JOB_SECONDS
-                if others_turn or not (busy or shard in waiting):
+                must_yield = waiting - {shard} and elapsed > SHARED_JOB_SECONDS
+                if must_yield or not (busy or shard in waiting):
                     break
                 if bulk:
                     time.sleep(BETWEEN_SLICES_SECONDS)
@@ -206,5 +207,6 @@ class Jobs:
         for number, sync in self.syncs.items():
             if number != current and not self.is_resting(number):
                 with suppress(FtsyncError, sqlite3.Error), locked(sync.shard, "sync") as free:
-                    found |= {number: sync.due()} if free else {}
+                    if free:
+                        found[number] = sync.due()
         return found

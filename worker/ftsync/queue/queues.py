@@ -8,9 +8,9 @@ from redis import Redis
 from rq import Queue
 from rq.job import Job
 
-from ftsync_producers import broker
-from ftsync_producers.errors import FtsyncError
-from ftsync_producers.project import Project
+from ftsync_producers.shared import broker
+from ftsync_producers.shared.errors import FtsyncError
+from ftsync_producers.shared.project import Project
 
 QueueKind = Literal["live", "bulk", "embed"]
 QUEUE_KINDS: tuple[QueueKind, ...] = get_args(QueueKind)

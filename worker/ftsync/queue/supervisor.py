@@ -19,10 +19,10 @@ from ftsync.indexes.definition import Definition, unapplied
 from ftsync.queue.child import EXIT_REFUSED, Orders
 from ftsync.queue.embedded import EmbeddedServer
 from ftsync.storage.connections import open_index, open_source, source_errors
-from ftsync_producers import access, broker, outbox
-from ftsync_producers.database import has_table
-from ftsync_producers.errors import FtsyncError, StorageError
-from ftsync_producers.project import Shard
+from ftsync_producers.shared import access, broker, outbox
+from ftsync_producers.shared.database import has_table
+from ftsync_producers.shared.errors import FtsyncError, StorageError
+from ftsync_producers.shared.project import Shard
 
 log = logging.getLogger("ftsync.run")
 

@@ -4,11 +4,10 @@ import logging
 import threading
 import time
 from collections.abc import Callable, Sequence
-from functools import partial
 from typing import Any
 
 from redis import Redis, RedisError
-from rq import Queue, SimpleWorker
+from rq import Queue
 from rq.exceptions import StopRequested
 from rq.job import Job
 from rq.utils import now
@@ -17,12 +16,13 @@ from rq.worker_registration import register
 from ftsync.config import Config, load_config
 from ftsync.health import Problem
 from ftsync.queue import dispatch
+from ftsync.queue.adapters import JOB_HASH_SECONDS, PatientWorker
 from ftsync.queue.dispatch import Need
 from ftsync.queue.jobs import Jobs
 from ftsync.queue.ownership import Claim, ForeignShardError
 from ftsync.queue.queues import QUEUE_KINDS, QueueKind, Serializer, TrustedJob, queue
-from ftsync_producers import broker
-from ftsync_producers.errors import ConfigError
+from ftsync_producers.shared import broker
+from ftsync_producers.shared.errors import ConfigError
 
 log = logging.getLogger("ftsync.worker")
 
@@ -31,23 +31,21 @@ POLL_SECONDS = 0.2
 # Shorter while another worker has one of our shards, which it may leave at any moment.
 SHARED_POLL_SECONDS = 0.05
 HEARTBEAT_SECONDS = 2
-# A killed worker is out of `rq info` and the metrics after this.
-PRESENCE_SECONDS = 8
 # Opening a shard's files afresh costs milliseconds, so its health is logged only this often.
 REPORT_SECONDS = 2.0
 FAILED_JOB_SECONDS = 60
-# A job's hash outlives a killed worker by this much. A job that runs for longer only loses its record.
-JOB_HASH_SECONDS = 600
 # A burst gives up on a shard that fails this many times in a row.
 BURST_ATTEMPTS = 4
 
 _JOB_PREFIX = "ftsync.jobs."
 
 
-class Worker(SimpleWorker):
+class Worker(PatientWorker):
     """Enqueues the jobs that its shards need, and runs them without forking.
 
-    Given no queue, it serves every local shard of the project in `FTSYNC_CONFIG` or `./ftsync.toml`.
+    `queues` are some of the project's queues; given none, it serves every local shard. `config` is
+    the loaded config, by default that of `$FTSYNC_CONFIG` or `./ftsync.toml`. The other `arguments`
+    and `keywords` are those of `rq.Worker`, but the serializer and the job class are always its own.
     While Redis cannot be used, it runs the same jobs directly.
     """
 
@@ -70,7 +68,7 @@ class Worker(SimpleWorker):
         )
         super().__init__(list(self._queues.values()), *arguments, **keywords)
         shards = config.shards(tuple(shard for shard, _ in self._served))
-        self._jobs = Jobs(config, shards, redis, lambda: self._stop_requested)
+        self._jobs = Jobs(config, shards, redis, lambda: self.stopping)
         self._functions = {
             _JOB_PREFIX + name: getattr(self._jobs, name)
             for name in ("drain", "bulk", "embed", "maintain")
@@ -83,8 +81,9 @@ class Worker(SimpleWorker):
         self._refusal: ConfigError | None = None
 
     def work(self, *arguments: Any, **keywords: Any) -> bool:
-        """Raises ConfigError if another database has this project's name on Redis.
+        """Work until stopped, with the `arguments` and `keywords` of `rq.Worker.work`.
 
+        Raises ConfigError if another database has this project's name on Redis.
         A burst that leaves an index behind exits with status 1, which RQ has no other way to give.
         """
         keywords["with_scheduler"] = False
@@ -101,7 +100,7 @@ class Worker(SimpleWorker):
     ) -> tuple[Job, Queue] | None:
         """Jobs are enqueued in rounds, one for each shard in need, so that none is starved."""
         burst, idle_since = timeout is None, time.monotonic()
-        while not self._stop_requested:
+        while not self.stopping:
             if time.monotonic() - self._reported_at > REPORT_SECONDS:
                 self._report()
             if dequeued := self._dequeue():
@@ -110,12 +109,12 @@ class Worker(SimpleWorker):
             for need in found.needs:
                 if not self._enqueue(need):
                     self._functions[_JOB_PREFIX + need.function](need.shard)
-            retrying = any(count < BURST_ATTEMPTS for count, _ in self._jobs.faults.values())
+            retrying = any(count < BURST_ATTEMPTS for count, _ in self._jobs.stalls.values())
             if found.needs:
                 continue
             if burst and not found.busy_elsewhere and not retrying:
                 lasting = any(problem.is_lasting for problem in self._report())
-                self._left_behind = lasting or bool(self._jobs.faults)
+                self._left_behind = lasting or bool(self._jobs.stalls)
                 return None
             if max_idle_time is not None and time.monotonic() - idle_since > max_idle_time:
                 return None
@@ -184,67 +183,34 @@ class Worker(SimpleWorker):
                 pipeline.execute()
             self._jobs.redis_state = "up"
         except ForeignShardError as refusal:
-            self._refusal, self._stop_requested = refusal, True
+            self._refusal = refusal
+            self.stop_soon()
             self._jobs.redis_state = "down"
         except RedisError as error:
             self._jobs.redis_failed(error)
-
-    # What follows adapts RQ, which expects to wait minutes on Redis and quits when it fails.
 
     def register_birth(self) -> None:
         self.birth_date = self.last_heartbeat = now()
         self._announce()
         self._presence.start()
 
-    def prepare_job_execution(self, job: Job, *arguments: Any, **keywords: Any) -> None:
-        super().prepare_job_execution(job, *arguments, **keywords)
-        self.connection.expire(job.key, JOB_HASH_SECONDS)  # which RQ has just taken away
-
-    def heartbeat(self, timeout: int | None = None, pipeline: Any = None) -> None:
-        if pipeline is not None:
-            super().heartbeat(PRESENCE_SECONDS, pipeline)
-
-    def set_state(self, state: str, pipeline: Any = None) -> None:
-        self._state = state
-        if pipeline is not None:
-            super().set_state(state, pipeline)
-        else:
-            self._if_redis_works(partial(super().set_state, state))
-
     def check_for_suspension(self, burst: bool) -> None:
         try:
-            self._if_redis_works(partial(super().check_for_suspension, burst))
+            super().check_for_suspension(burst)
         except StopRequested:
             self._left_behind = burst
             raise
 
-    def run_maintenance_tasks(self) -> None:
-        self._if_redis_works(super().run_maintenance_tasks)
-
     def teardown(self) -> None:
         self._leaving.set()
         self._presence.join()
-        self._if_redis_works(self.register_death)
+        self.if_redis_works(self.register_death)
         for claim in self._claims:
-            self._if_redis_works(claim.release)
+            self.if_redis_works(claim.release)
         for sync in self._jobs.syncs.values():
             sync.close()
 
-    def subscribe(self) -> None:
-        """RQ's command channel would let anyone on Redis signal this process."""
-
-    def _shutdown(self) -> None:
-        self._stop_requested = True
-
-    def _set_connection(self, connection: Redis) -> Redis:
-        options = connection.connection_pool.connection_kwargs
-        options["socket_timeout"] = options.get("socket_timeout") or broker.TIMEOUT_SECONDS
-        return connection
-
-    def _set_ip_address(self, connection: Redis) -> None:
-        self.ip_address = "unknown"
-
-    def _if_redis_works(self, action: Callable[[], object]) -> None:
+    def if_redis_works(self, action: Callable[[], object]) -> None:
         if self._jobs.redis_works:
             with self._jobs.using_redis():
                 action()

@@ -14,8 +14,8 @@ from ftsync.search.results import NO_HITS, Hit, Request, ShardPage
 from ftsync.search.snippets import Span
 from ftsync.text.folding import fold
 from ftsync.text.words import words
-from ftsync_producers.sqltext import marks, quote
-from ftsync_producers.values import Value
+from ftsync_producers.shared.sqltext import marks, quote
+from ftsync_producers.shared.values import Value
 
 SNIPPET_TOKENS = 20
 DEFAULT_IDENTIFIERS_WEIGHT = 0.25

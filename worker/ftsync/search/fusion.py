@@ -7,7 +7,7 @@ from dataclasses import replace
 from ftsync.config import IndexSpec
 from ftsync.errors import SearchError
 from ftsync.search.results import Hit, Page, Request
-from ftsync_producers.values import dump_json
+from ftsync_producers.shared.values import dump_json
 
 # The constant of the published method. It keeps one list's first hit from outweighing agreement.
 RANK_OFFSET = 60

@@ -6,8 +6,8 @@ from concurrent.futures import ThreadPoolExecutor
 from ftsync.config import Config
 from ftsync.search.local import EmbedQuery, LocalShard
 from ftsync.search.results import Answers, Request, ShardPage
-from ftsync_producers.errors import StorageError
-from ftsync_producers.project import Shard
+from ftsync_producers.shared.errors import StorageError
+from ftsync_producers.shared.project import Shard
 
 MAX_THREADS = 32
 

@@ -14,9 +14,9 @@ from ftsync.storage.connections import open_source, source_errors
 from ftsync.storage.meter import MAX_BATCH_BYTES
 from ftsync.text.folding import fold
 from ftsync.text.words import BREAK, stems, words
-from ftsync_producers.project import Shard
-from ftsync_producers.sqltext import quote, split_statements
-from ftsync_producers.values import Key, Value
+from ftsync_producers.shared.project import Shard
+from ftsync_producers.shared.sqltext import quote, split_statements
+from ftsync_producers.shared.values import Key, Value
 
 BATCH_SIZE = 1000
 # Every form of a word nearly always begins with this much of it.

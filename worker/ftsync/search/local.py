@@ -18,14 +18,14 @@ from ftsync.indexes.localized import LocalizedStore
 from ftsync.indexes.vector import VectorStore
 from ftsync.search import fts, interim, localized
 from ftsync.search.results import NO_HITS, Request, ShardPage
+from ftsync.storage import faults
 from ftsync.storage.connections import open_index, snapshot
 from ftsync.storage.coverage import coverage
 from ftsync.storage.damage import error_code, is_corruption, reason
 from ftsync.storage.followed import FollowedFile
-from ftsync_producers import faults
-from ftsync_producers.database import inode
-from ftsync_producers.errors import StorageError
-from ftsync_producers.project import Shard
+from ftsync_producers.shared.database import inode
+from ftsync_producers.shared.errors import StorageError
+from ftsync_producers.shared.project import Shard
 
 if TYPE_CHECKING:
     from ftsync.search.vector import Matrix

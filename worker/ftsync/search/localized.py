@@ -25,7 +25,7 @@ from ftsync.search.snippets import Span
 from ftsync.text.folding import fold
 from ftsync.text.locales import canonical, fallback_chain
 from ftsync.text.words import stems, words
-from ftsync_producers.values import Value
+from ftsync_producers.shared.values import Value
 
 # Each gram narrows the candidates less than the one before, and all are checked against the text.
 MAX_GRAMS = 12
@@ -58,7 +58,8 @@ class _Scope:
         """`any_locale` says that the rows may be of locales outside the chain."""
         ids = list(self.chain.values())
         tests = [f"{_LOCALE} IN ({', '.join(map(str, ids))})"] if any_locale else []
-        tests += [f"{_FIELD} IN ({', '.join(map(str, self.fields))})"] if self.fields else []
+        if self.fields:
+            tests.append(f"{_FIELD} IN ({', '.join(map(str, self.fields))})")
         for rank, number in enumerate(ids if self.missing else []):
             if better := [
                 f"{table}.rowid + {(other - number) << FIELD_BITS}" for other in ids[:rank]

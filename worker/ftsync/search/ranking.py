@@ -12,7 +12,7 @@ from ftsync.errors import QueryError, SearchError
 from ftsync.indexes.catalog import Generation
 from ftsync.plan.names import find_column
 from ftsync.search.results import Hit, Request, ShardPage
-from ftsync_producers.values import Value, public_key, to_value
+from ftsync_producers.shared.values import Value, public_key, to_value
 
 _TYPE_ORDER = {int: 0, float: 0, str: 1, bytes: 2}
 

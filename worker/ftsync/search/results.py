@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from ftsync.errors import SearchError
-from ftsync_producers.values import Value
+from ftsync_producers.shared.values import Value
 
 MAX_QUERY_CHARACTERS = 1000
 MAX_OFFSET = 10**9
@@ -13,6 +13,10 @@ MATCHES = ("words", "contains", "raw")
 
 @dataclass(frozen=True)
 class Hit:
+    """One entity that matched: its `key` (a list if composite), its `shard`, and its columns as
+    plain text in `fields`.
+    """
+
     key: Value | list[Value]
     score: float
     """Higher is better."""
@@ -28,6 +32,8 @@ class Hit:
 
 @dataclass(frozen=True)
 class Page:
+    """Some `hits`, and the `total` of all that match. It is `partial` if a shard is left out."""
+
     total: int
     hits: list[Hit]
     partial: bool = False

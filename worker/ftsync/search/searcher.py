@@ -17,14 +17,18 @@ from ftsync.search.host import MAX_THREADS, LocalHost
 from ftsync.search.local import EmbedQuery
 from ftsync.search.remote import RemoteHost
 from ftsync.search.results import MAX_OFFSET, Page, Request, ShardPage
-from ftsync_producers.errors import ConfigError, StorageError
-from ftsync_producers.project import ConfigPath
+from ftsync_producers.shared.errors import ConfigError, StorageError
+from ftsync_producers.shared.project import ConfigPath
 
 slow_log = logging.getLogger("ftsync.slow")
 
 
 class Searcher:
-    """Reads the index files, and needs no Redis. Safe across threads."""
+    """Reads the index files, and needs no Redis. Safe across threads.
+
+    `config` is the path of the project's config: by default `$FTSYNC_CONFIG`, or `./ftsync.toml`.
+    Raises ConfigError if that cannot be used. Leaving a `with` block calls `close`.
+    """
 
     # In an application's process, the source is left alone: closing it there would drop the locks
     # of any other SQLite library, and a fork at that moment would confuse the child's.
@@ -53,8 +57,10 @@ class Searcher:
         filters: Mapping[str, object] | None = None,
         hybrid: str | None = None,
     ) -> Page:
-        """Return one page of hits.
+        """Return up to `limit` hits for `query` in the index named `index`, after `offset` others.
 
+        `locale` is the reader's language tag, for a localized index. `match` is "words", "contains"
+        or "raw"; by default "contains" for a localized index, and otherwise "words".
         `fields` limits the match to some columns, `filters` asks for equal unindexed columns, and
         `hybrid` names a second index over the same keys whose ranking is fused with this one's.
         Raises SearchError for a bad request, and StorageError if no shard can answer.
@@ -84,6 +90,7 @@ class Searcher:
         return page
 
     def close(self) -> None:
+        """Close the index files and the connections to other hosts."""
         self._pool.shutdown()
         self._local.close()
         for host, _ in self._remote:

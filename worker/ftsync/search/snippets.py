@@ -26,14 +26,15 @@ def excerpt(text: str, matches: Sequence[Span]) -> str:
     start = max(matches[0][0] - CONTEXT_BEFORE, 0) if matches and len(text) > LENGTH else 0
     start = text.find(" ", start, matches[0][0]) + 1 or start if start else 0
     end = max(start + LENGTH, matches[0][1] if matches else 0)
-    pieces, position = ["…" * bool(start)], start
+    pieces, position = ["…" if start else ""], start
     for first, last in matches:
         if position <= first < end:
             joined = first == position and pieces[-1] == CLOSE
             pieces[-1:] = [] if joined else [pieces[-1], text[position:first], OPEN]
             pieces += [text[first:last], CLOSE]
             position = last
-    return to_html("".join([*pieces, text[position:end], "…" * (max(end, position) < len(text))]))
+    is_cut = max(end, position) < len(text)
+    return to_html("".join([*pieces, text[position:end], "…" if is_cut else ""]))
 
 
 def substring_matches(text: str, folded_query: str) -> list[Span]:

@@ -33,7 +33,7 @@ def parse(query: str) -> list[Term]:
 
 def phrase(text: str, prefix: bool = False) -> str:
     """An FTS5 string, inside which nothing is syntax."""
-    return '"' + text.replace('"', '""') + '"' + "*" * prefix
+    return '"' + text.replace('"', '""') + '"' + ("*" if prefix else "")
 
 
 def any_of(expressions: Iterable[str]) -> str:

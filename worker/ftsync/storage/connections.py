@@ -9,21 +9,20 @@ from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
 
 from ftsync.errors import SourceError
-from ftsync.storage import migrations
+from ftsync.storage import faults, migrations
 from ftsync.storage.damage import MissingIndexError, decoding, error_code, is_corruption, reason
 from ftsync.storage.disk import DiskFullError, require_room
-from ftsync_producers import faults
-from ftsync_producers.access import companions
-from ftsync_producers.database import (
+from ftsync.storage.permissions import create_private
+from ftsync_producers.shared.access import companions
+from ftsync_producers.shared.database import (
     BUSY_TIMEOUT_SECONDS,
     has_table,
     open_existing,
     open_index_file,
 )
-from ftsync_producers.errors import StorageError
-from ftsync_producers.files import create_private
-from ftsync_producers.progress import SyncState
-from ftsync_producers.project import Shard
+from ftsync_producers.shared.errors import StorageError
+from ftsync_producers.shared.project import Shard
+from ftsync_producers.shared.state import SyncState
 
 CACHE_KIB = 64 * 1024
 MMAP_BYTES = 1024**3
@@ -113,7 +112,7 @@ def create_index(shard: Shard, fill: Callable[[sqlite3.Connection], object]) -> 
             fill(db)
         db.execute("PRAGMA journal_mode = WAL")
     delete_database(shard.index_file)
-    faults.clear(shard, *faults.FAULTS)
+    faults.clear(shard)
     draft.rename(shard.index_file)
 
 

@@ -6,7 +6,7 @@ from contextlib import contextmanager
 
 import msgspec
 
-from ftsync_producers.errors import StorageError
+from ftsync_producers.shared.errors import StorageError
 
 
 class MissingIndexError(StorageError):

@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from ftsync.storage.damage import error_code
-from ftsync_producers.errors import StorageError
+from ftsync_producers.shared.errors import StorageError
 
 # The reserve is an eighth of the disk, up to this.
 MAX_RESERVE_BYTES = 128 * 1024**2

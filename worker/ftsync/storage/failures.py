@@ -8,9 +8,9 @@ from typing import Literal
 import msgspec
 
 from ftsync.storage.damage import decoding
-from ftsync_producers.events import MAX_EVENT_BYTES
-from ftsync_producers.progress import now_ms
-from ftsync_producers.values import Key, Value, public_key
+from ftsync_producers.shared.events import MAX_EVENT_BYTES
+from ftsync_producers.shared.state import now_ms
+from ftsync_producers.shared.values import Key, Value, public_key
 
 # An entity is retried after 2, 8, 32, 128 and 512 seconds, and then waits for its next write.
 FIRST_RETRY_MS = 2000

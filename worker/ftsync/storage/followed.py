@@ -4,7 +4,7 @@ import sqlite3
 from collections.abc import Callable
 from pathlib import Path
 
-from ftsync_producers.errors import StorageError
+from ftsync_producers.shared.errors import StorageError
 
 
 class FollowedFile:

@@ -7,9 +7,9 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Literal, get_args
 
-from ftsync_producers.errors import StorageError
-from ftsync_producers.files import create_private
-from ftsync_producers.project import Shard
+from ftsync.storage.permissions import create_private
+from ftsync_producers.shared.errors import StorageError
+from ftsync_producers.shared.project import Shard
 
 Purpose = Literal["sync", "embed", "setup"]
 PURPOSES: tuple[Purpose, ...] = get_args(Purpose)

@@ -10,13 +10,11 @@ from functools import cache
 from importlib.resources import files
 from pathlib import Path
 
-from ftsync_producers.database import has_table
-from ftsync_producers.errors import ConfigError, StorageError
-from ftsync_producers.progress import now_ms
-from ftsync_producers.sqltext import split_statements, tokens
-from ftsync_producers.textfile import read_text
-
-SQL_FOLDER = Path(str(files("ftsync.sql")))
+from ftsync_producers.shared.database import has_table
+from ftsync_producers.shared.errors import ConfigError, StorageError
+from ftsync_producers.shared.sqltext import split_statements, tokens
+from ftsync_producers.shared.state import now_ms
+from ftsync_producers.shared.textfile import read_text
 
 _FILE_NAME = re.compile(r"([0-9]{1,18})(?:[_-].*?)?(\.up|\.down)?\.sql", re.IGNORECASE)
 _CREATE_HISTORY = """CREATE TABLE IF NOT EXISTS migration_history (
@@ -95,7 +93,8 @@ def steps(
                 raise ConfigError(
                     f"{migration.up}: is older than one already applied. Renumber it."
                 )
-            ups += [(migration, True)] if wanted else []
+            if wanted:
+                ups.append((migration, True))
         elif history[migration.version] != migration.checksum:
             raise ConfigError(
                 f"{migration.up}: was edited after it was applied. "
@@ -155,7 +154,7 @@ def _without_own_transaction(script: Path) -> list[str]:
 
 @cache
 def _own() -> list[Migration]:
-    return discover(SQL_FOLDER / "migrations")
+    return discover(Path(str(files("ftsync.sql") / "migrations")))
 
 
 def _own_version(db: sqlite3.Connection) -> int:

@@ -10,7 +10,7 @@ from typing import Literal, TypeVar
 import msgspec
 
 from ftsync.storage.damage import decoding
-from ftsync_producers.values import Key
+from ftsync_producers.shared.values import Key
 
 Lane = Literal["bulk", "embed"]
 T = TypeVar("T")

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import msgspec
 
 from ftsync.storage.failures import decode_key
-from ftsync_producers.values import Key
+from ftsync_producers.shared.values import Key
 
 BACKFILL = "backfill"
 
@@ -16,10 +16,10 @@ class Scan:
     generation: int
     cause: str
     since: int | None
-    phase: int
-    cursor: Key | None
-    done: int
-    total: int | None
+    phase: int = 0
+    cursor: Key | None = None
+    done: int = 0
+    total: int | None = None
 
 
 def request(db: sqlite3.Connection, generation: int, cause: str, since: int | None) -> bool:

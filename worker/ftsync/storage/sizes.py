@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from pathlib import Path
 
-from ftsync_producers.project import Shard
+from ftsync_producers.shared.project import Shard
 
 
 @dataclass(frozen=True)

@@ -12,11 +12,11 @@ from ftsync.storage.damage import reason
 from ftsync.storage.scans import Scan
 from ftsync.sync.documents import is_data_error, is_garbled, storable_key
 from ftsync.sync.refresh import refresh
-from ftsync.sync.turn import Index, Turn
-from ftsync_producers.database import plain_text
-from ftsync_producers.progress import now_ms
-from ftsync_producers.sqltext import quote
-from ftsync_producers.values import Key
+from ftsync.sync.turn import PlannedIndex, Turn
+from ftsync_producers.shared.database import plain_text
+from ftsync_producers.shared.sqltext import quote
+from ftsync_producers.shared.state import now_ms
+from ftsync_producers.shared.values import Key
 
 # The cause of a pass that no event asked for, so that whatever it finds is drift.
 SCHEDULE = "schedule"
@@ -47,7 +47,7 @@ def _tasks(turn: Turn) -> list[Scan | pending.Chunk]:
     return [*scans.running(turn.db), *pending.chunks(turn.db, "bulk", limit=1)]
 
 
-def _scan(turn: Turn, index: Index, scan: Scan, size: int) -> None:
+def _scan(turn: Turn, index: PlannedIndex, scan: Scan, size: int) -> None:
     if scan.total is None:
         scan.total = sum(_query(turn, keys.count())[0][0] for keys in index.plan.key_lists)
     keys, finished = next_page(turn, index, scan, size)
@@ -64,7 +64,7 @@ def _scan(turn: Turn, index: Index, scan: Scan, size: int) -> None:
     scans.save(turn.db, scan)
 
 
-def next_page(turn: Turn, index: Index, scan: Scan, size: int) -> tuple[list[Key], bool]:
+def next_page(turn: Turn, index: PlannedIndex, scan: Scan, size: int) -> tuple[list[Key], bool]:
     """Advance the scan, and return the keys to compare and whether they are the last.
 
     It goes through each of the plan's key lists, then the stored keys, then what neither can hold.
@@ -106,7 +106,7 @@ def _listed(
     return keys, rows[-1][:-width] if more else None
 
 
-def _absent(turn: Turn, index: Index, stored: list[Key]) -> list[Key]:
+def _absent(turn: Turn, index: PlannedIndex, stored: list[Key]) -> list[Key]:
     if not stored:
         return []
     sql, values = index.plan.select(stored, fields=False)
@@ -117,7 +117,7 @@ def _absent(turn: Turn, index: Index, stored: list[Key]) -> list[Key]:
     return [key for key in stored if key not in present]
 
 
-def _null_keys(turn: Turn, index: Index) -> list[Key]:
+def _null_keys(turn: Turn, index: PlannedIndex) -> list[Key]:
     columns = [quote(column.name) for column in index.plan.key]
     test = " OR ".join(f"{column} IS NULL" for column in columns)
     sql = f"SELECT DISTINCT {', '.join(columns)} FROM {index.plan.statement.relation} WHERE {test} LIMIT ?"
@@ -137,7 +137,7 @@ def _query(turn: Turn, sql: str, *values: object) -> list[tuple[Any, ...]]:
             raise
 
 
-def _has_other_work(turn: Turn, index: Index) -> bool:
+def _has_other_work(turn: Turn, index: PlannedIndex) -> bool:
     sql = """SELECT EXISTS (SELECT 1 FROM pending WHERE generation = :id AND lane = 'bulk')
                  OR EXISTS (SELECT 1 FROM scans WHERE generation = :id AND next_cause NOT NULL)"""
     return bool(turn.db.execute(sql, {"id": index.id}).fetchone()[0])

@@ -9,8 +9,8 @@ from dataclasses import dataclass, field
 from ftsync.errors import QueryError
 from ftsync.plan.planner import Plan
 from ftsync.storage.damage import error_code, reason
-from ftsync_producers.sqltext import fold_name, quote
-from ftsync_producers.values import Key, Value, key_text, public_key
+from ftsync_producers.shared.sqltext import fold_name, quote
+from ftsync_producers.shared.values import Key, Value, key_text, public_key
 
 _MATCHES_NOTHING = b"\xffftsync: no such key"
 _ESCAPED_BYTE = re.compile("[\udc80-\udcff]")
@@ -42,11 +42,11 @@ def fetch(
     plan: Plan,
     keys: Sequence[Key],
     max_bytes: int,
-    witnesses: Sequence[Key],
+    known_good: Sequence[Key],
 ) -> Documents:
     """Raises QueryError where the query fails whichever keys it is asked for.
 
-    `witnesses` are some keys that it has worked for.
+    `known_good` holds some keys that it has worked for.
     """
     documents = Documents()
     for key in keys:
@@ -62,7 +62,7 @@ def fetch(
             if not is_data_error(error):
                 raise
             if not split:
-                _require_working_query(source, plan, witnesses)
+                _require_working_query(source, plan, known_good)
             split = True
             if len(batch) == 1:
                 documents.errors[batch[0]] = reason(error)
@@ -110,12 +110,12 @@ def _size(row: Sequence[Value]) -> int:
 
 
 def _require_working_query(
-    source: sqlite3.Connection, plan: Plan, witnesses: Sequence[Key]
+    source: sqlite3.Connection, plan: Plan, known_good: Sequence[Key]
 ) -> None:
     """A subquery that SQLite computes whole lets one bad row fail all the keys that exist."""
     error = _error_for(source, plan, (_MATCHES_NOTHING,) * len(plan.key))
-    if not error and len(witnesses) > 1:
-        errors = [_error_for(source, plan, key) for key in witnesses]
+    if not error and len(known_good) > 1:
+        errors = [_error_for(source, plan, key) for key in known_good]
         error = errors[0] if all(errors) else None
     if error:
         raise QueryError(f"the query fails for every entity: {error}.")

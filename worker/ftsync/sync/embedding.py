@@ -13,8 +13,8 @@ from ftsync.storage.meter import MAX_BATCH_BYTES, BatchTooLargeError, metered
 from ftsync.storage.pending import Chunk
 from ftsync.sync.refresh import EMBED_BATCH_SIZE, differences, write
 from ftsync.sync.shard import ShardSync
-from ftsync.sync.turn import Index, Turn
-from ftsync_producers.values import Key
+from ftsync.sync.turn import PlannedIndex, Turn
+from ftsync_producers.shared.values import Key
 
 # One death may be a coincidence, such as a deploy.
 MAX_DEATHS = 2
@@ -67,7 +67,9 @@ def _add_singly(turn: Turn, chunk: Chunk, attempts: int) -> None:
     pending.add(turn.db, chunk.generation, "embed", singles, chunk.since, attempts)
 
 
-def _read_texts(turn: Turn, index: Index, batch: list[Chunk]) -> tuple[list[Chunk], dict[Key, str]]:
+def _read_texts(
+    turn: Turn, index: PlannedIndex, batch: list[Chunk]
+) -> tuple[list[Chunk], dict[Key, str]]:
     """As much of the batch as fits in memory, and its texts."""
     keys = _keys(batch)
     try:
@@ -80,7 +82,9 @@ def _read_texts(turn: Turn, index: Index, batch: list[Chunk]) -> tuple[list[Chun
     return _read_texts(turn, index, batch[: len(batch) // 2])
 
 
-def _embed_batch(sync: ShardSync, index: Index, batch: list[Chunk], texts: dict[Key, str]) -> None:
+def _embed_batch(
+    sync: ShardSync, index: PlannedIndex, batch: list[Chunk], texts: dict[Key, str]
+) -> None:
     started, spec = time.perf_counter(), index.generation.definition.spec
     vectors = embed(spec, sync.config.folder, list(texts.values())) if texts else []
     results = dict(zip(texts.items(), vectors, strict=True))
@@ -101,7 +105,7 @@ def _embed_batch(sync: ShardSync, index: Index, batch: list[Chunk], texts: dict[
 
 def _attach(
     turn: Turn,
-    index: Index,
+    index: PlannedIndex,
     keys: list[Key],
     results: dict[tuple[Key, str], bytes | EntityError],
     since: int,
@@ -125,13 +129,13 @@ def _keys(batch: list[Chunk]) -> list[Key]:
     return list(dict.fromkeys(key for chunk in batch for key in chunk.keys))
 
 
-def _awaiting(index: Index, keys: list[Key]) -> dict[Key, tuple[int, str]]:
+def _awaiting(index: PlannedIndex, keys: list[Key]) -> dict[Key, tuple[int, str]]:
     entities = index.generation.entities.find(keys)
     texts = _store(index).awaiting_vectors([entity.id for entity in entities.values()])
     return {key: (e.id, texts[e.id]) for key, e in entities.items() if e.id in texts}
 
 
-def _store(index: Index) -> VectorStore:
+def _store(index: PlannedIndex) -> VectorStore:
     store = index.generation.store
     assert isinstance(store, VectorStore), "only vector indexes have keys in the embed lane"
     return store

@@ -1,17 +1,12 @@
-"""Choosing the events that come next, from the stream or the outbox, and moving the watermark."""
+"""The seam where changes come in: what a feed of them provides, and what it hands to the loop."""
 
+import sqlite3
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
-import orjson
-
-from ftsync.storage.connections import source_errors
 from ftsync.sync.turn import Turn
-from ftsync_producers import outbox
-from ftsync_producers.broker import stream_order
-from ftsync_producers.events import MAX_EVENT_BYTES
-from ftsync_producers.progress import now_ms
+from ftsync_producers.shared.state import SyncState
 
 # One transaction takes about this much, so that memory follows the batch and not the backlog.
 MAX_EVENTS = 1000
@@ -34,13 +29,6 @@ class Delivery:
     """The entry `after` is gone, so the stream was wiped or trimmed, and these are from its start."""
 
 
-class Row(NamedTuple):
-    id: int
-    token: int
-    committed_at: int
-    event: bytes
-
-
 @dataclass
 class Intake:
     events: list[bytes] = field(default_factory=list)
@@ -59,78 +47,23 @@ class Intake:
         self.size += len(event)
 
 
-def take(turn: Turn, delivery: Delivery | None, read_outbox: bool) -> Intake:
-    intake, state = Intake(), turn.state
-    with source_errors(turn.shard):
-        # Where the cursor has moved since the stream was read, another worker has these entries.
-        if delivery and delivery.after == state.stream_cursor:
-            _take_entries(turn, delivery, intake)
-        if read_outbox and turn.layout.has_outbox and not intake.full:
-            _take_outbox(turn, intake, 2**63 - 1)
-    return intake
+class Feed(Protocol):
+    """A way of learning what has changed in a source. `ShardSync` asks it, and nothing else does."""
 
+    def has_news(self, source: sqlite3.Connection, state: SyncState) -> bool:
+        """A cheap look, with no lock held, at whether a turn would find anything."""
 
-def _take_entries(turn: Turn, delivery: Delivery, intake: Intake) -> None:
-    state, now = turn.state, now_ms()
-    state.direct_events = state.direct_events or any(e.outbox is None for e in delivery.entries)
-    if delivery.reset:
-        state.stream_cursor = "0-0"
-        intake.lost = "stream_reset" if state.direct_events else None
-    for entry in delivery.entries:
-        if intake.full:
-            return
-        published_at, first = min(stream_order(entry.id)[0], now), len(intake.events)
-        if entry.outbox is None:
-            intake.add(entry.payload, published_at)
-        elif entry.outbox > state.watermark and turn.layout.has_outbox:
-            for row in _relayed_rows(turn, entry):
-                _accept(turn, intake, row)
-            if state.watermark < entry.outbox and not _take_outbox(turn, intake, entry.outbox):
-                return
-            turn.tally.stage(
-                "publish", [(published_at - at) / 1000 for at in intake.committed_at[first:]]
-            )
-        turn.tally.stage("queued", [(now - published_at) / 1000] * (len(intake.events) - first))
-        state.stream_cursor = entry.id
+    def begin(self, turn: Turn, replaced: bool) -> None:
+        """Called as every turn starts. Asks for a reconcile if changes may have been missed.
 
+        `replaced` says that the source is another file than the last turn's.
+        """
 
-def _relayed_rows(turn: Turn, entry: Entry) -> list[Row]:
-    """An entry's rows, if they are whole, come next, and belong to this source's own history."""
-    try:
-        rows = [
-            Row(number, token, int(at), event.encode())
-            for number, token, at, event in orjson.loads(entry.payload)
-            if number > turn.state.watermark
-        ]
-    except (ValueError, TypeError, AttributeError):
-        return []
-    follows = rows and rows[0].id == turn.state.watermark + 1
-    return rows if follows and outbox.holds(turn.source, outbox.Position(*rows[-1][:2])) else []
+    def take(self, turn: Turn, delivery: Delivery | None, poll: bool) -> Intake:
+        """The next changes, with the turn's state moved past them.
 
+        `delivery` is what the stream holds, and `poll` allows looking in the source for more.
+        """
 
-def _take_outbox(turn: Turn, intake: Intake, last: int) -> bool:
-    """Return whether all rows up to `last` fitted."""
-    source = turn.source
-    source.text_factory = bytes  # another writer's invalid UTF-8 must fail its own event only
-    cursor = source.cursor()
-    try:
-        for number, token, at, event in cursor.execute(
-            f"""SELECT id, token, CAST(created_at AS INTEGER),
-                       iif(length(event) > :limit, substr(event, 1, :limit), event)
-                FROM {outbox.TABLE} WHERE id > :after AND id <= :last ORDER BY id""",
-            {"limit": MAX_EVENT_BYTES + 1, "after": turn.state.watermark, "last": last},
-        ):
-            if intake.full:
-                return False
-            _accept(turn, intake, Row(number, token, at, event))
-    finally:
-        cursor.close()
-        source.text_factory = str
-    return True
-
-
-def _accept(turn: Turn, intake: Intake, row: Row) -> None:
-    if row.id != turn.state.watermark + 1:
-        intake.lost = "outbox_gap"
-    turn.state.watermark, turn.state.token = row.id, row.token
-    intake.add(row.event, row.committed_at)
+    def forget(self) -> None:
+        """The last turn was rolled back, so nothing that was remembered of it holds."""

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from ftsync.sync.turn import Turn
-from ftsync_producers.progress import now_ms
+from ftsync_producers.shared.state import now_ms
 
 
 def record(
@@ -20,7 +20,8 @@ def record(
             "INSERT INTO deferred_events VALUES (?, 1) ON CONFLICT (since) DO UPDATE SET events = events + 1",
             (min(committed_at),),
         )
-    _observe(turn, sorted(committed_at)[put_off:])
+        committed_at = sorted(committed_at)[1:]
+    _observe(turn, committed_at)
 
 
 def settle(turn: Turn) -> None:

@@ -13,11 +13,11 @@ from ftsync.plan.schema import Schema
 from ftsync.storage import failures, scans
 from ftsync.storage.connections import source_errors
 from ftsync.sync.define import resolve
-from ftsync.sync.turn import Index, Layout, Turn, Version
-from ftsync_producers import outbox
-from ftsync_producers.database import has_table
-from ftsync_producers.progress import now_ms
-from ftsync_producers.project import Shard
+from ftsync.sync.turn import Layout, PlannedIndex, Turn, Version
+from ftsync_producers.shared import outbox
+from ftsync_producers.shared.database import has_table
+from ftsync_producers.shared.project import Shard
+from ftsync_producers.shared.state import now_ms
 
 log = logging.getLogger("ftsync.sync")
 
@@ -38,7 +38,7 @@ def load(
             except QueryError as error:
                 paused[generation.id] = str(error)
             if generation.id not in paused:
-                indexes[generation.id] = Index(generation, plan, not is_watched(plan, watch))
+                indexes[generation.id] = PlannedIndex(generation, plan, not is_watched(plan, watch))
     names = {generation.name: len(generation.definition.key) for generation in generations}
     tables, views = frozenset(schema.spelling), frozenset(schema.views)
     return Layout(version, indexes, paused, damaged, names, tables, views, has_outbox)
@@ -65,10 +65,10 @@ def adopt(turn: Turn) -> None:
         index = layout.indexes[generation.id]
         # Another SQLite may give other values, as when it turns a REAL into text.
         fingerprint = f"{index.plan.fingerprint} {sqlite3.sqlite_version}"
-        recorded, was_blind = db.execute(
+        recorded, was_unwatched = db.execute(
             "SELECT coalesce(fingerprint, ''), blind FROM generations WHERE id = ?", (index.id,)
         ).fetchone()
-        same_plan = recorded.startswith(index.plan.fingerprint) and was_blind == index.blind
+        same_plan = recorded.startswith(index.plan.fingerprint) and was_unwatched == index.unwatched
         if failures.resume_index(db, index.id) or not same_plan:
             scans.restart(db, index.id)
             turn.reconcile(index.id, "schema_change", now_ms())
@@ -76,7 +76,7 @@ def adopt(turn: Turn) -> None:
             turn.reconcile(index.id, "sqlite_version", now_ms())
         else:
             continue
-        if index.blind:
+        if index.unwatched:
             log.warning(
                 "Writers do not report all that %s reads on shard %d, so each commit means a "
                 "reconcile. Run `ftsync apply`.",
@@ -84,7 +84,7 @@ def adopt(turn: Turn) -> None:
             )
         db.execute(
             "UPDATE generations SET fingerprint = ?, blind = ? WHERE id = ?",
-            (fingerprint, index.blind, index.id),
+            (fingerprint, index.unwatched, index.id),
         )
     with source_errors(turn.shard):
         has_tables = outbox.has_tables(turn.source)

@@ -7,10 +7,10 @@ from itertools import chain, islice
 from ftsync.storage import failures, pending
 from ftsync.sync.refresh import refresh
 from ftsync.sync.tracing import Changes, NeedsReconcileError, trace
-from ftsync.sync.turn import Index, Turn
-from ftsync_producers.errors import EventError
-from ftsync_producers.progress import now_ms
-from ftsync_producers.values import Key
+from ftsync.sync.turn import PlannedIndex, Turn
+from ftsync_producers.shared.errors import EventError
+from ftsync_producers.shared.state import now_ms
+from ftsync_producers.shared.values import Key
 
 log = logging.getLogger("ftsync.sync")
 
@@ -40,7 +40,7 @@ def apply_events(turn: Turn, events: Iterable[bytes], since: int) -> bool:
     return put_off
 
 
-def _apply(turn: Turn, index: Index, changes: Changes, since: int) -> bool:
+def _apply(turn: Turn, index: PlannedIndex, changes: Changes, since: int) -> bool:
     now: set[Key] = set()
     put_off = False
     try:

@@ -18,8 +18,8 @@ from ftsync.storage.connections import source_errors
 from ftsync.storage.disk import BYTES_PER_NEW_BYTE, DiskFullError
 from ftsync.storage.meter import MAX_BATCH_BYTES, BatchTooLargeError, metered
 from ftsync.sync import documents
-from ftsync.sync.turn import DISK_PER_DOCUMENT_BYTE, Index, Turn
-from ftsync_producers.values import Key, Value
+from ftsync.sync.turn import DISK_PER_DOCUMENT_BYTE, PlannedIndex, Turn
+from ftsync_producers.shared.values import Key, Value
 
 log = logging.getLogger("ftsync.sync")
 slow_log = logging.getLogger("ftsync.slow")
@@ -54,7 +54,7 @@ class Difference:
 
 
 def differences(
-    turn: Turn, index: Index, keys: Sequence[Key]
+    turn: Turn, index: PlannedIndex, keys: Sequence[Key]
 ) -> Iterator[tuple[Sequence[Key], Difference]]:
     """Compare these entities with their query, in batches that are bounded in bytes."""
     size = index.plan.batch_size
@@ -71,12 +71,12 @@ def differences(
         yield batch, difference
 
 
-def _compare(turn: Turn, index: Index, keys: Sequence[Key]) -> Difference:
+def _compare(turn: Turn, index: PlannedIndex, keys: Sequence[Key]) -> Difference:
     generation = index.generation
-    witnesses = generation.entities.ends() if index.plan.scans else []
+    known_good = generation.entities.ends() if index.plan.scans else []
     with source_errors(turn.shard):
         found = documents.fetch(
-            turn.source, index.plan, keys, turn.config.settings.max_document_bytes, witnesses
+            turn.source, index.plan, keys, turn.config.settings.max_document_bytes, known_good
         )
     entities = generation.entities.find(keys)
     entities |= generation.entities.find(list(found.rows.keys() - set(keys)))
@@ -104,7 +104,7 @@ def _compare(turn: Turn, index: Index, keys: Sequence[Key]) -> Difference:
     return difference
 
 
-def refresh(turn: Turn, index: Index, keys: Sequence[Key], since: int) -> int:
+def refresh(turn: Turn, index: PlannedIndex, keys: Sequence[Key], since: int) -> int:
     """Recompute these entities, and return how many differed.
 
     Those that are left when the turn has written its allowance are put off.
@@ -128,7 +128,9 @@ def refresh(turn: Turn, index: Index, keys: Sequence[Key], since: int) -> int:
     return differed
 
 
-def write(turn: Turn, index: Index, keys: Sequence[Key], difference: Difference) -> list[Key]:
+def write(
+    turn: Turn, index: PlannedIndex, keys: Sequence[Key], difference: Difference
+) -> list[Key]:
     """Apply a difference, and return the keys that now await a vector."""
     entities, store = index.generation.entities, index.generation.store
     if difference.size:

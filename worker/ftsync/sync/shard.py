@@ -11,7 +11,7 @@ from operator import attrgetter
 from typing import Self
 
 from ftsync.config import Config
-from ftsync.storage import disk
+from ftsync.storage import disk, faults, schedule
 from ftsync.storage.connections import (
     index_errors,
     open_index,
@@ -23,24 +23,23 @@ from ftsync.storage.connections import (
 from ftsync.storage.damage import DamagedValueError
 from ftsync.storage.disk import DiskFullError
 from ftsync.storage.followed import FollowedFile
-from ftsync.sync import builds, bulk, intake, latency, layout, live, schedule
-from ftsync.sync.intake import Delivery
+from ftsync.sync import builds, bulk, latency, layout, live
+from ftsync.sync.intake import Delivery, Feed
+from ftsync.sync.outbox_feed import OutboxFeed
 from ftsync.sync.turn import Layout, Turn, Version
-from ftsync_producers import faults, outbox
-from ftsync_producers.database import BUSY_TIMEOUT_SECONDS, has_table, schema_version
-from ftsync_producers.progress import SyncState, now_ms
-from ftsync_producers.project import Shard
+from ftsync_producers.shared import outbox
+from ftsync_producers.shared.database import BUSY_TIMEOUT_SECONDS, schema_version
+from ftsync_producers.shared.project import Shard
+from ftsync_producers.shared.state import STATE_COLUMNS, SyncState, now_ms, recorded_fault
 
 log = logging.getLogger("ftsync.sync")
 
-BLIND_POLL_MS = 200
 # Once a lock has outlasted the full wait, a worker's other shards are not kept waiting for it again.
 LOCKED_OUT_SECONDS = 0.02
 
-# `layout` is raised in SQL, by whoever changes the generations.
-_SAVED = [name for name in SyncState.__slots__ if name != "layout"]
-_saved_state = attrgetter(*_SAVED)
-_SAVE_STATE = f"UPDATE sync_state SET {', '.join(f'{name} = ?' for name in _SAVED)}"
+# All but the catalog's version, which whoever changes the generations raises in SQL.
+_saved_state = attrgetter(*SyncState.__slots__[:-1])
+_SAVE_STATE = f"UPDATE sync_state SET {', '.join(f'{name} = ?' for name in STATE_COLUMNS[:-1])}"
 
 
 @dataclass(frozen=True)
@@ -67,7 +66,7 @@ class ShardSync:
         self._follow(shard)
         self._layout: Layout | None = None
         self._planned_on: tuple[sqlite3.Connection, int] | None = None
-        self._source_version: tuple[sqlite3.Connection, int] | None = None
+        self._feed: Feed = OutboxFeed(config)
         self._adopted = False
         self._lock_seconds = BUSY_TIMEOUT_SECONDS
         self._rotation = count()
@@ -88,15 +87,11 @@ class ShardSync:
         with index_errors(self.shard), snapshot(db), snapshot(source):
             state, now = SyncState.read(db), now_ms()
             with source_errors(self.shard):
-                behind = not state.matches(source, self.shard) or (
-                    self.config.project.relay.worker
-                    and has_table(source, outbox.TABLE)
-                    and outbox.head(source).id > state.watermark
-                )
-            timers = (
-                db.execute("SELECT 1 FROM failures WHERE retry_at <= ?", (now,)).fetchone()
-                or now - (state.blind_checked_at or now) > BLIND_POLL_MS
-                or schedule.is_due(db, "reconcile", self.config.settings.schedule.reconcile_seconds)
+                behind = not state.matches(source, self.shard) or self._feed.has_news(source, state)
+            timers = db.execute(
+                "SELECT 1 FROM failures WHERE retry_at <= ?", (now,)
+            ).fetchone() or schedule.is_due(
+                db, "reconcile", self.config.settings.schedule.reconcile_seconds
             )
             return _due(db, state, bool(behind or timers or not self._adopted))
 
@@ -123,7 +118,7 @@ class ShardSync:
     def _step(self, delivery: Delivery | None, bulk_seconds: float | None, relay: bool) -> Due:
         with self.turn(bulk=bulk_seconds is not None) as turn:
             started = time.perf_counter()
-            taken = intake.take(turn, delivery, relay)
+            taken = self._feed.take(turn, delivery, relay)
             since = min(taken.committed_at, default=now_ms())
             if taken.lost:
                 turn.reconcile_all(taken.lost, since)
@@ -162,10 +157,9 @@ class ShardSync:
             # Lock before reading, or a slower worker could commit an older snapshot over ours.
             with write_transaction(db, lock_seconds), snapshot(source):
                 self._lock_seconds = BUSY_TIMEOUT_SECONDS
-                started = now_ms()
                 turn = self._begin(db, source)
                 turn.room, before = room, _saved_state(turn.state)
-                self._check_source(turn, started)
+                self._check_source(turn)
                 yield turn
                 builds.conclude(turn)
                 latency.settle(turn)
@@ -173,7 +167,8 @@ class ShardSync:
                     db.execute(_SAVE_STATE, after)
                 turn.tally.save(db)
         except BaseException:
-            self._layout = self._source_version = None
+            self._layout = None
+            self._feed.forget()
             raise
         # The mapping serves later reads, so memory can follow the transaction and not the file.
         db.execute("PRAGMA shrink_memory")
@@ -189,44 +184,29 @@ class ShardSync:
         self, if_modified: bool = False
     ) -> tuple[sqlite3.Connection, sqlite3.Connection]:
         found = self._source.connection(if_modified=if_modified), self.index_file.connection()
-        if damage := faults.reason(self.shard, "damaged"):
+        if damage := recorded_fault(self.shard, "damaged"):
             raise DamagedValueError(damage)
         return found
 
     def _begin(self, db: sqlite3.Connection, source: sqlite3.Connection) -> Turn:
-        state = SyncState.read(db)
+        started_at, state = now_ms(), SyncState.read(db)
         with source_errors(self.shard):
-            version = Version(state.layout, schema_version(source), outbox.reported(source))
+            version = Version(
+                state.catalog_version, schema_version(source), outbox.reported(source)
+            )
         files = db, self._source.inode
         if self._layout is None or self._layout.version != version or self._planned_on != files:
             self._layout = layout.load(self.shard, db, source, version)
             self._planned_on, self._adopted = files, False
-        return Turn(self.config, self.shard, db, source, state, self._layout)
+        return Turn(self.config, self.shard, db, source, state, self._layout, started_at)
 
-    def _check_source(self, turn: Turn, started: int) -> None:
-        state, source, planned = turn.state, turn.source, turn.layout.version
-        if not self._adopted or state.source_schema != planned.schema:
+    def _check_source(self, turn: Turn) -> None:
+        state, schema = turn.state, turn.layout.version.schema
+        if not self._adopted or state.source_schema != schema:
             layout.adopt(turn)
-            self._adopted, state.source_schema = True, planned.schema
-        blind = [index for index in turn.layout.indexes.values() if index.blind]
-        state.blind_checked_at = started if blind or planned.reported is None else None
-        with source_errors(self.shard):
-            has_outbox = turn.layout.has_outbox
-            broken = state.source_inode != self._source.inode or (
-                has_outbox and not outbox.holds(source, state.position)
-            )
-            if broken and has_outbox:
-                state.watermark, state.token = outbox.head(source)
-            version = source, source.execute("PRAGMA data_version").fetchone()[0] if blind else 0
-        if broken:
-            if state.source_inode is not None:
-                log.warning("%s was restored, replaced or reset. Reconciling.", self.shard.source)
-            state.source_inode = self._source.inode
-            turn.reconcile_all("broken_history", started)
-        if version != self._source_version:
-            self._source_version = version
-            for index in blind:
-                turn.reconcile(index.id, "unwatched", started)
+            self._adopted, state.source_schema = True, schema
+        self._feed.begin(turn, replaced=state.source_inode != self._source.inode)
+        state.source_inode = self._source.inode
 
     def close(self) -> None:
         self._adopted = False

@@ -12,11 +12,11 @@ from ftsync.plan.routes import Images, Route
 from ftsync.plan.schema import Column
 from ftsync.storage.connections import source_errors
 from ftsync.sync.documents import is_data_error
-from ftsync.sync.turn import Index, Layout, Turn
-from ftsync_producers import events
-from ftsync_producers.events import Image, RowChange, TableChanges, Touch
-from ftsync_producers.sqltext import fold_name, marks
-from ftsync_producers.values import Key, Value, to_value
+from ftsync.sync.turn import Layout, PlannedIndex, Turn
+from ftsync_producers.shared import events
+from ftsync_producers.shared.events import Image, RowChange, TableChanges, Touch
+from ftsync_producers.shared.sqltext import fold_name, marks
+from ftsync_producers.shared.values import Key, Value, to_value
 
 _BASE64 = re.compile(r"(?:[A-Za-z0-9+/]{4})*[A-Za-z0-9+/]{2}[A-Za-z0-9+/=]{2}")
 _STORED_AS = {"INTEGER": int, "TEXT": str}
@@ -43,7 +43,7 @@ class Changes:
                 self.tables[fold_name(change.table)].append(change)
 
 
-def trace(turn: Turn, index: Index, changes: Changes) -> Iterator[tuple[int, Iterator[Key]]]:
+def trace(turn: Turn, index: PlannedIndex, changes: Changes) -> Iterator[tuple[int, Iterator[Key]]]:
     """For each route: how many rows set out on it, and the keys that they reach.
 
     Raises NeedsReconcileError, perhaps after it has yielded some.

@@ -14,9 +14,9 @@ from ftsync.indexes.catalog import Generation
 from ftsync.plan.planner import Plan
 from ftsync.storage import failures, scans
 from ftsync.storage.counters import Tally
-from ftsync_producers.progress import SyncState
-from ftsync_producers.project import Shard
-from ftsync_producers.watch import Watch
+from ftsync_producers.shared.project import Shard
+from ftsync_producers.shared.state import SyncState
+from ftsync_producers.shared.watch import Watch
 
 log = logging.getLogger("ftsync.sync")
 
@@ -28,12 +28,12 @@ DISK_PER_DOCUMENT_BYTE = 96
 
 
 @dataclass(frozen=True)
-class Index:
+class PlannedIndex:
     """A generation whose query can be planned against the source as it is now."""
 
     generation: Generation
     plan: Plan
-    blind: bool
+    unwatched: bool
     """Writers are not reporting all that the plan reads, so any commit means a reconcile."""
 
     @property
@@ -48,7 +48,7 @@ class Index:
 class Version(NamedTuple):
     """All that a layout is worked out from."""
 
-    generations: int
+    catalog: int
     schema: int
     reported: Watch | None
 
@@ -58,7 +58,7 @@ class Layout:
     """The plans for one state of the index file's generations and the source's schema."""
 
     version: Version
-    indexes: dict[int, Index]
+    indexes: dict[int, PlannedIndex]
     paused: dict[int, str]
     damaged: frozenset[int]
     """Those of the paused whose own tables are at fault."""
@@ -71,12 +71,16 @@ class Layout:
 
 @dataclass
 class Turn:
+    """One transaction on a shard's index file (`db`), against one snapshot of its source."""
+
     config: Config
     shard: Shard
     db: sqlite3.Connection
     source: sqlite3.Connection
     state: SyncState
     layout: Layout
+    started_at: int
+    """Its snapshot of the source holds all that was committed before this."""
     tally: Tally = field(default_factory=Tally)
     room: int = sys.maxsize
     """The bytes of disk that it may take."""
@@ -97,7 +101,7 @@ class Turn:
             self.tally.add("reconciles", cause)
 
     @contextmanager
-    def pausing_on_error(self, index: Index) -> Iterator[None]:
+    def pausing_on_error(self, index: PlannedIndex) -> Iterator[None]:
         """A query that fails as a whole stops its own index and no other."""
         try:
             yield

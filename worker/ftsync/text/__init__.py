@@ -1,1 +1,1 @@
-"""One analysis of text for every script: folding, words, stems and locale tags."""
+"""Text with no SQL in it: folding, words, stems, identifiers and locales."""

@@ -1,0 +1,45 @@
+"""Prints a Markdown table, and exits 1 if a target is missed. Arguments name the parts to run."""
+
+import logging
+import os
+import platform
+import sqlite3
+import sys
+
+from benchmarks import code, searches, workers, writers
+
+PARTS = {
+    "writers": writers.run,
+    "backlog": workers.backlog,
+    "backfill": workers.backfill,
+    "latency": workers.latency,
+    "scaling": workers.scaling,
+    "idle": workers.idle,
+    "search": searches.recipes,
+    "library": searches.library,
+    "code": code.run,
+    "vectors": code.vectors,
+}
+OPT_IN = {"large": code.large}
+
+
+def main(names):
+    if unknown := set(names) - {*PARTS, *OPT_IN}:
+        sys.exit(f"There is no part {min(unknown)}. Choose from {', '.join(PARTS | OPT_IN)}.")
+    for name in ("FTSYNC_REDIS_URL", "FTSYNC_CONFIG"):
+        os.environ.pop(name, None)
+    logging.disable(logging.WARNING)
+    print(
+        f"Python {platform.python_version()}, SQLite {sqlite3.sqlite_version}, {os.cpu_count()} cores\n"
+    )
+    print("| Measure | Result | Target | | Medians |\n|---|---|---|---|---|")
+    missed = 0
+    for name in names or PARTS:
+        for row in (PARTS | OPT_IN)[name]():
+            print(row, flush=True)
+            missed += not row.met
+    return 1 if missed else 0
+
+
+if __name__ == "__main__":
+    sys.exit(main(sys.argv[1:]))

@@ -1,0 +1,1 @@
+"""Getting events to the workers: into the outbox, on to the stream, and waiting for the result."""

@@ -1,0 +1,40 @@
+"""Cutting a row that a writer describes down to the columns that tracing needs."""
+
+import sqlite3
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any
+
+from ftsync_producers.shared.errors import EventError
+from ftsync_producers.shared.events import Image, RowChange
+from ftsync_producers.shared.sqltext import fold_name
+from ftsync_producers.shared.values import to_value
+from ftsync_producers.shared.watch import WatchedTable
+
+Row = Mapping[str, Any] | sqlite3.Row
+
+
+def to_image(row: Row | None) -> Image | None:
+    if row is None:
+        return None
+    if not hasattr(row, "keys"):
+        raise EventError(f"A row must be a mapping of column names, not a {type(row).__name__}.")
+    return {fold_name(str(column)): row[column] for column in row.keys()}  # noqa: SIM118
+
+
+def narrow(change: RowChange, watched: WatchedTable) -> tuple[RowChange, list[str]]:
+    """Return the change without its text, and the needed columns that it lacks."""
+    missing: set[str] = set()
+
+    def keep(image: Image | None) -> Image | None:
+        if image is None:
+            return None
+        kept = {}
+        for column in (*watched.links, *watched.referenced):
+            with suppress(KeyError, ValueError):
+                kept[column] = to_value(image[column])
+        missing.update(set(watched.links) - set(kept))
+        return kept
+
+    return replace(change, before=keep(change.before), after=keep(change.after)), sorted(missing)

@@ -1,0 +1,100 @@
+"""Publishing JSON Lines from a file or a pipe, as they arrive."""
+
+import codecs
+import io
+from collections.abc import Iterator, Mapping
+from contextlib import closing
+
+from redis import RedisError
+
+from ftsync_producers.publish.publisher import Publisher
+from ftsync_producers.shared import broker, events, outbox
+from ftsync_producers.shared.database import open_existing
+from ftsync_producers.shared.errors import EventError, StorageError
+from ftsync_producers.shared.project import Project, Shard
+from ftsync_producers.shared.sqltext import fold_name
+from ftsync_producers.shared.textfile import detect_encoding
+
+READ_BYTES = 256 * 1024
+
+Outcome = tuple[int, EventError | None]
+"""A line's number, and why it is malformed if it is."""
+
+
+def publish_lines(
+    project: Project, shard: Shard, stream: io.BufferedReader, indexes: Mapping[str, int]
+) -> Iterator[Outcome]:
+    """Through the outbox where the source is on this host, or else straight to the stream.
+
+    `indexes` gives the number of key columns of each index.
+    """
+    if not shard.source.exists():
+        yield from _to_stream(project, shard, stream)
+        return
+    publisher = Publisher(project)
+    with closing(open_existing(shard.source, write=True)) as db, closing(publisher.relay):
+        if not outbox.has_tables(db):
+            raise StorageError(f"{shard.source}: is not set up. Run `ftsync apply` first.")
+        for batch in _batches(stream):
+            outcomes, changes = list[Outcome](), list[events.Change]()
+            db.execute("BEGIN IMMEDIATE")
+            names = db.execute("SELECT name FROM sqlite_master WHERE type IN ('table', 'view')")
+            tables = {fold_name(name) for (name,) in names}
+            for number, line in batch:
+                try:
+                    for change in events.decode(line):
+                        events.check_names(change, tables, indexes)
+                        changes.append(change)
+                    outcomes.append((number, None))
+                except EventError as error:
+                    # As it came, for a worker to set aside where `failed list` finds it.
+                    publisher.append(db.cursor(), shard, [line])
+                    outcomes.append((number, error))
+            publisher.publish(db, changes)
+            db.execute("COMMIT")
+            publisher.relay.wake()
+            yield from outcomes
+
+
+def _to_stream(project: Project, shard: Shard, stream: io.BufferedReader) -> Iterator[Outcome]:
+    if project.redis_url is None:
+        raise StorageError(
+            f"{shard.source}: no such file, and no Redis is configured to send events to."
+        )
+    with broker.connect(project) as redis:
+        for number, line in (numbered for batch in _batches(stream) for numbered in batch):
+            problem = None
+            try:
+                events.decode(line)
+            except EventError as error:
+                problem = error
+            try:
+                redis.xadd(broker.stream_key(project, shard.number), {"event": line})
+            except RedisError as error:
+                raise StorageError(
+                    f"Line {number} and those after it were not published: {error}"
+                ) from None
+            yield number, problem
+
+
+def _batches(stream: io.BufferedReader) -> Iterator[list[tuple[int, bytes]]]:
+    """Whatever lines have arrived, in UTF-8. An overlong one is cut just past the limit."""
+    encoding = detect_encoding(head := stream.read(4))
+    # Bad UTF-8 passes through unchanged, to fail its own line only.
+    errors = "surrogateescape" if encoding == "utf-8-sig" else "replace"
+    decoder = io.IncrementalNewlineDecoder(codecs.getincrementaldecoder(encoding)(errors), True)
+    unfinished, count, data = "", 0, b" "
+    while data:
+        data, head = head or stream.read1(READ_BYTES), b""
+        text = decoder.decode(data) if data else decoder.decode(b"", final=True) + "\n"
+        *lines, unfinished = (unfinished + text).split("\n")
+        unfinished = unfinished[: events.MAX_EVENT_BYTES + 1]
+        numbered = [
+            (n, line.lstrip("\ufeff")) for n, line in enumerate(lines, count + 1) if line.strip()
+        ]
+        count += len(lines)
+        if numbered:
+            yield [
+                (n, line.encode(errors="surrogateescape")[: events.MAX_EVENT_BYTES + 1])
+                for n, line in numbered
+            ]

@@ -1,0 +1,151 @@
+"""Putting events in a shard's outbox, and telling the relay about them."""
+
+import logging
+import os
+import sqlite3
+import threading
+from collections.abc import Iterable
+from contextlib import closing
+from functools import partial
+
+from ftsync_producers.publish.describe import narrow
+from ftsync_producers.publish.relay import Relay, start_thread
+from ftsync_producers.shared import events, outbox
+from ftsync_producers.shared.database import has_table, is_missing_table, open_existing, plain_text
+from ftsync_producers.shared.errors import ConfigError, StorageError
+from ftsync_producers.shared.project import Project, Shard
+from ftsync_producers.shared.sqltext import fold_name
+from ftsync_producers.shared.watch import Watch, read_watch
+
+log = logging.getLogger("ftsync.producer")
+
+# How long the report of a bypassing commit waits for the write lock.
+LATE_SECONDS = 60.0
+
+
+def attached_files(db: sqlite3.Connection) -> dict[str, str]:
+    """The file of each schema, "main" included."""
+    with plain_text(db):
+        return {name: file for _, name, file in sqlite3.Cursor(db).execute("PRAGMA database_list")}
+
+
+class Publisher:
+    """What a producer and its capturing connections share."""
+
+    def __init__(self, project: Project) -> None:
+        self.project = project
+        self.relay = Relay(project)
+        self._warned: set[str] = set()
+        self._shards: dict[str, Shard] = {}
+        self._late: dict[Shard, int] = {}
+        self._late_threads: list[threading.Thread] = []
+
+    def warn_once(self, message: str) -> None:
+        if message not in self._warned:
+            self._warned.add(message)
+            log.warning("%s", message)
+
+    def shard_of(self, file: str) -> Shard | None:
+        # A file that is no source now may become one, when a symbolic link is pointed at it.
+        if file not in self._shards and (shard := self.project.shard_of(file)):
+            self._shards[file] = shard
+        return self._shards.get(file)
+
+    def append(
+        self,
+        cursor: sqlite3.Cursor,
+        shard: Shard,
+        encoded: Iterable[str | bytes],
+        schema: str = "main",
+    ) -> None:
+        numbers = outbox.append(cursor, encoded, schema)
+        if outbox.trim_is_due(numbers):
+            outbox.trim(cursor, shard.index_file, schema)
+        self.relay.expect(shard.number, numbers)
+
+    def publish(self, db: sqlite3.Connection, changes: Iterable[events.Change]) -> None:
+        file = attached_files(db)["main"]
+        if (shard := self.shard_of(file)) is None:
+            raise ConfigError(
+                f"{file or 'An in-memory database'} is not among the `databases` of {self.project.path}."
+            )
+        cursor = sqlite3.Cursor(db)
+        counters = outbox.read_counters(cursor)
+        try:
+            # Lock before reading: a read first could fail the caller's next write as a stale
+            # snapshot, and `apply` could change the watched tables in between.
+            cursor.execute(f"DELETE FROM main.{outbox.TABLE} WHERE 0")
+            outbox.require_tables(cursor)
+        except sqlite3.OperationalError as error:
+            if not is_missing_table(error):
+                raise
+            self.warn_once(
+                f"{shard.source} has no outbox yet. `ftsync apply` will index all of it."
+            )
+            return
+        watch = read_watch(db) or {}
+        if encoded := [event for change in changes for event in self._encode(db, watch, change)]:
+            self.append(cursor, shard, encoded)
+        outbox.restore_counters(cursor, *counters)
+        self.relay.wake()
+
+    def report_escape(self, shard: Shard) -> None:
+        """Have a commit that went round a capturing connection reconciled, right after it ends."""
+        self.warn_once(
+            "A commit bypassed the capturing connection's own methods, so the indexes are "
+            "reconciled in full. Use connection.cursor() and connection.commit()."
+        )
+        if self._late.get(shard) != os.getpid():  # or a report is already waiting for the lock
+            self._late[shard] = os.getpid()
+            if thread := start_thread(partial(self._publish_late, shard), daemon=False):
+                self._late_threads = [
+                    *filter(threading.Thread.is_alive, self._late_threads),
+                    thread,
+                ]
+            else:
+                self._give_up(shard, "the interpreter is shutting down")
+
+    def flush(self) -> None:
+        for thread in filter(threading.Thread.is_alive, self._late_threads):
+            thread.join()
+        self.relay.wake()
+
+    def _publish_late(self, shard: Shard) -> None:
+        try:
+            db = open_existing(shard.source, write=True, timeout=LATE_SECONDS, protect=False)
+            with closing(db):
+                db.execute("BEGIN IMMEDIATE")
+                self._late.pop(shard, None)  # a commit after this one needs a report of its own
+                if has_table(db, outbox.TABLE):
+                    self.append(db.cursor(), shard, [events.ANYTHING_CHANGED])
+                db.execute("COMMIT")
+            self.relay.wake()
+        except (sqlite3.Error, StorageError) as error:
+            self._give_up(shard, error)
+
+    def _give_up(self, shard: Shard, reason: object) -> None:
+        self._late.pop(shard, None)
+        log.error(
+            "Cannot report a commit to %s (%s). Run `ftsync verify --repair`.", shard.source, reason
+        )
+
+    def _encode(self, db: sqlite3.Connection, watch: Watch, change: events.Change) -> list[str]:
+        if isinstance(change, events.TableChanges):
+            return list(events.encode_batch([change]))
+        if isinstance(change, events.Touch):
+            return [events.encode(change)]
+        watched = watch.get(fold_name(change.table))
+        if watched is None:
+            if has_table(db, change.table):
+                return []
+            self.warn_once(f"An event names {change.table!r}, which is not a table of the source.")
+            return [events.encode(events.RowChange(change.table, {}, {}))]
+        narrowed, missing = narrow(change, watched)
+        if not (change.before or change.after):
+            missing = []  # the writer has asked for a reconcile
+        for column in missing:
+            self.warn_once(
+                f"An event for {change.table!r} lacks a usable {column!r}, so its indexes are "
+                "reconciled in full. Include that column in `before` and `after`."
+            )
+        return [events.encode(narrowed)]

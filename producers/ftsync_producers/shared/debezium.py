@@ -1,0 +1,35 @@
+"""What Debezium's envelope says about a row, and what it only seems to say."""
+
+from typing import Any
+
+from ftsync_producers.shared.errors import EventError
+
+# In place of a large value that the database did not log.
+_UNAVAILABLE = "__debezium_unavailable_value"
+# Where the database logs only the old key, the other columns are filled with these.
+_FILLERS = (None, 0, "")
+
+
+def is_notice(body: dict[str, Any]) -> bool:
+    """Whether it is a heartbeat, a logical message, a transaction's marker or a schema change."""
+    if isinstance(body.get("source"), dict):
+        return body.get("op") == "m" or ("op" not in body and "tableChanges" in body)
+    is_marker = body.get("status") in ("BEGIN", "END") and "event_count" in body
+    return is_marker or body.keys() == {"ts_ms"}
+
+
+def images(body: dict[str, Any]) -> tuple[object, object]:
+    """The row before and after, without the columns whose values may not be their own."""
+    # A null image means "no row" only where the operation says so. Elsewhere the connector did not
+    # have it, and a snapshot read ("r") may stand for any number of earlier changes.
+    if body["op"] not in ("c", "u", "d", "r", "t"):
+        raise EventError('the Debezium "op" must be one of c, u, d, r, t and m')
+    before = _without(body.get("before"), (_UNAVAILABLE, *_FILLERS))
+    after = _without(body.get("after"), (_UNAVAILABLE,))
+    return None if body["op"] == "c" else before, None if body["op"] == "d" else after
+
+
+def _without(row: object, values: tuple[object, ...]) -> object:
+    if isinstance(row, dict):
+        return {column: value for column, value in row.items() if value not in values}
+    return row or {}

@@ -1,0 +1,128 @@
+"""The outbox: events, numbered in commit order, in a table of the source itself."""
+
+import sqlite3
+from collections.abc import Iterable
+from contextlib import closing
+from functools import cache
+from pathlib import Path
+from typing import NamedTuple
+
+from ftsync_producers.shared import watch
+from ftsync_producers.shared.database import has_table, is_missing_table, open_index_file
+from ftsync_producers.shared.errors import StorageError
+
+TABLE = "_ftsync_outbox"
+
+# Numbers never restart, because the watermark's row is never trimmed. A restored backup does reuse
+# them, with no gap to see; the random token is what tells the two histories apart.
+CREATE = f"""CREATE TABLE {TABLE} (
+    id INTEGER PRIMARY KEY,
+    event TEXT NOT NULL,
+    token INTEGER NOT NULL DEFAULT (random()),
+    created_at INTEGER NOT NULL DEFAULT (CAST((julianday('now') - 2440587.5) * 86400000 AS INTEGER))
+)"""
+
+# Looking up the watermark costs about twenty commits, so only one append in this many does it.
+TRIM_EVERY = 512
+# Bounds what one of the application's transactions pays for a long backlog.
+TRIM_AT_MOST = 4096
+
+
+class Position(NamedTuple):
+    id: int
+    token: int
+
+
+def head(db: sqlite3.Connection) -> Position:
+    row = db.execute(f"SELECT id, token FROM {TABLE} ORDER BY id DESC LIMIT 1").fetchone()
+    return Position(*row) if row else Position(0, 0)
+
+
+def reported(db: sqlite3.Connection) -> watch.Watch | None:
+    """What writers report. None where either of ftsync's tables has been dropped or emptied.
+
+    In an empty outbox there is no row for the watermark to hold on to, so a loss could not be seen.
+    """
+    try:
+        return watch.read_watch(db) if head(db).id else None
+    except sqlite3.OperationalError as error:
+        if is_missing_table(error):
+            return None
+        raise
+
+
+def has_tables(db: sqlite3.Connection) -> bool:
+    return has_table(db, TABLE) and has_table(db, watch.TABLE)
+
+
+def require_tables(cursor: sqlite3.Cursor, schema: str = "main") -> None:
+    """Raise SQLite's "no such table" unless both are there. The caller holds the write lock."""
+    cursor.execute(f"SELECT 1 FROM {schema}.{TABLE}, {schema}.{watch.TABLE} WHERE 0").fetchall()
+
+
+def holds(db: sqlite3.Connection, position: Position) -> bool:
+    """Whether the outbox's history passes through `position`."""
+    if position.id == 0:
+        return True
+    found = db.execute(f"SELECT 1 FROM {TABLE} WHERE id = ? AND token = ?", position)
+    return found.fetchone() is not None
+
+
+@cache
+def _insert(schema: str) -> str:
+    return f"INSERT INTO {schema}.{TABLE} (event) VALUES (?)"
+
+
+def append(cursor: sqlite3.Cursor, events: Iterable[str | bytes], schema: str = "main") -> range:
+    """Insert one or more events, and return their numbers."""
+    insert = _insert(schema)
+    count = last = 0
+    for event in events:
+        count, last = count + 1, cursor.execute(insert, (event,)).lastrowid or 0
+    return range(last + 1 - count, last + 1)
+
+
+def trim_is_due(appended: range) -> bool:
+    return (appended.start - 1) // TRIM_EVERY != (appended.stop - 1) // TRIM_EVERY
+
+
+def trim(cursor: sqlite3.Cursor, index_file: Path, schema: str = "main") -> int:
+    """Delete some of the rows that the workers have applied, and return how many."""
+    try:
+        with closing(open_index_file(index_file, timeout=0)) as index:
+            watermark = index.execute("SELECT watermark, token FROM sync_state").fetchone()
+    except (sqlite3.Error, StorageError, OSError):
+        watermark = None
+    if watermark is None:
+        return 0  # trimming can wait, and the application's write must not fail for it
+    return cursor.execute(
+        f"""DELETE FROM {schema}.{TABLE}
+            WHERE id < min(:id, (SELECT min(id) FROM {schema}.{TABLE}) + {TRIM_AT_MOST})
+              AND EXISTS (SELECT 1 FROM {schema}.{TABLE} WHERE id = :id AND token = :token)""",
+        {"id": watermark[0], "token": watermark[1]},
+    ).rowcount
+
+
+def read_counters(cursor: sqlite3.Cursor) -> tuple[int, int]:
+    ((rowid, changes),) = cursor.execute("SELECT last_insert_rowid(), changes()").fetchall()
+    return rowid, changes
+
+
+def restore_counters(
+    cursor: sqlite3.Cursor, rowid: int, changes: int, schema: str = "main"
+) -> None:
+    """Hide an append from `last_insert_rowid()` and `changes()`, which the caller may read next.
+
+    SQL cannot set either directly. So one statement writes a spare row of the watch table, which has
+    the wanted rowid, and replaces it until the count of changes is right.
+    """
+    table = f"{schema}.{watch.TABLE}"
+    cursor.execute(f"DELETE FROM {table} WHERE tables IS NULL")
+    cursor.execute(
+        f"""REPLACE INTO {table} (rowid)
+            WITH RECURSIVE n(i) AS (SELECT 1 UNION ALL SELECT i + 1 FROM n WHERE i < :changes)
+            SELECT :rowid FROM n WHERE :rowid != {watch.ROWID}""",
+        {"changes": changes, "rowid": rowid},
+    )
+    if not changes:
+        cursor.execute(f"DELETE FROM {table} WHERE 0")

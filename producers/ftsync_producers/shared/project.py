@@ -1,0 +1,114 @@
+"""The part of `ftsync.toml` that writers and workers share: the name, the shards and Redis."""
+
+import os
+import re
+from dataclasses import dataclass, field
+from functools import cached_property
+from pathlib import Path
+from typing import Annotated, Any
+
+import msgspec
+
+from ftsync_producers.shared.errors import ConfigError, StorageError
+from ftsync_producers.shared.settings import convert, read_toml
+
+ConfigPath = str | os.PathLike[str] | None
+
+
+class Relays(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
+    """Which sides move outbox rows towards the workers. Either is enough."""
+
+    producer: bool = True
+    worker: bool = True
+
+
+class ProjectSettings(msgspec.Struct, frozen=True):
+    name: str
+    databases: Annotated[tuple[str, ...], msgspec.Meta(min_length=1)]
+    redis: str | None = None
+    relay: Relays = Relays()
+
+
+@dataclass(frozen=True)
+class Shard:
+    number: int
+    source: Path
+    """With every symbolic link resolved, so that it stays paired with its index file."""
+    named: Path
+    """The path as the config gives it."""
+
+    @classmethod
+    def at(cls, number: int, named: Path) -> "Shard":
+        return cls(number, Path(os.path.realpath(named)), named)
+
+    def current(self) -> "Shard":
+        """This shard, or another if a symbolic link on the way has been pointed elsewhere."""
+        return Shard.at(self.number, self.named)
+
+    @cached_property
+    def index_file(self) -> Path:
+        return self.source.with_name(f"{self.source.stem}.search{self.source.suffix or '.db'}")
+
+
+@dataclass(frozen=True)
+class Project:
+    path: Path
+    name: str
+    databases: tuple[Path, ...]
+    relay: Relays
+    redis_url: str | None = field(repr=False)
+
+    @property
+    def shards(self) -> tuple[Shard, ...]:
+        """As the symbolic links point at this moment."""
+        return tuple(Shard.at(number, path) for number, path in enumerate(self.databases))
+
+    def shard(self, number: int) -> Shard:
+        if not 0 <= number < len(self.databases):
+            raise ConfigError(
+                f"{self.path}: there is no shard {number}; "
+                f"they are numbered from 0 to {len(self.databases) - 1}."
+            )
+        return Shard.at(number, self.databases[number])
+
+    def shard_of(self, file: str) -> Shard | None:
+        path = Path(os.path.realpath(file))
+        return next((shard for shard in self.shards if shard.source == path), None)
+
+    def local_shards(self) -> list[Shard]:
+        """The shards that this host holds, or has held: it may lack some, but not all."""
+        shards = [s for s in self.shards if s.source.exists() or s.index_file.exists()]
+        if not shards:
+            raise StorageError(
+                f"{self.shards[0].source}: no such file. Check `databases` in {self.path}."
+            )
+        return shards
+
+
+def config_path(path: ConfigPath) -> Path:
+    return Path(path or os.environ.get("FTSYNC_CONFIG") or "ftsync.toml").absolute()
+
+
+def load_project(path: ConfigPath) -> Project:
+    file = config_path(path)
+    return parse_project(file, read_toml(file))
+
+
+def parse_project(path: Path, table: dict[str, Any]) -> Project:
+    settings = convert(table, ProjectSettings, str(path))
+    if not re.fullmatch(r"[\w.-]{1,64}", settings.name):
+        raise ConfigError(
+            f"{path}: name: use 1 to 64 letters, digits, dots, dashes and underscores."
+        )
+    if not all(name.strip("./") for name in settings.databases):
+        raise ConfigError(f'{path}: databases: each entry must name a file, such as "app.db".')
+    databases = tuple(path.parent / name for name in settings.databases)
+    redis_url = os.environ.get("FTSYNC_REDIS_URL") or settings.redis
+    project = Project(path, settings.name, databases, settings.relay, redis_url)
+    files = [file for shard in project.shards for file in (shard.source, shard.index_file)]
+    if len(set(files)) < len(files):
+        raise ConfigError(
+            f"{path}: databases: two entries name one file, or one names another's index file. "
+            "Give each shard its own."
+        )
+    return project

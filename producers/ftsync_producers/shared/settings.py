@@ -1,0 +1,80 @@
+"""Turning TOML into typed settings, with errors that name the file, the key and the fix."""
+
+import difflib
+import re
+import tomllib
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any, TypeVar
+
+import msgspec
+
+from ftsync_producers.shared.errors import ConfigError
+from ftsync_producers.shared.textfile import read_text
+
+T = TypeVar("T", bound=msgspec.Struct)
+
+_TOML_WORDS = {
+    "str": "a string",
+    "int": "an integer",
+    "float": "a number",
+    "bool": "true or false",
+    "array": "a list",
+    "object": "a table",
+}
+
+
+def read_toml(path: Path) -> dict[str, Any]:
+    if not path.exists():
+        raise ConfigError(
+            f"{path}: no such file. Write one with `ftsync init DB`, or pass --config PATH."
+        )
+    try:
+        table = tomllib.loads(read_text(path))
+        _refuse_nul(table, f"{path}:")
+    except tomllib.TOMLDecodeError as error:
+        raise ConfigError(f"{path}: is not valid TOML: {error}.") from None
+    except RecursionError:
+        raise ConfigError(f"{path}: is nested too deeply to read.") from None
+    return table
+
+
+def _refuse_nul(value: object, where: str) -> None:
+    """TOML can spell one as an escape, but neither SQLite nor a file name can hold it."""
+    if isinstance(value, dict):
+        for key, inner in value.items():
+            _refuse_nul([key, inner], f"{where} {key}:")
+    elif isinstance(value, list):
+        for inner in value:
+            _refuse_nul(inner, where)
+    elif isinstance(value, str) and "\0" in value:
+        raise ConfigError(f"{where} holds a NUL character. Remove it.")
+
+
+def suggestion(word: str, choices: Iterable[str]) -> str:
+    """Return ` Did you mean "…"?`, or nothing where no choice is close."""
+    spellings = {choice.lower(): choice for choice in choices}
+    close = difflib.get_close_matches(word.lower(), spellings, n=1)
+    return f' Did you mean "{spellings[close[0]]}"?' if close else ""
+
+
+def convert(table: object, kind: type[T], where: str) -> T:
+    """Validate one TOML table. Keys that `kind` lacks are ignored."""
+    try:
+        return msgspec.convert(table, kind)
+    except msgspec.ValidationError as error:
+        problem, _, path = str(error).partition(" - at `$")
+        key = path.strip("`.").replace("[...]", "")
+        raise ConfigError(f"{where}: {key + ': ' if key else ''}{_reword(problem)}.") from None
+
+
+def _reword(problem: str) -> str:
+    if missing := re.fullmatch(r"Object missing required field `(.+)`", problem):
+        return f'the key "{missing[1]}" is missing. Add it'
+
+    def in_toml_words(types: re.Match[str]) -> str:
+        names = [name for name in types[1].split(" | ") if name != "null"]
+        return " or ".join(_TOML_WORDS.get(name, f'"{name}"') for name in names)
+
+    problem = re.sub(r"`([^`]+)`", in_toml_words, problem.removeprefix("Object "))
+    return problem[0].lower() + problem[1:]

@@ -1,0 +1,82 @@
+"""How far the workers have got with a shard, and any fault that is in their way."""
+
+import os
+import sqlite3
+import time
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Literal, get_args
+
+from ftsync_producers.shared import outbox
+from ftsync_producers.shared.database import (
+    has_table,
+    inode,
+    schema_version,
+)
+from ftsync_producers.shared.project import Shard
+
+Fault = Literal["stalled", "damaged"]
+FAULTS: tuple[Fault, ...] = get_args(Fault)
+
+# The columns of `sync_state`, in the order of `SyncState`'s fields.
+STATE_COLUMNS = (
+    *("watermark", "token", "stream_cursor", "direct_events", "source_schema", "source_inode"),
+    *("blind_checked_at", "layout"),
+)
+
+
+def now_ms() -> int:
+    return time.time_ns() // 1_000_000
+
+
+@dataclass(slots=True)
+class SyncState:
+    """The one row of `sync_state`, whose columns are described where it is created."""
+
+    watermark: int
+    token: int
+    stream_cursor: str
+    direct_events: bool
+    source_schema: int | None
+    source_inode: int | None
+    polled_at: int | None
+    """While an index is unwatched: when the source was last polled for commits."""
+    catalog_version: int
+    """Rises with every change to the generations."""
+
+    @classmethod
+    def read(cls, index: sqlite3.Connection) -> "SyncState":
+        return cls(*index.execute(f"SELECT {', '.join(STATE_COLUMNS)} FROM sync_state").fetchone())
+
+    @property
+    def position(self) -> outbox.Position:
+        return outbox.Position(self.watermark, self.token)
+
+    def matches(self, source: sqlite3.Connection, shard: Shard) -> bool:
+        """Whether the source is still the file, schema and history that this state describes."""
+        return (
+            self.source_inode == inode(shard.source)
+            and self.source_schema == schema_version(source)
+            and (not has_table(source, outbox.TABLE) or outbox.holds(source, self.position))
+            and (self.polled_at is not None or outbox.reported(source) is not None)
+        )
+
+
+def recorded_fault(shard: Shard, fault: Fault) -> str | None:
+    """The reason, if the fault is recorded for the index file that is there now."""
+    if not os.access(path := fault_file(shard, fault), os.R_OK):
+        return None
+    with suppress(OSError), open(path, encoding="utf-8", errors="replace") as file:  # noqa: PTH123
+        number, _, text = file.read().partition(" ")
+        if number == str(inode(shard.index_file)):
+            return text
+    return None
+
+
+def fault_file(shard: Shard, fault: Fault) -> str:
+    """A fault has a file of its own, since the index file may be locked, full or corrupt.
+
+    It names the index file's inode, so it lapses when another takes that file's place. This is not a
+    Path, which would cost each transaction more than the system call does.
+    """
+    return f"{shard.index_file}-{fault}"

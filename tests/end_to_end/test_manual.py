@@ -1,0 +1,145 @@
+"""The manual's examples run, and it leaves nothing out."""
+
+import inspect
+import os
+import re
+import sqlite3
+import subprocess
+import sys
+from contextlib import ExitStack, closing
+from pathlib import Path
+
+import click
+import pytest
+from prometheus_client import generate_latest
+
+import ftsync
+import ftsync_producers
+from ftsync import config
+from ftsync.cli.main import main
+from ftsync.http.app import App
+from ftsync_producers.shared import project
+from tests.helpers.harness import ROOT
+from tests.helpers.servers import Service
+
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").glob("*.md"))]
+REFERENCE = (ROOT / "docs" / "reference.md").read_text()
+
+
+def blocks(page):
+    return re.findall(
+        r"^```(\w+)\n(.*?)^```", (ROOT / "docs" / page).read_text(), re.MULTILINE | re.DOTALL
+    )
+
+
+def follow(folder, steps):
+    """Do as a reader would: save the TOML, type the commands, and run the Python as one session."""
+    env = os.environ | {"PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}"}
+    session = []
+    with ExitStack() as stack:
+        for language, text in steps:
+            if language == "toml":
+                (folder / "ftsync.toml").write_text(text)
+            elif text == "ftsync run\n":
+                stack.callback(Service(folder, "run", "--listen", "127.0.0.1:0").stop)
+            elif language == "sh":
+                subprocess.run(["sh", "-ec", text], cwd=folder, env=env, check=True)
+            elif language == "python":
+                session = (
+                    [*session, text]
+                    if "producer" in text and "import Producer" not in text
+                    else [text]
+                )
+                subprocess.run([sys.executable, "-c", "\n".join(session)], cwd=folder, check=True)
+            elif language == "sql":
+                with closing(sqlite3.connect(folder / "shop.db", uri=True)) as db:
+                    db.executescript(text.replace("file:", f"file:{folder}/"))
+
+
+def test_getting_started(tmp_path):
+    follow(tmp_path, blocks("getting-started.md"))
+    assert [path.name for path in tmp_path.glob("*.db")] == ["shop.db"]
+
+
+def test_the_other_pages(tmp_path):
+    pages = [
+        step
+        for page in ("indexes", "searching", "writing", "operating")
+        for step in blocks(f"{page}.md")
+    ]
+    follow(tmp_path, [blocks("getting-started.md")[0], *pages])
+    with closing(sqlite3.connect(tmp_path / "shop.search.db")) as db:
+        assert db.execute("SELECT name, maker FROM products_fts").fetchall() == [
+            ("Floor lamp", "Eastern Glass")
+        ]
+
+
+def commands(group, prefix="ftsync"):
+    for name, command in group.commands.items():
+        if isinstance(command, click.Group):
+            yield from commands(command, f"{prefix} {name}")
+        else:
+            yield f"{prefix} {name}", command
+
+
+def test_every_command_and_option_is_documented():
+    for name, command in commands(main):
+        (row,) = re.findall(rf"^\| `{name}\b.*?`", REFERENCE, re.MULTILINE)
+        options = {p.opts[0] for p in command.params if isinstance(p, click.Option)} - {"--config"}
+        assert set(re.findall(r"--[\w-]+", row)) == options, name
+
+
+def test_every_config_key_and_variable_is_documented():
+    kinds = (
+        project.ProjectSettings,
+        project.Relays,
+        config.Settings,
+        config.Schedule,
+        config.Retention,
+        config._Tables,
+    )
+    keys = {name for kind in kinds for name in kind.__struct_fields__}.union(
+        *config.INDEX_KEYS.values()
+    )
+    sources = [*(ROOT / "worker").rglob("*.py"), *(ROOT / "producers").rglob("*.py")]
+    keys |= {name for file in sources for name in re.findall(r"FTSYNC_[A-Z_]+", file.read_text())}
+    assert [key for key in keys if f"`{key}`" not in REFERENCE] == []
+
+
+def test_every_metric_is_documented(kitchen):
+    loaded = config.load_config(kitchen.path)
+    app = kitchen.keep(App(loaded, loaded.project.shards, loopback=True, expect_workers=False))
+    served = re.findall(r"^# TYPE (\w+)", generate_latest(app._registry).decode(), re.MULTILINE)
+    assert set(served) == set(
+        re.findall(r"^\| `(ftsync_\w+)` \|.*\|.*\|$", REFERENCE, re.MULTILINE)
+    )
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for file, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text()):
+        target = page.parent / file if file else page
+        assert target.exists(), file
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", target.read_text(), re.MULTILINE)
+            assert anchor in [heading.lower().replace(" ", "-") for heading in headings], anchor
+
+
+@pytest.mark.parametrize("page", ["CONTRIBUTING.md", "docs/architecture.md"])
+def test_the_files_that_the_guides_name_exist(page):
+    roots = [ROOT, ROOT / "producers" / "ftsync_producers", ROOT / "worker" / "ftsync"]
+    named = re.findall(r"`([\w/]+/\w+\.py)`", (ROOT / page).read_text())
+    assert named
+    assert [name for name in named if not any((root / name).exists() for root in roots)] == []
+
+
+def test_every_public_name_has_a_docstring_that_covers_its_arguments():
+    def parameters(function):
+        return set(inspect.signature(function).parameters) - {"self"}
+
+    for package in (ftsync, ftsync_producers):
+        assert all(getattr(package, name).__doc__ for name in package.__all__)
+    for own in (ftsync.Searcher, ftsync_producers.Producer):
+        methods = [m for n, m in vars(own).items() if inspect.isfunction(m) and n[0] != "_"]
+        for described in (own, *methods):
+            assert parameters(described) <= set(re.findall(r"`(\w+)", described.__doc__)), described

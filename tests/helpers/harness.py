@@ -1,0 +1,233 @@
+"""A project in a temporary folder, and checks that do not go through the code under test."""
+
+import json
+import os
+import shutil
+import sqlite3
+import tomllib
+from contextlib import ExitStack, closing
+from functools import cached_property
+from pathlib import Path
+
+import pytest
+import urllib3
+from click.testing import CliRunner
+from prometheus_client.parser import text_string_to_metric_families
+
+from ftsync import Searcher
+from ftsync.cli.main import main
+from ftsync.config import load_config
+from ftsync.demo.stage import EXAMPLES
+from ftsync.storage import counters
+from ftsync.sync.catch_up import catch_up
+from ftsync.sync.shard import ShardSync
+from ftsync_producers import Producer
+from ftsync_producers.capture.mode import coarse_reason
+from tests.helpers.servers import Service
+
+ROOT = Path(__file__).parents[2]
+DATA = Path(os.environ.get("FTSYNC_TEST_DATA") or ROOT.parent / "shared" / "data")
+
+NOTES = "CREATE TABLE notes (id INTEGER PRIMARY KEY, body TEXT, views INTEGER DEFAULT 0);"
+
+exact_capture = pytest.mark.skipif(bool(coarse_reason()), reason="needs exact capture")
+
+
+def public_data(name):
+    if not (DATA / name).exists():
+        pytest.skip(f"{name} is not under FTSYNC_TEST_DATA")
+    return DATA / name
+
+
+def json_lines(path):
+    return [json.loads(line) for line in path.read_text().split("\n") if line]
+
+
+def to_toml(value):
+    if isinstance(value, dict):
+        return "{" + ", ".join(f"{to_toml(k)} = {to_toml(v)}" for k, v in value.items()) + "}"
+    return json.dumps(value, ensure_ascii=False)
+
+
+def fts(query, key="id", **options):
+    return {"query": query, "key": key, "tokenizer": "unicode61"} | options
+
+
+def example(name):
+    """An example's schema, and its settings with the query files read."""
+    folder = EXAMPLES / name
+    settings = tomllib.loads((folder / "ftsync.toml").read_text())
+    for index in settings["indexes"].values():
+        if "query_file" in index:
+            index["query"] = (folder / index.pop("query_file")).read_text()
+    del settings["databases"]
+    schema = folder / "schema.sql"
+    return schema.read_text() if schema.exists() else "", settings
+
+
+def copy_database(source, target):
+    with closing(sqlite3.connect(source)) as old, closing(sqlite3.connect(target)) as new:
+        old.backup(new)
+
+
+def get(url, **keywords):
+    return urllib3.request("GET", url, retries=False, **keywords)
+
+
+def scrape(url):
+    families = text_string_to_metric_families(get(f"{url}/metrics").data.decode())
+    samples = [sample for family in families for sample in family.samples]
+    series = {(s.name, *sorted(s.labels.items())): s.value for s in samples}
+    assert len(series) == len(samples)
+    return series
+
+
+def _quoted(name):
+    return '"' + name.replace('"', '""') + '"'
+
+
+class Project:
+    def __init__(self, folder, schema="", *, shards=1, copy=None, **settings):
+        folder.mkdir(parents=True, exist_ok=True)
+        self.folder, self.path = folder, folder / "ftsync.toml"
+        names = ["app.db"] if shards == 1 else [f"app{n}.db" for n in range(shards)]
+        self.sources = [folder / name for name in names]
+        self.index_files = [source.with_suffix(".search.db") for source in self.sources]
+        self.settings = {"name": "test", "databases": names}
+        self.configure(**settings)
+        self._cleanup = ExitStack()
+        for source in self.sources:
+            if copy:
+                shutil.copyfile(copy, source)
+            with closing(sqlite3.connect(source)) as db:
+                db.executescript(f"PRAGMA synchronous = OFF; {schema}")
+
+    def configure(self, **settings):
+        self.settings |= settings
+        self.path.write_text("".join(f"{k} = {to_toml(v)}\n" for k, v in self.settings.items()))
+
+    def close(self):
+        self._cleanup.close()
+
+    def keep(self, resource):
+        return self._cleanup.enter_context(closing(resource))
+
+    def cli(self, *arguments, status=0, stdin=None):
+        result = CliRunner().invoke(
+            main,
+            ["--config", str(self.path), *map(str, arguments)],
+            input=stdin,
+            catch_exceptions=False,
+        )
+        assert result.exit_code == status, result.output
+        return result
+
+    def json(self, *arguments, status=0):
+        return json.loads(self.cli(*arguments, "--json", status=status).stdout)
+
+    def apply(self):
+        self.cli("apply")
+        return self
+
+    def start(self, *arguments, command="run", env=None):
+        service = Service(self.folder, command, "--listen", "127.0.0.1:0", *arguments, env=env)
+        self._cleanup.callback(service.stop)
+        return service
+
+    @cached_property
+    def producer(self):
+        return self.keep(Producer(self.path))
+
+    @cached_property
+    def searcher(self):
+        return self.keep(Searcher(self.path))
+
+    @cached_property
+    def syncs(self):
+        config = load_config(self.path)
+        return [self.keep(ShardSync(config, shard)) for shard in config.project.shards]
+
+    def sync(self):
+        """Do the workers' job in this process."""
+        for sync in self.syncs:
+            catch_up(sync)
+
+    def connect(self, shard=0, **keywords):
+        return self._prepared(self.producer.connect(shard, **keywords))
+
+    def plain(self, shard=0, **keywords):
+        return self._prepared(sqlite3.connect(self.sources[shard], **keywords))
+
+    def _prepared(self, db):
+        if not db.in_transaction:
+            db.execute("PRAGMA foreign_keys = ON")
+            db.execute("PRAGMA synchronous = OFF")
+        return self.keep(db)
+
+    def write(self, sql, *values, shard=0):
+        with closing(self.connect(shard)) as db, db:
+            db.execute(sql, values) if values else db.executescript(f"BEGIN; {sql}; COMMIT")
+
+    def bypass(self, script, shard=0):
+        """Write with no event."""
+        with closing(self.plain(shard)) as db:
+            db.executescript(script)
+
+    def rows(self, sql, *values, shard=0):
+        with closing(sqlite3.connect(self.sources[shard], timeout=30)) as db:
+            return db.execute(sql, values).fetchall()
+
+    def index_rows(self, sql, *values, shard=0):
+        uri = f"{self.index_files[shard].as_uri()}?mode=rw"
+        with closing(sqlite3.connect(uri, uri=True, timeout=30)) as db, db:
+            return db.execute(sql, values).fetchall()
+
+    def events(self, shard=0):
+        rows = self.rows("SELECT event FROM _ftsync_outbox WHERE id > 1 ORDER BY id", shard=shard)
+        return [json.loads(event) for (event,) in rows]
+
+    def count(self, name, *labels, shard=0):
+        with closing(sqlite3.connect(self.index_files[shard])) as db:
+            found = counters.read(db).items()
+        return sum(v for (n, own), v in found if n == name and set(labels) <= set(own))
+
+    def search(self, query, index=None, **options):
+        page = self.searcher.search(index or next(iter(self.settings["indexes"])), query, **options)
+        return [hit.key for hit in page.hits]
+
+    def failures(self):
+        return self.json("failed", "list")["failures"]
+
+    def assert_exact(self):
+        """Every index that has a tokenizer holds just what its query gives when run directly."""
+        checked = {
+            n: index for n, index in self.settings["indexes"].items() if "tokenizer" in index
+        }
+        assert checked
+        for shard in range(len(self.sources)):
+            for name, index in checked.items():
+                stored, expected = self._stored(name, index, shard), self._expected(index, shard)
+                assert sorted(map(repr, stored)) == sorted(map(repr, expected)), name
+
+    def _expected(self, index, shard):
+        key = index["key"] if isinstance(index["key"], list) else [index["key"]]
+        with closing(sqlite3.connect(self.sources[shard])) as db:
+            cursor = db.execute(index["query"])
+            names = [column[0].lower() for column in cursor.description]
+            keys = [names.index(name.lower()) for name in key]
+            return [
+                (
+                    *(row[n] for n in keys),
+                    *("" if v is None else v for n, v in enumerate(row) if n not in keys),
+                )
+                for row in cursor
+            ]
+
+    def _stored(self, name, index, shard):
+        table = _quoted(index.get("table", f"{name}_fts"))
+        keys = self.index_rows(f"SELECT * FROM {_quoted(name + '_keys')}", shard=shard)
+        keys = {row[0]: row[1:] for row in keys}
+        rows = self.index_rows(f"SELECT rowid, * FROM {table}", shard=shard)
+        assert len(rows) == len(keys)
+        end = -1 if index.get("identifiers") else None
+        return [keys[row[0]] + row[1:end] for row in rows]

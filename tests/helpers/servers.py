@@ -1,0 +1,151 @@
+"""Real servers and processes for the tests, on private sockets and free loopback ports."""
+
+import os
+import signal
+import socket
+import subprocess
+import sys
+import tempfile
+import time
+from contextlib import suppress
+from pathlib import Path
+
+import redis
+from redis.backoff import NoBackoff
+from redis.retry import Retry
+
+from ftsync.queue.adapters import server_binary
+
+
+def until(condition, timeout=30, what=None):
+    """Poll until `condition()` is true, and return its value."""
+    deadline = time.monotonic() + timeout
+    while not (value := condition()):
+        if time.monotonic() > deadline:
+            raise AssertionError(f"Timed out waiting for {what or condition.__code__}")
+        time.sleep(0.01)
+    return value
+
+
+def free_port(below=2**16):
+    while True:
+        with socket.create_server(("127.0.0.1", 0)) as listener:
+            if (port := listener.getsockname()[1]) < below:
+                return port
+
+
+def redis_binary():
+    """Valkey, unless FTSYNC_TEST_REDIS names another server."""
+    return os.environ.get("FTSYNC_TEST_REDIS") or str(server_binary())
+
+
+class RedisServer:
+    def __init__(self, *options, port=0, binary=None, password=None):
+        self._folder = tempfile.TemporaryDirectory(prefix="ftsync-test-")
+        self.folder, self.port = Path(self._folder.name), port
+        path = str(self.folder / "redis.sock")
+        self.url = f"unix://{f':{password}@' if password else ''}{path}"
+        self._command = [binary or redis_binary(), *options]
+        self._command += ["--port", str(port), "--bind", "127.0.0.1", "--unixsocket", path]
+        self._command += ["--requirepass", password] if password else []
+        self._command += [] if "--sentinel" in options else ["--save", ""]
+        self.client = redis.Redis.from_url(self.url, protocol=2, retry=Retry(NoBackoff(), 0))
+        self.start()
+
+    def start(self):
+        self.process = subprocess.Popen(self._command, stdout=subprocess.DEVNULL, cwd=self.folder)
+        until(self._answers, what="Redis to start")
+
+    def _answers(self):
+        with suppress(redis.RedisError):
+            return self.client.ping()
+        return False
+
+    def stop(self):
+        self.process.kill()
+        self.process.wait()
+
+    def freeze(self):
+        freeze(self.process.pid)
+
+    def thaw(self):
+        self.process.send_signal(signal.SIGCONT)
+
+    def close(self):
+        self.stop()
+        self.client.close()
+        self._folder.cleanup()
+
+
+def sqlite_shell(database, *commands):
+    """With the system's own library, whichever one these tests have been given."""
+    env = os.environ | {"LD_LIBRARY_PATH": ""}
+    command = ["sqlite3", "-bail", database, *commands]
+    return subprocess.check_output(command, cwd=database.parent, env=env, text=True)
+
+
+def children(pid):
+    found = []
+    for task in Path(f"/proc/{pid}/task").glob("*/children"):
+        with suppress(OSError):
+            found += map(int, task.read_text().split())
+    return found
+
+
+def descendants(pid):
+    return [each for child in children(pid) for each in (child, *descendants(child))]
+
+
+def _state(task):
+    with suppress(OSError):
+        return (task / "stat").read_text().rpartition(")")[2].split()[0]
+    return "Z"
+
+
+def is_alive(pid):
+    return _state(Path(f"/proc/{pid}")) != "Z"
+
+
+def freeze(pid):
+    """SIGSTOP reaches a process's threads one after another."""
+    os.kill(pid, signal.SIGSTOP)
+    until(lambda: all(_state(task) in "TZ" for task in Path(f"/proc/{pid}/task").iterdir()))
+
+
+def command_line(pid):
+    with suppress(OSError):
+        return Path(f"/proc/{pid}/cmdline").read_text()
+    return ""
+
+
+class Service:
+    """`ftsync run`, `ftsync serve` or another long-lived command."""
+
+    def __init__(self, folder, *arguments, env=None, module="ftsync"):
+        descriptor, name = tempfile.mkstemp(".log", dir=folder)
+        self._log = Path(name)
+        self.process = subprocess.Popen(
+            [sys.executable, "-m", module, *map(str, arguments)],
+            cwd=folder,
+            stdout=descriptor,
+            stderr=descriptor,
+            env=os.environ | (env or {}),
+        )
+        os.close(descriptor)
+
+    @property
+    def log(self):
+        return self._log.read_text()
+
+    @property
+    def url(self):
+        until(lambda: "http://" in self.log or self.process.poll() is not None)
+        assert "http://" in self.log, self.log
+        return "http://" + self.log.split("http://")[1].split()[0].split("/")[0]
+
+    def workers(self):
+        return [p for p in children(self.process.pid) if "ftsync.queue.child" in command_line(p)]
+
+    def stop(self, number=signal.SIGTERM):
+        self.process.send_signal(number)
+        return self.process.wait(30)

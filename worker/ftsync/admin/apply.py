@@ -1,0 +1,178 @@
+"""Setting a project up from its config."""
+
+import sqlite3
+from collections.abc import Iterable
+from contextlib import closing, suppress
+from dataclasses import dataclass, replace
+
+from ftsync.config import Config, load_config
+from ftsync.errors import QueryError
+from ftsync.indexes import catalog, embedder
+from ftsync.plan.planner import Plan, make_plan, watch_for
+from ftsync.plan.schema import Schema
+from ftsync.storage import locks
+from ftsync.storage.connections import (
+    create_index,
+    index_errors,
+    open_index,
+    open_source,
+    source_errors,
+    write_transaction,
+)
+from ftsync.storage.damage import MissingIndexError, is_lost
+from ftsync.storage.disk import require_room
+from ftsync.storage.permissions import restrict_to
+from ftsync.sync import layout
+from ftsync.sync.catch_up import Report, catch_up
+from ftsync.sync.define import Resolved, check_keys, resolve_all
+from ftsync.sync.shard import ShardSync
+from ftsync_producers.shared import events, outbox, watch
+from ftsync_producers.shared.access import companions
+from ftsync_producers.shared.database import has_table, inode
+from ftsync_producers.shared.errors import ConfigError, StorageError
+from ftsync_producers.shared.project import Shard
+from ftsync_producers.shared.state import recorded_fault
+
+
+@dataclass(frozen=True)
+class Proposal:
+    """What `apply` would do to one shard."""
+
+    shard: Shard
+    resolved: list[Resolved]
+    source_changes: list[str]
+    actions: dict[str, str]
+    existing: list[catalog.Generation]
+    untouched: frozenset[str] = frozenset()
+
+    def only(self, index: str) -> "Proposal":
+        """The same for one index, leaving the others as they are."""
+        resolved = [pair for pair in self.resolved if pair[0].name == index]
+        others = frozenset(self.actions) - {index}
+        return replace(
+            self, resolved=resolved, actions={index: self.actions[index]}, untouched=others
+        )
+
+
+def propose(config: Config, shard: Shard) -> Proposal:
+    """Check everything that can be checked, and change nothing."""
+    existing = _generations(shard) or []
+    with closing(open_source(shard)) as source, source_errors(shard):
+        resolved = resolve_all(config, source)
+        actions = layout.changes_needed(existing, [d for d, _ in resolved])
+        for definition, plan in resolved:
+            try:
+                if actions[definition.name] in ("create", "rebuild"):
+                    check_keys(source, plan)
+                if definition.spec.kind == "vector" and actions[definition.name] != "keep":
+                    embedder.load(definition.spec, config.folder)
+            except ConfigError as error:
+                raise ConfigError(f"{config.where(definition.name)}: {error}") from None
+        changes = []
+        if source.execute("PRAGMA journal_mode").fetchone()[0] != "wal":
+            changes.append("switch to WAL mode, so that readers never block the application")
+        if not has_table(source, outbox.TABLE):
+            changes.append(
+                f"add the table {outbox.TABLE}, which holds events until they are applied"
+            )
+        if (watched := watch.read_watch(source)) != watch_for(plan for _, plan in resolved):
+            verb = "add" if watched is None else "update"
+            changes.append(f"{verb} the table {watch.TABLE}, which tells writers what to report")
+    return Proposal(shard, resolved, changes, actions, existing)
+
+
+def begin(proposal: Proposal) -> None:
+    """Writers start to report first, so that nothing falls between the backfill and the events."""
+    shard, plans = proposal.shard, [plan for _, plan in proposal.resolved]
+    if proposal.source_changes or "create" in proposal.actions.values():
+        require_room(shard.index_file)
+    with closing(open_source(shard, write=True)) as source, source_errors(shard):
+        if source.execute("PRAGMA journal_mode = WAL").fetchone()[0] != "wal":
+            raise StorageError(f"{shard.source}: cannot use WAL mode. Move it to a local disk.")
+        _write_watch(source, [*plans, *_still_plannable(source, proposal.existing)])
+    with locks.locked(shard, "setup", wait=True):
+        _install(shard, proposal.resolved, proposal.untouched)
+
+
+def finish(config: Config, proposal: Proposal, report: Report | None = None) -> None:
+    """Backfill, then stop watching what only the replaced generations read."""
+    with ShardSync(config, proposal.shard) as sync:
+        catch_up(sync, report)
+        remaining = _generations(proposal.shard) or []
+        with (
+            closing(open_source(proposal.shard, write=True)) as source,
+            source_errors(proposal.shard),
+        ):
+            _write_watch(source, _still_plannable(source, remaining))
+        sync.step()
+
+
+def recreate(sync: ShardSync) -> None:
+    """Replace a missing or corrupt index file, from the config as it is now. Writes no source."""
+    config, shard, corrupt_inode = sync.config, sync.shard, sync.index_file.inode
+    sync.close()
+    with closing(open_source(shard)) as source, source_errors(shard):
+
+        def require_set_up() -> None:
+            if not (has_table(source, outbox.TABLE) or sync.moved or shard.index_file.exists()):
+                raise StorageError(f"{shard.source}: is not set up. Run `ftsync apply` first.")
+
+        require_set_up()
+        resolved = resolve_all(load_config(config.project.path), source, skip_broken=True)
+        with locks.locked(shard, "setup", wait=True):
+            require_set_up()  # `remove` may have held the lock
+            _install(shard, resolved, corrupt_inode=corrupt_inode)
+    sync.moved = False
+
+
+def _generations(shard: Shard) -> list[catalog.Generation] | None:
+    """None where there is no usable index file."""
+    if recorded_fault(shard, "damaged"):
+        return None
+    try:
+        with closing(open_index(shard)) as db:
+            return catalog.generations(db)
+    except (MissingIndexError, sqlite3.DatabaseError) as error:
+        if is_lost(error):
+            return None
+        raise
+
+
+def _install(
+    shard: Shard,
+    resolved: list[Resolved],
+    untouched: frozenset[str] = frozenset(),
+    corrupt_inode: int | None = None,
+) -> None:
+    definitions = [definition for definition, _ in resolved]
+    if inode(shard.index_file) == corrupt_inode or _generations(shard) is None:
+        create_index(shard, lambda db: layout.install(db, definitions))
+        return
+    with closing(open_index(shard, write=True)) as db, index_errors(shard), write_transaction(db):
+        layout.install(db, definitions, untouched)
+        for path in (shard.index_file, *companions(shard.index_file)):
+            with suppress(OSError):
+                restrict_to(path, shard.source)
+
+
+def _still_plannable(
+    source: sqlite3.Connection, generations: Iterable[catalog.Generation]
+) -> list[Plan]:
+    schema, plans = Schema(source), []
+    for generation in generations:
+        with suppress(QueryError):
+            plans.append(
+                make_plan(schema, generation.definition.spec.query, generation.definition.spec.key)
+            )
+    return plans
+
+
+def _write_watch(source: sqlite3.Connection, plans: list[Plan]) -> None:
+    wanted = watch_for(plans)
+    if outbox.reported(source) != wanted:
+        with write_transaction(source):
+            if not has_table(source, outbox.TABLE):
+                source.execute(outbox.CREATE)
+            if not outbox.head(source).id:
+                outbox.append(source.cursor(), [events.NOTHING_CHANGED])
+            watch.write_watch(source, wanted)

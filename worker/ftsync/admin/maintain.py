@@ -1,0 +1,146 @@
+"""Housekeeping for one shard: retention, the outbox, FTS5 segments, statistics and file sizes."""
+
+import sqlite3
+from collections.abc import Callable
+from contextlib import closing
+from dataclasses import dataclass
+from pathlib import Path
+
+from ftsync.admin import retention
+from ftsync.storage import disk
+from ftsync.storage.connections import index_errors, open_source, source_errors, write_transaction
+from ftsync.storage.sizes import Sizes, sizes
+from ftsync.sync.shard import ShardSync
+from ftsync_producers.shared import outbox
+from ftsync_producers.shared.database import has_table
+from ftsync_producers.shared.project import Shard
+
+# Pages that one transaction merges, which keeps live edits waiting for milliseconds.
+MERGE_PAGES = 500
+DISK_PER_MERGED_PAGE = 16 * 1024
+# Rows of each index that ANALYZE samples.
+ANALYSIS_LIMIT = 1000
+
+
+@dataclass(frozen=True)
+class Maintained:
+    shard: int
+    purged: dict[str, int]
+    kept: dict[str, int]
+    """Expired rows that a foreign key still needs."""
+    cascaded: int
+    """Rows of other tables that the ON DELETE rules of the schema deleted or changed."""
+    outbox_trimmed: int
+    before: Sizes
+    after: Sizes
+
+
+def maintain(
+    sync: ShardSync, meanwhile: Callable[[], object], *, dry_run: bool = False, vacuum: bool = False
+) -> Maintained:
+    """`meanwhile` is called between transactions, to keep search fresh."""
+    # Purging writes to the source as any application does. No other work of a worker needs this.
+    from ftsync_producers.producer import Producer
+
+    shard, before = sync.shard, sizes(sync.shard)
+    with closing(open_source(shard, write=True)) as source:
+
+        def between_batches() -> None:
+            _checkpoint(shard, source)
+            with index_errors(shard):
+                meanwhile()
+
+        with (
+            source_errors(shard),
+            Producer(sync.config.project.path) as producer,
+            closing(producer.connect(shard.number, isolation_level=None)) as capturing,
+        ):
+            if dry_run:
+                purge = retention.purge(capturing, sync.config, True, meanwhile)
+                return Maintained(shard.number, *purge, 0, before, before)
+            for db in (capturing, source):
+                db.execute("PRAGMA wal_autocheckpoint = 0")
+            with disk.stopping_at_reserve(capturing, shard.source):
+                purge = retention.purge(capturing, sync.config, False, between_batches)
+            with disk.stopping_at_reserve(source, shard.source):
+                trimmed = _trim(shard, source)
+                _compact(source, shard.source, vacuum)
+            _checkpoint(shard, source)
+            if vacuum:
+                _cut_wal(source)
+    _merge_segments(sync, meanwhile)
+    with index_errors(shard):
+        db = sync.index_file.connection()
+        disk.limit_growth(db, shard.index_file, urgent=False)
+        _compact(db, shard.index_file, vacuum)
+        disk.truncate_wal(db)
+    sync.step()  # takes note of the schema version, which ANALYZE and VACUUM raise
+    return Maintained(shard.number, *purge, trimmed, before, sizes(shard))
+
+
+def _trim(shard: Shard, source: sqlite3.Connection) -> int:
+    trimmed = 0
+    while has_table(source, outbox.TABLE):
+        with write_transaction(source):
+            count = outbox.trim(source.cursor(), shard.index_file)
+        if not count:
+            break
+        trimmed += count
+        _checkpoint(shard, source)
+    return trimmed
+
+
+def _checkpoint(shard: Shard, source: sqlite3.Connection) -> None:
+    """Copy what has been written out of the source's WAL, with its writers held off.
+
+    Up to SQLite 3.51.2, a checkpoint that starts just as a writer restarts the WAL can corrupt the
+    database. A passive one takes no write lock, and the other modes go on without it if it is busy.
+    """
+    with closing(open_source(shard, write=True)) as holder, write_transaction(holder):
+        source.execute("PRAGMA wal_checkpoint(PASSIVE)")
+
+
+def _cut_wal(source: sqlite3.Connection) -> None:
+    """After a checkpoint, the next commit restarts the WAL, and cuts it to this limit."""
+    source.execute("PRAGMA journal_size_limit = 0")
+    with write_transaction(source):
+        (version,) = source.execute("PRAGMA user_version").fetchone()
+        source.execute(f"PRAGMA user_version = {version}")
+
+
+def _merge_segments(sync: ShardSync, meanwhile: Callable[[], object]) -> None:
+    # A negative amount starts a merge of everything, and a positive one carries it on.
+    sign = -1
+    while True:
+        with sync.turn(bulk=True) as turn:
+            tables = [
+                table
+                for index in turn.layout.indexes.values()
+                for table in index.generation.store.fts_tables()
+            ]
+            pages = min(MERGE_PAGES, turn.room // DISK_PER_MERGED_PAGE // max(len(tables), 1) + 1)
+            if not sum(_merge(turn.db, table, sign * pages) for table in tables):
+                return
+        sign = 1
+        meanwhile()
+
+
+def _merge(db: sqlite3.Connection, table: str, pages: int) -> bool:
+    before = db.total_changes
+    db.execute(f"INSERT INTO {table} ({table}, rank) VALUES ('merge', ?)", (pages,))
+    return db.total_changes - before > 1
+
+
+def _compact(db: sqlite3.Connection, path: Path, vacuum: bool) -> None:
+    db.execute(f"PRAGMA analysis_limit = {ANALYSIS_LIMIT}")
+    db.execute("ANALYZE")
+    if vacuum:
+        (size,) = db.execute(
+            "SELECT (page_count - freelist_count) * page_size "
+            "FROM pragma_page_count, pragma_freelist_count, pragma_page_size"
+        ).fetchone()
+        disk.require_room(path, 2 * size)  # a temporary copy, and then all of that in the WAL
+        (temp_store,) = db.execute("PRAGMA temp_store").fetchone()
+        db.execute("PRAGMA temp_store = FILE")
+        db.execute("VACUUM")
+        db.execute(f"PRAGMA temp_store = {temp_store}")

@@ -1,0 +1,86 @@
+"""Taking away all that ftsync has added to a shard."""
+
+import sqlite3
+import time
+from contextlib import ExitStack, closing, suppress
+from pathlib import Path
+
+from ftsync.errors import SourceError
+from ftsync.storage import faults, locks
+from ftsync.storage.connections import (
+    delete_database,
+    open_source,
+    require_own,
+    source_errors,
+    write_transaction,
+)
+from ftsync.storage.damage import error_code, is_corruption
+from ftsync_producers.shared import access, outbox, watch
+from ftsync_producers.shared.database import has_table, open_index_file
+from ftsync_producers.shared.errors import StorageError
+from ftsync_producers.shared.project import Shard
+
+# A deleted file keeps its space until running workers notice, and close it.
+FREEING_SECONDS = 5.0
+RETRY_SECONDS = 0.1
+
+
+def remove(shard: Shard) -> list[str]:
+    """Return what was removed. WAL mode stays, since the application may rely on it by now."""
+    access.protect(shard.source)
+    removed = []
+    with ExitStack() as stack:
+        # The lock keeps workers from building the file again. A full disk may have no room for it.
+        with suppress(StorageError):
+            stack.enter_context(locks.locked(shard, "setup", wait=True))
+        # The index file goes first, because dropping the tables takes space.
+        if shard.index_file.exists():
+            _refuse_foreign_file(shard.index_file)
+            removed.append(str(shard.index_file))
+        for path in (shard.index_file, Path(f"{shard.index_file}-new")):
+            delete_database(path)
+        faults.clear(shard)
+        if shard.source.exists():
+            removed += [f"the table {table} in {shard.source}" for table in _drop_when_free(shard)]
+    for purpose in locks.PURPOSES:
+        locks.lock_file(shard, purpose).unlink(missing_ok=True)
+    return removed
+
+
+def _refuse_foreign_file(path: Path) -> None:
+    try:
+        with closing(open_index_file(path)) as db:
+            require_own(db, path)
+    except sqlite3.Error as error:
+        if not is_corruption(error):
+            # This way of reading needs no -shm file, for which the disk may have no room.
+            with closing(sqlite3.connect(f"{path.as_uri()}?immutable=1", uri=True)) as db:
+                require_own(db, path)
+
+
+def _drop_when_free(shard: Shard) -> list[str]:
+    deadline = time.monotonic() + FREEING_SECONDS
+    while True:
+        try:
+            return _drop_tables(shard)
+        except SourceError as error:
+            cause = error.__cause__
+            code = error_code(cause) if isinstance(cause, sqlite3.Error) else None
+            if (
+                code not in (sqlite3.SQLITE_FULL, sqlite3.SQLITE_IOERR)
+                or time.monotonic() > deadline
+            ):
+                raise
+        time.sleep(RETRY_SECONDS)
+
+
+def _drop_tables(shard: Shard) -> list[str]:
+    with (
+        closing(open_source(shard, write=True)) as source,
+        source_errors(shard),
+        write_transaction(source),
+    ):
+        tables = [table for table in (outbox.TABLE, watch.TABLE) if has_table(source, table)]
+        for table in tables:
+            source.execute(f"DROP TABLE {table}")
+    return tables

@@ -1,0 +1,79 @@
+"""What an operator can ask for by hand: repairing drift, rebuilding, and replaying failures."""
+
+import sqlite3
+from collections.abc import Collection, Sequence
+from dataclasses import replace
+
+from ftsync.admin.apply import recreate
+from ftsync.admin.verify import Verdict, verify
+from ftsync.indexes import catalog
+from ftsync.storage import failures, pending
+from ftsync.storage.damage import MissingIndexError, is_lost
+from ftsync.sync import layout, live
+from ftsync.sync.catch_up import Report, catch_up
+from ftsync.sync.shard import ShardSync
+from ftsync_producers.shared import events
+from ftsync_producers.shared.errors import ConfigError
+from ftsync_producers.shared.state import now_ms
+
+
+def repair(sync: ShardSync, unread: Sequence[bytes]) -> list[Verdict]:
+    """Return how things stand afterwards."""
+    found = None
+    try:
+        catch_up(sync)
+        found = verify(sync, unread, queue_repairs=True)
+    except (MissingIndexError, sqlite3.DatabaseError) as error:
+        if not is_lost(error):
+            raise
+    if found is None or any(verdict.damaged == "file" for verdict in found):
+        recreate(sync)
+    elif all(verdict.ok for verdict in found):
+        return found
+    elif damaged := [verdict.index for verdict in found if verdict.damaged]:
+        rebuild(sync, damaged)
+    catch_up(sync)
+    before = {verdict.index: verdict.drift for verdict in found or ()}
+    return [
+        replace(v, repaired=max(before.get(v.index, 0) - v.drift, 0)) for v in verify(sync, unread)
+    ]
+
+
+def rebuild(sync: ShardSync, names: Collection[str], report: Report | None = None) -> None:
+    """Build these indexes afresh as they were applied, beside the live ones, and swap them in."""
+    with sync.turn() as turn:
+        generations = catalog.generations(turn.db)
+        for name in names:
+            own = [generation for generation in generations if generation.name == name]
+            if not own:
+                raise ConfigError(
+                    f"{sync.config.where(name)}: is not built yet. Run `ftsync apply`."
+                )
+            if own[-1].ready:  # or else a build is under way, and is resumed
+                layout.start(turn.db, own[-1].definition, live=False)
+    catch_up(sync, report)
+
+
+def retry_failures(sync: ShardSync) -> int:
+    """Try everything that has failed once more, and return how many that was."""
+    with sync.turn() as turn:
+        count: int = turn.db.execute("SELECT * FROM failure_count").fetchone()[0]
+        turn.db.execute(
+            "UPDATE failures SET retry_at = 0 WHERE key IS NULL AND generation NOT NULL"
+        )
+        for index in turn.layout.indexes.values():
+            keys = pending.batched(failures.failed_keys(turn.db, index.id), index.plan.slice_size)
+            pending.add(turn.db, index.id, "bulk", keys, now_ms())
+        live.apply_events(turn, failures.take_events(turn.db), now_ms())
+        live.retry_due(turn)
+    catch_up(sync)
+    return count
+
+
+def discard_events(sync: ShardSync) -> int:
+    """Each may have stood for a real change, so all is compared once they are gone."""
+    with sync.turn() as turn:
+        if count := len(failures.take_events(turn.db)):
+            live.apply_events(turn, [events.ANYTHING_CHANGED.encode()], now_ms())
+    catch_up(sync)
+    return count

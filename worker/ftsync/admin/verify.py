@@ -1,0 +1,172 @@
+"""Comparing every index with its query, a page at a time."""
+
+import sqlite3
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Literal
+
+from ftsync.admin.in_flight import InFlight
+from ftsync.errors import QueryError
+from ftsync.indexes import catalog
+from ftsync.indexes.definition import unapplied
+from ftsync.indexes.vector import VectorStore
+from ftsync.storage import failures, pending
+from ftsync.storage.damage import is_corruption
+from ftsync.storage.scans import Scan
+from ftsync.sync import bulk
+from ftsync.sync.refresh import Difference, differences
+from ftsync.sync.shard import ShardSync
+from ftsync.sync.turn import PlannedIndex, Turn
+from ftsync_producers.shared.state import now_ms
+from ftsync_producers.shared.values import Key, Value, public_key
+
+MAX_EXAMPLES = 10
+
+
+@dataclass
+class Verdict:
+    shard: int
+    index: str
+    checked: int = 0
+    missing: int = 0
+    stale: int = 0
+    orphaned: int = 0
+    in_flight: int = 0
+    failed: int = 0
+    repaired: int = 0
+    problem: str | None = None
+    damaged: Literal["index", "file"] | None = None
+    """What only building again can mend."""
+    examples: list[Value | list[Value]] = field(default_factory=list)
+
+    @property
+    def drift(self) -> int:
+        return self.missing + self.stale + self.orphaned
+
+    @property
+    def ok(self) -> bool:
+        return not self.drift and self.problem is None
+
+
+def verify(
+    sync: ShardSync, unread: Sequence[bytes] = (), queue_repairs: bool = False
+) -> list[Verdict]:
+    """`unread` are the direct events that are still on the stream."""
+    try:
+        with sync.view() as turn:
+            # Newer versions of SQLite include FTS5's findings, which are each index's own.
+            findings = [
+                f
+                for (f,) in turn.db.execute("PRAGMA quick_check")
+                if f != "ok" and "fts5" not in f.lower()
+            ]
+            live = turn.db.execute(
+                "SELECT id, name FROM generations WHERE live ORDER BY name"
+            ).fetchall()
+        changed = unapplied(catalog.definitions(turn.db), sync.config)
+        if not findings:
+            verdicts = {
+                name: _verify_index(sync, number, name, InFlight(unread), queue_repairs)
+                for number, name in live
+            }
+            for name in changed:
+                verdict = verdicts.setdefault(name, Verdict(sync.shard.number, name))
+                verdict.problem = "the config has changed since it was built. Run `ftsync apply`."
+            return list(verdicts.values())
+    except sqlite3.DatabaseError as error:
+        if not is_corruption(error):
+            raise
+    problem = f"{sync.shard.index_file} is corrupt."
+    return [
+        Verdict(sync.shard.number, name, problem=problem, damaged="file")
+        for name in sync.config.indexes
+    ]
+
+
+def _verify_index(
+    sync: ShardSync, number: int, name: str, in_flight: InFlight, repair: bool
+) -> Verdict:
+    verdict = Verdict(sync.shard.number, name)
+    try:
+        _compare_all(sync, number, verdict, in_flight, repair)
+        _check_structure(sync, number, verdict, repair)
+    except QueryError as error:
+        with sync.view() as turn:
+            verdict.problem = str(error)
+            verdict.damaged = "index" if number in turn.layout.damaged else None
+    return verdict
+
+
+def _index(turn: Turn, number: int) -> PlannedIndex:
+    if number not in turn.layout.indexes:
+        raise QueryError(turn.layout.paused.get(number, "it was replaced meanwhile. Verify again."))
+    return turn.layout.indexes[number]
+
+
+def _compare_all(
+    sync: ShardSync, number: int, verdict: Verdict, in_flight: InFlight, repair: bool
+) -> None:
+    scan, finished = Scan(generation=number, cause="verify", since=None), False
+    while not finished:
+        # A snapshot for each page, so that a long verify does not hold back checkpoints.
+        with sync.view() as turn:
+            index = _index(turn, number)
+            listing = scan.phase < len(index.plan.key_lists)
+            keys, finished = bulk.next_page(turn, index, scan, index.plan.batch_size)
+            keys = [key for key in keys if None in key] if finished else keys
+            suspects: dict[Key, str] = {}
+            for _, found in differences(turn, index, keys):
+                if listing or finished:
+                    suspects |= _wrong_documents(turn, index, found, verdict)
+                else:
+                    suspects |= dict.fromkeys(found.orphaned.keys() - found.errors, "orphaned")
+            drifted = in_flight.exclude(turn, index, list(suspects))
+        verdict.in_flight += len(suspects) - len(drifted)
+        for kind, count in Counter(suspects[key] for key in drifted).items():
+            setattr(verdict, kind, getattr(verdict, kind) + count)
+        verdict.examples += map(public_key, drifted[: MAX_EXAMPLES - len(verdict.examples)])
+        if drifted and repair:
+            with sync.turn() as turn:
+                pending.add(turn.db, _index(turn, number).id, "bulk", [drifted], now_ms())
+
+
+def _wrong_documents(
+    turn: Turn, index: PlannedIndex, difference: Difference, verdict: Verdict
+) -> dict[Key, str]:
+    """An entity that is recorded as failed is counted as that, and is not drift."""
+    store, unfinished = index.generation.store, set(difference.errors)
+    if isinstance(store, VectorStore):
+        awaiting = store.awaiting_vectors(list(difference.unchanged.values()))
+        unfinished |= {key for key, number in difference.unchanged.items() if number in awaiting}
+    recorded = failures.among(turn.db, index.id, unfinished)
+    verdict.failed += len(recorded)
+    verdict.checked += len(
+        {*difference.missing, *difference.stale, *difference.unchanged, *difference.errors}
+    )
+    absent = {
+        k for k, (entity, _) in difference.stale.items() if entity.id not in difference.stored
+    }
+    missing = [*difference.missing, *absent, *unfinished - recorded]
+    return dict.fromkeys(difference.stale, "stale") | dict.fromkeys(missing, "missing")
+
+
+def _check_structure(sync: ShardSync, number: int, verdict: Verdict, repair: bool) -> None:
+    """FTS5's own check is a write statement, so this part holds the lock."""
+    with sync.turn() as turn:
+        generation = _index(turn, number).generation
+        store = generation.store
+        try:
+            for table in store.fts_tables():
+                turn.db.execute(f"INSERT INTO {table} ({table}) VALUES ('integrity-check')")
+        except sqlite3.DatabaseError as error:
+            if not is_corruption(error):
+                raise
+            verdict.damaged, verdict.problem = "index", "it fails FTS5's integrity check."
+        strays = turn.db.execute(
+            f"{store.ids_sql()} EXCEPT SELECT id FROM {generation.entities.table}"
+        ).fetchall()
+        verdict.orphaned += len(strays)
+        if repair and not verdict.damaged:
+            store.delete([stray for (stray,) in strays])
+        turn.tally.add("drift", verdict.index, amount=verdict.drift)

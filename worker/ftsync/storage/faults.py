@@ -1,0 +1,31 @@
+"""Recording a fault beside the index file, where `shared.state.recorded_fault` finds it."""
+
+import os
+import threading
+from contextlib import suppress
+from pathlib import Path
+
+from ftsync.storage.permissions import create_private
+from ftsync_producers.shared.project import Shard
+from ftsync_producers.shared.state import FAULTS, Fault, fault_file
+
+
+def record(shard: Shard, fault: Fault, reason: str, index_inode: int | None) -> None:
+    """Does nothing where the folder cannot be written: the caller reports the fault as well."""
+    if index_inode is None:
+        return
+    draft = Path(f"{fault_file(shard, fault)}-{threading.get_native_id()}")
+    try:
+        create_private(draft, shard.index_file)
+        draft.write_text(f"{index_inode} {reason}", "utf-8", "replace")
+        draft.replace(fault_file(shard, fault))
+    except OSError:
+        with suppress(OSError):
+            draft.unlink()
+
+
+def clear(shard: Shard, *faults: Fault) -> None:
+    """Clear these faults, or with none named, all of them."""
+    for fault in faults or FAULTS:
+        with suppress(OSError):
+            os.unlink(fault_file(shard, fault))  # noqa: PTH108
