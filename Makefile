@@ -1,5 +1,6 @@
 PYTHON ?= python3
 VENV ?= .venv
+FAULTS ?= 2000
 BIN = $(VENV)/bin
 
 .PHONY: demo test quick lint bench soak dashboards
@@ -24,8 +25,10 @@ lint: $(VENV)/.dev
 bench: $(VENV)/.dev
 	$(BIN)/python -m benchmarks $(ONLY)
 
-soak: $(VENV)/.dev
-	$(BIN)/python -m tests.helpers.faults --faults 500
+soak: soak-outbox soak-wal
+
+soak-%: $(VENV)/.dev
+	$(BIN)/python -m tests.helpers.faults --capture $* --faults $(FAULTS)
 
 dashboards: $(VENV)/.dev
 	$(BIN)/python dashboards/generate.py

@@ -6,7 +6,7 @@ import platform
 import sqlite3
 import sys
 
-from benchmarks import code, searches, workers, writers
+from benchmarks import code, searches, wal, workers, writers
 
 PARTS = {
     "writers": writers.run,
@@ -19,6 +19,12 @@ PARTS = {
     "library": searches.library,
     "code": code.run,
     "vectors": code.vectors,
+    "wal-writer": wal.writer,
+    "wal-latency": wal.latency,
+    "wal-downtime": wal.downtime,
+    "wal-backfill": wal.backfill,
+    "wal-scaling": wal.scaling,
+    "wal-idle": wal.idle,
 }
 OPT_IN = {"large": code.large}
 

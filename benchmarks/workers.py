@@ -82,7 +82,7 @@ def backlog():
     )
 
 
-def backfill():
+def backfill(capture="outbox", at_most=1.5):
     digests = set()
 
     def floor():
@@ -92,7 +92,7 @@ def backfill():
             return seconds
 
     def ftsync():
-        with project(LARGE, applied=False) as made:
+        with project(LARGE, applied=False, capture=capture) as made:
             seconds = timed(made.apply)
             digests.add(index_digest(made))
             return seconds
@@ -104,20 +104,26 @@ def backfill():
         listed(times),
         times["ftsync apply"] / times["INSERT … SELECT"],
         "× the floor",
-        at_most=1.5,
+        at_most=at_most,
     )
 
 
-def latencies(made, go_on, first=None):
-    """Commit 500 edits a second, and watch from outside for when each one's watermark commits."""
-    db, commits, seen, done = made.keep(tuned(made.producer.connect())), [], [], threading.Event()
+def outbox_progress(made):
+    """A connection to write on, the next commit's number, and SQL for the last one that is applied."""
     (start,) = made.rows("SELECT max(id) + 1 FROM _ftsync_outbox")[0]
+    return made.producer.connect(), start, "SELECT watermark FROM sync_state"
+
+
+def latencies(made, go_on, first=None, progress=outbox_progress):
+    """Commit 500 edits a second, and watch from outside for when each one is applied."""
+    db, start, applied = progress(made)
+    db, commits, seen, done = made.keep(tuned(db)), [], [], threading.Event()
 
     def watch():
         with closing(sqlite3.connect(made.index_files[0])) as index:
             while not done.is_set() or len(seen) < len(commits):
-                (watermark,) = index.execute("SELECT watermark FROM sync_state").fetchone()
-                seen.extend([time.perf_counter()] * (watermark + 1 - start - len(seen)))
+                (last,) = index.execute(applied).fetchone()
+                seen.extend([time.perf_counter()] * (last + 1 - start - len(seen)))
                 time.sleep(0.001)
 
     watcher, began = threading.Thread(target=watch), time.perf_counter()
@@ -138,15 +144,18 @@ def latencies(made, go_on, first=None):
 
 def latency():
     with project(LARGE) as made:
-        start_workers(made)
-        latencies(made, lambda count: count < 500)
-        steady = latencies(made, lambda count: count < 10_000)
-        rename = "UPDATE tags SET name = 'renamed' WHERE id = 1"
-        fan_out = latencies(
-            made, lambda n: n < 500 or made.index_rows("SELECT 1 FROM pending LIMIT 1"), rename
-        )
-        made.producer.wait()
-        made.cli("verify")
+        yield from latency_of(made, outbox_progress)
+
+
+def latency_of(made, progress):
+    measure = partial(latencies, made, progress=progress)
+    start_workers(made)
+    measure(lambda count: count < 500)
+    steady = measure(lambda count: count < 10_000)
+    rename = "UPDATE tags SET name = 'renamed' WHERE id = 1"
+    fan_out = measure(lambda n: n < 500 or made.index_rows("SELECT 1 FROM pending LIMIT 1"), rename)
+    made.producer.wait()
+    made.cli("verify")
     detail = f"{len(steady):,} commits on 100,000 recipes"
     yield Row(
         "Commit to searchable at 500 commits/s, p50",
@@ -192,14 +201,14 @@ def peak_private_megabytes(pid, action):
     return max(samples)
 
 
-def edit_costs():
+def edit_costs(capture="outbox"):
     seeds = itertools.count(1)
 
     def few_edits(made, service, size):
         """Few enough that they rarely fall on one recipe, which would flatter the smaller size."""
         return drain(made, service, workload.edits(500, size, next(seeds))) / 500
 
-    with project(LARGE // 10) as small, project(LARGE) as large:
+    with project(LARGE // 10, capture=capture) as small, project(LARGE, capture=capture) as large:
         sizes = {LARGE // 10: small, LARGE: large}
         return medians(
             {n: partial(few_edits, made, start_workers(made), n) for n, made in sizes.items()}, 21
@@ -241,7 +250,7 @@ def scaling():
     yield Row("The same, in all", "", max(data, events), " MB", at_most=250)
 
 
-def idle():
+def idle(capture="outbox"):
     def cpu_seconds(pids):
         return (
             sum(
@@ -252,7 +261,7 @@ def idle():
             / 1e9
         )
 
-    with project(5000) as made:
+    with project(5000, capture=capture) as made:
         del made.settings["redis"]
         made.configure()
         service = start_workers(made)

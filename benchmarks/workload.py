@@ -118,10 +118,10 @@ def plain(size):
 
 
 @contextmanager
-def project(size=None, *, applied=True, **settings):
+def project(size=None, *, applied=True, capture="outbox", **settings):
     with scratch() as folder, closing(RedisServer()) as redis:
         settings = settings or SETTINGS | {"copy": template(size)}
-        with closing(Project(folder, redis=redis.url, **settings)) as made:
+        with closing(Project(folder, redis=redis.url, capture=capture, **settings)) as made:
             made.redis = redis
             yield made.apply() if applied else made
 

@@ -291,6 +291,35 @@ DETAIL = {
             {"{{cause}}": f"sum by (cause) ({rate('reconciles_total', 'cause')})"},
         ),
     ],
+    "Capture from the WAL": [
+        graph(
+            "Pages read",
+            "Bad when it is far above a few for each commit: scans are frequent.",
+            "ops",
+            {"shard {{shard}}": rate("pages_read_total")},
+        ),
+        graph(
+            "Page scans by cause",
+            "Bad when lost_track is steady: the WAL restarts faster than the workers look.",
+            "ops",
+            {"{{cause}}": f"sum by (cause) ({rate('page_scans_total', 'cause')})"},
+        ),
+        graph(
+            "Shadow size",
+            "Bad when it keeps falling to 0: large changes have it built again and again.",
+            "bytes",
+            {"shard {{shard}}": gauge("shadow_bytes")},
+        ),
+        graph(
+            "The source's WAL",
+            "Bad when it keeps growing: a long reader blocks checkpoints, or none are run.",
+            "bytes",
+            {"shard {{shard}}": gauge("file_bytes", match=f'{SHARD}, file="source_wal"')},
+            "green",
+            256e6,
+            "red",
+        ),
+    ],
     "Index": [
         graph(
             "May be behind, by cause",

@@ -48,10 +48,18 @@ def _no_unmarked_server(request, monkeypatch):
 
 
 @pytest.fixture
-def make(tmp_path):
+def capture():
+    """Parametrize over this to change how `make` captures."""
+    return "outbox"
+
+
+@pytest.fixture
+def make(tmp_path, capture):
     projects, numbers = [], count()
 
     def make(schema="", **settings):
+        if capture != "outbox":
+            settings = {"capture": capture} | settings
         projects.append(Project(tmp_path / str(next(numbers)), schema, **settings))
         return projects[-1]
 

@@ -115,6 +115,20 @@ tests:
         exp_samples:
           - { labels: '{alertname="FtsyncDrift", project="p", shard="0", index="i"}', value: 1 }
 
+  # One WAL grows without end, and another only stays large.
+  - interval: 1m
+    input_series:
+      - { series: 'ftsync_file_bytes{project="p", shard="0", file="source_wal"}', values: 200000000+20000000x20 }
+      - { series: 'ftsync_file_bytes{project="p", shard="1", file="source_wal"}', values: 0 900000000x19 }
+    promql_expr_test:
+      - expr: sum without (alertstate, severity) (ALERTS{alertname="FtsyncWalGrowing", alertstate="firing"})
+        eval_time: 8m
+        exp_samples: []
+      - expr: sum without (alertstate, severity) (ALERTS{alertname="FtsyncWalGrowing", alertstate="firing"})
+        eval_time: 18m
+        exp_samples:
+          - { labels: '{alertname="FtsyncWalGrowing", project="p", shard="0"}', value: 1 }
+
   # A target stops answering.
   - interval: 1m
     input_series:

@@ -75,6 +75,17 @@ groups:
           summary: An index differed from its query.
           runbook: docs/runbook.md#ftsyncdrift
 
+      # A WAL keeps its size after one large transaction, which is harmless.
+      - alert: FtsyncWalGrowing
+        expr: |
+          max by (project, shard) (ftsync_file_bytes{file="source_wal"}) > 256e6
+          and max by (project, shard) (delta(ftsync_file_bytes{file="source_wal"}[5m])) > 0
+        for: 10m
+        labels: { severity: warning }
+        annotations:
+          summary: A source's WAL is large and keeps growing.
+          runbook: docs/runbook.md#ftsyncwalgrowing
+
       - alert: FtsyncExporterMissing
         expr: up{job="ftsync"} == 0 or absent(up{job="ftsync"})
         for: 1m

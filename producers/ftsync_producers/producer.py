@@ -4,10 +4,12 @@ import sqlite3
 from functools import cached_property
 from typing import Any, Self
 
-from ftsync_producers.capture.connection import bind
+from ftsync_producers.capture.connection import CapturingConnection
 from ftsync_producers.publish import sharding, waiting
+from ftsync_producers.publish.announcing import AnnouncingConnection
 from ftsync_producers.publish.describe import Row, to_image
 from ftsync_producers.publish.publisher import Publisher
+from ftsync_producers.publish.subclasses import bind
 from ftsync_producers.shared import events
 from ftsync_producers.shared.project import ConfigPath, load_project
 
@@ -24,11 +26,14 @@ class Producer:
     def __init__(self, config: ConfigPath = None) -> None:
         self._project = load_project(config)
         self._publisher = Publisher(self._project)
+        self._connection = (
+            AnnouncingConnection if self._project.captures_wal else CapturingConnection
+        )
 
     @cached_property
     def connection_factory(self) -> type[sqlite3.Connection]:
         """A `factory` for `sqlite3.connect` whose connections capture every change."""
-        return bind(self._publisher, sqlite3.Connection)
+        return bind(self._connection, self._publisher, sqlite3.Connection)
 
     def connect(self, shard: int = 0, **keywords: Any) -> sqlite3.Connection:
         """Open the source of shard number `shard`, capturing every change.
@@ -36,7 +41,11 @@ class Producer:
         The `keywords` are those of `sqlite3.connect`. A `factory` among them keeps its behaviour.
         """
         own_class = keywords.pop("factory", None)
-        factory = bind(self._publisher, own_class) if own_class else self.connection_factory
+        factory = (
+            bind(self._connection, self._publisher, own_class)
+            if own_class
+            else self.connection_factory
+        )
         source = self._project.shard(shard).source
         db: sqlite3.Connection = sqlite3.connect(source, factory=factory, **keywords)
         return db
@@ -84,6 +93,7 @@ class Producer:
         """Flush the relay. Connections stay usable, and their events reach the workers' relay."""
         self._publisher.flush()
         self._publisher.relay.close()
+        self._publisher.announcer.close()
 
     def __enter__(self) -> Self:
         return self

@@ -7,7 +7,8 @@ import sys
 import unittest
 
 from ftsync_producers import Producer
-from ftsync_producers.capture.connection import bind
+from ftsync_producers.capture.connection import CapturingConnection
+from ftsync_producers.publish.subclasses import bind
 
 MODULES = ("dbapi", "transactions", "factory", "regression", "types", "userfunctions", "hooks")
 
@@ -38,7 +39,7 @@ def main():
             and isinstance(factory, type)
             and issubclass(factory, sqlite3.Connection)
         ):
-            keywords["factory"] = bind(publisher, factory)
+            keywords["factory"] = bind(CapturingConnection, publisher, factory)
         return connect(*arguments, **keywords)
 
     sqlite3.connect = capturing_connect

@@ -35,10 +35,12 @@ WRITER_SECONDS = 3600
 MAX_PAUSE_SECONDS = 1.2
 
 
-def write(seed):
+def write(seed, capture):
     dice, deadline, parent = random.Random(seed), time.monotonic() + WRITER_SECONDS, os.getppid()
     with Producer() as producer:
         shards = [producer.connect(shard, timeout=60) for shard in (0, 1)]
+        if capture == "wal":  # where a writer needs no producer
+            shards += [sqlite3.connect(f"app{shard}.db", timeout=60) for shard in (0, 1)]
         for db in shards:
             db.execute("PRAGMA foreign_keys = ON")
         while time.monotonic() < deadline and os.getppid() == parent:
@@ -65,6 +67,7 @@ class Trial:
 
     def _writer(self):
         arguments = "--write", "--seed", self.dice.randrange(2**32)
+        arguments += "--capture", self.project.settings["capture"]
         return Service(
             self.project.folder,
             *arguments,
@@ -85,6 +88,11 @@ class Trial:
         writer = self.writers.pop(0)
         assert writer.stop(signal.SIGKILL) == -signal.SIGKILL, writer.log
         self.writers.append(self._writer())
+
+    def checkpoint(self):
+        mode = self.dice.choice(["PASSIVE", "RESTART", "TRUNCATE"])
+        with closing(sqlite3.connect(self.dice.choice(self.project.sources), timeout=0.2)) as db:
+            db.execute(f"PRAGMA wal_checkpoint({mode})")
 
     def flush_redis(self):
         self.redis.client.flushall()
@@ -112,15 +120,17 @@ FAULTS = [
     *["kill_a_worker"] * 3,
     "kill_the_supervisor",
     "kill_a_writer",
+    "checkpoint",
     "flush_redis",
     "restart_redis_empty",
     "freeze_redis",
 ]
 
 
-def run(folder, faults, seed, check_every=25):
+def run(folder, faults, seed, check_every=25, capture="outbox"):
     """Return how many of each fault it survived, and how many events were applied."""
     schema, settings = example("recipes")
+    settings["capture"] = capture
     with (
         closing(RedisServer()) as redis,
         closing(Project(folder, schema + ROWS, shards=2, redis=redis.url, **settings)) as project,
@@ -152,16 +162,19 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--faults", type=int, default=500)
     parser.add_argument("--seed", type=int, default=1)
+    parser.add_argument("--capture", choices=["outbox", "wal"], default="outbox")
     parser.add_argument("--write", action="store_true", help="be one of the writers")
     options = parser.parse_args()
     if options.write:
-        write(options.seed)
+        write(options.seed, options.capture)
     else:
         os.environ.pop("FTSYNC_REDIS_URL", None)
         os.environ.pop("FTSYNC_CONFIG", None)
         with tempfile.TemporaryDirectory() as folder:
-            done, events, reconciles = run(Path(folder), options.faults, options.seed)
+            done, events, reconciles = run(
+                Path(folder), options.faults, options.seed, capture=options.capture
+            )
         print(
-            f"Survived {done.total()} faults over {events:,} events, "
+            f"{options.capture}: survived {done.total()} faults over {events:,} events, "
             f"with {reconciles} reconciles: {dict(done)}"
         )

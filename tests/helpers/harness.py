@@ -23,6 +23,7 @@ from ftsync.sync.catch_up import catch_up
 from ftsync.sync.shard import ShardSync
 from ftsync_producers import Producer
 from ftsync_producers.capture.mode import coarse_reason
+from tests.helpers.plain_writer import PlainWriter
 from tests.helpers.servers import Service
 
 ROOT = Path(__file__).parents[2]
@@ -31,6 +32,10 @@ DATA = Path(os.environ.get("FTSYNC_TEST_DATA") or ROOT.parent / "shared" / "data
 NOTES = "CREATE TABLE notes (id INTEGER PRIMARY KEY, body TEXT, views INTEGER DEFAULT 0);"
 
 exact_capture = pytest.mark.skipif(bool(coarse_reason()), reason="needs exact capture")
+both_captures = pytest.mark.parametrize(
+    "capture", ["outbox", pytest.param("wal", marks=pytest.mark.long)]
+)
+wal_capture = pytest.mark.parametrize("capture", ["wal"])
 
 
 def public_data(name):
@@ -158,6 +163,10 @@ class Project:
     def plain(self, shard=0, **keywords):
         return self._prepared(sqlite3.connect(self.sources[shard], **keywords))
 
+    @cached_property
+    def writer(self):
+        return self.keep(PlainWriter(self.sources[0]))
+
     def _prepared(self, db):
         if not db.in_transaction:
             db.execute("PRAGMA foreign_keys = ON")
@@ -181,6 +190,10 @@ class Project:
         uri = f"{self.index_files[shard].as_uri()}?mode=rw"
         with closing(sqlite3.connect(uri, uri=True, timeout=30)) as db, db:
             return db.execute(sql, values).fetchall()
+
+    def needs_outbox(self):
+        if self.settings.get("capture") == "wal":
+            pytest.skip("is about the outbox")
 
     def events(self, shard=0):
         rows = self.rows("SELECT event FROM _ftsync_outbox WHERE id > 1 ORDER BY id", shard=shard)

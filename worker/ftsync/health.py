@@ -6,7 +6,7 @@ found here, and work none of it out for themselves.
 
 import sqlite3
 from collections.abc import Iterator
-from contextlib import closing
+from contextlib import closing, suppress
 from dataclasses import dataclass, field
 from typing import Literal, get_args
 
@@ -17,10 +17,12 @@ from ftsync.storage import failures
 from ftsync.storage.connections import open_index, open_source, snapshot, source_errors
 from ftsync.storage.coverage import coverage
 from ftsync.storage.damage import reason
-from ftsync_producers.shared import access, outbox
+from ftsync.storage.sizes import modified_at
+from ftsync.wal import lag
+from ftsync_producers.shared import outbox
 from ftsync_producers.shared.database import has_table, inode
-from ftsync_producers.shared.errors import StorageError
-from ftsync_producers.shared.project import Shard
+from ftsync_producers.shared.errors import ConfigError, StorageError
+from ftsync_producers.shared.project import Shard, load_project
 from ftsync_producers.shared.state import SyncState, now_ms, recorded_fault
 
 MAX_LAG_SECONDS = 60
@@ -87,6 +89,8 @@ def check(config: Config, shard: Shard) -> Health:
         with closing(open_index(shard)) as db, snapshot(db):
             live = [generation for generation in catalog.generations(db) if generation.live]
             health = of_shard(shard, db, open_the_source=True)
+            if config.project.captures_wal and not SyncState.read(db).wal:
+                _add_unapplied_capture(config, health)
             (oldest,) = db.execute("SELECT oldest FROM backlog_span").fetchone()
             health.lag_seconds = max(health.lag_seconds or 0.0, _age(oldest))
             for generation in live:
@@ -143,7 +147,7 @@ def of_shard(shard: Shard, db: sqlite3.Connection, *, open_the_source: bool) -> 
     if (source_inode := inode(shard.source)) is None:
         health.add("unreadable", "cannot be read.", f"{shard.source}: no such file.")
         return health
-    if state.polled_at and _modified_at(shard) > state.polled_at:
+    if state.polled_at and modified_at(shard) > state.polled_at:
         health.add_waiting(state.polled_at)  # with no event, nothing says when it was made
     if not open_the_source:
         if state.source_inode not in (None, source_inode):
@@ -160,9 +164,14 @@ def of_shard(shard: Shard, db: sqlite3.Connection, *, open_the_source: bool) -> 
 
 def _examine_source(shard: Shard, state: SyncState | None, health: Health) -> None:
     with closing(open_source(shard)) as source, source_errors(shard), snapshot(source):
-        if state and not outbox.has_tables(source):
+        if state and state.wal:
+            health.pending_events, since = lag.waiting(shard, source, state.wal)
+            health.add_waiting(since)
+        elif state and not outbox.has_tables(source):
             _add_no_outbox(health)
         if not has_table(source, outbox.TABLE):
+            if state and state.wal and not state.matches(source, shard):
+                health.problems.append(unchecked(shard.number))
             return
         (first,) = source.execute(f"SELECT coalesce(min(id), 1) FROM {outbox.TABLE}").fetchone()
         last, applied = outbox.head(source).id, first - 1
@@ -172,12 +181,20 @@ def _examine_source(shard: Shard, state: SyncState | None, health: Health) -> No
                 applied = max(state.watermark, applied)
             if state.source_inode is not None and not state.matches(source, shard):
                 health.problems.append(unchecked(shard.number))
-        health.outbox_rows, health.pending_events = last - first + 1, last - applied
+        health.outbox_rows = last - first + 1
+        health.pending_events = max(health.pending_events, last - applied)
         waiting = source.execute(
             f"SELECT CAST(created_at AS INTEGER) FROM {outbox.TABLE} WHERE id > ? ORDER BY id LIMIT 1",
             (applied,),
         ).fetchone()
         health.add_waiting(waiting and waiting[0])
+
+
+def _add_unapplied_capture(config: Config, health: Health) -> None:
+    """Producers that follow such a config report nothing, while the workers wait for them to."""
+    with suppress(ConfigError):
+        if load_project(config.project.path).captures_wal:  # still, after `config` was loaded
+            health.add("not_built", 'is not set up for capture = "wal".', "Run `ftsync apply`.")
 
 
 def _add_no_outbox(health: Health) -> None:
@@ -193,17 +210,6 @@ def unchecked(shard: int) -> Problem:
         f"Shard {shard} has been replaced or has a new schema, and no worker has seen that yet."
     )
     return Problem(shard, None, "unchecked", summary, "Is `ftsync run` running?")
-
-
-def _modified_at(shard: Shard) -> int:
-    times = [0]
-    for path in (shard.source, access.companions(shard.source)[0]):
-        try:
-            if (found := path.stat()).st_size:  # a reader can make an empty WAL
-                times.append(found.st_mtime_ns // 1_000_000)
-        except OSError:
-            continue
-    return max(times)
 
 
 def _age(committed_at: int | None) -> float:

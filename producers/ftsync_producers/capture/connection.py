@@ -4,13 +4,14 @@ import sqlite3
 from collections import deque
 from collections.abc import Callable, Iterable
 from contextlib import suppress
-from functools import cache, partial, wraps
+from functools import partial, wraps
 from typing import Any, ClassVar, Self
 
 from ftsync_producers.capture.observers import total_changes
 from ftsync_producers.capture.statements import Kind, classify
 from ftsync_producers.capture.transactions import Capture
 from ftsync_producers.publish.publisher import Publisher
+from ftsync_producers.publish.subclasses import cursor_factory
 from ftsync_producers.shared.database import plain_text
 from ftsync_producers.shared.sqltext import split_statements
 
@@ -100,8 +101,7 @@ class CapturingConnection(sqlite3.Connection):
         self._ftsync = Capture(self._ftsync_publisher, self, opening)
 
     def cursor(self, factory: Any = sqlite3.Cursor) -> Any:
-        is_class = isinstance(factory, type) and issubclass(factory, sqlite3.Cursor)
-        return super().cursor(_capturing(factory) if is_class else factory)
+        return super().cursor(cursor_factory(CapturingCursor, factory))
 
     def execute(self, sql: str, parameters: Any = (), /) -> sqlite3.Cursor:
         return _cursor(self, CapturingCursor).execute(sql, parameters)
@@ -186,21 +186,3 @@ def _locked(method: Callable[..., Any]) -> Callable[..., Any]:
 for _name in vars(sqlite3.Connection):
     if _name.startswith(("create_", "set", "getconfig", "enable_", "load_")):
         setattr(CapturingConnection, _name, _locked(getattr(sqlite3.Connection, _name)))
-
-
-def bind(publisher: Publisher, base: type[sqlite3.Connection]) -> type[sqlite3.Connection]:
-    """A class whose connections publish through `publisher`, with all that `base` adds."""
-    bases: tuple[type, ...] = (CapturingConnection,) if base is sqlite3.Connection else (base,)
-    if not issubclass(bases[0], CapturingConnection):
-        bases += (CapturingConnection,)
-    return type(bases[0].__name__, bases, {"_ftsync_publisher": publisher})
-
-
-@cache
-def _capturing(factory: type[sqlite3.Cursor]) -> type[sqlite3.Cursor]:
-    """The application's own class goes first, so that capture sees the SQL that it finally runs."""
-    if factory is sqlite3.Cursor:
-        return CapturingCursor
-    if issubclass(factory, CapturingCursor):
-        return factory
-    return type(factory.__name__, (factory, CapturingCursor), {"__module__": factory.__module__})

@@ -1,12 +1,10 @@
 """Where the hook finds each watched column of a table."""
 
 import sqlite3
-from contextlib import closing, suppress
 from dataclasses import dataclass
-from functools import lru_cache
 
 from ftsync_producers.capture.mode import SIDES, Quirks
-from ftsync_producers.shared.database import plain_text
+from ftsync_producers.shared.database import added_value, plain_text
 from ftsync_producers.shared.sqltext import affinity_of, fold_name, quote, table_options
 from ftsync_producers.shared.watch import WatchedTable, read_watch
 
@@ -82,7 +80,7 @@ def _describe(
             opaque.add(name)  # the shifted number is the rowid's, and SQLite answers with that
         else:
             affinity = affinity_of(declared_type, strict=strict)
-            places[name] = Place(name, tuple(positions), affinity, _added_value(affinity, default))
+            places[name] = Place(name, tuple(positions), affinity, added_value(affinity, default))
     reads = tuple(tuple(places[name] for name in read if name in places) for read in watched.reads)
     traceable = all(name in places for name in watched.links)
     return CapturedTable(
@@ -93,15 +91,3 @@ def _describe(
         reads,
         frozenset(name for read in watched.reads for name in read if name in opaque),
     )
-
-
-@lru_cache(maxsize=1024)
-def _added_value(affinity: str, default: str | None) -> object:
-    """What a row holds in a column that was added after it was written, as SQLite works it out."""
-    # The pragma gives an expression without its parentheses, and a bare word must not have any.
-    for clause in (default, f"({default})") if default else ():
-        with suppress(sqlite3.Error), closing(sqlite3.Connection(":memory:")) as db:
-            db.executescript("CREATE TABLE t (a); INSERT INTO t VALUES (0)")
-            db.execute(f"ALTER TABLE t ADD b {affinity} DEFAULT {clause}")
-            return db.execute("SELECT b FROM t").fetchone()[0]
-    return None

@@ -2,7 +2,7 @@
 
 import codecs
 import io
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import closing
 
 from redis import RedisError
@@ -22,22 +22,26 @@ Outcome = tuple[int, EventError | None]
 
 
 def publish_lines(
-    project: Project, shard: Shard, stream: io.BufferedReader, indexes: Mapping[str, int]
+    project: Project,
+    shard: Shard,
+    stream: io.BufferedReader,
+    indexes: Mapping[str, int],
+    deliver: Callable[[list[bytes]], object] | None = None,
 ) -> Iterator[Outcome]:
     """Through the outbox where the source is on this host, or else straight to the stream.
 
-    `indexes` gives the number of key columns of each index.
+    `indexes` gives the number of key columns of each index. With capture from the WAL there is no
+    outbox, and `deliver` is given the events that still matter.
     """
     if not shard.source.exists():
         yield from _to_stream(project, shard, stream)
         return
     publisher = Publisher(project)
     with closing(open_existing(shard.source, write=True)) as db, closing(publisher.relay):
-        if not outbox.has_tables(db):
+        if not (deliver or outbox.has_tables(db)):
             raise StorageError(f"{shard.source}: is not set up. Run `ftsync apply` first.")
         for batch in _batches(stream):
-            outcomes, changes = list[Outcome](), list[events.Change]()
-            db.execute("BEGIN IMMEDIATE")
+            outcomes, changes, malformed = list[Outcome](), list[events.Change](), list[bytes]()
             names = db.execute("SELECT name FROM sqlite_master WHERE type IN ('table', 'view')")
             tables = {fold_name(name) for (name,) in names}
             for number, line in batch:
@@ -47,12 +51,22 @@ def publish_lines(
                         changes.append(change)
                     outcomes.append((number, None))
                 except EventError as error:
-                    # As it came, for a worker to set aside where `failed list` finds it.
-                    publisher.append(db.cursor(), shard, [line])
+                    malformed.append(
+                        line
+                    )  # as it came, to be set aside where `failed list` finds it
                     outcomes.append((number, error))
-            publisher.publish(db, changes)
-            db.execute("COMMIT")
-            publisher.relay.wake()
+            if deliver:
+                touches = [
+                    events.encode(c).encode() for c in changes if isinstance(c, events.Touch)
+                ]
+                deliver([*malformed, *touches])
+            else:
+                db.execute("BEGIN IMMEDIATE")
+                if malformed:
+                    publisher.append(db.cursor(), shard, malformed)
+                publisher.publish(db, changes)
+                db.execute("COMMIT")
+                publisher.relay.wake()
             yield from outcomes
 
 

@@ -8,6 +8,7 @@ from collections.abc import Iterable
 from contextlib import closing
 from functools import partial
 
+from ftsync_producers.publish.announcer import Announcer
 from ftsync_producers.publish.describe import narrow
 from ftsync_producers.publish.relay import Relay, start_thread
 from ftsync_producers.shared import events, outbox
@@ -35,6 +36,7 @@ class Publisher:
     def __init__(self, project: Project) -> None:
         self.project = project
         self.relay = Relay(project)
+        self.announcer = Announcer(project)
         self._warned: set[str] = set()
         self._shards: dict[str, Shard] = {}
         self._late: dict[Shard, int] = {}
@@ -69,6 +71,10 @@ class Publisher:
             raise ConfigError(
                 f"{file or 'An in-memory database'} is not among the `databases` of {self.project.path}."
             )
+        if self.project.captures_wal:  # workers see the rows for themselves
+            changes = [change for change in changes if isinstance(change, events.Touch)]
+            if not changes:
+                return
         cursor = sqlite3.Cursor(db)
         counters = outbox.read_counters(cursor)
         try:
@@ -79,6 +85,10 @@ class Publisher:
         except sqlite3.OperationalError as error:
             if not is_missing_table(error):
                 raise
+            if self.project.captures_wal:
+                for touch in (change for change in changes if isinstance(change, events.Touch)):
+                    self.announcer.touch(shard.number, events.encode(touch))
+                return
             self.warn_once(
                 f"{shard.source} has no outbox yet. `ftsync apply` will index all of it."
             )
@@ -108,6 +118,7 @@ class Publisher:
     def flush(self) -> None:
         for thread in filter(threading.Thread.is_alive, self._late_threads):
             thread.join()
+        self.announcer.flush()
         self.relay.wake()
 
     def _publish_late(self, shard: Shard) -> None:

@@ -15,9 +15,11 @@ from ftsync_producers.shared.database import (
 from ftsync_producers.shared.errors import StorageError, WaitTimeoutError
 from ftsync_producers.shared.project import Project, Shard
 from ftsync_producers.shared.state import SyncState, now_ms, recorded_fault
+from ftsync_producers.shared.wal_index import Position, Stamp, WalIndex
 
 FIRST_POLL_SECONDS = 0.001
 LAST_POLL_SECONDS = 0.025
+HEALING_MS = 3000
 
 
 def wait(
@@ -63,7 +65,11 @@ def _last_direct_events(project: Project, shards: Sequence[Shard]) -> dict[int, 
             entries: Any = redis.xrevrange(
                 broker.stream_key(project, shard.number), count=broker.MAX_STREAM_ENTRIES + 1
             )
-            ids = [entry_id.decode() for entry_id, fields in entries if b"outbox" not in fields]
+            ids = [
+                entry_id.decode()
+                for entry_id, fields in entries
+                if fields.keys().isdisjoint((b"outbox", b"committed"))
+            ]
             if ids:
                 found[shard.number] = ids[0]
     return found
@@ -81,6 +87,11 @@ def _has_passed(project: Project, shard: Shard, state: SyncState, entry: str) ->
     return False
 
 
+def _has_seen(position: Position, started: int, source: sqlite3.Connection, shard: Shard) -> bool:
+    header = WalIndex(shard.source, source).header()
+    return position.seen_at > started or position.is_current(header, Stamp.of(shard.source))
+
+
 def _watch(project: Project, shard: Shard, direct: str, started: int) -> Iterator[int | None]:
     """Yield None while the shard is behind, then its number of failures."""
     target = horizon = None
@@ -89,7 +100,11 @@ def _watch(project: Project, shard: Shard, direct: str, started: int) -> Iterato
         try:
             with closing(open_existing(shard.source)) as source:
                 has_outbox = has_table(source, outbox.TABLE)
-                if not has_outbox and not shard.index_file.exists():
+                # With capture from the WAL, only time tells a lost index file from one never built.
+                may_return = has_outbox or (
+                    project.captures_wal and now_ms() < started + HEALING_MS
+                )
+                if not (may_return or shard.index_file.exists()):
                     raise StorageError(f"{shard.source}: is not set up. Run `ftsync apply` first.")
                 head = outbox.head(source).id if has_outbox else 0
                 target = head if target is None else min(target, head)
@@ -105,6 +120,7 @@ def _watch(project: Project, shard: Shard, direct: str, started: int) -> Iterato
                         and _has_passed(project, shard, state, direct)
                         and (state.polled_at is None or state.polled_at > started)
                         and state.matches(source, shard)
+                        and (state.wal is None or _has_seen(state.wal, started, source, shard))
                         and recorded_fault(shard, "damaged") is None
                     ):
                         # Work queued from here on is not ours, or steady writing would never end it.
@@ -112,6 +128,6 @@ def _watch(project: Project, shard: Shard, direct: str, started: int) -> Iterato
                         horizon = newest if horizon is None else horizon
                         if oldest is None or oldest > horizon:
                             failures = index.execute("SELECT * FROM failure_count").fetchone()[0]
-        except sqlite3.DatabaseError as error:
+        except (sqlite3.DatabaseError, OSError) as error:
             raise StorageError(f"{shard.source}: {error}.") from error
         yield failures

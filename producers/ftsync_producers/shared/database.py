@@ -2,7 +2,8 @@
 
 import sqlite3
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import closing, contextmanager, suppress
+from functools import lru_cache
 from pathlib import Path
 
 from ftsync_producers.shared import access
@@ -80,3 +81,15 @@ def plain_text(db: sqlite3.Connection) -> Iterator[None]:
         yield
     finally:
         db.text_factory = text_factory
+
+
+@lru_cache(maxsize=1024)
+def added_value(affinity: str, default: str | None) -> object:
+    """What a row holds in a column that was added after it was written, as SQLite works it out."""
+    # The pragma gives an expression without its parentheses, and a bare word must not have any.
+    for clause in (default, f"({default})") if default else ():
+        with suppress(sqlite3.Error), closing(sqlite3.Connection(":memory:")) as db:
+            db.executescript("CREATE TABLE t (a); INSERT INTO t VALUES (0)")
+            db.execute(f"ALTER TABLE t ADD b {affinity} DEFAULT {clause}")
+            return db.execute("SELECT b FROM t").fetchone()[0]
+    return None

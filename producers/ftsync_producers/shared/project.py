@@ -27,6 +27,7 @@ class ProjectSettings(msgspec.Struct, frozen=True):
     databases: Annotated[tuple[str, ...], msgspec.Meta(min_length=1)]
     redis: str | None = None
     relay: Relays = Relays()
+    capture: str = "outbox"
 
 
 @dataclass(frozen=True)
@@ -56,6 +57,7 @@ class Project:
     name: str
     databases: tuple[Path, ...]
     relay: Relays
+    captures_wal: bool
     redis_url: str | None = field(repr=False)
 
     @property
@@ -102,9 +104,13 @@ def parse_project(path: Path, table: dict[str, Any]) -> Project:
         )
     if not all(name.strip("./") for name in settings.databases):
         raise ConfigError(f'{path}: databases: each entry must name a file, such as "app.db".')
+    if settings.capture not in ("outbox", "wal"):
+        raise ConfigError(f'{path}: capture: write "wal" or "outbox".')
     databases = tuple(path.parent / name for name in settings.databases)
     redis_url = os.environ.get("FTSYNC_REDIS_URL") or settings.redis
-    project = Project(path, settings.name, databases, settings.relay, redis_url)
+    project = Project(
+        path, settings.name, databases, settings.relay, settings.capture == "wal", redis_url
+    )
     files = [file for shard in project.shards for file in (shard.source, shard.index_file)]
     if len(set(files)) < len(files):
         raise ConfigError(

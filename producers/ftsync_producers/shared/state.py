@@ -7,6 +7,8 @@ from contextlib import suppress
 from dataclasses import dataclass
 from typing import Literal, get_args
 
+import msgspec
+
 from ftsync_producers.shared import outbox
 from ftsync_producers.shared.database import (
     has_table,
@@ -14,6 +16,7 @@ from ftsync_producers.shared.database import (
     schema_version,
 )
 from ftsync_producers.shared.project import Shard
+from ftsync_producers.shared.wal_index import Position
 
 Fault = Literal["stalled", "damaged"]
 FAULTS: tuple[Fault, ...] = get_args(Fault)
@@ -23,6 +26,10 @@ STATE_COLUMNS = (
     *("watermark", "token", "stream_cursor", "direct_events", "source_schema", "source_inode"),
     *("blind_checked_at", "layout"),
 )
+_READ = (
+    f"SELECT {', '.join(STATE_COLUMNS)}, (SELECT value FROM meta WHERE key = 'wal') FROM sync_state"
+)
+_decode_position = msgspec.json.Decoder(Position).decode
 
 
 def now_ms() -> int:
@@ -43,10 +50,13 @@ class SyncState:
     """While an index is unwatched: when the source was last polled for commits."""
     catalog_version: int
     """Rises with every change to the generations."""
+    wal: Position | None
+    """Set where changes are captured from the WAL."""
 
     @classmethod
     def read(cls, index: sqlite3.Connection) -> "SyncState":
-        return cls(*index.execute(f"SELECT {', '.join(STATE_COLUMNS)} FROM sync_state").fetchone())
+        *row, wal = index.execute(_READ).fetchone()
+        return cls(*row, None if wal is None else _decode_position(wal))  # type: ignore[call-arg]
 
     @property
     def position(self) -> outbox.Position:
@@ -58,7 +68,7 @@ class SyncState:
             self.source_inode == inode(shard.source)
             and self.source_schema == schema_version(source)
             and (not has_table(source, outbox.TABLE) or outbox.holds(source, self.position))
-            and (self.polled_at is not None or outbox.reported(source) is not None)
+            and bool(self.wal or self.polled_at or outbox.reported(source) is not None)
         )
 
 

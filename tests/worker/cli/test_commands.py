@@ -51,5 +51,6 @@ def test_the_demo_shows_search_following_each_edit_and_can_keep_running(tmp_path
     assert not any(map(is_alive, family))
     saffron = [line.endswith("no hits") for line in demo.log.splitlines() if "'saffron'" in line]
     assert saffron == [True, False, True]
+    assert "'quince' → Quince tart" in demo.log
     assert "Les abeilles en ville" in demo.log
     assert "nothing here searches by meaning" in demo.log

@@ -4,7 +4,9 @@ import sqlite3
 
 import pytest
 
-from tests.helpers.harness import fts
+from tests.helpers.harness import both_captures, fts
+
+pytestmark = both_captures
 
 BIG = 2**60 + 1
 DOC = "CREATE TABLE doc (id INTEGER PRIMARY KEY, up INT, tags TEXT); "

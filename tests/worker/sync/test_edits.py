@@ -8,8 +8,10 @@ import pytest
 
 from ftsync.sync import documents
 from ftsync.sync.shard import ShardSync
-from tests.helpers.harness import exact_capture, fts
+from tests.helpers.harness import both_captures, exact_capture, fts
 from tests.helpers.servers import sqlite_shell
+
+pytestmark = both_captures
 
 
 def after(project, script):
@@ -85,6 +87,7 @@ def test_a_batch_ends_in_the_last_state_of_each_row(notes):
 
 
 def test_rolled_back_work_is_never_published(notes):
+    notes.needs_outbox()
     db = notes.connect()
     db.execute("INSERT INTO notes (id, body) VALUES (1, 'undone')")
     db.rollback()
@@ -174,6 +177,7 @@ def test_a_change_behind_a_running_reconcile_gets_another_pass(make):
         f"CREATE TABLE t (id INTEGER PRIMARY KEY, body); INSERT INTO t VALUES {rows}",
         indexes={"t": fts("SELECT id, body FROM t")},
     ).apply()
+    project.needs_outbox()
     project.cli("publish", stdin='{"table": "t"}')
     assert project.syncs[0].step(bulk_seconds=0).bulk
     project.bypass("UPDATE t SET body = 'new' WHERE id = 0")

@@ -8,8 +8,10 @@ import pytest
 
 from ftsync.storage import failures
 from ftsync_producers import StorageError
-from tests.helpers.harness import NOTES, copy_database, fts
+from tests.helpers.harness import NOTES, both_captures, copy_database, fts
 from tests.helpers.servers import until
+
+pytestmark = both_captures
 
 JSON_INDEX = {
     "notes": fts(
@@ -53,6 +55,7 @@ def test_a_failure_is_retried_with_backoff_then_kept_and_can_be_replayed(make):
         project.index_rows("UPDATE failures SET retry_at = 1")
         project.sync()
     assert (delays, failure["attempts"]) == ([2, 8, 32, 128, 512], failures.MAX_ATTEMPTS)
+    project.needs_outbox()  # or the write itself would clear it
     project.bypass("UPDATE notes SET body = '\"mended\"'")
     assert project.json("failed", "retry") == {"retried": 1, "failed": 0, "failures": []}
     assert project.search("mended") == [1]
@@ -113,6 +116,7 @@ def test_a_broken_query_pauses_its_own_index_until_it_is_mended(make):
 
 
 def test_a_gap_in_the_outbox(notes):
+    notes.needs_outbox()
     for number in (1, 2, 3):
         notes.write("INSERT INTO notes (id, body) VALUES (?, 'x')", number)
     notes.bypass("DELETE FROM _ftsync_outbox WHERE id = 3")
@@ -158,7 +162,9 @@ def test_an_unreadable_source_never_empties_the_index(kitchen, content):
     kitchen.sources[0].write_bytes(content)
     kitchen.cli("run", "--burst", status=1)
     assert kitchen.search("saffron") == [1]
-    assert kitchen.json("status")["shards"][0]["error"]
+    (shard,) = kitchen.json("status")["shards"]
+    assert shard["problems"]
+    assert shard["error"] or shard["capture"] == "wal"
 
 
 @pytest.mark.server
@@ -239,6 +245,7 @@ def test_a_bad_row_that_fails_every_entity_pauses_the_index_and_empties_nothing(
 
 
 def test_verify_counts_each_kind_of_drift_and_repair_mends_it(kitchen):
+    kitchen.needs_outbox()
     kitchen.bypass(
         "INSERT INTO recipes VALUES (4, 'New', NULL); UPDATE tags SET name = 'x' "
         "WHERE id = 1; DELETE FROM recipes WHERE id = 2"
@@ -257,6 +264,7 @@ def test_changes_in_flight_are_not_drift(make_kitchen):
         db.execute("UPDATE tags SET name = 'changed' WHERE id = 1")
         kitchen.producer.publish(db, "tags", {"id": 1}, {"id": 1})
     assert kitchen.json("verify")["indexes"][0]["in_flight"] == 1
+    kitchen.needs_outbox()
     kitchen.bypass("UPDATE recipes SET title = 'Drifted' WHERE id = 2")
     assert kitchen.json("verify", status=1)["indexes"][0]["examples"] == [2]
 
@@ -289,4 +297,5 @@ def test_the_schedule_repairs_what_bypassed_ftsync(make_kitchen):
     kitchen.bypass("UPDATE recipes SET title = 'Sneaky' WHERE id = 1")
     kitchen.start()
     until(lambda: kitchen.search("sneaky") == [1])
+    kitchen.needs_outbox()
     assert kitchen.count("drift") == 1

@@ -1,16 +1,17 @@
 """Setting a project up from its config."""
 
 import sqlite3
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from contextlib import closing, suppress
 from dataclasses import dataclass, replace
 
+from ftsync.admin import capture
 from ftsync.config import Config, load_config
 from ftsync.errors import QueryError
 from ftsync.indexes import catalog, embedder
 from ftsync.plan.planner import Plan, make_plan, watch_for
 from ftsync.plan.schema import Schema
-from ftsync.storage import locks
+from ftsync.storage import locks, migrations
 from ftsync.storage.connections import (
     create_index,
     index_errors,
@@ -43,6 +44,8 @@ class Proposal:
     source_changes: list[str]
     actions: dict[str, str]
     existing: list[catalog.Generation]
+    captures_wal: bool
+    notes: list[str]
     untouched: frozenset[str] = frozenset()
 
     def only(self, index: str) -> "Proposal":
@@ -71,14 +74,30 @@ def propose(config: Config, shard: Shard) -> Proposal:
         changes = []
         if source.execute("PRAGMA journal_mode").fetchone()[0] != "wal":
             changes.append("switch to WAL mode, so that readers never block the application")
-        if not has_table(source, outbox.TABLE):
-            changes.append(
-                f"add the table {outbox.TABLE}, which holds events until they are applied"
+        wal, notes = config.project.captures_wal, []
+        if not wal:
+            changes += _outbox_changes(source, [plan for _, plan in resolved])
+        elif has_table(source, outbox.TABLE):
+            notes.append(
+                f"{shard.source} keeps its outbox, since other writers may insert into it. Once none "
+                f"does: DROP TABLE {outbox.TABLE}; DROP TABLE {watch.TABLE};"
             )
-        if (watched := watch.read_watch(source)) != watch_for(plan for _, plan in resolved):
-            verb = "add" if watched is None else "update"
-            changes.append(f"{verb} the table {watch.TABLE}, which tells writers what to report")
-    return Proposal(shard, resolved, changes, actions, existing)
+    if existing and capture.is_from_wal(shard) != wal:
+        after = (
+            "every writer is seen" if wal else "restart the writers, so that they report changes"
+        )
+        notes.append(
+            f'shard {shard.number} switches to capture = "{"wal" if wal else "outbox"}": {after}.'
+        )
+    return Proposal(shard, resolved, changes, actions, existing, wal, notes)
+
+
+def _outbox_changes(source: sqlite3.Connection, plans: list[Plan]) -> Iterator[str]:
+    if not has_table(source, outbox.TABLE):
+        yield f"add the table {outbox.TABLE}, which holds events until they are applied"
+    if (watched := watch.read_watch(source)) != watch_for(plans):
+        verb = "add" if watched is None else "update"
+        yield f"{verb} the table {watch.TABLE}, which tells writers what to report"
 
 
 def begin(proposal: Proposal) -> None:
@@ -89,15 +108,18 @@ def begin(proposal: Proposal) -> None:
     with closing(open_source(shard, write=True)) as source, source_errors(shard):
         if source.execute("PRAGMA journal_mode = WAL").fetchone()[0] != "wal":
             raise StorageError(f"{shard.source}: cannot use WAL mode. Move it to a local disk.")
-        _write_watch(source, [*plans, *_still_plannable(source, proposal.existing)])
+        if not proposal.captures_wal:
+            _write_watch(source, [*plans, *_still_plannable(source, proposal.existing)])
     with locks.locked(shard, "setup", wait=True):
-        _install(shard, proposal.resolved, proposal.untouched)
+        _install(shard, proposal.resolved, proposal.captures_wal, proposal.untouched)
 
 
 def finish(config: Config, proposal: Proposal, report: Report | None = None) -> None:
     """Backfill, then stop watching what only the replaced generations read."""
     with ShardSync(config, proposal.shard) as sync:
         catch_up(sync, report)
+        if proposal.captures_wal:
+            return
         remaining = _generations(proposal.shard) or []
         with (
             closing(open_source(proposal.shard, write=True)) as source,
@@ -109,19 +131,22 @@ def finish(config: Config, proposal: Proposal, report: Report | None = None) -> 
 
 def recreate(sync: ShardSync) -> None:
     """Replace a missing or corrupt index file, from the config as it is now. Writes no source."""
-    config, shard, corrupt_inode = sync.config, sync.shard, sync.index_file.inode
+    shard, corrupt_inode = sync.shard, sync.index_file.inode
     sync.close()
+    config = load_config(sync.config.project.path)
+    wal = config.project.captures_wal
     with closing(open_source(shard)) as source, source_errors(shard):
 
         def require_set_up() -> None:
-            if not (has_table(source, outbox.TABLE) or sync.moved or shard.index_file.exists()):
+            marked = sync.set_up.holds(shard) if wal else has_table(source, outbox.TABLE)
+            if not (marked or sync.moved or shard.index_file.exists()):
                 raise StorageError(f"{shard.source}: is not set up. Run `ftsync apply` first.")
 
         require_set_up()
-        resolved = resolve_all(load_config(config.project.path), source, skip_broken=True)
+        resolved = resolve_all(config, source, skip_broken=True)
         with locks.locked(shard, "setup", wait=True):
             require_set_up()  # `remove` may have held the lock
-            _install(shard, resolved, corrupt_inode=corrupt_inode)
+            _install(shard, resolved, wal, corrupt_inode=corrupt_inode)
     sync.moved = False
 
 
@@ -141,15 +166,23 @@ def _generations(shard: Shard) -> list[catalog.Generation] | None:
 def _install(
     shard: Shard,
     resolved: list[Resolved],
+    wal: bool,
     untouched: frozenset[str] = frozenset(),
     corrupt_inode: int | None = None,
 ) -> None:
-    definitions = [definition for definition, _ in resolved]
+    version = migrations.WAL_FORMAT if wal else migrations.BASE_FORMAT
+
+    def fill(db: sqlite3.Connection, kept: frozenset[str] = frozenset()) -> None:
+        capture.switch(db, wal)
+        layout.install(db, [definition for definition, _ in resolved], kept)
+
     if inode(shard.index_file) == corrupt_inode or _generations(shard) is None:
-        create_index(shard, lambda db: layout.install(db, definitions))
+        create_index(shard, version, fill)
         return
-    with closing(open_index(shard, write=True)) as db, index_errors(shard), write_transaction(db):
-        layout.install(db, definitions, untouched)
+    with closing(open_index(shard, write=True)) as db, index_errors(shard):
+        migrations.upgrade_own(db, version)
+        with write_transaction(db):
+            fill(db, untouched)
         for path in (shard.index_file, *companions(shard.index_file)):
             with suppress(OSError):
                 restrict_to(path, shard.source)

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
 from ftsync.storage import pending, scans
-from ftsync.sync.outbox_feed import OutboxFeed
+from ftsync.sync.outbox_feed import take_events
 from ftsync.sync.tracing import Changes, NeedsReconcileError, trace
 from ftsync.sync.turn import PlannedIndex, Turn
 from ftsync_producers.shared.errors import EventError
@@ -34,9 +34,7 @@ class InFlight:
         ahead = replace(
             turn, state=replace(turn.state, watermark=max(turn.state.watermark, self._traced_to))
         )
-        while (
-            taken := OutboxFeed(turn.config).take(ahead, None, poll=True)
-        ).events or self._unread:
+        while (taken := take_events(ahead, None, poll=True)).events or self._unread:
             changes = Changes()
             for event in (*taken.events, *self._unread):
                 try:

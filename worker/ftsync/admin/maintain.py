@@ -71,6 +71,7 @@ def maintain(
     _merge_segments(sync, meanwhile)
     with index_errors(shard):
         db = sync.index_file.connection()
+        sync.finish_checkpoint()
         disk.limit_growth(db, shard.index_file, urgent=False)
         _compact(db, shard.index_file, vacuum)
         disk.truncate_wal(db)

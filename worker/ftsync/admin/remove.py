@@ -15,6 +15,7 @@ from ftsync.storage.connections import (
     write_transaction,
 )
 from ftsync.storage.damage import error_code, is_corruption
+from ftsync.wal.lag import lag_file
 from ftsync_producers.shared import access, outbox, watch
 from ftsync_producers.shared.database import has_table, open_index_file
 from ftsync_producers.shared.errors import StorageError
@@ -40,8 +41,10 @@ def remove(shard: Shard) -> list[str]:
         for path in (shard.index_file, Path(f"{shard.index_file}-new")):
             delete_database(path)
         faults.clear(shard)
+        lag_file(shard).unlink(missing_ok=True)
         if shard.source.exists():
             removed += [f"the table {table} in {shard.source}" for table in _drop_when_free(shard)]
+        locks.revoke_set_up(shard)
     for purpose in locks.PURPOSES:
         locks.lock_file(shard, purpose).unlink(missing_ok=True)
     return removed

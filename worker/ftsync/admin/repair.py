@@ -6,6 +6,7 @@ from dataclasses import replace
 
 from ftsync.admin.apply import recreate
 from ftsync.admin.verify import Verdict, verify
+from ftsync.config import Config
 from ftsync.indexes import catalog
 from ftsync.storage import failures, pending
 from ftsync.storage.damage import MissingIndexError, is_lost
@@ -14,6 +15,7 @@ from ftsync.sync.catch_up import Report, catch_up
 from ftsync.sync.shard import ShardSync
 from ftsync_producers.shared import events
 from ftsync_producers.shared.errors import ConfigError
+from ftsync_producers.shared.project import Shard
 from ftsync_producers.shared.state import now_ms
 
 
@@ -77,3 +79,9 @@ def discard_events(sync: ShardSync) -> int:
             live.apply_events(turn, [events.ANYTHING_CHANGED.encode()], now_ms())
     catch_up(sync)
     return count
+
+
+def apply_now(config: Config, shard: Shard, encoded: Sequence[bytes]) -> None:
+    """For events that have no outbox to wait in."""
+    with ShardSync(config, shard) as sync, sync.turn() as turn:
+        live.apply_events(turn, encoded, now_ms())

@@ -122,6 +122,8 @@ def _compare_all(
                 else:
                     suspects |= dict.fromkeys(found.orphaned.keys() - found.errors, "orphaned")
             drifted = in_flight.exclude(turn, index, list(suspects))
+        if drifted and turn.state.wal:
+            drifted = _still_wrong(sync, number, drifted, in_flight)
         verdict.in_flight += len(suspects) - len(drifted)
         for kind, count in Counter(suspects[key] for key in drifted).items():
             setattr(verdict, kind, getattr(verdict, kind) + count)
@@ -129,6 +131,18 @@ def _compare_all(
         if drifted and repair:
             with sync.turn() as turn:
                 pending.add(turn.db, _index(turn, number).id, "bulk", [drifted], now_ms())
+
+
+def _still_wrong(sync: ShardSync, number: int, keys: list[Key], in_flight: InFlight) -> list[Key]:
+    """No event tells of a change that the WAL holds, so take a turn, which applies it, and look again."""
+    with sync.turn() as turn:
+        index, wrong = _index(turn, number), set[Key]()
+        for _, found in differences(turn, index, keys):
+            wrong.update(
+                _wrong_documents(turn, index, found, Verdict(sync.shard.number, index.name))
+            )
+            wrong.update(found.orphaned.keys() - found.errors)
+        return in_flight.exclude(turn, index, [key for key in keys if key in wrong])
 
 
 def _wrong_documents(

@@ -49,6 +49,7 @@ def apply(dry_run: bool, shards: tuple[int, ...], as_json: bool) -> None:
     proposals = [setup.propose(config, shard) for shard in config.shards(shards)]
     resolved = proposals[0].resolved if proposals else []
     notes = [f"{definition.name}: {note}" for definition, plan in resolved for note in advice(plan)]
+    notes += [note for proposal in proposals for note in proposal.notes]
     if not as_json:
         _describe(proposals, notes)
     if not dry_run:

@@ -1,6 +1,7 @@
 """`publish`."""
 
 import io
+from functools import partial
 
 import click
 
@@ -38,8 +39,13 @@ def publish(file: io.BufferedReader, shard: int | None, as_json: bool) -> None:
     project, indexes = config.project, {n: len(spec.key) for n, spec in config.indexes.items()}
     if shard is None and len(project.shards) > 1:
         raise click.UsageError("This project has several shards. Say which with --shard.")
+    chosen, deliver = project.shard(shard or 0), None
+    if project.captures_wal:
+        from ftsync.admin.repair import apply_now
+
+        deliver = partial(apply_now, config, chosen)
     published = malformed = 0
-    for number, error in publish_lines(project, project.shard(shard or 0), file, indexes):
+    for number, error in publish_lines(project, chosen, file, indexes, deliver):
         if error:
             warn(f"{getattr(file, 'name', '<stdin>')}: line {number}: {error}.".replace("?.", "?"))
             malformed += 1

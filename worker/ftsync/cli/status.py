@@ -36,6 +36,8 @@ def status(watch: bool, shards: tuple[int, ...], as_json: bool) -> None:
     config = load()
     chosen, history = config.shards(shards), History() if watch else None
     capture = f"coarse, because {why}" if (why := coarse_reason()) else "exact"
+    if config.project.captures_wal:
+        capture = "exact, from the WAL"
     console = Console(highlight=False, markup=False, emoji=False)
     with broker.connect(config.project) as redis, until_stopped() as stop, ExitStack() as stack:
         redraw = watch and console.is_terminal and not as_json

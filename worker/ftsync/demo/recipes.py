@@ -5,7 +5,8 @@ import sqlite3
 from contextlib import closing
 from pathlib import Path
 
-from ftsync.demo.stage import copy_example, running
+from ftsync.config import Config, load_config
+from ftsync.demo.stage import Stage, apply_all, copy_example, running
 
 RECIPES = 500
 PANTRY = [
@@ -44,6 +45,18 @@ def show(folder: Path) -> None:
         stage.search("recipes", "spee*", "title")
         stage.edit("Delete a recipe", "DELETE FROM recipes WHERE id = 1")
         stage.search("recipes", "saffron", "title")
+        _show_plain_writer(config, stage)
+
+
+def _show_plain_writer(config: Config, stage: Stage) -> None:
+    path = config.project.path
+    path.write_text(f'capture = "wal"\n{path.read_text(encoding="utf-8")}', encoding="utf-8")
+    apply_all(load_config(path))
+    with closing(sqlite3.connect(config.project.shards[0].source)) as db:
+        with db:
+            db.execute("UPDATE recipes SET title = 'Quince tart' WHERE id = 2")
+        stage.await_search('With capture = "wal", edit through a plain connection')
+    stage.search("recipes", "quince", "title")
 
 
 def _fill(db: sqlite3.Connection) -> None:

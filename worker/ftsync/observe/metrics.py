@@ -26,8 +26,19 @@ OUTCOMES = ("written", "unchanged", "deleted", "failed")
 STAGES = ("publish", "queued", "recompute", "embed", "total")
 CAUSES = (
     *("untraceable", "thin_event", "cascade", "bad_link", "coarse", "unwatched", "schema_change"),
-    *("outbox_gap", "broken_history", "stream_reset", "schedule", "malformed", "sqlite_version"),
+    *(
+        "outbox_gap",
+        "broken_history",
+        "stream_reset",
+        "schedule",
+        "malformed",
+        "sqlite_version",
+        "new_shadow",
+        "large_change",
+        "unreadable_page",
+    ),
 )
+SCAN_CAUSES = ("lost_track", "overwritten", "audit")
 
 _SHARD_GAUGES: dict[str, tuple[str, Callable[[ShardStatus], float | None]]] = {
     "shard_up": ("1 if the shard's source and index file can be read.", lambda s: not s.error),
@@ -45,6 +56,10 @@ _SHARD_GAUGES: dict[str, tuple[str, Callable[[ShardStatus], float | None]]] = {
     ),
     "failed_events": ("Malformed events that are set aside.", lambda s: s.failed_events),
     "outbox_rows": ("Rows in the source's outbox.", lambda s: s.health.outbox_rows),
+    "shadow_bytes": (
+        "Size of the shadows that capture from the WAL keeps.",
+        lambda s: s.shadow_bytes,
+    ),
     "workers": ("Live workers that serve the shard.", lambda s: s.workers),
 }
 _INDEX_GAUGES: dict[str, tuple[str, Callable[[IndexStatus], float]]] = {
@@ -158,6 +173,15 @@ def _counters(shards: Sequence[ShardStatus]) -> Iterator[Metric]:
 
     yield counter("events", "Events applied.", "", lambda _: [()])
     yield counter("retries", "Retries of failed entities and paused indexes.", "", lambda _: [()])
+    yield counter(
+        "pages_read", "Pages of the source that were read to find changes.", "", lambda _: [()]
+    )
+    yield counter(
+        "page_scans",
+        "Times that every page of the watched tables was hashed.",
+        "cause",
+        lambda _: [(cause,) for cause in SCAN_CAUSES],
+    )
     yield counter(
         "reconciles",
         "Full comparisons of an index with its query.",

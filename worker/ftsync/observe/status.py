@@ -20,6 +20,7 @@ from ftsync.storage import counters, failures
 from ftsync.storage.connections import open_index, snapshot
 from ftsync.storage.coverage import coverage
 from ftsync.storage.sizes import Sizes, sizes
+from ftsync.wal import shadow
 from ftsync_producers.shared import broker
 from ftsync_producers.shared.errors import StorageError
 from ftsync_producers.shared.project import Shard
@@ -55,6 +56,9 @@ class ShardStatus:
     pending_entities: int = 0
     reconciling: bool = False
     events: int = 0
+    capture: str | None = None
+    """As applied: "outbox" or "wal"."""
+    shadow_bytes: int = 0
     failed_events: int = 0
     workers: int | None = None
     queues: dict[str, int] = field(default_factory=dict)
@@ -141,6 +145,8 @@ def _add_index_file(status: ShardStatus, db: sqlite3.Connection) -> None:
     ).fetchone()
     status.reconciling = bool(status.reconciling)
     status.counts, status.stream_cursor = counters.read(db), state.stream_cursor
+    status.capture = "wal" if state.wal else "outbox"
+    status.shadow_bytes = shadow.total_size(db) if state.wal else 0
     status.events = int(status.counts.get(("events", ()), 0))
 
 

@@ -4,6 +4,7 @@ import logging
 import sqlite3
 import time
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager, suppress
 from typing import Literal
 
@@ -37,6 +38,9 @@ LINGER_SECONDS = 0.1
 QUIET_BULK_SECONDS = 0.04
 QUIET_AFTER_SECONDS = 1.0
 RETRY_SECONDS = 0.5
+# How often the WAL's header is looked at, which is how soon a plain writer's commit is noticed.
+BUSY_LOOK_SECONDS = 0.002
+QUIET_LOOK_SECONDS = 0.04
 
 
 class Jobs:
@@ -53,7 +57,8 @@ class Jobs:
         self.stalls: dict[int, tuple[int, float]] = {}
         """For each shard that is failing: how many times in a row, and when to try again."""
         self._stopping = stopping
-        self._last_edit = 0.0
+        self._listener = ThreadPoolExecutor(1, "ftsync-stream")
+        self._listening: Future[set[int]] | None = None
         self._reported: dict[int, set[tuple[str | None, str]]] = {}
 
     @property
@@ -92,12 +97,39 @@ class Jobs:
                 return streams.read(self.redis, self.config.project, shard, cursor, count)
         return None
 
-    def await_entries(self, cursors: dict[int, str], seconds: float) -> set[int]:
+    def await_news(self, cursors: dict[int, str], seconds: float) -> set[int]:
+        """Return the shards whose stream or WAL has something new, as soon as there are any."""
+        followed = {n: self.syncs[n] for n in cursors if self.syncs[n].follows_wal}
+        if not (followed and seconds):
+            return self._await_entries(cursors, seconds)
+        # The stream is awaited on a thread, while this one looks at the WAL. If the WAL stirs first,
+        # the thread is left to it, and at worst reports entries that have been applied since.
+        deadline = time.monotonic() + seconds
+        self._listening = self._listening or self._listener.submit(
+            self._await_entries, cursors, seconds
+        )
+        while not (stirred := {number for number, sync in followed.items() if sync.stirred()}):
+            is_busy = any(not self._is_quiet(sync) for sync in followed.values())
+            look = BUSY_LOOK_SECONDS if is_busy else QUIET_LOOK_SECONDS
+            if wait([self._listening], look).done:
+                found, self._listening = self._listening.result(), None
+                if found or (left := deadline - time.monotonic()) < look:
+                    return found
+                self._listening = self._listener.submit(self._await_entries, cursors, left)
+            elif time.monotonic() > deadline:
+                break
+        return stirred
+
+    def _await_entries(self, cursors: dict[int, str], seconds: float) -> set[int]:
         if self.redis_state != "down" and cursors:
             with self.using_redis():
                 return streams.await_entries(self.redis, self.config.project, cursors, seconds)
         time.sleep(seconds)
         return set()
+
+    @staticmethod
+    def _is_quiet(sync: ShardSync) -> bool:
+        return time.monotonic() - sync.edited_at > QUIET_AFTER_SECONDS
 
     @contextmanager
     def using_redis(self) -> Iterator[None]:
@@ -174,7 +206,7 @@ class Jobs:
                 busy = due.live or bulk
                 if cursors or not busy:
                     pause = 0 if busy or waiting else LINGER_SECONDS
-                    waiting |= self.await_entries(cursors | {shard: due.stream_cursor}, pause)
+                    waiting |= self.await_news(cursors | {shard: due.stream_cursor}, pause)
                 must_yield = waiting - {shard} and elapsed > SHARED_JOB_SECONDS
                 if must_yield or not (busy or shard in waiting):
                     break
@@ -184,9 +216,7 @@ class Jobs:
     def _step(self, sync: ShardSync, due: Due, bulk: bool) -> Due:
         delivery = self.delivery(sync.shard.number, due.stream_cursor)
         relayed = delivery and any(entry.outbox for entry in delivery.entries)
-        if delivery and delivery.entries:
-            self._last_edit = time.monotonic()
-        quiet = time.monotonic() - self._last_edit > QUIET_AFTER_SECONDS
+        quiet = self._is_quiet(sync) and not (delivery and delivery.entries)
         return sync.step(
             delivery,
             (QUIET_BULK_SECONDS if quiet else 0) if bulk else None,
@@ -199,7 +229,7 @@ class Jobs:
             if not self.is_resting(number):
                 with self.guard(number):
                     due = sync.due()
-                    if due.live or self.await_entries({number: due.stream_cursor}, 0):
+                    if due.live or self.await_news({number: due.stream_cursor}, 0):
                         self._step(sync, due, bulk=False)
 
     def _unserved_shards(self, current: int) -> dict[int, Due]:

@@ -1,5 +1,6 @@
 """Reading and trimming a shard's stream."""
 
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -11,6 +12,8 @@ from ftsync_producers.shared.project import Project
 
 ENTRIES_AT_ONCE = 256
 START = "0-0"
+
+_NUMBER = re.compile(rb"[0-9]{1,18}")
 
 
 def read(
@@ -44,13 +47,15 @@ def direct_events(
 ) -> list[Entry]:
     """Unread entries that have no outbox row behind them."""
     found = redis.xrange(broker.stream_key(project, shard), min=f"({cursor}", count=count)
-    return [entry for entry in _entries(found) if entry.outbox is None]
+    return [entry for entry in _entries(found) if entry.is_direct]
 
 
 def _entries(found: Any) -> list[Entry]:
-    return [
-        Entry(entry_id.decode(), int(fields[b"outbox"]), fields.get(b"rows", b""))
-        if fields.get(b"outbox", b"").isdigit() and len(fields[b"outbox"]) < 19
-        else Entry(entry_id.decode(), None, fields.get(b"event", b""))
-        for entry_id, fields in found
-    ]
+    return [_entry(entry_id.decode(), fields) for entry_id, fields in found]
+
+
+def _entry(entry_id: str, fields: dict[bytes, bytes]) -> Entry:
+    if _NUMBER.fullmatch(fields.get(b"outbox", b"")):
+        return Entry(entry_id, int(fields[b"outbox"]), fields.get(b"rows", b""))
+    times = [int(time) for time in _NUMBER.findall(fields.get(b"committed", b""))]
+    return Entry(entry_id, None, fields.get(b"event", b""), times)

@@ -19,6 +19,7 @@ from ftsync.indexes.definition import Definition, unapplied
 from ftsync.queue.child import EXIT_REFUSED, Orders
 from ftsync.queue.embedded import EmbeddedServer
 from ftsync.storage.connections import open_index, open_source, source_errors
+from ftsync.storage.locks import SetUpMark
 from ftsync_producers.shared import access, broker, outbox
 from ftsync_producers.shared.database import has_table
 from ftsync_producers.shared.errors import FtsyncError, StorageError
@@ -65,7 +66,7 @@ class Supervisor:
     ) -> None:
         for shard in shards:
             access.protect(shard.source)
-        if not any(shard.index_file.exists() or _has_outbox(shard) for shard in shards):
+        if not any(shard.index_file.exists() or _was_applied(config, shard) for shard in shards):
             raise StorageError(
                 f"{config.project.path}: has not been applied here. Run `ftsync apply` first."
             )
@@ -154,6 +155,8 @@ def _applied(shard: Shard) -> list[Definition]:
     return []
 
 
-def _has_outbox(shard: Shard) -> bool:
+def _was_applied(config: Config, shard: Shard) -> bool:
+    if config.project.captures_wal:
+        return SetUpMark().holds(shard)
     with closing(open_source(shard)) as source, source_errors(shard):
         return has_table(source, outbox.TABLE)

@@ -28,11 +28,14 @@ log = logging.getLogger("ftsync.worker")
 
 # How soon the relay finds an outbox row that nobody published.
 POLL_SECONDS = 0.2
+# Longer where every shard's WAL is followed, since a commit then ends the wait by itself.
+FOLLOWING_POLL_SECONDS = 0.5
 # Shorter while another worker has one of our shards, which it may leave at any moment.
 SHARED_POLL_SECONDS = 0.05
 HEARTBEAT_SECONDS = 2
 # Opening a shard's files afresh costs milliseconds, so its health is logged only this often.
 REPORT_SECONDS = 2.0
+IDLE_REPORT_SECONDS = 30.0
 FAILED_JOB_SECONDS = 60
 # A burst gives up on a shard that fails this many times in a row.
 BURST_ATTEMPTS = 4
@@ -73,7 +76,7 @@ class Worker(PatientWorker):
             _JOB_PREFIX + name: getattr(self._jobs, name)
             for name in ("drain", "bulk", "embed", "maintain")
         }
-        self._left_behind = False
+        self._left_behind = self._has_worked = False
         self._reported_at = time.monotonic()
         self._claims = [Claim(redis, config.project, shard) for shard in shards]
         self._leaving = threading.Event()
@@ -101,12 +104,14 @@ class Worker(PatientWorker):
         """Jobs are enqueued in rounds, one for each shard in need, so that none is starved."""
         burst, idle_since = timeout is None, time.monotonic()
         while not self.stopping:
-            if time.monotonic() - self._reported_at > REPORT_SECONDS:
+            every = REPORT_SECONDS if self._has_worked or self._jobs.stalls else IDLE_REPORT_SECONDS
+            if time.monotonic() - self._reported_at > every:
                 self._report()
             if dequeued := self._dequeue():
                 return dequeued
             found = dispatch.survey(self._jobs, self._served)
             for need in found.needs:
+                self._has_worked = True
                 if not self._enqueue(need):
                     self._functions[_JOB_PREFIX + need.function](need.shard)
             retrying = any(count < BURST_ATTEMPTS for count, _ in self._jobs.stalls.values())
@@ -118,8 +123,7 @@ class Worker(PatientWorker):
                 return None
             if max_idle_time is not None and time.monotonic() - idle_since > max_idle_time:
                 return None
-            shared = len(found.cursors) < len(self._jobs.syncs) and found.busy_elsewhere
-            self._jobs.await_entries(found.cursors, SHARED_POLL_SECONDS if shared else POLL_SECONDS)
+            self._jobs.await_news(found.cursors, self._pause(found))
         raise StopRequested
 
     def execute_job(self, job: Job, queue: Queue) -> None:
@@ -135,8 +139,16 @@ class Worker(PatientWorker):
         else:
             log.error("Rejected job %s, which is not one of ftsync's own: %r", job.id, error)
 
+    def _pause(self, found: dispatch.Survey) -> float:
+        syncs = self._jobs.syncs
+        if len(found.cursors) < len(syncs):
+            return SHARED_POLL_SECONDS if found.busy_elsewhere else POLL_SECONDS
+        return (
+            FOLLOWING_POLL_SECONDS if all(s.follows_wal for s in syncs.values()) else POLL_SECONDS
+        )
+
     def _report(self) -> list[Problem]:
-        self._reported_at = time.monotonic()
+        self._reported_at, self._has_worked = time.monotonic(), False
         return [problem for shard in self._jobs.syncs for problem in self._jobs.report(shard)]
 
     def _dequeue(self) -> tuple[Job, Queue] | None:

@@ -100,14 +100,14 @@ def require_own(db: sqlite3.Connection, path: Path) -> None:
         raise StorageError(f"{path}: is not an ftsync index. Move it away.")
 
 
-def create_index(shard: Shard, fill: Callable[[sqlite3.Connection], object]) -> None:
+def create_index(shard: Shard, version: int, fill: Callable[[sqlite3.Connection], object]) -> None:
     """Put a new index file in place of whatever is there, in one step."""
     draft = Path(f"{shard.index_file}-new")
     delete_database(draft)
     require_room(shard.index_file)
     create_private(draft, shard.source)
     with index_errors(shard), closing(open_existing(draft, write=True)) as db:
-        migrations.upgrade_own(db)
+        migrations.upgrade_own(db, version)
         with write_transaction(db):
             fill(db)
         db.execute("PRAGMA journal_mode = WAL")
@@ -138,6 +138,12 @@ def write_transaction(
 def snapshot(db: sqlite3.Connection) -> Iterator[None]:
     """All reads inside see one state: that of the first."""
     db.execute("BEGIN")
+    with ending_snapshot(db):
+        yield
+
+
+@contextmanager
+def ending_snapshot(db: sqlite3.Connection) -> Iterator[None]:
     try:
         yield
     finally:

@@ -2,10 +2,11 @@
 
 import fcntl
 import os
+import stat
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Literal, get_args
+from typing import IO, Literal, get_args
 
 from ftsync.storage.permissions import create_private
 from ftsync_producers.shared.errors import StorageError
@@ -35,6 +36,41 @@ def locked(shard: Shard, purpose: Purpose, *, wait: bool = False) -> Iterator[bo
         yield try_lock(descriptor, wait=wait)
     finally:
         os.close(descriptor)
+
+
+class SetUpMark:
+    """Tells an index file that was lost from one that `remove` has taken away.
+
+    With capture from the WAL, the source holds no sign of ftsync. The setup lock's file is that sign.
+    `remove` takes away its permissions before deleting it, which a worker can still see afterwards.
+    """
+
+    def __init__(self) -> None:
+        self._file: IO[bytes] | None = None
+
+    def note(self, shard: Shard) -> None:
+        with suppress(OSError):
+            file = lock_file(shard, "setup").open("rb")
+            self.close()
+            self._file = file
+
+    def holds(self, shard: Shard) -> bool:
+        if self._file is None:
+            return lock_file(shard, "setup").exists()
+        return bool(stat.S_IMODE(os.fstat(self._file.fileno()).st_mode))
+
+    def close(self) -> None:
+        if self._file:
+            self._file.close()
+            self._file = None
+
+    __del__ = close
+
+
+def revoke_set_up(shard: Shard) -> None:
+    with suppress(FileNotFoundError):
+        lock_file(shard, "setup").chmod(0)
+        lock_file(shard, "setup").unlink()
 
 
 def try_lock(descriptor: int, *, wait: bool = False) -> bool:

@@ -16,6 +16,10 @@ from ftsync_producers.shared.sqltext import split_statements, tokens
 from ftsync_producers.shared.state import now_ms
 from ftsync_producers.shared.textfile import read_text
 
+# A file stays at the lowest format that serves it, so that older searchers can go on reading it.
+BASE_FORMAT = 1
+WAL_FORMAT = 2
+
 _FILE_NAME = re.compile(r"([0-9]{1,18})(?:[_-].*?)?(\.up|\.down)?\.sql", re.IGNORECASE)
 _CREATE_HISTORY = """CREATE TABLE IF NOT EXISTS migration_history (
     version INTEGER PRIMARY KEY,
@@ -171,9 +175,9 @@ def check_own(db: sqlite3.Connection, path: Path) -> None:
         )
 
 
-def upgrade_own(db: sqlite3.Connection) -> None:
+def upgrade_own(db: sqlite3.Connection, version: int = BASE_FORMAT) -> None:
     for migration in _own():
-        if migration.version > _own_version(db):
+        if _own_version(db) < migration.version <= version:
             row = str(migration.version), now_ms()
             sql = "REPLACE INTO meta VALUES ('schema_version', ?, ?)"
             run(db, migration, True, lambda: db.execute(sql, row))  # noqa: B023

@@ -1,8 +1,9 @@
-"""How much disk a shard's files take."""
+"""How much disk a shard's files take, and when its source was written."""
 
 from dataclasses import dataclass
 from pathlib import Path
 
+from ftsync_producers.shared import access
 from ftsync_producers.shared.project import Shard
 
 
@@ -29,3 +30,15 @@ def _size(path: Path) -> int:
         return path.stat().st_size
     except OSError:
         return 0
+
+
+def modified_at(shard: Shard) -> int:
+    """When the source was last written, in Unix milliseconds."""
+    times = [0]
+    for path in (shard.source, access.companions(shard.source)[0]):
+        try:
+            if (found := path.stat()).st_size:  # a reader can make an empty WAL
+                times.append(found.st_mtime_ns // 1_000_000)
+        except OSError:
+            continue
+    return max(times)

@@ -2,6 +2,7 @@
 
 import sqlite3
 import time
+from collections.abc import Container
 from typing import Any
 
 from ftsync.errors import QueryError
@@ -25,10 +26,13 @@ EXISTENCE_PAGE = 1024
 MAX_NULL_KEYS = 100
 
 
-def work(turn: Turn, seconds: float, rotation: int) -> None:
-    """Do at least one slice. Tasks take turns, so that a long one holds up no other."""
+def work(turn: Turn, seconds: float, rotation: int, held: Container[int]) -> None:
+    """Do at least one slice. Tasks go in rotation, so that a long one holds up no other.
+
+    The scans of the `held` generations wait.
+    """
     deadline = time.monotonic() + seconds
-    while tasks := _tasks(turn):
+    while tasks := _tasks(turn, held):
         task = tasks[rotation % len(tasks)]
         rotation += 1
         index = turn.layout.indexes[task.generation]
@@ -43,8 +47,9 @@ def work(turn: Turn, seconds: float, rotation: int) -> None:
             return
 
 
-def _tasks(turn: Turn) -> list[Scan | pending.Chunk]:
-    return [*scans.running(turn.db), *pending.chunks(turn.db, "bulk", limit=1)]
+def _tasks(turn: Turn, held: Container[int]) -> list[Scan | pending.Chunk]:
+    running = [scan for scan in scans.running(turn.db) if scan.generation not in held]
+    return [*running, *pending.chunks(turn.db, "bulk", limit=1)]
 
 
 def _scan(turn: Turn, index: PlannedIndex, scan: Scan, size: int) -> None:

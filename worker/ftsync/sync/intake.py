@@ -1,11 +1,14 @@
 """The seam where changes come in: what a feed of them provides, and what it hands to the loop."""
 
 import sqlite3
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
 from typing import NamedTuple, Protocol
 
+from ftsync.storage.followed import FollowedFile
 from ftsync.sync.turn import Turn
+from ftsync_producers.shared.events import TableChanges
 from ftsync_producers.shared.state import SyncState
 
 # One transaction takes about this much, so that memory follows the batch and not the backlog.
@@ -14,11 +17,19 @@ MAX_BYTES = 4 * 1024 * 1024
 
 
 class Entry(NamedTuple):
-    """A stream entry: a relay's copy of outbox rows up to number `outbox`, or else a direct event."""
+    """A stream entry: a relay's copy of outbox rows up to number `outbox`, word of some commits, or
+    else a direct event.
+    """
 
     id: str
     outbox: int | None
     payload: bytes
+    commits: Sequence[int] = ()
+    """When a producer with no hook made them."""
+
+    @property
+    def is_direct(self) -> bool:
+        return self.outbox is None and not self.commits
 
 
 @dataclass(frozen=True)
@@ -36,10 +47,15 @@ class Intake:
     size: int = 0
     lost: str | None = None
     """Why some events will never arrive."""
+    rows: Mapping[int, Sequence[TableChanges]] = field(default_factory=dict)
+    """By generation: changed rows that were found with no event."""
+    announced: list[int] = field(default_factory=list)
+    """The times of commits that came with no event."""
+    more: bool = False
 
     @property
     def full(self) -> bool:
-        return len(self.events) >= MAX_EVENTS or self.size >= MAX_BYTES
+        return self.more or len(self.events) >= MAX_EVENTS or self.size >= MAX_BYTES
 
     def add(self, event: bytes, committed_at: int) -> None:
         self.events.append(event)
@@ -50,20 +66,28 @@ class Intake:
 class Feed(Protocol):
     """A way of learning what has changed in a source. `ShardSync` asks it, and nothing else does."""
 
+    def connect(self, file: FollowedFile, state: SyncState, for_turn: bool) -> sqlite3.Connection:
+        """The connection to the source, for a turn or else for `has_news`. No lock is held yet."""
+
+    def stirred(self) -> bool:
+        """Whether the source has been written since it was last asked, if that costs nothing to tell."""
+
     def has_news(self, source: sqlite3.Connection, state: SyncState) -> bool:
         """A cheap look, with no lock held, at whether a turn would find anything."""
 
-    def begin(self, turn: Turn, replaced: bool) -> None:
-        """Called as every turn starts. Asks for a reconcile if changes may have been missed.
+    def snapshot(self, source: sqlite3.Connection) -> AbstractContextManager[None]:
+        """The turn's read transaction on the source."""
 
-        `replaced` says that the source is another file than the last turn's.
+    def take(self, turn: Turn, replaced: bool, delivery: Delivery | None, poll: bool) -> Intake:
+        """Called as every turn starts: the next changes, with the turn's state moved past them.
+
+        It asks for a reconcile if any may have been missed. `replaced` says that the source is another
+        file than the last turn's, `delivery` is what the stream holds, and `poll` asks for a look in
+        the source.
         """
 
-    def take(self, turn: Turn, delivery: Delivery | None, poll: bool) -> Intake:
-        """The next changes, with the turn's state moved past them.
-
-        `delivery` is what the stream holds, and `poll` allows looking in the source for more.
-        """
+    def prepare_scans(self, turn: Turn, seconds: float) -> set[int]:
+        """Do bulk work of its own, and return the generations whose scans must still wait for it."""
 
     def forget(self) -> None:
-        """The last turn was rolled back, so nothing that was remembered of it holds."""
+        """The last turn was rolled back or the files closed, so nothing that is remembered holds."""

@@ -23,9 +23,14 @@ log = logging.getLogger("ftsync.sync")
 
 
 def load(
-    shard: Shard, db: sqlite3.Connection, source: sqlite3.Connection, version: Version
+    shard: Shard,
+    db: sqlite3.Connection,
+    source: sqlite3.Connection,
+    version: Version,
+    *,
+    sees_all: bool,
 ) -> Layout:
-    """Writes nothing."""
+    """Writes nothing. `sees_all` says that changes are found whatever writers report."""
     generations = catalog.generations(db)
     paused = {g.id: damage for g in generations if (damage := g.damage())}
     damaged, indexes = frozenset(paused), {}
@@ -38,7 +43,9 @@ def load(
             except QueryError as error:
                 paused[generation.id] = str(error)
             if generation.id not in paused:
-                indexes[generation.id] = PlannedIndex(generation, plan, not is_watched(plan, watch))
+                indexes[generation.id] = PlannedIndex(
+                    generation, plan, not (sees_all or is_watched(plan, watch))
+                )
     names = {generation.name: len(generation.definition.key) for generation in generations}
     tables, views = frozenset(schema.spelling), frozenset(schema.views)
     return Layout(version, indexes, paused, damaged, names, tables, views, has_outbox)
@@ -89,7 +96,7 @@ def adopt(turn: Turn) -> None:
     with source_errors(turn.shard):
         has_tables = outbox.has_tables(turn.source)
         journal_mode = turn.source.execute("PRAGMA journal_mode").fetchone()[0]
-    failures.note_missing_tables(db, not has_tables)
+    failures.note_missing_tables(db, not (has_tables or turn.state.wal))
     if journal_mode != "wal":
         log.warning(
             "%s is not in WAL mode, so its writers wait for ftsync's reads. Run `ftsync apply`.",

@@ -1,7 +1,7 @@
 """Applying events: small changes at once, and large ones by putting their keys off until later."""
 
 import logging
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping, Sequence
 from itertools import chain, islice
 
 from ftsync.storage import failures, pending
@@ -9,6 +9,7 @@ from ftsync.sync.refresh import refresh
 from ftsync.sync.tracing import Changes, NeedsReconcileError, trace
 from ftsync.sync.turn import PlannedIndex, Turn
 from ftsync_producers.shared.errors import EventError
+from ftsync_producers.shared.events import TableChanges
 from ftsync_producers.shared.state import now_ms
 from ftsync_producers.shared.values import Key
 
@@ -21,8 +22,16 @@ MAX_AT_ONCE = 2048
 RETRIES_AT_ONCE = 128
 
 
-def apply_events(turn: Turn, events: Iterable[bytes], since: int) -> bool:
-    """Return whether some of the work for a live index was put off."""
+def apply_events(
+    turn: Turn,
+    events: Iterable[bytes],
+    since: int,
+    rows: Mapping[int, Sequence[TableChanges]] | None = None,
+) -> bool:
+    """Return whether some of the work for a live index was put off.
+
+    `rows` are further changes, each for one generation.
+    """
     changes, malformed = Changes(), False
     for event in events:
         try:
@@ -35,8 +44,9 @@ def apply_events(turn: Turn, events: Iterable[bytes], since: int) -> bool:
         turn.reconcile_all("malformed", since)
     put_off = malformed
     for index in turn.layout.indexes.values():
+        own = changes.including(rows[index.id]) if rows and index.id in rows else changes
         with turn.pausing_on_error(index):
-            put_off |= _apply(turn, index, changes, since) and index.generation.live
+            put_off |= _apply(turn, index, own, since) and index.generation.live
     return put_off
 
 

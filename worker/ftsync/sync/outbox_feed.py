@@ -2,12 +2,14 @@
 
 import logging
 import sqlite3
+from contextlib import AbstractContextManager
 from typing import NamedTuple
 
 import orjson
 
 from ftsync.config import Config
-from ftsync.storage.connections import source_errors
+from ftsync.storage.connections import snapshot, source_errors
+from ftsync.storage.followed import FollowedFile
 from ftsync.sync.intake import Delivery, Entry, Intake
 from ftsync.sync.turn import Turn
 from ftsync_producers.shared import outbox
@@ -34,6 +36,12 @@ class OutboxFeed:
         self._polls_outbox = config.project.relay.worker
         self._data_version: tuple[sqlite3.Connection, int] | None = None
 
+    def connect(self, file: FollowedFile, state: SyncState, for_turn: bool) -> sqlite3.Connection:
+        return file.connection(if_modified=not for_turn)
+
+    def stirred(self) -> bool:
+        return False
+
     def has_news(self, source: sqlite3.Connection, state: SyncState) -> bool:
         if state.polled_at and now_ms() - state.polled_at > UNWATCHED_POLL_MS:
             return True
@@ -41,19 +49,19 @@ class OutboxFeed:
             return False
         return outbox.head(source).id > state.watermark
 
-    def begin(self, turn: Turn, replaced: bool) -> None:
+    def snapshot(self, source: sqlite3.Connection) -> AbstractContextManager[None]:
+        return snapshot(source)
+
+    def take(self, turn: Turn, replaced: bool, delivery: Delivery | None, poll: bool) -> Intake:
         self._check_history(turn, replaced)
         self._poll_unwatched(turn)
-
-    def take(self, turn: Turn, delivery: Delivery | None, poll: bool) -> Intake:
-        intake = Intake()
-        with source_errors(turn.shard):
-            # Where the cursor has moved since the stream was read, another worker has these entries.
-            if delivery and delivery.after == turn.state.stream_cursor:
-                _take_entries(turn, delivery, intake)
-            if poll and turn.layout.has_outbox and not intake.full:
-                _take_outbox(turn, intake, 2**63 - 1)
+        intake = take_events(turn, delivery, poll)
+        if intake.announced:  # by a producer whose config says "wal", and which reports no rows
+            intake.lost = "coarse"
         return intake
+
+    def prepare_scans(self, turn: Turn, seconds: float) -> set[int]:
+        return set()
 
     def forget(self) -> None:
         self._data_version = None
@@ -84,9 +92,20 @@ class OutboxFeed:
                 turn.reconcile(index.id, "unwatched", turn.started_at)
 
 
+def take_events(turn: Turn, delivery: Delivery | None, poll: bool) -> Intake:
+    intake = Intake()
+    with source_errors(turn.shard):
+        # Where the cursor has moved since the stream was read, another worker has these entries.
+        if delivery and delivery.after == turn.state.stream_cursor:
+            _take_entries(turn, delivery, intake)
+        if poll and turn.layout.has_outbox and not intake.full:
+            _take_outbox(turn, intake, 2**63 - 1)
+    return intake
+
+
 def _take_entries(turn: Turn, delivery: Delivery, intake: Intake) -> None:
     state, now = turn.state, now_ms()
-    state.direct_events = state.direct_events or any(e.outbox is None for e in delivery.entries)
+    state.direct_events = state.direct_events or any(e.is_direct for e in delivery.entries)
     if delivery.reset:
         state.stream_cursor = "0-0"
         intake.lost = "stream_reset" if state.direct_events else None
@@ -94,7 +113,9 @@ def _take_entries(turn: Turn, delivery: Delivery, intake: Intake) -> None:
         if intake.full:
             return
         published_at, first = min(stream_order(entry.id)[0], now), len(intake.events)
-        if entry.outbox is None:
+        if entry.commits:
+            intake.announced += entry.commits
+        elif entry.outbox is None:
             intake.add(entry.payload, published_at)
         elif entry.outbox > state.watermark and turn.layout.has_outbox:
             for row in _relayed_rows(turn, entry):

@@ -12,6 +12,7 @@ from typing import Self
 
 from ftsync.config import Config
 from ftsync.storage import disk, faults, schedule
+from ftsync.storage.checkpoints import Checkpoints
 from ftsync.storage.connections import (
     index_errors,
     open_index,
@@ -20,13 +21,15 @@ from ftsync.storage.connections import (
     source_errors,
     write_transaction,
 )
-from ftsync.storage.damage import DamagedValueError
+from ftsync.storage.damage import DamagedValueError, decoding
 from ftsync.storage.disk import DiskFullError
 from ftsync.storage.followed import FollowedFile
+from ftsync.storage.locks import SetUpMark
 from ftsync.sync import builds, bulk, latency, layout, live
 from ftsync.sync.intake import Delivery, Feed
 from ftsync.sync.outbox_feed import OutboxFeed
 from ftsync.sync.turn import Layout, Turn, Version
+from ftsync.sync.wal_feed import WalFeed
 from ftsync_producers.shared import outbox
 from ftsync_producers.shared.database import BUSY_TIMEOUT_SECONDS, schema_version
 from ftsync_producers.shared.project import Shard
@@ -37,8 +40,8 @@ log = logging.getLogger("ftsync.sync")
 # Once a lock has outlasted the full wait, a worker's other shards are not kept waiting for it again.
 LOCKED_OUT_SECONDS = 0.02
 
-# All but the catalog's version, which whoever changes the generations raises in SQL.
-_saved_state = attrgetter(*SyncState.__slots__[:-1])
+# Whoever changes the generations raises the catalog's version in SQL, and the WAL's feed saves its own.
+_saved_state = attrgetter(*SyncState.__slots__[:-2])
 _SAVE_STATE = f"UPDATE sync_state SET {', '.join(f'{name} = ?' for name in STATE_COLUMNS[:-1])}"
 
 
@@ -63,18 +66,36 @@ class ShardSync:
         self.config = config
         self.moved = False
         """A symbolic link has been pointed at another source since this began."""
+        self.set_up = SetUpMark()
+        self._checkpoints: Checkpoints | None = None
         self._follow(shard)
         self._layout: Layout | None = None
-        self._planned_on: tuple[sqlite3.Connection, int] | None = None
-        self._feed: Feed = OutboxFeed(config)
+        self._planned_on: object = None
+        self.edited_at = 0.0
+        """When a change was last applied, by the monotonic clock."""
         self._adopted = False
         self._lock_seconds = BUSY_TIMEOUT_SECONDS
         self._rotation = count()
 
     def _follow(self, shard: Shard) -> None:
         self.shard = shard
-        self.index_file = FollowedFile(shard.index_file, lambda: open_index(shard, write=True))
+        self._feed: Feed = OutboxFeed(self.config)
+        self.index_file = FollowedFile(shard.index_file, self._open_index)
         self._source = FollowedFile(shard.source, lambda: open_source(shard))
+
+    def _open_index(self) -> sqlite3.Connection:
+        db = open_index(self.shard, write=True)
+        self.set_up.note(self.shard)
+        self._checkpoints = Checkpoints(self.shard.index_file, db)
+        return db
+
+    @property
+    def follows_wal(self) -> bool:
+        return isinstance(self._feed, WalFeed)
+
+    def stirred(self) -> bool:
+        """Whether the source has been written since this was last asked, where its feed can tell."""
+        return self._feed.stirred()
 
     def due(self) -> Due:
         """A cheap look that takes no lock."""
@@ -83,11 +104,15 @@ class ShardSync:
             self.close()
             self._follow(current)
             self.moved = True
-        source, db = self._connections(if_modified=True)
+        source, db = self._connections(for_turn=False)
         with index_errors(self.shard), snapshot(db), snapshot(source):
             state, now = SyncState.read(db), now_ms()
             with source_errors(self.shard):
-                behind = not state.matches(source, self.shard) or self._feed.has_news(source, state)
+                behind = (
+                    self.follows_wal != (state.wal is not None)
+                    or not state.matches(source, self.shard)
+                    or self._feed.has_news(source, state)
+                )
             timers = db.execute(
                 "SELECT 1 FROM failures WHERE retry_at <= ?", (now,)
             ).fetchone() or schedule.is_due(
@@ -116,31 +141,27 @@ class ShardSync:
         return due
 
     def _step(self, delivery: Delivery | None, bulk_seconds: float | None, relay: bool) -> Due:
-        with self.turn(bulk=bulk_seconds is not None) as turn:
-            started = time.perf_counter()
-            taken = self._feed.take(turn, delivery, relay)
-            since = min(taken.committed_at, default=now_ms())
-            if taken.lost:
-                turn.reconcile_all(taken.lost, since)
-            put_off = bool(taken.events) and live.apply_events(turn, taken.events, since)
-            recompute_seconds = time.perf_counter() - started
+        with self.turn(delivery, poll=relay, bulk=bulk_seconds is not None) as turn:
             live.retry_due(turn)
             every = self.config.settings.schedule.reconcile_seconds
             if schedule.claim(turn.db, "reconcile", every):
                 turn.reconcile_all(bulk.SCHEDULE, None)
-            if bulk_seconds is not None and not taken.full:
-                bulk.work(turn, bulk_seconds, next(self._rotation))
-            latency.record(turn, taken.committed_at, recompute_seconds, put_off)
-            return _due(turn.db, turn.state, taken.full or turn.state.source_schema is None)
+            if bulk_seconds is not None and not turn.left_events:
+                held = self._feed.prepare_scans(turn, bulk_seconds)
+                bulk.work(turn, 0 if held else bulk_seconds, next(self._rotation), held)
+            return _due(turn.db, turn.state, turn.left_events or turn.state.source_schema is None)
 
     @contextmanager
-    def turn(self, *, bulk: bool = False) -> Iterator[Turn]:
+    def turn(
+        self, delivery: Delivery | None = None, *, poll: bool = False, bulk: bool = False
+    ) -> Iterator[Turn]:
         """One write transaction on the index file, against one snapshot of the source.
 
-        Bulk work leaves the whole of the disk's reserve alone. Where it cannot, rebuilds are given up.
+        It begins by applying whatever the feed gives for `delivery` and `poll`. Bulk work leaves the
+        whole of the disk's reserve alone. Where it cannot, rebuilds are given up.
         """
         try:
-            with index_errors(self.shard), self._turn(bulk) as turn:
+            with index_errors(self.shard), self._turn(delivery, poll, bulk) as turn:
                 yield turn
         except DiskFullError:
             if bulk:
@@ -149,21 +170,25 @@ class ShardSync:
             raise
 
     @contextmanager
-    def _turn(self, bulk: bool) -> Iterator[Turn]:
-        source, db = self._connections()
+    def _turn(self, delivery: Delivery | None, poll: bool, bulk: bool) -> Iterator[Turn]:
+        source, db = self._connections(for_turn=True)
         room = disk.limit_growth(db, self.shard.index_file, urgent=not bulk)
         lock_seconds, self._lock_seconds = self._lock_seconds, LOCKED_OUT_SECONDS
         try:
-            # Lock before reading, or a slower worker could commit an older snapshot over ours.
-            with write_transaction(db, lock_seconds), snapshot(source):
-                self._lock_seconds = BUSY_TIMEOUT_SECONDS
-                turn = self._begin(db, source)
-                turn.room, before = room, _saved_state(turn.state)
-                self._check_source(turn)
-                yield turn
+            with write_transaction(db, lock_seconds):
+                self._lock_seconds, started_at = BUSY_TIMEOUT_SECONDS, now_ms()
+                state = SyncState.read(db)
+                if self.follows_wal != (state.wal is not None):  # `apply` had the lock meanwhile
+                    source = self._choose_feed(state).connect(self._source, state, True)
+                # Lock before reading, or a slower worker could commit an older snapshot over ours.
+                with self._feed.snapshot(source):
+                    turn = self._begin(db, source, state, started_at)
+                    turn.room, before = room, _saved_state(state)
+                    with self._taking_in(turn, delivery, poll):
+                        yield turn
                 builds.conclude(turn)
                 latency.settle(turn)
-                if (after := _saved_state(turn.state)) != before:
+                if (after := _saved_state(state)) != before:
                     db.execute(_SAVE_STATE, after)
                 turn.tally.save(db)
         except BaseException:
@@ -172,44 +197,76 @@ class ShardSync:
             raise
         # The mapping serves later reads, so memory can follow the transaction and not the file.
         db.execute("PRAGMA shrink_memory")
+        if self._checkpoints:
+            self._checkpoints.committed()
+
+    @contextmanager
+    def _taking_in(self, turn: Turn, delivery: Delivery | None, poll: bool) -> Iterator[None]:
+        state, schema, started = turn.state, turn.layout.version.schema, time.perf_counter()
+        if not self._adopted or state.source_schema != schema:
+            layout.adopt(turn)
+            self._adopted, state.source_schema = True, schema
+        taken = self._feed.take(turn, state.source_inode != self._source.inode, delivery, poll)
+        state.source_inode, turn.left_events = self._source.inode, taken.full
+        since = min(taken.committed_at, default=now_ms())
+        if taken.lost:
+            turn.reconcile_all(taken.lost, since)
+        put_off = False
+        if taken.events or taken.rows:
+            put_off = live.apply_events(turn, taken.events, since, taken.rows)
+            self.edited_at = time.monotonic()
+        recompute_seconds = time.perf_counter() - started
+        yield
+        latency.record(turn, taken.committed_at, recompute_seconds, put_off)
 
     @contextmanager
     def view(self) -> Iterator[Turn]:
         """A read of both files that takes no lock. The source is at least as new as the index."""
-        source, db = self._connections()
+        source, db = self._source.connection(), self._index_connection()
         with index_errors(self.shard), snapshot(db), snapshot(source):
-            yield self._begin(db, source)
+            yield self._begin(db, source, SyncState.read(db), now_ms())
 
-    def _connections(
-        self, if_modified: bool = False
-    ) -> tuple[sqlite3.Connection, sqlite3.Connection]:
-        found = self._source.connection(if_modified=if_modified), self.index_file.connection()
+    def _index_connection(self) -> sqlite3.Connection:
+        db = self.index_file.connection()
         if damage := recorded_fault(self.shard, "damaged"):
             raise DamagedValueError(damage)
-        return found
+        return db
 
-    def _begin(self, db: sqlite3.Connection, source: sqlite3.Connection) -> Turn:
-        started_at, state = now_ms(), SyncState.read(db)
+    def _connections(self, for_turn: bool) -> tuple[sqlite3.Connection, sqlite3.Connection]:
+        self._source.connection()  # whose faults come first, since they are not cured by a new index
+        db = self._index_connection()
+        with index_errors(self.shard), decoding("sync state"):
+            state = SyncState.read(db)
+        return self._choose_feed(state).connect(self._source, state, for_turn), db
+
+    def _choose_feed(self, state: SyncState) -> Feed:
+        """By what `apply` has recorded, so that running workers follow a switch."""
+        if self.follows_wal != (state.wal is not None):
+            self._feed.forget()
+            self._feed = WalFeed(self.shard) if state.wal else OutboxFeed(self.config)
+        return self._feed
+
+    def _begin(
+        self, db: sqlite3.Connection, source: sqlite3.Connection, state: SyncState, started_at: int
+    ) -> Turn:
         with source_errors(self.shard):
-            version = Version(
-                state.catalog_version, schema_version(source), outbox.reported(source)
-            )
-        files = db, self._source.inode
+            reported = None if state.wal else outbox.reported(source)
+            version = Version(state.catalog_version, schema_version(source), reported)
+        # In WAL capture, a new connection may mean a file that was overwritten, schema and all.
+        files = db, source if state.wal else self._source.inode
         if self._layout is None or self._layout.version != version or self._planned_on != files:
-            self._layout = layout.load(self.shard, db, source, version)
+            self._layout = layout.load(self.shard, db, source, version, sees_all=bool(state.wal))
             self._planned_on, self._adopted = files, False
         return Turn(self.config, self.shard, db, source, state, self._layout, started_at)
 
-    def _check_source(self, turn: Turn) -> None:
-        state, schema = turn.state, turn.layout.version.schema
-        if not self._adopted or state.source_schema != schema:
-            layout.adopt(turn)
-            self._adopted, state.source_schema = True, schema
-        self._feed.begin(turn, replaced=state.source_inode != self._source.inode)
-        state.source_inode = self._source.inode
+    def finish_checkpoint(self) -> None:
+        if self._checkpoints:
+            self._checkpoints.finish()
 
     def close(self) -> None:
         self._adopted = False
+        self._feed.forget()
+        self.finish_checkpoint()
         self._source.close()
         self.index_file.close()
 

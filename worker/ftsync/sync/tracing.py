@@ -42,6 +42,10 @@ class Changes:
             else:
                 self.tables[fold_name(change.table)].append(change)
 
+    def including(self, more: Iterable[TableChanges]) -> "Changes":
+        tables = {change.table: [*self.tables.get(change.table, ()), change] for change in more}
+        return Changes(self.tables | tables, self.touched)
+
 
 def trace(turn: Turn, index: PlannedIndex, changes: Changes) -> Iterator[tuple[int, Iterator[Key]]]:
     """For each route: how many rows set out on it, and the keys that they reach.
@@ -94,23 +98,24 @@ def _cascades(change: RowChange | TableChanges, cascade: Cascade) -> bool:
     )
 
 
-def _images(changes: Iterable[RowChange | TableChanges], wanted: Images) -> tuple[set[Key], bool]:
+def _images(changes: Iterable[RowChange | TableChanges], wanted: Images) -> tuple[list[Key], bool]:
     """The wanted values before and after each change, and whether all of them are known."""
-    rows: set[Key] = set()
+    rows: list[Key] = []
     complete = True
     for change in changes:
         try:
             if isinstance(change, RowChange):
                 images = [image for image in (change.before, change.after) if image is not None]
-                rows.update(_own_values(i, wanted.stored, change.converted) for i in images)
+                rows += [_own_values(i, wanted.stored, change.converted) for i in images]
             elif change.rows is None:
                 complete = False
             else:
                 positions = [change.columns.index(column) for column in wanted.columns]
-                rows.update([tuple([row[p] for p in positions]) for row in change.rows])
+                rows += [tuple([row[p] for p in positions]) for row in change.rows]
         except (KeyError, ValueError):
             complete = False
-    return rows, complete
+    # 2 and 2.0 are equal, but an expression can make different keys of them.
+    return list({(row, *map(type, row)): row for row in rows}.values()), complete
 
 
 def _own_values(image: Image, columns: Sequence[Column], converted: bool) -> Key:
@@ -139,7 +144,7 @@ def _may_be_converted(column: Column, value: Value) -> bool:
     return column.affinity == "TEXT"
 
 
-def _follow(turn: Turn, plan: Plan, route: Route, rows: set[Key]) -> Iterator[Key]:
+def _follow(turn: Turn, plan: Plan, route: Route, rows: list[Key]) -> Iterator[Key]:
     if route.direct and len(plan.key_lists) == 1:
         types = tuple(_STORED_AS.get(column.affinity) for column in plan.key)
         if all(tuple(map(type, row)) == types for row in rows):

@@ -84,6 +84,8 @@ class Turn:
     tally: Tally = field(default_factory=Tally)
     room: int = sys.maxsize
     """The bytes of disk that it may take."""
+    left_events: bool = False
+    """More events were waiting than it took."""
     written: int = 0
     """The bytes of documents that it has written."""
 

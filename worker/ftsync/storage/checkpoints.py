@@ -1,0 +1,53 @@
+"""Checkpointing an index file on a thread, so that edits do not wait for the disk."""
+
+import sqlite3
+import threading
+from contextlib import closing, suppress
+from pathlib import Path
+
+from ftsync_producers.shared.database import open_index_file
+from ftsync_producers.shared.errors import StorageError
+from ftsync_producers.shared.wal_index import WalIndex
+
+# A checkpoint starts when this many frames wait for one.
+WAITING_FRAMES = 1000
+# The thread never catches up with a busy writer, and the WAL restarts only once all of it is copied.
+# So from this length, the writer itself copies the little that is left.
+RESTART_FRAMES = 12_000
+
+
+class Checkpoints:
+    """In place of the automatic checkpoints of one writing connection."""
+
+    def __init__(self, path: Path, db: sqlite3.Connection) -> None:
+        db.execute("PRAGMA wal_autocheckpoint = 0")
+        self._path = path
+        self._db = db
+        self._wal_index = WalIndex(path, db)
+        self._thread: threading.Thread | None = None
+
+    def committed(self) -> None:
+        if self._thread and self._thread.is_alive():
+            return
+        header, follows_thread = self._wal_index.header(), self._thread is not None
+        self._thread = None
+        if header is None or (follows_thread and header.mark.frames >= RESTART_FRAMES):
+            with suppress(
+                sqlite3.OperationalError
+            ):  # as SQLite does, since the commit has been made
+                self._db.execute("PRAGMA wal_checkpoint(PASSIVE)")
+        # Never with no frame waiting: a restart just then can corrupt the file, up to SQLite 3.51.2.
+        elif header.mark.frames - header.backfilled >= WAITING_FRAMES:
+            self._thread = threading.Thread(target=self._checkpoint, name="ftsync-checkpoint")
+            self._thread.start()
+
+    def finish(self) -> None:
+        if self._thread:
+            self._thread.join()
+
+    def _checkpoint(self) -> None:
+        with (
+            suppress(sqlite3.Error, StorageError),
+            closing(open_index_file(self._path, write=True)) as db,
+        ):
+            db.execute("PRAGMA wal_checkpoint(PASSIVE)")

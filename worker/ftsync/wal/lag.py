@@ -1,0 +1,55 @@
+"""When the oldest commit that the workers have yet to see was made. The WAL holds no times.
+
+It lies between the last moment at which anyone found the shard current, and the last write to its
+files. Whoever first sees the shard behind makes an estimate and records it, so that lag rises steadily.
+A small file beside the index file holds the estimate, and its time is that last moment.
+"""
+
+import os
+import sqlite3
+from contextlib import suppress
+from pathlib import Path
+
+from ftsync.storage.permissions import create_private
+from ftsync.storage.sizes import modified_at
+from ftsync_producers.shared.project import Shard
+from ftsync_producers.shared.wal_index import Position, Stamp, WalIndex
+
+HEADER_ATTEMPTS = 100
+
+
+def lag_file(shard: Shard) -> Path:
+    return Path(f"{shard.index_file}-lag")
+
+
+def note_current(shard: Shard) -> None:
+    with suppress(OSError):
+        os.utime(_existing(shard))
+
+
+def waiting(shard: Shard, source: sqlite3.Connection, position: Position) -> tuple[int, int | None]:
+    """How many commits wait, at least, and the time of the first."""
+    wal_index = WalIndex(shard.source, source)
+    header = next(filter(None, (wal_index.header() for _ in range(HEADER_ATTEMPTS))), None)
+    if position.is_current(header, Stamp.of(shard.source)):
+        note_current(shard)
+        return 0, None
+    commits = max(header.mark.commits - position.mark.commits, 1) if header else 1
+    earliest = position.seen_at
+    with suppress(OSError, ValueError):
+        earliest = max(earliest, lag_file(shard).stat().st_mtime_ns // 1_000_000)
+        seen_at, since = map(int, lag_file(shard).read_text().split())
+        if seen_at == position.seen_at:
+            return commits, since
+    # As if the commits were evenly spread, which is exact for a single one.
+    latest = max(modified_at(shard), earliest)
+    since = earliest + (latest - earliest) // commits
+    with suppress(OSError):
+        _existing(shard).write_text(f"{position.seen_at} {since}")
+    return commits, since
+
+
+def _existing(shard: Shard) -> Path:
+    if not (path := lag_file(shard)).exists():
+        create_private(path, shard.index_file)
+    return path

@@ -1,0 +1,67 @@
+"""A source's pages, exactly as one SQL snapshot of it sees them."""
+
+from collections.abc import Mapping
+from functools import cached_property
+
+from xxhash import xxh3_64_intdigest
+
+from ftsync.wal.btree import Spilled, UnreadableError
+from ftsync.wal.frames import WalFile
+from ftsync_producers.shared.wal_index import KeptFile
+
+_MAGIC = b"SQLite format 3\0"
+_ENCODINGS = {1: "utf-8", 2: "utf-16-le", 3: "utf-16-be"}
+_MIN_USABLE_BYTES = 480
+
+
+def page_hash(data: bytes) -> int:
+    return xxh3_64_intdigest(data) >> 1  # so that SQLite can store it
+
+
+class Pages:
+    def __init__(
+        self, main: KeptFile, size: int, wal: WalFile | None, frames: Mapping[int, int]
+    ) -> None:
+        """`frames` says which frame of `wal` holds each page that is not to be read from `main`."""
+        self._main = main
+        self._size = size
+        self._wal = wal
+        self._frames = frames
+        self.read_count = 0
+
+    def raw(self, number: int) -> bytes:
+        """Short or empty for a page beyond the end of the file."""
+        self.read_count += 1
+        if self._wal and (frame := self._frames.get(number)):
+            return self._wal.content(frame)
+        return self._main.read(self._size, (number - 1) * self._size)
+
+    def usable(self, data: bytes) -> bytes:
+        """A page without its reserved bytes. Raises UnreadableError."""
+        if len(data) != self._size:
+            raise UnreadableError("a page lies beyond the end of the file")
+        return data[: self._size - self._first[20]]
+
+    @cached_property
+    def encoding(self) -> str:
+        return _ENCODINGS[self._first[59]]
+
+    def record(self, cell: Spilled) -> bytes:
+        """With the rest that lies on overflow pages."""
+        parts, size, number, seen = [cell.local], len(cell.local), cell.overflow, set()
+        while size < cell.size:
+            if not number or number in seen:
+                raise UnreadableError("an overflow chain ends early, or loops")
+            seen.add(number)
+            data = self.usable(self.raw(number))
+            parts.append(data[4 : 4 + cell.size - size])
+            size, number = size + len(parts[-1]), int.from_bytes(data[:4])
+        return b"".join(parts)
+
+    @cached_property
+    def _first(self) -> bytes:
+        data = self.raw(1)
+        is_plain = len(data) == self._size and data.startswith(_MAGIC)
+        if not is_plain or data[59] not in _ENCODINGS or len(data) - data[20] < _MIN_USABLE_BYTES:
+            raise UnreadableError("the file's header is not that of a plain SQLite database")
+        return data
