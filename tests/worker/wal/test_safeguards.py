@@ -10,10 +10,9 @@ from types import SimpleNamespace
 
 import pytest
 
-from ftsync.sync.embedding import embed_next
+from ftsync.sync.refresh import refresh
 from ftsync.wal import diff, follower
 from ftsync_producers.shared import wal_index
-from tests.helpers import embedders
 from tests.helpers.harness import NOTES, copy_database, fts, wal_capture
 from tests.helpers.servers import until
 
@@ -63,32 +62,27 @@ def test_downtime_costs_a_scan_and_only_the_changed_entities(many):
     assert (scans, entities) == (1, 2)
 
 
-def test_a_value_that_changes_and_changes_back_around_a_turn_that_is_no_step(make, monkeypatch):
-    vectors = {"kind": "vector", "dimensions": 8, "embedder": "tests.helpers.embedders:embed"}
-    project = make(
-        NOTES, indexes={"v": {"query": "SELECT id, body FROM notes", "key": "id"} | vectors}
-    )
-    project.apply().writer.run("INSERT INTO notes (id, body) VALUES (1, 'amber')")
-    project.syncs[0].step()
-    monkeypatch.setattr(embedders, "meanwhile", lambda: project.writer.run(edit(1, "teal")))
-    embed_next(project.syncs[0])  # whose second turn reads teal
-    monkeypatch.setattr(embedders, "meanwhile", None)
-    project.writer.run(edit(1, "amber"))
-    project.sync()
-    assert [hit.fields["body"] for hit in project.searcher.search("v", "amber").hits] == ["amber"]
+def test_a_value_that_changes_and_changes_back_around_a_turn_that_takes_no_events(many):
+    many.writer.run(edit(1, "second"))
+    with many.syncs[0].turn() as turn:  # as a slice of bulk work or a repair does
+        refresh(turn, *turn.layout.indexes.values(), [(1,)], None)
+    assert many.search("second") == [1]
+    assert cost_of(many, edit(1, "first"))[2] == 1
 
 
-def test_a_commit_between_reading_the_header_and_taking_the_snapshot(many, monkeypatch):
-    pin, raw = follower.Follower.pin, wal_index.WalIndex.raw
+@pytest.mark.parametrize("when", ["before the snapshot", "after the snapshot"])
+def test_a_commit_between_reading_the_header_and_taking_the_snapshot(many, monkeypatch, when):
+    pin, method = follower.Follower.pin, "raw" if when == "before the snapshot" else "header"
+    read = getattr(wal_index.WalIndex, method)
 
-    def raw_then_write(index):
-        monkeypatch.setattr(wal_index.WalIndex, "raw", raw)
-        found = raw(index)
+    def racing(*arguments):
+        monkeypatch.setattr(wal_index.WalIndex, method, read)
+        early = read(*arguments)
         many.writer.run(edit(900, "slipped"))
-        return found
+        return early if method == "raw" else read(*arguments)
 
     def pin_with_a_race(self):
-        monkeypatch.setattr(wal_index.WalIndex, "raw", raw_then_write)
+        monkeypatch.setattr(wal_index.WalIndex, method, racing)
         return pin(self)
 
     monkeypatch.setattr(follower.Follower, "pin", pin_with_a_race)
@@ -132,6 +126,19 @@ def test_a_restart_of_the_wal_is_followed_through_its_tail_with_no_scan(many):
 def test_a_restart_that_may_have_hidden_a_commit_is_a_scan(many, scripts):
     cost_of(many, *map(edit, range(100, 200, 10)))
     assert cost_of(many, *scripts)[0] == 1
+
+
+def test_the_count_of_commits_is_not_trusted_once_every_connection_has_closed(many):
+    def close_all():
+        many.syncs[0].close()
+        many.writer.run("SELECT 1 FROM notes", "REOPEN")
+        assert not (many.folder / "app.db-wal").exists()
+
+    close_all()
+    cost_of(many, edit(2))
+    close_all()
+    # The count starts again, and this edit brings it back to where it was.
+    assert cost_of(many, edit(1000), RESTART, edit(1900))[2] == 2
 
 
 def test_padding_does_not_make_up_for_a_commit_that_was_missed(many):
@@ -240,11 +247,11 @@ def test_a_table_whose_columns_take_the_names_of_the_rowid(make):
 
 def test_past_the_cap_the_shadow_is_built_again_before_the_reconcile(many, monkeypatch):
     monkeypatch.setattr(diff, "MAX_CHANGED_ROWS", 100)
-    monkeypatch.setattr("ftsync.sync.wal_feed.PAGES_AT_ONCE", 4)
+    monkeypatch.setattr("ftsync.sync.wal_feed.PAGES_AT_ONCE", 1)
     many.writer.run("DELETE FROM notes WHERE id % 3 = 0")
-    for number in range(60):  # edits behind the reconcile's cursor, in pages that are read last
+    for _ in range(60):  # enough for a whole reconcile, but not for the shadow's last pages
         many.syncs[0].step(bulk_seconds=0)
-        many.writer.run(edit(1 + number % 2, number), edit(1999 - number * 30, number))
+    many.writer.run(edit(1999))
     many.sync()
     many.assert_exact()
     assert many.count("reconciles") == many.count("reconciles", "large_change") == 1

@@ -32,9 +32,8 @@ class Checkpoints:
         header, follows_thread = self._wal_index.header(), self._thread is not None
         self._thread = None
         if header is None or (follows_thread and header.mark.frames >= RESTART_FRAMES):
-            with suppress(
-                sqlite3.OperationalError
-            ):  # as SQLite does, since the commit has been made
+            # SQLite ignores these too, since the commit has been made.
+            with suppress(sqlite3.OperationalError):
                 self._db.execute("PRAGMA wal_checkpoint(PASSIVE)")
         # Never with no frame waiting: a restart just then can corrupt the file, up to SQLite 3.51.2.
         elif header.mark.frames - header.backfilled >= WAITING_FRAMES:
