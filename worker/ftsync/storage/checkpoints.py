@@ -35,8 +35,7 @@ class Checkpoints:
             # SQLite ignores these too, since the commit has been made.
             with suppress(sqlite3.OperationalError):
                 self._db.execute("PRAGMA wal_checkpoint(PASSIVE)")
-        # Never with no frame waiting: a restart just then can corrupt the file, up to SQLite 3.51.2.
-        elif header.mark.frames - header.backfilled >= WAITING_FRAMES:
+        elif self._is_due():
             self._thread = threading.Thread(target=self._checkpoint, name="ftsync-checkpoint")
             self._thread.start()
 
@@ -44,9 +43,16 @@ class Checkpoints:
         if self._thread:
             self._thread.join()
 
+    def _is_due(self) -> bool:
+        """Never when the WAL may be all copied: a restart then can corrupt it, up to SQLite 3.51.2."""
+        if self._wal_index.is_checkpointing() or (header := self._wal_index.header()) is None:
+            return False
+        return header.mark.frames - header.backfilled >= WAITING_FRAMES
+
     def _checkpoint(self) -> None:
         with (
             suppress(sqlite3.Error, StorageError),
             closing(open_index_file(self._path, write=True)) as db,
         ):
-            db.execute("PRAGMA wal_checkpoint(PASSIVE)")
+            if self._is_due():  # unless another worker has got there first
+                db.execute("PRAGMA wal_checkpoint(PASSIVE)")
