@@ -3,10 +3,13 @@ VENV ?= .venv
 FAULTS ?= 2000
 BIN = $(VENV)/bin
 
-.PHONY: demo test quick lint bench soak dashboards
+.PHONY: demo demo-d1 test quick lint lint-js bench soak dashboards js-data
 
 demo: $(VENV)/.runtime
 	$(BIN)/ftsync demo
+
+demo-d1: $(VENV)/.runtime node_modules
+	FTSYNC=$(abspath $(BIN))/ftsync node examples/d1/run.js $(if $(KEEP),--keep-running)
 
 test: $(VENV)/.dev
 	$(BIN)/pytest -n 3 -ra -m "not long"
@@ -22,7 +25,11 @@ lint: $(VENV)/.dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
 
-bench: $(VENV)/.dev
+lint-js: node_modules
+	node_modules/.bin/biome ci --error-on-warnings
+	node_modules/.bin/tsc
+
+bench: $(VENV)/.dev node_modules
 	$(BIN)/python -m benchmarks $(ONLY)
 
 soak: soak-outbox soak-wal
@@ -32,6 +39,13 @@ soak-%: $(VENV)/.dev
 
 dashboards: $(VENV)/.dev
 	$(BIN)/python dashboards/generate.py
+
+js-data: $(VENV)/.dev
+	$(BIN)/python producers/js/generate.py
+
+node_modules: package.json
+	npm install --silent
+	touch $@
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -6,7 +6,7 @@ import platform
 import sqlite3
 import sys
 
-from benchmarks import code, searches, wal, workers, writers
+from benchmarks import code, d1, searches, wal, workers, writers
 
 PARTS = {
     "writers": writers.run,
@@ -25,6 +25,9 @@ PARTS = {
     "wal-backfill": wal.backfill,
     "wal-scaling": wal.scaling,
     "wal-idle": wal.idle,
+    "d1-freshness": d1.freshness,
+    "d1-cost": d1.cost,
+    "d1-search": d1.search,
 }
 OPT_IN = {"large": code.large}
 

@@ -18,14 +18,15 @@ class Row:
 
     @property
     def met(self):
-        return (self.at_least or self.value) <= self.value <= (self.at_most or self.value)
+        is_too_high = self.at_most is not None and self.value > self.at_most
+        return self.value >= (self.at_least or self.value) and not is_too_high
 
     def __str__(self):
         target = (
             f"≥ {self.at_least:g}"
             if self.at_least
             else f"≤ {self.at_most:g}"
-            if self.at_most
+            if self.at_most is not None
             else ""
         )
         verdict = "" if not target else "met" if self.met else "MISSED"

@@ -27,6 +27,10 @@ def rate(name, labels="", match=SHARD):
     )
 
 
+def by_hop(name):
+    return f"sum by (hop) ({rate(name, 'hop')})"
+
+
 def searches(name, by):
     """Each exporter counts its own searches, so these do add up."""
     return f'sum by ({by}) (rate(ftsync_{name}{{{PROJECT}, index=~"$index"}}[$__rate_interval]))'
@@ -249,6 +253,8 @@ OVERVIEW = {
 }
 
 EACH_INDEX = "{{index}} {{shard}}"
+EACH_HOP = "{{hop}} {{shard}}"
+D1_REQUESTS = rate("d1_requests_total", "hop, outcome")
 DETAIL = {
     "Shard": [
         graph(
@@ -317,6 +323,57 @@ DETAIL = {
             {"shard {{shard}}": gauge("file_bytes", match=f'{SHARD}, file="source_wal"')},
             "green",
             256e6,
+            "red",
+        ),
+    ],
+    "Shards on D1": [
+        graph(
+            "Lag at each hop",
+            "Bad when one climbs: pull is D1 to the replica, and publish is the index back to D1.",
+            "s",
+            {EACH_HOP: gauge("d1_lag_seconds", "hop")},
+            *LAG_STEPS,
+        ),
+        graph(
+            "Waiting at each hop",
+            "Bad when it keeps growing: writers are outrunning that hop, or its rate is capped too low.",
+            "short",
+            {EACH_HOP: gauge("d1_pending", "hop")},
+        ),
+        graph(
+            "Failures in a row",
+            "Bad above 1: `ftsync status` names the cause.",
+            "none",
+            {EACH_HOP: gauge("d1_failures", "hop")},
+            "green",
+            2,
+            "red",
+        ),
+        graph(
+            "Rows read",
+            "Bad when compare is steady: events say too little, or two projects share a database.",
+            "ops",
+            {"{{hop}}": by_hop("d1_rows_read_total")},
+        ),
+        graph(
+            "Rows written",
+            "Bad when the day's total nears your quota, which the application shares.",
+            "ops",
+            {"{{hop}}": by_hop("d1_rows_written_total")},
+        ),
+        graph(
+            "Requests to the gateway",
+            "Bad when errors are steady.",
+            "reqps",
+            {"{{hop}} {{outcome}}": f"sum by (hop, outcome) ({D1_REQUESTS})"},
+        ),
+        graph(
+            "Time for a request",
+            "Bad above a second: D1 is overloaded, or a foreign key lacks an SQL index.",
+            "s",
+            {"{{hop}}": f"{by_hop('d1_request_seconds_total')} / sum by (hop) ({D1_REQUESTS})"},
+            "green",
+            1,
             "red",
         ),
     ],

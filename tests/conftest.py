@@ -1,10 +1,12 @@
 import logging
 import os
+from contextlib import ExitStack, closing
 from itertools import count
 
 import pytest
 
 from ftsync.queue.supervisor import Supervisor
+from tests.helpers.d1 import TOKEN, D1Project, LocalD1
 from tests.helpers.harness import NOTES, Project, example
 from tests.helpers.servers import RedisServer, Service
 
@@ -23,6 +25,7 @@ def pytest_configure():
     # A developer's own settings must never lead a test to a real server.
     for name in ("FTSYNC_REDIS_URL", "FTSYNC_CONFIG", "FTSYNC_TOKEN", "FTSYNC_LOG_FORMAT"):
         os.environ.pop(name, None)
+    os.environ.pop("FTSYNC_D1_TOKEN", None)
 
 
 @pytest.fixture(autouse=True)
@@ -43,6 +46,7 @@ def _no_unmarked_server(request, monkeypatch):
 
     if not (request.node.get_closest_marker("server") or "end_to_end" in request.path.parts):
         monkeypatch.setattr(RedisServer, "__init__", refuse)
+        monkeypatch.setattr(LocalD1, "__init__", refuse)
         monkeypatch.setattr(Service, "__init__", refuse)
         monkeypatch.setattr(Supervisor, "__enter__", refuse)
 
@@ -66,6 +70,16 @@ def make(tmp_path, capture):
     yield make
     for project in projects:
         project.close()
+
+
+@pytest.fixture
+def make_d1(tmp_path, monkeypatch):
+    monkeypatch.setenv("FTSYNC_D1_TOKEN", TOKEN)
+    numbers = count()
+    with ExitStack() as stack:
+        yield lambda schema="", **settings: stack.enter_context(
+            closing(D1Project(tmp_path / f"d1-{next(numbers)}", schema, **settings))
+        )
 
 
 @pytest.fixture

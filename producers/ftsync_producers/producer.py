@@ -46,8 +46,9 @@ class Producer:
             if own_class
             else self.connection_factory
         )
-        source = self._project.shard(shard).source
-        db: sqlite3.Connection = sqlite3.connect(source, factory=factory, **keywords)
+        chosen = self._project.shard(shard)
+        chosen.refuse_d1("Write to it from a Worker, with `changed` of the JavaScript package.")
+        db: sqlite3.Connection = sqlite3.connect(chosen.source, factory=factory, **keywords)
         return db
 
     def publish(
@@ -87,7 +88,10 @@ class Producer:
         `timeout` seconds; with None, it waits without end.
         """
         self._publisher.flush()
-        return waiting.wait(self._project, self._project.local_shards(), timeout)
+        shards = self._project.local_shards()
+        if not (written := [shard for shard in shards if not shard.binding]):
+            shards[0].refuse_d1("Run `ftsync wait`, which covers the way to D1 and back.")
+        return waiting.wait(self._project, written, waiting.Deadline(timeout))
 
     def close(self) -> None:
         """Flush the relay. Connections stay usable, and their events reach the workers' relay."""

@@ -73,7 +73,7 @@ def test_dropped_tables(notes, tables):
 def test_a_first_backfill_that_is_nearly_done(make):
     project = make(NOTES + MANY, indexes={"notes": fts("SELECT id, body FROM notes")})
     config = load_config(project.path)
-    apply.begin(apply.propose(config, config.project.shards[0]))
+    apply.begin(config, apply.propose(config, config.project.shards[0]))
     while project.count("entities") < 960:
         project.syncs[0].step(bulk_seconds=0)
     page = project.searcher.search("notes", "word")

@@ -93,6 +93,7 @@ def test_every_config_key_and_variable_is_documented():
     kinds = (
         project.ProjectSettings,
         project.Relays,
+        project.D1Settings,
         config.Settings,
         config.Schedule,
         config.Retention,

@@ -11,7 +11,8 @@ from contextlib import suppress
 import pytest
 import urllib3
 
-from tests.helpers.harness import ROOT
+from tests.helpers.d1 import localized, needs_workerd
+from tests.helpers.harness import NOTES, ROOT
 from tests.helpers.servers import free_port, until
 
 needs_prometheus = pytest.mark.skipif(
@@ -25,6 +26,8 @@ PANELS = [
     for panel in json.loads(file.read_text())["panels"]
     if panel["type"] != "row"
 ]
+EXPRESSIONS = {target["expr"] for panel in PANELS for target in panel["targets"]}
+OF_D1 = {expression for expression in EXPRESSIONS if "ftsync_d1_" in expression}
 
 
 def test_the_dashboards_are_current_and_each_panel_says_what_bad_looks_like():
@@ -122,7 +125,7 @@ def test_every_panel_has_data_and_stopping_the_workers_fires_the_alerts(
     kitchen = make_kitchen(redis=redis.url)
     workers, exporter = kitchen.start(), kitchen.start(command="serve")
     query = start_prometheus(workers.url, exporter.url)
-    empty = {target["expr"] for panel in PANELS for target in panel["targets"]}
+    empty = EXPRESSIONS - OF_D1
 
     def load_and_look():
         kitchen.write("UPDATE recipes SET title = hex(randomblob(4)) WHERE id = 1")
@@ -153,3 +156,16 @@ def test_every_panel_has_data_and_stopping_the_workers_fires_the_alerts(
     until(lambda: query(lag)[0] > earlier > 2)
     kitchen.start()
     until(lambda: query(lag) == [0] and not query(firing))
+
+
+@pytest.mark.long
+@needs_prometheus
+@needs_workerd
+def test_every_panel_of_d1_has_data(make_d1, start_prometheus):
+    project = make_d1(NOTES, indexes={"note": localized("SELECT id, body FROM notes")}).apply()
+    service = project.start()
+    query = start_prometheus(service.url)
+    assert OF_D1
+    until(lambda: all(map(query, OF_D1)), 45)
+    exported = urllib3.request("GET", f"{service.url}/metrics").data
+    subprocess.run(["promtool", "check", "metrics"], input=exported, check=True)

@@ -5,6 +5,7 @@ from ftsync.cli.main import main
 from tests.helpers.harness import NOTES
 
 HEAD = 'name = "t"\ndatabases = ["app.db"]\n'
+D1 = 'name = "t"\ndatabases = ["d1:DB_0"]\n[d1]\n'
 INDEX = HEAD + '[indexes.n]\nquery = "SELECT id, body FROM notes"\nkey = "id"\n'
 
 
@@ -20,6 +21,16 @@ INDEX = HEAD + '[indexes.n]\nquery = "SELECT id, body FROM notes"\nkey = "id"\n'
         (HEAD + 'default_locale = "English"', "default_locale: write a language tag"),
         (HEAD + "coverage_threshold = 5", "coverage_threshold: expected a number <= 1"),
         (HEAD + '[remote]\n3 = "http://localhost"', "there is no shard 3"),
+        (D1, "d1: url: write the gateway's address"),
+        (D1 + 'url = "https://me:hush@gateway.example"', "with no credentials"),
+        (D1 + 'url = "http://127.0.0.1.example"', "would travel in the clear"),
+        (D1 + 'token = "hush"', 'd1: unknown key "token"'),
+        (D1 + "poll_seconds = 0", "d1.poll_seconds: expected a number >= 0.01"),
+        (D1.replace("DB_0", "../app"), 'write a D1 database as "d1:DB_0"'),
+        (D1.replace('"d1:DB_0"', '"d1:DB_0", "d1/DB_0.db"'), "two entries name one file"),
+        ('capture = "wal"\n' + D1, "D1 has no WAL"),
+        ("relay = { worker = false }\n" + D1, "D1 shards need it"),
+        (D1 + "[retention.notes]", "never deletes your rows in D1"),
         (HEAD + '[indexes]\nquery = "x"', "indexes.query: expected a table"),
         (HEAD + '[indexes.n]\nkey = "id"', "indexes.n: set either query or query_file"),
         (HEAD + '[indexes.n]\nkey = "id"\nquery_file = "no.sql"', "indexes.n: query_file: "),
@@ -48,6 +59,7 @@ def test_a_mistake_names_the_file_the_key_and_the_fix(make, text, message):
     error = project.cli("apply", status=2).stderr
     assert "ftsync.toml: " in error
     assert message in error
+    assert "hush" not in error
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le", "utf-16-be"])

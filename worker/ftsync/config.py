@@ -13,6 +13,7 @@ from ftsync.text.locales import canonical
 from ftsync_producers.shared.errors import ConfigError
 from ftsync_producers.shared.project import (
     ConfigPath,
+    D1Settings,
     Project,
     ProjectSettings,
     Shard,
@@ -91,6 +92,10 @@ class Config:
     def folder(self) -> Path:
         return self.project.path.parent
 
+    @property
+    def d1(self) -> D1Settings:
+        return self.project.d1
+
     def where(self, index: str) -> str:
         return f"{self.project.path}: indexes.{index}"
 
@@ -124,6 +129,9 @@ def load_config(path: ConfigPath = None) -> Config:
     tables = convert(table, _Tables, where)
     if len(set(map(fold_name, tables.indexes))) < len(tables.indexes):
         raise ConfigError(f"{where}: indexes: two names differ only in case. Rename one.")
+    refuse_unknown_keys(table.get("d1", {}), D1Settings.__struct_fields__, f"{where}: d1")
+    if any(project.bindings):
+        _check_d1(project, tables)
     return Config(
         project,
         msgspec.structs.replace(settings, default_locale=locale),
@@ -134,6 +142,26 @@ def load_config(path: ConfigPath = None) -> Config:
             for number, url in tables.remote.items()
         },
     )
+
+
+def _check_d1(project: Project, tables: _Tables) -> None:
+    where = project.path
+    if project.captures_wal:
+        raise ConfigError(f"{where}: capture: D1 has no WAL to read, only an outbox. Remove it.")
+    if not project.relay.worker:
+        raise ConfigError(f"{where}: relay: worker: D1 shards need it. Remove it.")
+    if tables.retention:
+        raise ConfigError(
+            f"{where}: retention: ftsync never deletes your rows in D1. Purge them from a Cron Trigger."
+        )
+    # The URL is never quoted here, in case it does hold a password.
+    url = re.fullmatch(r"(https?)://([\w.-]+|\[[\da-f:]+\])(:\d{1,5})?(/[^\s?#]*)?", project.d1.url)
+    if not url:
+        raise ConfigError(
+            f'{where}: d1: url: write the gateway\'s address as "https://HOST", with no credentials.'
+        )
+    if url[1] == "http" and not re.fullmatch(r"localhost|127(\.\d{1,3}){3}|\[::1\]", url[2]):
+        raise ConfigError(f"{where}: d1: url: the token would travel in the clear. Use https.")
 
 
 def _index(file: Path, name: str, table: object) -> IndexSpec:

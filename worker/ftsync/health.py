@@ -5,7 +5,7 @@ found here, and work none of it out for themselves.
 """
 
 import sqlite3
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import closing, suppress
 from dataclasses import dataclass, field
 from typing import Literal, get_args
@@ -13,10 +13,11 @@ from typing import Literal, get_args
 from ftsync.config import Config
 from ftsync.indexes import catalog
 from ftsync.indexes.catalog import Generation
-from ftsync.storage import failures
+from ftsync.storage import failures, hops
 from ftsync.storage.connections import open_index, open_source, snapshot, source_errors
 from ftsync.storage.coverage import coverage
 from ftsync.storage.damage import reason
+from ftsync.storage.link_file import HOPS, Hop, link_path
 from ftsync.storage.sizes import modified_at
 from ftsync.wal import lag
 from ftsync_producers.shared import outbox
@@ -26,6 +27,10 @@ from ftsync_producers.shared.project import Shard, load_project
 from ftsync_producers.shared.state import SyncState, now_ms, recorded_fault
 
 MAX_LAG_SECONDS = 60
+# One lost request to D1 is routine, and is sent again at once.
+D1_FAILURES = 2
+
+_HOP_PHRASES = {"pull": "pull from", "compare": "be compared with", "publish": "publish to"}
 
 Cause = Literal[
     "unreadable",
@@ -34,6 +39,7 @@ Cause = Literal[
     "paused",
     "stalled",
     "no_outbox",
+    "d1",
     "unchecked",
     "backfilling",
     "lagging",
@@ -69,6 +75,8 @@ class Health:
     lag_seconds: float | None = None
     pending_events: int = 0
     outbox_rows: int = 0
+    index_lag_seconds: float = 0
+    """The part of the lag that lies between the source, or a D1 shard's replica, and the index."""
 
     def add(self, cause: Cause, predicate: str, detail: str = "") -> None:
         """Record a problem of the whole shard, unless it has one of that cause already."""
@@ -78,9 +86,9 @@ class Health:
 
     def add_waiting(self, committed_at: int | None) -> None:
         """Count the oldest of some changes that have yet to reach any index, if there are any."""
-        self.lag_seconds = max(self.lag_seconds or 0.0, age := _age(committed_at))
-        if age > MAX_LAG_SECONDS:
-            self.add("lagging", f"is {age:.0f} s behind.")
+        self.lag_seconds = max(self.lag_seconds or 0.0, seconds := age(committed_at))
+        if seconds > MAX_LAG_SECONDS:
+            self.add("lagging", f"is {seconds:.0f} s behind.")
 
 
 def check(config: Config, shard: Shard) -> Health:
@@ -88,11 +96,15 @@ def check(config: Config, shard: Shard) -> Health:
     try:
         with closing(open_index(shard)) as db, snapshot(db):
             live = [generation for generation in catalog.generations(db) if generation.live]
-            health = of_shard(shard, db, open_the_source=True)
+            health = _of_files(shard, db, open_the_source=True)
             if config.project.captures_wal and not SyncState.read(db).wal:
                 _add_unapplied_capture(config, health)
             (oldest,) = db.execute("SELECT oldest FROM backlog_span").fetchone()
-            health.lag_seconds = max(health.lag_seconds or 0.0, _age(oldest))
+            health.lag_seconds = max(health.lag_seconds or 0.0, age(oldest))
+            health.index_lag_seconds = health.lag_seconds
+            if shard.binding:
+                _add_hops(shard, health, HOPS)
+                health.add_waiting(hops.outbound(db).since)
             for generation in live:
                 health.problems += of_index(shard, db, generation, generation.damage())
     except (StorageError, sqlite3.Error) as error:
@@ -103,6 +115,8 @@ def check(config: Config, shard: Shard) -> Health:
             health.add("unreadable", "cannot be read.", str(source_error))
         where = "" if isinstance(error, StorageError) else f"{shard.index_file}: "
         health.add("unreadable", "cannot be read.", f"{where}{reason(error)}")
+        if shard.binding and link_path(shard).exists():
+            _add_hops(shard, health, HOPS)
         return health
     for name in sorted(config.indexes.keys() - {generation.name for generation in live}):
         summary = f"Index {name} is not built on shard {shard.number}."
@@ -132,12 +146,32 @@ def of_index(
         yield problem("paused", "paused", why[0].upper() + why[1:])
     elif not generation.ready:
         yield problem("backfilling", f"{int(coverage(db, generation.id) * 100)}% built")
-    elif (age := _age(oldest)) > MAX_LAG_SECONDS:
-        yield problem("lagging", f"{age:.0f} s behind")
+    elif (seconds := age(oldest)) > MAX_LAG_SECONDS:
+        yield problem("lagging", f"{seconds:.0f} s behind")
 
 
 def of_shard(shard: Shard, db: sqlite3.Connection, *, open_the_source: bool) -> Health:
     """What concerns every index of a shard. Unless the source is opened, its outbox is not counted."""
+    health = _of_files(shard, db, open_the_source=open_the_source)
+    if shard.binding:
+        _add_hops(shard, health, ("pull", "compare"))  # a search here does not wait for publishing
+    return health
+
+
+def _add_hops(shard: Shard, health: Health, considered: Sequence[Hop]) -> None:
+    try:
+        inbound = hops.inbound(shard)
+    except (StorageError, sqlite3.Error) as error:
+        health.add("d1", "has lost track of D1.", f"{reason(error)} Is `ftsync run` running?")
+        return
+    for hop in considered:
+        if (fault := inbound.link.faults.get(hop)) and fault.failures >= D1_FAILURES:
+            health.add("d1", f"cannot {_HOP_PHRASES[hop]} D1.", fault.error)
+    health.pending_events += inbound.events
+    health.add_waiting(inbound.since)
+
+
+def _of_files(shard: Shard, db: sqlite3.Connection, *, open_the_source: bool) -> Health:
     health, state = Health(shard.number), SyncState.read(db)
     if damage := recorded_fault(shard, "damaged"):
         cure = "Running workers build it again, and so does `ftsync verify --repair`."
@@ -212,5 +246,6 @@ def unchecked(shard: int) -> Problem:
     return Problem(shard, None, "unchecked", summary, "Is `ftsync run` running?")
 
 
-def _age(committed_at: int | None) -> float:
+def age(committed_at: int | None) -> float:
+    """In seconds, and 0 only where nothing is waiting."""
     return 0.0 if committed_at is None else max(now_ms() - committed_at, 1) / 1000

@@ -22,31 +22,47 @@ LAST_POLL_SECONDS = 0.025
 HEALING_MS = 3000
 
 
+class Deadline:
+    def __init__(self, seconds: float | None) -> None:
+        self.seconds = seconds
+        self._began = time.monotonic()
+
+    @property
+    def has_passed(self) -> bool:
+        return self.seconds is not None and not time.monotonic() - self._began < self.seconds
+
+
 def wait(
     project: Project,
     shards: Sequence[Shard],
-    timeout: float | None,
+    deadline: Deadline,
     meanwhile: Callable[[], object] = lambda: None,
 ) -> int:
     """Block until all that is committed or enqueued now is searchable or failed; count the failed.
 
     `meanwhile` is called between polls.
     """
-    deadline = None if timeout is None else time.monotonic() + timeout
     started = now_ms()
     direct = _last_direct_events(project, shards)
     waiting = {s.number: _watch(project, s, direct.get(s.number, "0-0"), started) for s in shards}
+    return await_all(waiting, deadline, meanwhile)
+
+
+def await_all(
+    waiting: dict[int, Iterator[int | None]], deadline: Deadline, meanwhile: Callable[[], object]
+) -> int:
+    """Advance each shard's iterator until it ends or gives a count of failures, and add those up."""
     failed, pause = 0, FIRST_POLL_SECONDS
     while True:
         for number, polls in list(waiting.items()):
-            if (count := next(polls)) is not None:
+            if (count := next(polls, 0)) is not None:
                 failed += count
                 del waiting[number]
         if not waiting:
             return failed
-        if deadline is not None and not time.monotonic() < deadline:
+        if deadline.has_passed:
             raise WaitTimeoutError(
-                f"Shard {', '.join(map(str, waiting))} did not catch up in {timeout:g} s. "
+                f"Shard {', '.join(map(str, waiting))} did not catch up in {deadline.seconds:g} s. "
                 "Is `ftsync run` running? `ftsync status` shows what is behind."
             )
         meanwhile()

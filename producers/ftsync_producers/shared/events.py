@@ -30,6 +30,8 @@ class RowChange:
     after: Image | None
     converted: bool = False
     """A connector has written the values in its own encodings, such as base64 for a BLOB."""
+    may_be_anything: bool = False
+    """Both images are one key, and the row may have been inserted, updated, re-keyed or deleted."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -105,6 +107,9 @@ def decode(event: bytes | str) -> Sequence[Change]:
     if "op" in body and isinstance(body.get("source"), dict):
         images = _images(*debezium.images(body))
         return [RowChange(_name(body["source"], "table"), *images, converted=True)]
+    if "table" in body and _lists_keys(body):
+        table, keys = _name(body, "table"), [_image(key, "keys") for key in body["keys"]]
+        return [RowChange(table, key, key, may_be_anything=True) for key in keys]
     if "table" in body:
         images = _images(body.get("before", {}), body.get("after", {}))
         return [RowChange(_name(body, "table"), *images, converted=body.get("converted") is True)]
@@ -136,6 +141,12 @@ def touch(index: str, key: object) -> Touch:
     if not parts or None in parts:
         raise EventError('the "key" is missing or null')
     return Touch(index, parts)
+
+
+def _lists_keys(body: dict[str, Any]) -> bool:
+    keys = body.get("keys")
+    is_list = isinstance(keys, list) and all(isinstance(key, dict) for key in keys)
+    return is_list and body.keys().isdisjoint(("before", "after", "converted"))
 
 
 def _is_wrapper(body: dict[str, Any]) -> bool:

@@ -22,12 +22,22 @@ class Relays(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
     worker: bool = True
 
 
+class D1Settings(msgspec.Struct, frozen=True):
+    url: str = ""
+    folder: str = "d1"
+    publish: bool = True
+    poll_seconds: Annotated[float, msgspec.Meta(ge=0.01, le=50)] = 1
+    timeout_seconds: Annotated[float, msgspec.Meta(ge=0.01, le=3600)] = 30
+    bulk_rows_per_second: Annotated[float, msgspec.Meta(ge=0.01, le=10**9)] | None = None
+
+
 class ProjectSettings(msgspec.Struct, frozen=True):
     name: str
     databases: Annotated[tuple[str, ...], msgspec.Meta(min_length=1)]
     redis: str | None = None
     relay: Relays = Relays()
     capture: str = "outbox"
+    d1: D1Settings = D1Settings()
 
 
 @dataclass(frozen=True)
@@ -37,14 +47,26 @@ class Shard:
     """With every symbolic link resolved, so that it stays paired with its index file."""
     named: Path
     """The path as the config gives it."""
+    binding: str | None = None
+    """For a shard on D1: its name in the gateway. Its source is then the local replica."""
 
     @classmethod
-    def at(cls, number: int, named: Path) -> "Shard":
-        return cls(number, Path(os.path.realpath(named)), named)
+    def at(cls, number: int, named: Path, binding: str | None = None) -> "Shard":
+        return cls(number, Path(os.path.realpath(named)), named, binding)
 
     def current(self) -> "Shard":
         """This shard, or another if a symbolic link on the way has been pointed elsewhere."""
-        return Shard.at(self.number, self.named)
+        return Shard.at(self.number, self.named, self.binding)
+
+    @property
+    def name(self) -> str:
+        """The application's database, as messages call it."""
+        return f"d1:{self.binding}" if self.binding else str(self.source)
+
+    def refuse_d1(self, advice: str) -> None:
+        """For what makes sense only where the source is the application's own file."""
+        if self.binding:
+            raise ConfigError(f"Shard {self.number} is on D1 ({self.name}). {advice}")
 
     @cached_property
     def index_file(self) -> Path:
@@ -59,11 +81,13 @@ class Project:
     relay: Relays
     captures_wal: bool
     redis_url: str | None = field(repr=False)
+    bindings: tuple[str | None, ...]
+    d1: D1Settings
 
     @property
     def shards(self) -> tuple[Shard, ...]:
         """As the symbolic links point at this moment."""
-        return tuple(Shard.at(number, path) for number, path in enumerate(self.databases))
+        return tuple(map(self.shard, range(len(self.databases))))
 
     def shard(self, number: int) -> Shard:
         if not 0 <= number < len(self.databases):
@@ -71,15 +95,18 @@ class Project:
                 f"{self.path}: there is no shard {number}; "
                 f"they are numbered from 0 to {len(self.databases) - 1}."
             )
-        return Shard.at(number, self.databases[number])
+        return Shard.at(number, self.databases[number], self.bindings[number])
 
     def shard_of(self, file: str) -> Shard | None:
+        """The shard that an application writes through this file, which is never a replica."""
         path = Path(os.path.realpath(file))
-        return next((shard for shard in self.shards if shard.source == path), None)
+        return next((s for s in self.shards if s.source == path and not s.binding), None)
 
     def local_shards(self) -> list[Shard]:
         """The shards that this host holds, or has held: it may lack some, but not all."""
         shards = [s for s in self.shards if s.source.exists() or s.index_file.exists()]
+        if not shards and (binding := self.bindings[0]):
+            raise StorageError(f"d1:{binding}: is not set up here. Run `ftsync apply` first.")
         if not shards:
             raise StorageError(
                 f"{self.shards[0].source}: no such file. Check `databases` in {self.path}."
@@ -106,10 +133,21 @@ def parse_project(path: Path, table: dict[str, Any]) -> Project:
         raise ConfigError(f'{path}: databases: each entry must name a file, such as "app.db".')
     if settings.capture not in ("outbox", "wal"):
         raise ConfigError(f'{path}: capture: write "wal" or "outbox".')
-    databases = tuple(path.parent / name for name in settings.databases)
+    bindings = tuple(_binding(path, name) for name in settings.databases)
+    databases = tuple(
+        path.parent / settings.d1.folder / f"{binding}.db" if binding else path.parent / name
+        for name, binding in zip(settings.databases, bindings, strict=True)
+    )
     redis_url = os.environ.get("FTSYNC_REDIS_URL") or settings.redis
     project = Project(
-        path, settings.name, databases, settings.relay, settings.capture == "wal", redis_url
+        path=path,
+        name=settings.name,
+        databases=databases,
+        relay=settings.relay,
+        captures_wal=settings.capture == "wal",
+        redis_url=redis_url,
+        bindings=bindings,
+        d1=settings.d1,
     )
     files = [file for shard in project.shards for file in (shard.source, shard.index_file)]
     if len(set(files)) < len(files):
@@ -118,3 +156,13 @@ def parse_project(path: Path, table: dict[str, Any]) -> Project:
             "Give each shard its own."
         )
     return project
+
+
+def _binding(path: Path, database: str) -> str | None:
+    if not database.startswith("d1:"):
+        return None
+    if not re.fullmatch(r"d1:[\w-]{1,64}", database, re.ASCII):
+        raise ConfigError(
+            f'{path}: databases: write a D1 database as "d1:DB_0", with its binding in the gateway.'
+        )
+    return database.removeprefix("d1:")

@@ -61,6 +61,22 @@ def test_a_delete_whose_cascade_is_not_reported(kitchen, table, reconciles):
     assert kitchen.count("reconciles") == reconciles
 
 
+@pytest.mark.parametrize(
+    ("sql", "table", "reconciles"),
+    [
+        ("UPDATE recipes SET title = 'New' WHERE id < 3", "recipes", 0),
+        ("DELETE FROM tags", "tags", 1),
+        ("UPDATE steps SET recipe_id = 2", "steps", 1),
+    ],
+)
+def test_an_event_that_lists_primary_keys(kitchen, sql, table, reconciles):
+    kitchen.bypass(sql)
+    kitchen.cli("publish", stdin=json.dumps({"table": table, "keys": [{"id": 1}, {"id": 2}]}))
+    kitchen.sync()
+    kitchen.assert_exact()
+    assert kitchen.count("reconciles") == reconciles
+
+
 def test_a_cascade_from_a_table_that_no_index_reads(make):
     project = make(
         """CREATE TABLE users (id INTEGER PRIMARY KEY);

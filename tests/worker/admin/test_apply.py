@@ -120,7 +120,7 @@ def test_a_rebuild_takes_in_writes_and_search_never_sees_it_half_built(make):
     project = make(NOTES + MANY.format(1000), indexes={"notes": INDEX}).apply()
     project.configure(indexes={"notes": fts("SELECT id, body, 'v' || views AS views FROM notes")})
     config = load_config(project.path)
-    apply.begin(apply.propose(config, config.project.shards[0]))
+    apply.begin(config, apply.propose(config, config.project.shards[0]))
     project.syncs[0].step(bulk_seconds=0)
     project.write(
         "UPDATE notes SET views = 7 WHERE id = 1; DELETE FROM notes WHERE id = 2; "

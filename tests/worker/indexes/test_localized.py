@@ -181,7 +181,7 @@ def test_search_answers_from_the_source_until_the_backfill_is_far_enough(make, o
         indexes={"t": index},
     )
     config = load_config(project.path)
-    apply.begin(apply.propose(config, config.project.shards[0]))
+    apply.begin(config, apply.propose(config, config.project.shards[0]))
     project.syncs[0].step(bulk_seconds=0)
     assert 0 < project.json("status")["shards"][0]["indexes"][0]["coverage"] < 0.5
     early = project.searcher.search("t", "runs", match="words", offset=5)

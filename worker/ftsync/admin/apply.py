@@ -5,11 +5,10 @@ from collections.abc import Iterable, Iterator
 from contextlib import closing, suppress
 from dataclasses import dataclass, replace
 
-from ftsync.admin import capture
+from ftsync.admin import capture, d1_apply
 from ftsync.config import Config, load_config
-from ftsync.errors import QueryError
-from ftsync.indexes import catalog, embedder
-from ftsync.plan.planner import Plan, make_plan, watch_for
+from ftsync.indexes import catalog, embedder, publication
+from ftsync.plan.planner import Plan, plannable, watch_for
 from ftsync.plan.schema import Schema
 from ftsync.storage import locks, migrations
 from ftsync.storage.connections import (
@@ -47,6 +46,8 @@ class Proposal:
     captures_wal: bool
     notes: list[str]
     untouched: frozenset[str] = frozenset()
+    outlook: d1_apply.Outlook | None = None
+    """For a shard on D1."""
 
     def only(self, index: str) -> "Proposal":
         """The same for one index, leaving the others as they are."""
@@ -60,17 +61,22 @@ class Proposal:
 def propose(config: Config, shard: Shard) -> Proposal:
     """Check everything that can be checked, and change nothing."""
     existing = _generations(shard) or []
+    if shard.binding:
+        outlook = d1_apply.look(config, shard)
+        actions = _checked_actions(config, None, existing, outlook.resolved)
+        return Proposal(
+            shard,
+            outlook.resolved,
+            outlook.changes,
+            actions,
+            existing,
+            False,
+            outlook.notes,
+            outlook=outlook,
+        )
     with closing(open_source(shard)) as source, source_errors(shard):
         resolved = resolve_all(config, source)
-        actions = layout.changes_needed(existing, [d for d, _ in resolved])
-        for definition, plan in resolved:
-            try:
-                if actions[definition.name] in ("create", "rebuild"):
-                    check_keys(source, plan)
-                if definition.spec.kind == "vector" and actions[definition.name] != "keep":
-                    embedder.load(definition.spec, config.folder)
-            except ConfigError as error:
-                raise ConfigError(f"{config.where(definition.name)}: {error}") from None
+        actions = _checked_actions(config, source, existing, resolved)
         changes = []
         if source.execute("PRAGMA journal_mode").fetchone()[0] != "wal":
             changes.append("switch to WAL mode, so that readers never block the application")
@@ -92,6 +98,25 @@ def propose(config: Config, shard: Shard) -> Proposal:
     return Proposal(shard, resolved, changes, actions, existing, wal, notes)
 
 
+def _checked_actions(
+    config: Config,
+    source: sqlite3.Connection | None,
+    existing: list[catalog.Generation],
+    resolved: list[Resolved],
+) -> dict[str, str]:
+    """With no `source`, there are no rows yet whose keys could be checked."""
+    actions = layout.changes_needed(existing, [definition for definition, _ in resolved])
+    for definition, plan in resolved:
+        try:
+            if source and actions[definition.name] in ("create", "rebuild"):
+                check_keys(source, plan)
+            if definition.spec.kind == "vector" and actions[definition.name] != "keep":
+                embedder.load(definition.spec, config.folder)
+        except ConfigError as error:
+            raise ConfigError(f"{config.where(definition.name)}: {error}") from None
+    return actions
+
+
 def _outbox_changes(source: sqlite3.Connection, plans: list[Plan]) -> Iterator[str]:
     if not has_table(source, outbox.TABLE):
         yield f"add the table {outbox.TABLE}, which holds events until they are applied"
@@ -100,9 +125,13 @@ def _outbox_changes(source: sqlite3.Connection, plans: list[Plan]) -> Iterator[s
         yield f"{verb} the table {watch.TABLE}, which tells writers what to report"
 
 
-def begin(proposal: Proposal) -> None:
+def begin(config: Config, proposal: Proposal) -> None:
     """Writers start to report first, so that nothing falls between the backfill and the events."""
     shard, plans = proposal.shard, [plan for _, plan in proposal.resolved]
+    if proposal.outlook:
+        d1_apply.copy(config, shard, proposal.outlook, proposal.resolved)
+        with closing(open_source(shard)) as source, source_errors(shard):
+            _checked_actions(config, source, proposal.existing, proposal.resolved)
     if proposal.source_changes or "create" in proposal.actions.values():
         require_room(shard.index_file)
     with closing(open_source(shard, write=True)) as source, source_errors(shard):
@@ -111,7 +140,7 @@ def begin(proposal: Proposal) -> None:
         if not proposal.captures_wal:
             _write_watch(source, [*plans, *_still_plannable(source, proposal.existing)])
     with locks.locked(shard, "setup", wait=True):
-        _install(shard, proposal.resolved, proposal.captures_wal, proposal.untouched)
+        _install(config, shard, proposal.resolved, proposal.untouched)
 
 
 def finish(config: Config, proposal: Proposal, report: Report | None = None) -> None:
@@ -127,6 +156,8 @@ def finish(config: Config, proposal: Proposal, report: Report | None = None) -> 
         ):
             _write_watch(source, _still_plannable(source, remaining))
         sync.step()
+        if proposal.shard.binding:
+            d1_apply.publish(sync)
 
 
 def recreate(sync: ShardSync) -> None:
@@ -146,7 +177,7 @@ def recreate(sync: ShardSync) -> None:
         resolved = resolve_all(config, source, skip_broken=True)
         with locks.locked(shard, "setup", wait=True):
             require_set_up()  # `remove` may have held the lock
-            _install(shard, resolved, wal, corrupt_inode=corrupt_inode)
+            _install(config, shard, resolved, corrupt_inode=corrupt_inode)
     sync.moved = False
 
 
@@ -164,16 +195,20 @@ def _generations(shard: Shard) -> list[catalog.Generation] | None:
 
 
 def _install(
+    config: Config,
     shard: Shard,
     resolved: list[Resolved],
-    wal: bool,
     untouched: frozenset[str] = frozenset(),
     corrupt_inode: int | None = None,
 ) -> None:
-    version = migrations.WAL_FORMAT if wal else migrations.BASE_FORMAT
+    wal = config.project.captures_wal
+    local_format = migrations.WAL_FORMAT if wal else migrations.BASE_FORMAT
+    version = migrations.D1_FORMAT if shard.binding else local_format
 
     def fill(db: sqlite3.Connection, kept: frozenset[str] = frozenset()) -> None:
         capture.switch(db, wal)
+        if shard.binding:
+            publication.switch(db, config.d1.publish)
         layout.install(db, [definition for definition, _ in resolved], kept)
 
     if inode(shard.index_file) == corrupt_inode or _generations(shard) is None:
@@ -191,13 +226,8 @@ def _install(
 def _still_plannable(
     source: sqlite3.Connection, generations: Iterable[catalog.Generation]
 ) -> list[Plan]:
-    schema, plans = Schema(source), []
-    for generation in generations:
-        with suppress(QueryError):
-            plans.append(
-                make_plan(schema, generation.definition.spec.query, generation.definition.spec.key)
-            )
-    return plans
+    specs = [generation.definition.spec for generation in generations]
+    return plannable(Schema(source), [(spec.query, spec.key) for spec in specs])
 
 
 def _write_watch(source: sqlite3.Connection, plans: list[Plan]) -> None:

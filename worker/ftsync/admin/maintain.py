@@ -39,10 +39,30 @@ def maintain(
     sync: ShardSync, meanwhile: Callable[[], object], *, dry_run: bool = False, vacuum: bool = False
 ) -> Maintained:
     """`meanwhile` is called between transactions, to keep search fresh."""
+    shard, before = sync.shard, sizes(sync.shard)
+    # A replica has no rows of its own to purge, and its pulls trim its outbox.
+    tidied = ({}, {}, 0, 0) if shard.binding else _tidy_source(sync, meanwhile, dry_run, vacuum)
+    if dry_run:
+        return Maintained(shard.number, *tidied, before, before)
+    _merge_segments(sync, meanwhile)
+    with index_errors(shard):
+        db = sync.index_file.connection()
+        sync.finish_checkpoint()
+        disk.limit_growth(db, shard.index_file, urgent=False)
+        _compact(db, shard.index_file, vacuum)
+        disk.truncate_wal(db)
+    sync.step()  # takes note of the schema version, which ANALYZE and VACUUM raise
+    return Maintained(shard.number, *tidied, before, sizes(shard))
+
+
+def _tidy_source(
+    sync: ShardSync, meanwhile: Callable[[], object], dry_run: bool, vacuum: bool
+) -> tuple[dict[str, int], dict[str, int], int, int]:
+    """Return the rows that were purged, kept and cascaded to, and those trimmed from the outbox."""
     # Purging writes to the source as any application does. No other work of a worker needs this.
     from ftsync_producers.producer import Producer
 
-    shard, before = sync.shard, sizes(sync.shard)
+    shard = sync.shard
     with closing(open_source(shard, write=True)) as source:
 
         def between_batches() -> None:
@@ -56,8 +76,7 @@ def maintain(
             closing(producer.connect(shard.number, isolation_level=None)) as capturing,
         ):
             if dry_run:
-                purge = retention.purge(capturing, sync.config, True, meanwhile)
-                return Maintained(shard.number, *purge, 0, before, before)
+                return *retention.purge(capturing, sync.config, True, meanwhile), 0
             for db in (capturing, source):
                 db.execute("PRAGMA wal_autocheckpoint = 0")
             with disk.stopping_at_reserve(capturing, shard.source):
@@ -68,15 +87,7 @@ def maintain(
             _checkpoint(shard, source)
             if vacuum:
                 _cut_wal(source)
-    _merge_segments(sync, meanwhile)
-    with index_errors(shard):
-        db = sync.index_file.connection()
-        sync.finish_checkpoint()
-        disk.limit_growth(db, shard.index_file, urgent=False)
-        _compact(db, shard.index_file, vacuum)
-        disk.truncate_wal(db)
-    sync.step()  # takes note of the schema version, which ANALYZE and VACUUM raise
-    return Maintained(shard.number, *purge, trimmed, before, sizes(shard))
+    return *purge, trimmed
 
 
 def _trim(shard: Shard, source: sqlite3.Connection) -> int:

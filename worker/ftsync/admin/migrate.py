@@ -86,5 +86,5 @@ def update_indexes(config: Config, shard: Shard, report: Report) -> None:
         with ShardSync(config, shard) as sync:
             catch_up(sync, report)
         raise ConfigError(f"The migrations ran, but an index no longer fits. {error}") from None
-    apply.begin(proposal)
+    apply.begin(config, proposal)
     apply.finish(config, proposal, report)

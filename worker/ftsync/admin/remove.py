@@ -5,6 +5,8 @@ import time
 from contextlib import ExitStack, closing, suppress
 from pathlib import Path
 
+from ftsync.admin import d1_remove
+from ftsync.config import Config
 from ftsync.errors import SourceError
 from ftsync.storage import faults, locks
 from ftsync.storage.connections import (
@@ -26,8 +28,19 @@ FREEING_SECONDS = 5.0
 RETRY_SECONDS = 0.1
 
 
-def remove(shard: Shard) -> list[str]:
-    """Return what was removed. WAL mode stays, since the application may rely on it by now."""
+def remove(config: Config, shard: Shard) -> tuple[list[str], list[str]]:
+    """Return what was removed, and notes on what stays."""
+    if not shard.binding:
+        return _remove_files(shard), []
+    if not shard.source.parent.exists():
+        return d1_remove.remove_published(config, shard)
+    with locks.locked(shard, "d1", wait=True):
+        removed, notes = d1_remove.remove_published(config, shard)
+        return [*removed, *d1_remove.remove_replica(shard), *_remove_files(shard)], notes
+
+
+def _remove_files(shard: Shard) -> list[str]:
+    """WAL mode stays, since the application may rely on it by now."""
     access.protect(shard.source)
     removed = []
     with ExitStack() as stack:

@@ -2,7 +2,7 @@
 
 import sqlite3
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Literal
 
@@ -39,6 +39,14 @@ class Verdict:
     damaged: Literal["index", "file"] | None = None
     """What only building again can mend."""
     examples: list[Value | list[Value]] = field(default_factory=list)
+    part: Literal["replica", "index", "published"] = "index"
+    """On a D1 shard, a verdict can also be of a table of the replica, or of an index's rows in D1."""
+
+    def add(self, drifted: Mapping[Key, str]) -> None:
+        """Count these keys, each as "missing", "stale" or "orphaned"."""
+        for kind, count in Counter(drifted.values()).items():
+            setattr(self, kind, getattr(self, kind) + count)
+        self.examples += map(public_key, list(drifted)[: MAX_EXAMPLES - len(self.examples)])
 
     @property
     def drift(self) -> int:
@@ -125,9 +133,7 @@ def _compare_all(
         if drifted and turn.state.wal:
             drifted = _still_wrong(sync, number, drifted, in_flight)
         verdict.in_flight += len(suspects) - len(drifted)
-        for kind, count in Counter(suspects[key] for key in drifted).items():
-            setattr(verdict, kind, getattr(verdict, kind) + count)
-        verdict.examples += map(public_key, drifted[: MAX_EXAMPLES - len(verdict.examples)])
+        verdict.add({key: suspects[key] for key in drifted})
         if drifted and repair:
             with sync.turn() as turn:
                 pending.add(turn.db, _index(turn, number).id, "bulk", [drifted], now_ms())

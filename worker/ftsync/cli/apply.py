@@ -21,6 +21,8 @@ from ftsync.cli.common import (
 
 if TYPE_CHECKING:
     from ftsync.admin.apply import Proposal
+    from ftsync.admin.d1_estimate import Estimate
+    from ftsync_producers.shared.project import Shard
 
 _ACTIONS = {
     "create": "create and backfill",
@@ -43,6 +45,7 @@ def apply(dry_run: bool, shards: tuple[int, ...], as_json: bool) -> None:
     Returns when they are searchable. Needs no worker, and resumes if it is interrupted.
     """
     from ftsync.admin import apply as setup
+    from ftsync.admin.d1_estimate import estimate
     from ftsync.cli.explain import advice
 
     config = load()
@@ -50,11 +53,13 @@ def apply(dry_run: bool, shards: tuple[int, ...], as_json: bool) -> None:
     resolved = proposals[0].resolved if proposals else []
     notes = [f"{definition.name}: {note}" for definition, plan in resolved for note in advice(plan)]
     notes += [note for proposal in proposals for note in proposal.notes]
+    costs = {p.shard.number: cost for p in proposals if dry_run and (cost := estimate(config, p))}
+    notes += [_cost_note(config.project.shard(number), cost) for number, cost in costs.items()]
     if not as_json:
         _describe(proposals, notes)
     if not dry_run:
         for proposal in proposals:
-            setup.begin(proposal)
+            setup.begin(config, proposal)
         with progress_bars() as report:
             for proposal in proposals:
                 setup.finish(config, proposal, report)
@@ -63,6 +68,7 @@ def apply(dry_run: bool, shards: tuple[int, ...], as_json: bool) -> None:
     if as_json:
         changes = [
             {"shard": p.shard.number, "source": p.source_changes, "indexes": p.actions}
+            | ({"estimate": costs[p.shard.number]} if p.shard.number in costs else {})
             for p in proposals
         ]
         result = {"dry_run": dry_run, "shards": changes, "notes": notes, "failed": len(failures)}
@@ -77,10 +83,16 @@ def apply(dry_run: bool, shards: tuple[int, ...], as_json: bool) -> None:
         raise SystemExit(EXIT_NEGATIVE)
 
 
+def _cost_note(shard: "Shard", cost: "Estimate") -> str:
+    capped = f", which takes {cost.seconds:,.0f} s at its capped rate" if cost.seconds else ""
+    rows = f"{cost.rows_read:,} rows read and {cost.rows_written:,} written"
+    return f"{shard.name} would bill about {rows}{capped}."
+
+
 def _describe(proposals: Sequence["Proposal"], notes: Sequence[str]) -> None:
     for proposal in proposals:
         for change in proposal.source_changes:
-            say(f"{proposal.shard.source}: {change}.")
+            say(f"{proposal.shard.name}: {change}.")
         for name, action in proposal.actions.items():
             say(f"{proposal.shard.index_file}: {name}: {_ACTIONS[action]}.")
     for note in notes:
@@ -97,7 +109,7 @@ def rebuild(index: str, shards: tuple[int, ...]) -> None:
     Search answers throughout. Run it again to resume after an interruption.
     """
     from ftsync.admin import apply as setup
-    from ftsync.admin import repair
+    from ftsync.admin import d1_apply, repair
     from ftsync.sync.shard import ShardSync
 
     config = load()
@@ -108,10 +120,10 @@ def rebuild(index: str, shards: tuple[int, ...]) -> None:
             proposal = setup.propose(config, shard).only(index)
             if proposal.actions[index] != "keep":
                 _describe([proposal], [])
-                setup.begin(proposal)
+                setup.begin(config, proposal)
                 setup.finish(config, proposal, report)
                 continue
-            with ShardSync(config, shard) as sync:
+            with ShardSync(config, shard) as sync, d1_apply.through_d1(sync):
                 repair.rebuild(sync, [index], report)
     if failed.given_up(chosen, [index]):
         raise SystemExit(EXIT_NEGATIVE)
@@ -129,7 +141,13 @@ def remove(shards: tuple[int, ...]) -> None:
     """
     from ftsync.admin.remove import remove as remove_shard
 
-    removed = [what for shard in load().shards(shards) for what in remove_shard(shard)]
-    for what in removed:
-        say(f"Removed {what}.")
-    say("The sources stay in WAL mode." if removed else "There is nothing to remove.")
+    config, emptied = load(), []
+    for shard in config.shards(shards):
+        removed, notes = remove_shard(config, shard)
+        emptied += [shard] if removed else []
+        for line in (*(f"Removed {what}." for what in removed), *notes):
+            say(line)
+    if not emptied:
+        say("There is nothing to remove.")
+    elif not all(shard.binding for shard in emptied):
+        say("The sources stay in WAL mode.")

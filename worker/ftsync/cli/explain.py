@@ -7,6 +7,7 @@ import click
 from ftsync.cli.common import config_option, json_option, load, say, say_json
 
 if TYPE_CHECKING:
+    from ftsync.d1.shape import Shape
     from ftsync.plan.planner import Plan
 
 
@@ -17,15 +18,23 @@ def explain(as_json: bool) -> None:
     """Show what each index watches, and how a change leads to its keys."""
     from contextlib import closing
 
+    from ftsync.admin import d1_apply
     from ftsync.storage.connections import open_source, source_errors
     from ftsync.sync.define import resolve_all
 
     config = load()
-    shard = config.project.local_shards()[0]
-    with closing(open_source(shard)) as source, source_errors(shard):
-        plans = {definition.name: plan for definition, plan in resolve_all(config, source)}
+    first, shape = config.project.shard(0), None
+    if first.binding:
+        outlook = d1_apply.look(config, first)
+        resolved, shape = outlook.resolved, outlook.shape
+    else:
+        shard = config.project.local_shards()[0]
+        with closing(open_source(shard)) as source, source_errors(shard):
+            resolved = resolve_all(config, source)
+    plans = {definition.name: plan for definition, plan in resolved}
     if as_json:
-        say_json({"indexes": {name: _as_json(plan) for name, plan in plans.items()}})
+        copied = {"replica": _replica_as_json(shape)} if shape else {}
+        say_json({"indexes": {name: _as_json(plan) for name, plan in plans.items()}} | copied)
         return
     for name, plan in plans.items():
         say(f"{name} (key: {', '.join(column.name for column in plan.key)})")
@@ -40,6 +49,13 @@ def explain(as_json: bool) -> None:
             )
         for note in advice(plan):
             say(f"  Note: {note}")
+    if shape:
+        say(f"The replica of {first.name}")
+        for table, copy in _replica_as_json(shape).items():
+            say(f"  {table}: {', '.join(copy['columns'])}")
+            say(f"    its events give {', '.join(copy['key'])}")
+            for child in copy["cascades_to"]:
+                say(f"    naming a row also fetches its rows of {child}")
 
 
 def advice(plan: "Plan") -> list[str]:
@@ -58,6 +74,17 @@ def advice(plan: "Plan") -> list[str]:
 
 def _paths(plan: "Plan", table: str) -> list[str]:
     return [route.path for route in plan.routes[table]]
+
+
+def _replica_as_json(shape: "Shape") -> dict[str, dict[str, Any]]:
+    return {
+        name: {
+            "columns": table.columns,
+            "key": table.key_columns,
+            "cascades_to": sorted({r.child for r in shape.references if r.parent == name}),
+        }
+        for name, table in shape.tables.items()
+    }
 
 
 def _as_json(plan: "Plan") -> dict[str, Any]:

@@ -52,12 +52,13 @@ def list_(shards: tuple[int, ...], as_json: bool) -> None:
 @json_option
 def retry(shards: tuple[int, ...], as_json: bool) -> None:
     """Try them all again now. Exits 1 if any still fails."""
+    from ftsync.admin.d1_apply import through_d1
     from ftsync.admin.repair import retry_failures
     from ftsync.sync.shard import ShardSync
 
     config, retried = load(), 0
     for shard in config.shards(shards):
-        with ShardSync(config, shard) as sync:
+        with ShardSync(config, shard) as sync, through_d1(sync):
             retried += retry_failures(sync)
     failures = listing(config.shards(shards))
     if as_json:

@@ -7,9 +7,18 @@ import click
 from ftsync.cli.common import chosen_config, config_option, say
 
 
+def _existing_file(ctx: click.Context, parameter: click.Parameter, name: str) -> Path:
+    if name.startswith("d1:"):
+        raise click.BadParameter(
+            "init reads a file. Load the output of `wrangler d1 export` into one and run init on "
+            "that, and then put the D1 bindings in `databases`."
+        )
+    return Path(str(click.Path(exists=True, dir_okay=False).convert(name, parameter, ctx)))
+
+
 @click.command()
 @config_option
-@click.argument("db", type=click.Path(exists=True, dir_okay=False, path_type=Path))
+@click.argument("db", callback=_existing_file)
 def init(db: Path) -> None:
     """Write a starter config from the tables and foreign keys of DB."""
     from ftsync.admin.starter import starter_config

@@ -43,6 +43,8 @@ def migrate(
     from ftsync.storage.migrations import discover
 
     config = load()
+    for shard in config.shards(shards):
+        shard.refuse_d1("Use `wrangler d1 migrations apply`. The workers follow by themselves.")
     known = discover(folder or config.folder / config.settings.migrations)
     planned = [(shard, runner.steps_for(shard, known, target)) for shard in config.shards(shards)]
     reports = []

@@ -37,6 +37,10 @@ def publish(file: io.BufferedReader, shard: int | None, as_json: bool) -> None:
 
     config = load()
     project, indexes = config.project, {n: len(spec.key) for n, spec in config.indexes.items()}
+    if shard is not None or all(project.bindings):
+        project.shard(shard or 0).refuse_d1(
+            "Insert the events into its _ftsync_outbox, as `changed` of the JavaScript package does."
+        )
     if shard is None and len(project.shards) > 1:
         raise click.UsageError("This project has several shards. Say which with --shard.")
     chosen, deliver = project.shard(shard or 0), None

@@ -38,6 +38,8 @@ def status(watch: bool, shards: tuple[int, ...], as_json: bool) -> None:
     capture = f"coarse, because {why}" if (why := coarse_reason()) else "exact"
     if config.project.captures_wal:
         capture = "exact, from the WAL"
+    elif all(config.project.bindings):
+        capture = "not used, since D1's writers insert their own events"
     console = Console(highlight=False, markup=False, emoji=False)
     with broker.connect(config.project) as redis, until_stopped() as stop, ExitStack() as stack:
         redraw = watch and console.is_terminal and not as_json
@@ -56,6 +58,10 @@ def status(watch: bool, shards: tuple[int, ...], as_json: bool) -> None:
 
 
 def _as_json(shard: "ShardStatus") -> dict[str, object]:
-    private = ("health", "counts", "stream_cursor")
-    own = {name: value for name, value in vars(shard).items() if name not in private}
-    return own | vars(shard.health) | {"error": shard.error}
+    private = ("health", "counts", "stream_cursor", "index_lag_seconds", "d1")
+
+    def public(status: object) -> dict[str, object]:
+        return {name: value for name, value in vars(status).items() if name not in private}
+
+    d1 = {"d1": public(shard.d1)} if shard.d1 else {}
+    return public(shard) | public(shard.health) | {"error": shard.error} | d1

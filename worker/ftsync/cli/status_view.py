@@ -84,9 +84,19 @@ def render(status: Status, capture: str, history: History | None) -> Group:
             )
     redis = f"Redis: {status.redis} ({status.redis_error or 'reachable'})"
     head = Text(f"Project: {status.project}\n{inert(redis)}\nCapture on this Python: {capture}\n")
-    return Group(
-        head, shards, Text(), indexes, *(Text(inert(note), "yellow") for note in _notes(status))
-    )
+    notes = (Text(inert(note), "yellow") for note in _notes(status))
+    return Group(head, shards, Text(), *_hops(status), indexes, *notes)
+
+
+def _hops(status: Status) -> list[Table | Text]:
+    table = Table("shard", "D1", "pull", "index", "publish", "rows read", "written", box=None)
+    for shard in status.shards:
+        if d1 := shard.d1:
+            lags = (f"{lag:,.2f} s" for lag in d1.lag_seconds.values())
+            table.add_row(
+                str(shard.shard), d1.database, *lags, f"{d1.rows_read:,}", f"{d1.rows_written:,}"
+            )
+    return [table, Text()] if table.rows else []
 
 
 def _notes(status: Status) -> Iterator[str]:

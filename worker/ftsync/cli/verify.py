@@ -32,6 +32,7 @@ MAX_UNREAD_EVENTS = 100_000
 @json_option
 def verify(repair: bool, shards: tuple[int, ...], as_json: bool) -> None:
     """Compare every index with its query. Exits 1 if drift remains."""
+    from ftsync.admin import d1_verify
     from ftsync.admin import repair as mend
     from ftsync.admin import verify as check
     from ftsync.sync.shard import ShardSync
@@ -39,7 +40,11 @@ def verify(repair: bool, shards: tuple[int, ...], as_json: bool) -> None:
     config, verdicts = load(), []
     for shard in config.shards(shards):
         with ShardSync(config, shard) as sync:
+            if shard.binding:
+                verdicts += d1_verify.verify_replica(sync, repair=repair)
             verdicts += (mend.repair if repair else check.verify)(sync, _unread(sync))
+            if shard.binding:
+                verdicts += d1_verify.verify_published(sync, repair=repair)
     ok = all(verdict.ok for verdict in verdicts)
     if as_json:
         say_json(
@@ -80,8 +85,11 @@ def _line(verdict: "Verdict") -> str:
         name: getattr(verdict, name)
         for name in ("missing", "stale", "orphaned", "in_flight", "failed", "repaired")
     }
-    parts = [f"{counted(verdict.checked, 'entity', 'entities')} checked"]
+    noun = ("row", "rows") if verdict.part == "replica" else ("entity", "entities")
+    parts = [f"{counted(verdict.checked, *noun)} checked"]
     parts += [f"{count:,} {name.replace('_', ' ')}" for name, count in counts.items() if count]
     if verdict.examples:
         parts.append(f"such as {', '.join(map(repr, verdict.examples))}")
-    return f"shard {verdict.shard}: {verdict.index}: {verdict.problem or ', '.join(parts) + '.'}"
+    subject = {"replica": "the replica of {}", "published": "{} in D1"}.get(verdict.part, "{}")
+    finding = verdict.problem or f"{', '.join(parts)}."
+    return f"shard {verdict.shard}: {subject.format(verdict.index)}: {finding}"

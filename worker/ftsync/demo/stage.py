@@ -41,7 +41,7 @@ def copy_example(name: str, folder: Path) -> Config:
 def apply_all(config: Config) -> None:
     for shard in config.project.shards:
         proposal = apply.propose(config, shard)
-        apply.begin(proposal)
+        apply.begin(config, proposal)
         apply.finish(config, proposal)
 
 

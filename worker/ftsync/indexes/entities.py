@@ -75,14 +75,8 @@ class Entities:
         self._db.execute(f"DROP TABLE IF EXISTS {self.table}")
 
     def entity_id_sql(self) -> str:
-        """The public `entity_id` of the row aliased `e`: its one key, or all of them as JSON."""
-        if len(self.key_columns) == 1:
-            return "e.k0"
-        parts = [
-            f"json(iif(typeof(e.{k}) = 'blob', json_object('hex', lower(hex(e.{k}))), json_quote(e.{k})))"
-            for k in self.key_columns
-        ]
-        return f"json_array({', '.join(parts)})"
+        """The public `entity_id` of the row aliased `e`."""
+        return entity_id_sql([f"e.{column}" for column in self.key_columns])
 
     def find(self, keys: Sequence[Key]) -> dict[Key, Entity]:
         """By their stored keys, which under NOCASE may be spelled otherwise than those given."""
@@ -135,6 +129,17 @@ class Entities:
         end = len(self.key_columns) + 1
         rows = self._db.execute(f"SELECT * FROM {self.table} WHERE {condition}", values)
         return {row[1:end]: Entity(row[0], row[end:]) for row in rows}
+
+
+def entity_id_sql(key: Sequence[str]) -> str:
+    """The public `entity_id`, given SQL for each key column: the one value, or all of them as JSON."""
+    if len(key) == 1:
+        return key[0]
+    parts = [
+        f"json(iif(typeof({k}) = 'blob', json_object('hex', lower(hex({k}))), json_quote({k})))"
+        for k in key
+    ]
+    return f"json_array({', '.join(parts)})"
 
 
 def rows_by_id(

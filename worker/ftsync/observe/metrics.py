@@ -19,6 +19,8 @@ from prometheus_client.registry import Collector
 from prometheus_client.utils import floatToGoString
 
 from ftsync import health
+from ftsync.observe import d1_metrics
+from ftsync.observe.families import family
 from ftsync.observe.status import IndexStatus, ShardStatus, Status
 from ftsync.storage.counters import SECONDS_BUCKETS, SIZE_BUCKETS, SUM
 
@@ -77,8 +79,6 @@ _INDEX_GAUGES: dict[str, tuple[str, Callable[[IndexStatus], float]]] = {
     ),
 }
 
-Sample = tuple[Sequence[object], float | None]
-
 
 class FileCollector(Collector):
     def __init__(self, read_status: Callable[[], Status]) -> None:
@@ -90,6 +90,7 @@ class FileCollector(Collector):
     def collect(self) -> Iterator[Metric]:
         status = self._read_status()
         yield from _gauges(status)
+        yield from d1_metrics.metrics(status.shards)
         # A shard that cannot be read has no counters for now, rather than counters that fell to 0.
         yield from _counters([shard for shard in status.shards if shard.indexes])
         yield from _histograms(
@@ -117,22 +118,8 @@ class SearchMetrics:
                 self.requests.labels(index, outcome)
 
 
-def _family(
-    kind: type[GaugeMetricFamily | CounterMetricFamily],
-    name: str,
-    meaning: str,
-    labels: str,
-    samples: Iterable[Sample],
-) -> Metric:
-    family = kind(f"ftsync_{name}", meaning, labels=labels.split())
-    for values, value in samples:
-        if value is not None:
-            family.add_metric([str(label) for label in values], float(value))
-    return family
-
-
 def _gauges(status: Status) -> Iterator[Metric]:
-    gauge, shards = partial(_family, GaugeMetricFamily), status.shards
+    gauge, shards = partial(family, GaugeMetricFamily), status.shards
     versions = status.project, version("ftsync"), platform.python_version(), sqlite3.sqlite_version
     yield gauge("build_info", "Always 1.", "name version python sqlite", [(versions, 1)])
     yield gauge(
@@ -169,7 +156,7 @@ def _counters(shards: Sequence[ShardStatus]) -> Iterator[Metric]:
         samples = [
             ([s.shard, *own], s.counts.get((name, own), 0)) for s in shards for own in series(s)
         ]
-        return _family(CounterMetricFamily, name, meaning, f"shard {labels}", samples)
+        return family(CounterMetricFamily, name, meaning, f"shard {labels}", samples)
 
     yield counter("events", "Events applied.", "", lambda _: [()])
     yield counter("retries", "Retries of failed entities and paused indexes.", "", lambda _: [()])
@@ -204,7 +191,7 @@ def _counters(shards: Sequence[ShardStatus]) -> Iterator[Metric]:
 
 def _histograms(shards: Sequence[ShardStatus], expected: int) -> Iterator[Metric]:
     def add(
-        family: HistogramMetricFamily,
+        histogram: HistogramMetricFamily,
         labels: list[str],
         of: Sequence[ShardStatus],
         name: str,
@@ -215,7 +202,7 @@ def _histograms(shards: Sequence[ShardStatus], expected: int) -> Iterator[Metric
             sum(s.counts.get((name, (*own, str(part))), 0) for s in of)
             for part in (*range(len(bounds)), SUM)
         )
-        family.add_metric(
+        histogram.add_metric(
             labels, list(zip(map(floatToGoString, bounds), accumulate(counts), strict=True)), total
         )
 

@@ -9,16 +9,18 @@ from redis import Redis, RedisError
 from rq import Worker
 
 from ftsync.config import Config
-from ftsync.health import Health, check
+from ftsync.health import Health, age, check
 from ftsync.indexes import catalog
 from ftsync.indexes.definition import unapplied
 from ftsync.indexes.localized import LocalizedStore
 from ftsync.queue import streams
 from ftsync.queue.probe import probe
-from ftsync.queue.queues import QUEUE_KINDS, queue
-from ftsync.storage import counters, failures
+from ftsync.queue.queues import kinds_of, queue
+from ftsync.storage import counters, failures, hops
 from ftsync.storage.connections import open_index, snapshot
 from ftsync.storage.coverage import coverage
+from ftsync.storage.hops import Inbound, Outbound
+from ftsync.storage.link_file import Hop
 from ftsync.storage.sizes import Sizes, sizes
 from ftsync.wal import shadow
 from ftsync_producers.shared import broker
@@ -48,6 +50,17 @@ class IndexStatus:
     """Writers do not report all that it reads, so every commit is a reconcile until `apply` is run."""
 
 
+@dataclass(frozen=True)
+class D1Status:
+    database: str
+    lag_seconds: dict[str, float]
+    pending: dict[str, int]
+    failures: dict[Hop, int]
+    rows_read: int
+    rows_written: int
+    counts: counters.Counts
+
+
 @dataclass
 class ShardStatus:
     shard: int
@@ -66,6 +79,7 @@ class ShardStatus:
     unapplied: list[str] = field(default_factory=list)
     counts: counters.Counts = field(default_factory=dict)
     stream_cursor: str = streams.START
+    d1: D1Status | None = None
 
     @property
     def error(self) -> str | None:
@@ -103,11 +117,39 @@ def read_status(config: Config, shards: Sequence[Shard], redis: Redis) -> Status
 
 def _read_shard(config: Config, shard: Shard) -> ShardStatus:
     status = ShardStatus(shard.number, sizes(shard), check(config, shard))
+    outbound = Outbound()
     # Why the file cannot be read is among the shard's problems.
     with suppress(StorageError, sqlite3.Error), closing(open_index(shard)) as db, snapshot(db):
         _add_index_file(status, db)
         status.unapplied = unapplied(catalog.definitions(db), config)
+        outbound = hops.outbound(db)
+    if shard.binding:
+        with suppress(StorageError, sqlite3.Error):
+            status.d1 = _d1_status(shard.binding, status.health, hops.inbound(shard), outbound)
     return status
+
+
+def _d1_status(binding: str, health: Health, inbound: Inbound, outbound: Outbound) -> D1Status:
+    def total(name: str) -> int:
+        return int(sum(value for (own, _), value in inbound.counts.items() if own == name))
+
+    return D1Status(
+        database=binding,
+        lag_seconds={
+            "pull": age(inbound.since),
+            "index": health.index_lag_seconds,
+            "publish": age(outbound.since),
+        },
+        pending={
+            "pull": inbound.events + inbound.rows,
+            "compare": inbound.tables,
+            "publish": outbound.entities,
+        },
+        failures={hop: fault.failures for hop, fault in inbound.link.faults.items()},
+        rows_read=total("d1_rows_read"),
+        rows_written=total("d1_rows_written"),
+        counts=inbound.counts,
+    )
 
 
 def _add_index_file(status: ShardStatus, db: sqlite3.Connection) -> None:
@@ -151,7 +193,8 @@ def _add_index_file(status: ShardStatus, db: sqlite3.Connection) -> None:
 
 
 def _add_redis(config: Config, status: ShardStatus, redis: Redis) -> None:
-    queues = {kind: queue(redis, config.project, status.shard, kind) for kind in QUEUE_KINDS}
+    kinds = kinds_of(config.project.shard(status.shard))
+    queues = {kind: queue(redis, config.project, status.shard, kind) for kind in kinds}
     status.queues = {kind: len(each) for kind, each in queues.items()}
     keys = Worker.all_keys(queue=queues["live"])
     status.workers = int(redis.exists(*keys)) if keys else 0

@@ -2,6 +2,7 @@
 
 import hashlib
 from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 
 from ftsync.errors import QueryError
@@ -23,6 +24,9 @@ from ftsync_producers.shared.watch import Watch, WatchedTable
 BATCH_SIZE = 256
 # Few enough that a live edit waits only milliseconds behind them.
 SLICE_SIZE = 32
+
+Query = tuple[str, tuple[str, ...]]
+"""An index's SELECT, and its key."""
 
 _NO_ROOT = "the key is not made of one table's columns"
 _UNCONFINED = "a LIMIT, window, aggregate or EXCEPT lets one row affect other entities"
@@ -119,6 +123,15 @@ def make_plan(schema: Schema, query: str, key: Sequence[str]) -> Plan:
         scans=costs.scans_a_table(schema.db, *sample),
         missing_indexes=costs.missing_indexes(schema, routes),
     )
+
+
+def plannable(schema: Schema, queries: Iterable[Query]) -> list[Plan]:
+    """The plans of those queries that have one."""
+    plans = []
+    for query in queries:
+        with suppress(QueryError):
+            plans.append(make_plan(schema, *query))
+    return plans
 
 
 def watch_for(plans: Iterable[Plan]) -> Watch:

@@ -4,9 +4,11 @@ The need is worked out afresh from the files and the streams, so a job that Redi
 dies with its worker, is simply enqueued again.
 """
 
+import math
 from collections.abc import Collection
 from dataclasses import dataclass, field
 
+from ftsync.queue.d1_jobs import Round
 from ftsync.queue.jobs import Jobs
 from ftsync.queue.queues import QUEUE_KINDS, QueueKind
 from ftsync.storage import schedule
@@ -27,6 +29,15 @@ class Survey:
     """Of the streams that no other worker is following."""
     busy_elsewhere: bool = False
     """Some work that is due is in another worker's hands."""
+    failing: bool = False
+    """Some hop of a D1 shard has a fault."""
+    look_again: float = math.inf
+    """The most seconds that the next survey may wait."""
+
+    def add(self, d1: Round) -> None:
+        self.needs += [Need(shard, "d1", hop) for shard, hop in d1.needs]
+        self.busy_elsewhere |= d1.unfinished
+        self.failing, self.look_again = d1.failing, d1.pause
 
 
 def survey(jobs: Jobs, served: Collection[tuple[int, QueueKind]]) -> Survey:

@@ -10,9 +10,9 @@ from rq.job import Job
 
 from ftsync_producers.shared import broker
 from ftsync_producers.shared.errors import FtsyncError
-from ftsync_producers.shared.project import Project
+from ftsync_producers.shared.project import Project, Shard
 
-QueueKind = Literal["live", "bulk", "embed"]
+QueueKind = Literal["live", "d1", "bulk", "embed"]
 QUEUE_KINDS: tuple[QueueKind, ...] = get_args(QueueKind)
 """In order of priority."""
 
@@ -56,6 +56,10 @@ class TrustedJob(Job):
         ):
             raise RejectedJobError(f"it names {name!r}, or a callback")
         return self.functions[name]
+
+
+def kinds_of(shard: Shard) -> list[QueueKind]:
+    return [kind for kind in QUEUE_KINDS if kind != "d1" or shard.binding]
 
 
 def queue(redis: Redis, project: Project, shard: int, kind: QueueKind) -> Queue:

@@ -14,10 +14,13 @@ from typing import Self
 import msgspec
 
 from ftsync.config import Config
+from ftsync.d1.files import is_set_up
+from ftsync.d1.gateway import require_token
 from ftsync.indexes import catalog
 from ftsync.indexes.definition import Definition, unapplied
 from ftsync.queue.child import EXIT_REFUSED, Orders
 from ftsync.queue.embedded import EmbeddedServer
+from ftsync.queue.queues import kinds_of
 from ftsync.storage.connections import open_index, open_source, source_errors
 from ftsync.storage.locks import SetUpMark
 from ftsync_producers.shared import access, broker, outbox
@@ -66,6 +69,8 @@ class Supervisor:
     ) -> None:
         for shard in shards:
             access.protect(shard.source)
+            if shard.binding:
+                require_token()
         if not any(shard.index_file.exists() or _was_applied(config, shard) for shard in shards):
             raise StorageError(
                 f"{config.project.path}: has not been applied here. Run `ftsync apply` first."
@@ -89,8 +94,10 @@ class Supervisor:
         try:
             if self._server:
                 self._server.ensure_running()
-            kinds = ("live", "embed") if self._burst else ("live",)
+            kinds = ("live", "embed", "d1") if self._burst else ("live",)
             self._children += [self._spawn(kinds) for _ in range(self._workers)]
+            if not self._burst and any(shard.binding for shard in self._shards):
+                self._children.append(self._spawn(("d1",)))  # one, so that one poll asks for all
             self._founders = self._children.copy()
         except BaseException:
             self.__exit__()
@@ -139,7 +146,10 @@ class Supervisor:
     def _spawn(self, kinds: Sequence[str]) -> _Child:
         project = self._config.project
         queues = [
-            broker.key(project, shard.number, kind) for shard in self._shards for kind in kinds
+            broker.key(project, shard.number, kind)
+            for shard in self._shards
+            for kind in kinds_of(shard)
+            if kind in kinds
         ]
         return _Child(Orders(str(project.path), queues, self._burst, self._log_format))
 
@@ -156,6 +166,8 @@ def _applied(shard: Shard) -> list[Definition]:
 
 
 def _was_applied(config: Config, shard: Shard) -> bool:
+    if shard.binding:
+        return is_set_up(shard)
     if config.project.captures_wal:
         return SetUpMark().holds(shard)
     with closing(open_source(shard)) as source, source_errors(shard):

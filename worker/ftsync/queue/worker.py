@@ -4,6 +4,7 @@ import logging
 import threading
 import time
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 from redis import Redis, RedisError
@@ -17,10 +18,12 @@ from ftsync.config import Config, load_config
 from ftsync.health import Problem
 from ftsync.queue import dispatch
 from ftsync.queue.adapters import JOB_HASH_SECONDS, PatientWorker
+from ftsync.queue.d1_jobs import D1Jobs
 from ftsync.queue.dispatch import Need
 from ftsync.queue.jobs import Jobs
 from ftsync.queue.ownership import Claim, ForeignShardError
-from ftsync.queue.queues import QUEUE_KINDS, QueueKind, Serializer, TrustedJob, queue
+from ftsync.queue.queues import QUEUE_KINDS, QueueKind, Serializer, TrustedJob, kinds_of, queue
+from ftsync.storage.link_file import HOPS
 from ftsync_producers.shared import broker
 from ftsync_producers.shared.errors import ConfigError
 
@@ -71,11 +74,18 @@ class Worker(PatientWorker):
         )
         super().__init__(list(self._queues.values()), *arguments, **keywords)
         shards = config.shards(tuple(shard for shard, _ in self._served))
-        self._jobs = Jobs(config, shards, redis, lambda: self.stopping)
+        indexed = {shard for shard, kind in self._served if kind != "d1"}
+        self._jobs = Jobs(
+            config, [s for s in shards if s.number in indexed], redis, lambda: self.stopping
+        )
         self._functions = {
             _JOB_PREFIX + name: getattr(self._jobs, name)
             for name in ("drain", "bulk", "embed", "maintain")
         }
+        on_d1 = [shard for shard in shards if (shard.number, "d1") in self._served]
+        self._d1 = D1Jobs(config, on_d1) if on_d1 else None
+        if self._d1:
+            self._functions |= {_JOB_PREFIX + hop: partial(self._d1.run, hop) for hop in HOPS}
         self._left_behind = self._has_worked = False
         self._reported_at = time.monotonic()
         self._claims = [Claim(redis, config.project, shard) for shard in shards]
@@ -90,6 +100,8 @@ class Worker(PatientWorker):
         A burst that leaves an index behind exits with status 1, which RQ has no other way to give.
         """
         keywords["with_scheduler"] = False
+        if self._d1:
+            self._d1.ask()
         worked = super().work(*arguments, **keywords)
         if self._refusal:
             raise self._refusal
@@ -103,6 +115,7 @@ class Worker(PatientWorker):
     ) -> tuple[Job, Queue] | None:
         """Jobs are enqueued in rounds, one for each shard in need, so that none is starved."""
         burst, idle_since = timeout is None, time.monotonic()
+        was_idle = False
         while not self.stopping:
             every = REPORT_SECONDS if self._has_worked or self._jobs.stalls else IDLE_REPORT_SECONDS
             if time.monotonic() - self._reported_at > every:
@@ -110,20 +123,25 @@ class Worker(PatientWorker):
             if dequeued := self._dequeue():
                 return dequeued
             found = dispatch.survey(self._jobs, self._served)
+            if self._d1:
+                found.add(self._d1.survey(BURST_ATTEMPTS, polling=not burst))
             for need in found.needs:
                 self._has_worked = True
                 if not self._enqueue(need):
                     self._functions[_JOB_PREFIX + need.function](need.shard)
             retrying = any(count < BURST_ATTEMPTS for count, _ in self._jobs.stalls.values())
-            if found.needs:
+            is_idle = not (found.needs or found.busy_elsewhere or retrying)
+            # A pull may have ended just after its shard was looked at, so a burst looks twice.
+            is_done, was_idle = is_idle and was_idle, is_idle
+            if found.needs or (burst and is_idle and not is_done):
                 continue
-            if burst and not found.busy_elsewhere and not retrying:
+            if burst and is_done:
                 lasting = any(problem.is_lasting for problem in self._report())
-                self._left_behind = lasting or bool(self._jobs.stalls)
+                self._left_behind = lasting or found.failing or bool(self._jobs.stalls)
                 return None
             if max_idle_time is not None and time.monotonic() - idle_since > max_idle_time:
                 return None
-            self._jobs.await_news(found.cursors, self._pause(found))
+            self._jobs.await_news(found.cursors, min(self._pause(found), found.look_again))
         raise StopRequested
 
     def execute_job(self, job: Job, queue: Queue) -> None:
@@ -221,6 +239,8 @@ class Worker(PatientWorker):
             self.if_redis_works(claim.release)
         for sync in self._jobs.syncs.values():
             sync.close()
+        if self._d1:
+            self._d1.close()
 
     def if_redis_works(self, action: Callable[[], object]) -> None:
         if self._jobs.redis_works:
@@ -229,11 +249,11 @@ class Worker(PatientWorker):
 
 
 def _served(config: Config, names: set[str]) -> list[tuple[int, QueueKind]]:
-    """A shard's live and bulk queues go together, since their jobs take turns on one file."""
     known = {
         broker.key(config.project, s.number, k): (s.number, k)
         for k in QUEUE_KINDS
         for s in config.project.shards
+        if k in kinds_of(s)
     }
     if foreign := names - known.keys():
         raise ConfigError(
@@ -241,8 +261,11 @@ def _served(config: Config, names: set[str]) -> list[tuple[int, QueueKind]]:
         )
     local = {shard.number for shard in config.shards()}
     chosen = {
-        (s, k == "embed")
-        for name, (s, k) in known.items()
-        if (name in names if names else s in local)
+        (s, _group(k)) for name, (s, k) in known.items() if (name in names if names else s in local)
     }
-    return [(shard, kind) for shard, kind in known.values() if (shard, kind == "embed") in chosen]
+    return [(shard, kind) for shard, kind in known.values() if (shard, _group(kind)) in chosen]
+
+
+def _group(kind: QueueKind) -> QueueKind:
+    """A shard's live and bulk queues go together, since their jobs take turns on one file."""
+    return "live" if kind == "bulk" else kind

@@ -17,6 +17,9 @@ class Tally:
     def __init__(self) -> None:
         self._counts: Counts = defaultdict(int)
 
+    def __bool__(self) -> bool:
+        return bool(self._counts)
+
     def add(self, name: str, *labels: str, amount: float = 1) -> None:
         if amount:
             self._counts[name, labels] += amount

@@ -12,7 +12,7 @@ from ftsync.storage.permissions import create_private
 from ftsync_producers.shared.errors import StorageError
 from ftsync_producers.shared.project import Shard
 
-Purpose = Literal["sync", "embed", "setup"]
+Purpose = Literal["sync", "embed", "setup", "d1"]
 PURPOSES: tuple[Purpose, ...] = get_args(Purpose)
 
 
@@ -28,7 +28,8 @@ def locked(shard: Shard, purpose: Purpose, *, wait: bool = False) -> Iterator[bo
     try:
         if not path.exists():
             with suppress(FileExistsError):
-                create_private(path, shard.source)
+                # A replica is made under a lock, and with the permissions of its folder.
+                create_private(path, path.parent if shard.binding else shard.source)
         descriptor = os.open(path, os.O_RDONLY)
     except OSError as error:
         raise StorageError(f"{error.filename}: {error.strerror}.") from error

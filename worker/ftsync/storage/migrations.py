@@ -19,6 +19,7 @@ from ftsync_producers.shared.textfile import read_text
 # A file stays at the lowest format that serves it, so that older searchers can go on reading it.
 BASE_FORMAT = 1
 WAL_FORMAT = 2
+D1_FORMAT = 3
 
 _FILE_NAME = re.compile(r"([0-9]{1,18})(?:[_-].*?)?(\.up|\.down)?\.sql", re.IGNORECASE)
 _CREATE_HISTORY = """CREATE TABLE IF NOT EXISTS migration_history (
@@ -154,6 +155,12 @@ def _without_own_transaction(script: Path) -> list[str]:
         if words[0] not in ("BEGIN", "COMMIT", "END"):
             kept.append(statement)
     return kept
+
+
+def run_script(db: sqlite3.Connection, name: str) -> None:
+    """Run one of the files under `sql/`, inside the caller's transaction."""
+    for statement in split_statements((files("ftsync.sql") / name).read_text("utf-8")):
+        db.execute(statement)
 
 
 @cache

@@ -31,7 +31,7 @@ def work(turn: Turn, seconds: float, rotation: int, held: Container[int]) -> Non
 
     The scans of the `held` generations wait.
     """
-    deadline = time.monotonic() + seconds
+    deadline, turn.in_bulk = time.monotonic() + seconds, True
     while tasks := _tasks(turn, held):
         task = tasks[rotation % len(tasks)]
         rotation += 1

@@ -5,7 +5,7 @@ import sqlite3
 from collections.abc import Sequence
 
 from ftsync.errors import QueryError
-from ftsync.indexes import catalog
+from ftsync.indexes import catalog, publication
 from ftsync.indexes.catalog import Generation
 from ftsync.indexes.definition import Definition
 from ftsync.plan.planner import Plan, is_watched
@@ -48,7 +48,8 @@ def load(
                 )
     names = {generation.name: len(generation.definition.key) for generation in generations}
     tables, views = frozenset(schema.spelling), frozenset(schema.views)
-    return Layout(version, indexes, paused, damaged, names, tables, views, has_outbox)
+    publishes = publication.is_enabled(db)
+    return Layout(version, indexes, paused, damaged, names, tables, views, has_outbox, publishes)
 
 
 def _replan(schema: Schema, applied: Definition) -> Plan:

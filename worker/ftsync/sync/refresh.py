@@ -9,6 +9,7 @@ from dataclasses import dataclass, field
 import msgspec
 
 from ftsync.errors import EntityError
+from ftsync.indexes import publication
 from ftsync.indexes.entities import Entity
 from ftsync.indexes.store import Record
 from ftsync.indexes.vector import VectorStore
@@ -49,6 +50,12 @@ class Difference:
     """The bytes that were read to find all this."""
 
     @property
+    def rewritten(self) -> list[Key]:
+        """The stale entities whose text differs, and not just their unindexed columns."""
+        pairs = self.stale.items()
+        return [k for k, (entity, new) in pairs if not _same(new, self.stored.get(entity.id))]
+
+    @property
     def size(self) -> int:
         return len(self.missing) + len(self.stale) + len(self.orphaned.keys() - self.errors.keys())
 
@@ -87,6 +94,8 @@ def _compare(turn: Turn, index: PlannedIndex, keys: Sequence[Key]) -> Difference
     for key, values in found.rows.items():
         try:
             record = generation.store.prepare(values)
+            if _is_published(turn, index):
+                publication.check_size(record)
         except EntityError as error:
             difference.errors[key] = str(error)
             continue
@@ -104,6 +113,10 @@ def _compare(turn: Turn, index: PlannedIndex, keys: Sequence[Key]) -> Difference
     return difference
 
 
+def _is_published(turn: Turn, index: PlannedIndex) -> bool:
+    return turn.layout.publishes and index.generation.definition.spec.kind == "localized"
+
+
 def refresh(turn: Turn, index: PlannedIndex, keys: Sequence[Key], since: int) -> int:
     """Recompute these entities, and return how many differed.
 
@@ -113,6 +126,10 @@ def refresh(turn: Turn, index: PlannedIndex, keys: Sequence[Key], since: int) ->
     for batch, difference in differences(turn, index, keys):
         awaiting = write(turn, index, batch, difference)
         pending.add(turn.db, index.id, "embed", pending.batched(awaiting, EMBED_BATCH_SIZE), since)
+        # Until a generation is in service, D1 is not told of it. Then it is compared as a whole.
+        if _is_published(turn, index) and index.generation.ready:
+            changed = [*difference.missing, *difference.rewritten, *difference.orphaned]
+            publication.mark_keys(turn.db, index.generation, changed, since, turn.in_bulk)
         differed += difference.size
         milliseconds = (time.perf_counter() - started) * 1000
         if milliseconds >= turn.config.settings.slow_query_ms * max(len(batch) / SLICE_SIZE, 1):
@@ -145,10 +162,8 @@ def write(
         ids = entities.add({key: attributes for key, (attributes, _) in difference.missing.items()})
         records = {ids[key]: record for key, (_, record) in difference.missing.items()}
     entities.update([entity for entity, _ in difference.stale.values()])
-    for key, (entity, record) in difference.stale.items():
-        ids[key] = entity.id
-        if not _same(record, difference.stored.get(entity.id)):
-            records[entity.id] = record
+    ids |= {key: entity.id for key, (entity, _) in difference.stale.items()}
+    records |= {ids[key]: difference.stale[key][1] for key in difference.rewritten}
     if records:
         # A new entity may have been given the number of one that has just gone.
         store.write(records, {n: old for n, old in difference.stored.items() if n not in gone})

@@ -90,6 +90,8 @@ def _matters(change: RowChange | TableChanges, reads: frozenset[str] | None) -> 
 def _cascades(change: RowChange | TableChanges, cascade: Cascade) -> bool:
     if isinstance(change, TableChanges) or change.before is None:
         return False
+    if change.may_be_anything:
+        return True
     before, after = change.before, change.after
     if not after:
         return cascade.on_delete or after is not None

@@ -67,6 +67,8 @@ class Layout:
     tables: frozenset[str]
     views: frozenset[str]
     has_outbox: bool
+    publishes: bool
+    """The localized indexes' projections are sent to D1."""
 
 
 @dataclass
@@ -88,6 +90,8 @@ class Turn:
     """More events were waiting than it took."""
     written: int = 0
     """The bytes of documents that it has written."""
+    in_bulk: bool = False
+    """It has applied its events, and gone on to the work that goes in slices."""
 
     @property
     def allowance(self) -> int:

@@ -1,0 +1,97 @@
+// Runs ftsync's SQL on this Worker's D1 bindings. Whoever holds FTSYNC_TOKEN can read and write them all.
+//
+// POST {"timeout_ms": 30000, "batches": [{"database": "DB_0", "statements": [{"sql": "…", "params": []}]}]}
+// gives {"answers": [{"rows": [[[…]]], "read": 1, "written": 0}]}, with {"error": "…"} for a batch that failed.
+
+/** @typedef {{ sql: string, params: unknown[] }} Statement */
+/** @typedef {{ database: string, statements: Statement[] }} Batch */
+/** @typedef {{ rows: unknown[][][], read: number, written: number } | { error: string }} Answer */
+
+export default {
+  /**
+   * @param {Request} request
+   * @param {Record<string, any>} env
+   */
+  async fetch(request, env) {
+    if (typeof env.FTSYNC_TOKEN !== "string" || !env.FTSYNC_TOKEN.trim()) {
+      return refuse(503, "its secret is not set. Run `wrangler secret put FTSYNC_TOKEN`");
+    }
+    const given = request.headers.get("Authorization") ?? "";
+    if (!(await isSame(given, `Bearer ${env.FTSYNC_TOKEN.trim()}`))) {
+      return refuse(401, "the token is wrong");
+    }
+    if (request.method !== "POST") {
+      return refuse(405, "it takes only POST");
+    }
+    /** @type {any} */
+    const body = await request.json().catch(() => null);
+    if (!Array.isArray(body?.batches) || !(body.timeout_ms > 0)) {
+      return refuse(400, "the body must be JSON with `batches` and `timeout_ms`");
+    }
+    const answers = body.batches.map((/** @type {Batch} */ batch) =>
+      within(body.timeout_ms, run(env, batch)),
+    );
+    return Response.json({ answers: await Promise.all(answers) });
+  },
+};
+
+/**
+ * One transaction on the primary. A session could be answered by a replica that lags.
+ * @param {Record<string, any>} env
+ * @param {Batch} batch
+ * @returns {Promise<Answer>}
+ */
+async function run(env, batch) {
+  try {
+    /** @type {D1Database} */
+    const db = env[batch.database];
+    if (typeof db?.batch !== "function") {
+      return { error: `the gateway has no D1 binding named ${batch.database}` };
+    }
+    /** @type {D1Result<object>[]} */
+    const results = await db.batch(
+      batch.statements.map((s) => db.prepare(s.sql).bind(...s.params)),
+    );
+    return {
+      rows: results.map((result) => result.results.map(Object.values)),
+      read: results.reduce((sum, result) => sum + result.meta.rows_read, 0),
+      written: results.reduce((sum, result) => sum + result.meta.rows_written, 0),
+    };
+  } catch (error) {
+    return { error: error instanceof Error ? error.message : String(error) };
+  }
+}
+
+/**
+ * Keeps one slow database from holding back the others' answers. Its batch may still commit.
+ * @param {number} milliseconds
+ * @param {Promise<Answer>} answer
+ * @returns {Promise<Answer>}
+ */
+function within(milliseconds, answer) {
+  return new Promise((resolve) => {
+    const timer = setTimeout(resolve, milliseconds, {
+      error: `timed out after ${milliseconds} ms`,
+    });
+    answer.then(resolve).finally(() => clearTimeout(timer));
+  });
+}
+
+/**
+ * Takes the same time whatever the texts are, since digests have one length.
+ * @param {string} one
+ * @param {string} other
+ */
+async function isSame(one, other) {
+  const digest = (/** @type {string} */ text) =>
+    crypto.subtle.digest("SHA-256", new TextEncoder().encode(text));
+  return crypto.subtle.timingSafeEqual(await digest(one), await digest(other));
+}
+
+/**
+ * @param {number} status
+ * @param {string} error
+ */
+function refuse(status, error) {
+  return Response.json({ error }, { status });
+}

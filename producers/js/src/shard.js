@@ -1,0 +1,233 @@
+// Searching one database: through its projections or, until they are complete, its own columns.
+
+import { fold } from "./folding.js";
+import { fallbackChain } from "./locales.js";
+import { project } from "./projection.js";
+import { quote, tagged, untagged } from "./values.js";
+
+/**
+ * @import { Hit, Shard, Stored } from "../index.js"
+ *
+ * @typedef {object} Definition An index, as the workers describe it in `_ftsync_indexes`.
+ * @property {number} version
+ * @property {string} query
+ * @property {string[]} key
+ * @property {string[]} searched
+ * @property {string[]} unindexed
+ * @property {string} join SQL that ties `q`, a row of the query, to `m.entity_id`.
+ * @property {[column: string, descending: boolean, nullsFirst: boolean][]} order
+ * @property {string} defaultLocale
+ * @property {"any" | "missing"} fallback
+ *
+ * @typedef {{ index: string, needle: string, locale: string | null, fields: readonly string[], count: number }} Request
+ * @typedef {{ locale: string, field: string, content: string }} Projection
+ * @typedef {{ hit: Omit<Hit, "shard">, sortValues: Stored[] }} Match
+ * @typedef {{ total: number, matches: Match[], order: Definition["order"], covered: boolean, truncated: boolean }} ShardPage
+ * @typedef {Record<string, any>} Row
+ */
+
+const VERSION = 1;
+/** Without projections, every document is read and folded here, so only this many of a shard's are. */
+export const MAX_UNINDEXED_ROWS = 20_000;
+
+/**
+ * The first `count` matches.
+ * @param {Shard} db
+ * @param {Request} request
+ * @returns {Promise<ShardPage>}
+ */
+export async function searchShard(db, request) {
+  const sql = "SELECT definition, locales, covered FROM _ftsync_indexes WHERE entity_type = ?";
+  const [described] = await rowsOf(db, sql, request.index);
+  if (!described?.definition) {
+    throw new Error(
+      `No localized index "${request.index}" is published here. Run \`ftsync apply\`.`,
+    );
+  }
+  /** @type {Definition} */
+  const definition = JSON.parse(described.definition);
+  if (definition.version > VERSION) {
+    throw new Error("The index was published by a newer ftsync. Upgrade this package.");
+  }
+  const fields = request.fields.map((name) => {
+    const found = definition.searched.find(
+      (own) => own.toLowerCase() === String(name).toLowerCase(),
+    );
+    if (found === undefined) {
+      throw new RangeError(`fields: choose among ${definition.searched.join(", ")}.`);
+    }
+    return found;
+  });
+  const searcher = new ShardSearcher(db, definition, {
+    ...request,
+    fields: fields.length ? fields : definition.searched,
+  });
+  const covered = Boolean(described.covered);
+  const page = { total: 0, matches: [], order: definition.order, covered, truncated: false };
+  if (!request.needle) {
+    return page;
+  }
+  const found = covered
+    ? searcher.inProjections(JSON.parse(described.locales))
+    : searcher.inColumns();
+  return { ...page, ...(await found) };
+}
+
+class ShardSearcher {
+  /**
+   * @param {Shard} db
+   * @param {Definition} definition
+   * @param {Request} request
+   */
+  constructor(db, definition, request) {
+    this.db = db;
+    this.definition = definition;
+    this.request = request;
+    this.stored = [...definition.key, ...definition.unindexed];
+  }
+
+  /** @param {string[]} locales All that the index has. */
+  async inProjections(locales) {
+    const { definition, request } = this;
+    const chain = this.chainOf(locales);
+    const rank = (/** @type {string} */ row) => `instr(?3, json_quote(${row}.locale))`;
+    const hasNoBetter = `NOT EXISTS (
+      SELECT 1 FROM search_projections b
+      WHERE b.entity_type = ?1 AND b.entity_id = p.entity_id AND b.field = p.field
+        AND ${rank("b")} BETWEEN 1 AND ${rank("p")} - 1)`;
+    // `instr` and not LIKE, whose patterns D1 limits to 50 bytes. The query is joined for its order
+    // and its unindexed columns, and leaves out an entity that has gone since it was published.
+    const page = `
+      SELECT m.entity_id, count(*) OVER () AS total,
+             ${this.stored.map((name, n) => `q.${quote(name)} AS v${n}`)}
+      FROM (SELECT DISTINCT p.entity_id FROM search_projections p
+            WHERE p.entity_type = ?1 AND instr(p.folded, ?2) AND ${rank("p")}
+              AND instr(?4, json_quote(p.field)) AND ${definition.fallback === "missing" ? hasNoBetter : 1}
+           ) m JOIN (\n${definition.query}\n) q ON ${definition.join}
+      ORDER BY ${this.orderBy((n) => `v${n}`)} LIMIT ?5`;
+    const sql = `
+      SELECT total, ${this.stored.map((_, n) => `${tagged(`v${n}`)} AS c${n}`)},
+             (SELECT json_group_array(json_object('locale', p.locale, 'field', p.field, 'content', p.content))
+              FROM search_projections p
+              WHERE p.entity_type = ?1 AND p.entity_id = page.entity_id AND ${rank("p")}) AS projections
+      FROM (${page}) page ORDER BY ${this.orderBy((n) => `v${n}`)}`;
+    const lists = [chain, request.fields].map((list) => JSON.stringify(list));
+    const rows = await rowsOf(
+      this.db,
+      sql,
+      request.index,
+      request.needle,
+      ...lists,
+      request.count || 1,
+    );
+    const matches = rows.flatMap((row) => this.match(row, JSON.parse(row.projections), chain));
+    return { total: rows[0]?.total ?? 0, matches };
+  }
+
+  async inColumns() {
+    const { definition, stored } = this;
+    const columns = [...stored, ...definition.searched].map((name) => `q.${quote(name)}`);
+    const rows = await rowsOf(
+      this.db,
+      `SELECT ${columns.map((sql, n) => `${tagged(sql)} AS c${n}`)} FROM (\n${definition.query}\n) q
+       ORDER BY ${this.orderBy((n) => columns[n])} LIMIT ${MAX_UNINDEXED_ROWS + 1}`,
+    );
+    const documents = rows
+      .slice(0, MAX_UNINDEXED_ROWS)
+      .map((row) => ({ row, own: this.projectionsOf(row) }));
+    const chain = this.chainOf(new Set(documents.flatMap(({ own }) => own.map((p) => p.locale))));
+    const matches = documents.flatMap(({ row, own }) => this.match(row, own, chain));
+    return {
+      total: matches.length,
+      matches: matches.slice(0, this.request.count),
+      truncated: rows.length > MAX_UNINDEXED_ROWS,
+    };
+  }
+
+  /**
+   * @param {Row} row
+   * @returns {Projection[]}
+   */
+  projectionsOf(row) {
+    try {
+      return this.definition.searched.flatMap((field, n) => {
+        const texts = project(
+          untagged(row[`c${this.stored.length + n}`]),
+          this.definition.defaultLocale,
+        );
+        return Array.from(texts, ([locale, content]) => ({ locale, field, content }));
+      });
+    } catch {
+      return []; // the workers record it as failed, and leave it out too
+    }
+  }
+
+  /**
+   * The entity's hit, if it has one: the match in the best locale, and then in the first column.
+   * @param {Row} row
+   * @param {Projection[]} projections
+   * @param {string[]} chain
+   * @returns {Match[]}
+   */
+  match(row, projections, chain) {
+    const { searched, unindexed, key, order, fallback } = this.definition;
+    const ranked = chain.flatMap((locale) =>
+      searched.flatMap((field) =>
+        projections.filter((p) => p.locale === locale && p.field === field),
+      ),
+    );
+    const best = (/** @type {string} */ field) => ranked.find((p) => p.field === field);
+    const found = ranked.find(
+      (p) =>
+        this.request.fields.includes(p.field) &&
+        (fallback === "any" || p === best(p.field)) &&
+        fold(p.content).includes(this.request.needle),
+    );
+    if (!found) {
+      return [];
+    }
+    const column = (/** @type {string} */ name) => untagged(row[`c${this.stored.indexOf(name)}`]);
+    const fields = Object.fromEntries([
+      ...searched.map((field) => [
+        field,
+        (field === found.field ? found : best(field))?.content ?? null,
+      ]),
+      ...unindexed.map((name) => [name, column(name)]),
+    ]);
+    const hit = {
+      key: key.length === 1 ? column(key[0]) : key.map(column),
+      fields,
+      locale: found.locale,
+      field: found.field,
+      text: found.content,
+    };
+    return [{ hit, sortValues: order.map(([name]) => column(name)) }];
+  }
+
+  /** @param {Iterable<string>} locales */
+  chainOf(locales) {
+    const { defaultLocale } = this.definition;
+    return fallbackChain(this.request.locale ?? defaultLocale, defaultLocale, locales);
+  }
+
+  /** @param {(position: number) => string} column SQL for one of the stored columns. */
+  orderBy(column) {
+    return this.definition.order.map(
+      ([name, descending, nullsFirst]) =>
+        `${column(this.stored.indexOf(name))} COLLATE BINARY ${descending ? "DESC" : "ASC"} NULLS ${nullsFirst ? "FIRST" : "LAST"}`,
+    );
+  }
+}
+
+/**
+ * @param {Shard} db
+ * @param {string} sql
+ * @param {unknown[]} values
+ */
+async function rowsOf(db, sql, ...values) {
+  const { results } = await db
+    .prepare(sql)
+    .bind(...values)
+    .all();
+  return /** @type {Row[]} */ (results);
+}

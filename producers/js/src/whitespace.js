@@ -1,0 +1,12 @@
+import { WHITESPACE } from "./folding-data.js";
+
+/**
+ * As Python's `strip`, whose idea of a space is not quite that of `trim`.
+ * @param {string} text
+ */
+export function trimmed(text) {
+  let [start, end] = [0, text.length];
+  while (start < end && WHITESPACE.includes(text[start])) start++;
+  while (end > start && WHITESPACE.includes(text[end - 1])) end--;
+  return text.slice(start, end);
+}

@@ -1,0 +1,165 @@
+"""`search_projections` in D1: what is written there, and what is left alone."""
+
+import pytest
+
+from ftsync.d1 import line
+from tests.helpers.d1 import changed, localized, needs_workerd, series
+from tests.worker.d1.conftest import PERSON, RENAME
+
+pytestmark = [needs_workerd, pytest.mark.server, pytest.mark.long]
+
+LEGACY = """
+    CREATE TABLE search_projections (
+        entity_type TEXT NOT NULL, entity_id TEXT NOT NULL, locale TEXT NOT NULL, field TEXT NOT NULL,
+        content TEXT NOT NULL, updated_at INTEGER, PRIMARY KEY (entity_type, entity_id, locale, field));
+    INSERT INTO search_projections VALUES
+        ('person', 'a', 'en', 'name', 'Stale', 1), ('person', 'gone', 'en', 'name', 'Gone', 1),
+        ('place', 'a', 'en', 'name', 'Theirs', 1);
+"""
+THEIRS = [("place", "a", "en", "name", "Theirs", 1, None)]
+
+
+def written(project):
+    return sum(request["written"] for request in project.d1.requests())
+
+
+def test_only_what_differs_is_written(people):
+    def cost(change):
+        people.d1.write(
+            f"UPDATE people SET {change} WHERE id = 'a'", changed("people", {"id": "a"})
+        )
+        people.d1.requests()
+        people.sync()
+        people.assert_published()
+        return written(people)
+
+    token = 1
+    assert cost("password = 'new'") == cost("born = 1") == 0
+    assert cost("name = json_set(name, '$.pt', 'Aninhas')") == token + 1
+    people.apply()
+    people.cli("rebuild", "person")
+    assert written(people) == 0
+    assert cost("name = json_remove(name, '$.pt')") == token + 1
+
+
+def test_an_existing_table_is_adopted_and_other_types_are_left_alone(make_people):
+    people = make_people(LEGACY)
+    assert "adopt the table search_projections" in people.cli("apply").stdout
+    people.assert_published()
+    assert (
+        people.d1.rows("SELECT * FROM search_projections WHERE entity_type != 'person'") == THEIRS
+    )
+    people.cli("remove")
+    assert people.d1.rows("SELECT * FROM search_projections") == THEIRS
+
+
+@pytest.mark.parametrize(
+    ("schema", "reason"),
+    [
+        (LEGACY.replace("entity_id TEXT", "entity_id INTEGER"), "entity_id is not plain TEXT"),
+        (LEGACY.replace("locale, field))", "locale))"), "its primary key is not"),
+        ("CREATE TABLE search_projections (a)", "it has no column content"),
+        ("CREATE VIEW search_projections AS SELECT 1", "it is not an ordinary table"),
+        (
+            f"""{LEGACY} CREATE TRIGGER old AFTER INSERT ON people BEGIN
+                INSERT INTO search_projections VALUES ('person', new.id, 'en', 'name', new.name, 1); END""",
+            "the trigger old inserts by position",
+        ),
+        ("CREATE TABLE _ftsync_outbox (event TEXT)", "_ftsync_outbox has no column created_at"),
+    ],
+    ids=range(6),
+)
+def test_a_table_of_another_shape_is_refused(make_people, schema, reason):
+    people = make_people(schema)
+    before = people.d1.rows("SELECT * FROM sqlite_master")
+    assert reason in people.cli("apply", status=2).stderr
+    assert people.d1.rows("SELECT * FROM sqlite_master") == before
+
+
+def test_changing_and_dropping_an_index(people):
+    wider = localized("SELECT id, name, password AS secret FROM people WHERE born > 1985")
+    people.configure(indexes={"person": wider, "again": PERSON})
+    people.apply().assert_published()
+    assert people.found("hush") == ["a"]
+    people.configure(indexes={"again": PERSON})
+    people.apply()
+    for table in ("search_projections", "_ftsync_indexes"):
+        assert people.d1.rows(f"SELECT DISTINCT entity_type FROM {table}") == [("again",)]
+
+
+def test_publishing_can_be_turned_off_and_on(make_people):
+    people = make_people(d1={"publish": False}).apply()
+    assert people.d1.rows(
+        "SELECT name FROM sqlite_master WHERE name LIKE '%ftsync%' OR name LIKE 'search%'"
+    ) == [("_ftsync_outbox",)]
+    assert people.search("ana", locale="pt") == ["a"]
+    for publish, count in ((True, 3), (False, 0), (True, 3)):
+        people.configure(d1={"url": people.d1.url, "publish": publish})
+        people.apply()
+        assert people.d1.rows("SELECT count(*) FROM search_projections") == [(count,)]
+
+
+def test_comparing_in_pages_smaller_than_an_entity(make_people, monkeypatch):
+    many = "json_object('en', 'E' || i, 'pt', 'P', 'de', 'D', 'fr', 'F')"
+    people = make_people(
+        f"INSERT INTO people (id, name) SELECT i, {many} FROM {series(12)}"
+    ).apply()
+    people.d1.write(
+        "DELETE FROM search_projections WHERE entity_id IN ('1', '10', '11', '12') OR locale = 'fr'",
+        "INSERT INTO search_projections VALUES ('person', 'zz', 'en', 'name', 'x', 1, 'x')",
+    )
+    monkeypatch.setattr(line, "MAX_ROWS", 3)
+    *_, verdict = people.json("verify", status=1)["indexes"]
+    assert [verdict[n] for n in ("part", "checked", "missing", "stale", "orphaned")] == [
+        "published",
+        15,
+        4,
+        8,
+        1,
+    ]
+    people.cli("verify", "--repair")
+    people.assert_published()
+
+
+def test_a_text_that_d1_cannot_hold_fails_its_own_entity(people):
+    for key, size in (("a", 940_000), ("b", 960_000)):
+        sql = f"UPDATE people SET name = replace(hex(zeroblob({size // 2})), '0', 'x') WHERE id = '{key}'"
+        people.d1.write(sql, changed("people", {"id": key}))
+    people.sync()
+    assert people.d1.rows("SELECT entity_id, length(folded) FROM search_projections") == [
+        ("a", 940_000)
+    ]
+    assert [(f["key"], "too large for D1" in f["error"]) for f in people.failures()] == [
+        ("b", True)
+    ]
+
+
+@pytest.mark.parametrize("table", ["search_projections", "_ftsync_indexes", "_ftsync_publisher"])
+def test_a_dropped_table_is_published_again(people, table):
+    people.d1.write(f"DROP TABLE {table}", RENAME, changed("people", {"id": "a"}))
+    people.sync()
+    people.assert_published()
+    assert people.d1.search("person", "zed")["degraded"] is False
+
+
+def test_a_change_made_while_a_batch_is_on_its_way_is_not_cleared(people, monkeypatch):
+    run, is_first = line.Line.run, True
+
+    def run_while_the_index_moves_on(self, statements, **options):
+        nonlocal is_first
+        if is_first and "search_projections" in statements[-1].sql:
+            is_first = False
+            people.d1.write("UPDATE people SET name = 'Last' WHERE id = 'a'")
+            people.bypass(
+                "UPDATE people SET name = 'Last' WHERE id = 'a';"
+                """INSERT INTO _ftsync_outbox (event) VALUES ('{"index": "person", "key": "a"}')"""
+            )
+            people.syncs[0].step()
+        return run(self, statements, **options)
+
+    monkeypatch.setattr(line.Line, "run", run_while_the_index_moves_on)
+    people.d1.write(RENAME, changed("people", {"id": "a"}))
+    people.sync()
+    people.sync()
+    assert not is_first
+    people.assert_published()

@@ -1,0 +1,82 @@
+"""Comparing a replica's tables with D1's, a page at a time by primary key."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+from ftsync.d1 import backlog, history, suspects, values
+from ftsync.d1.gateway import D1Error, Statement
+from ftsync.d1.line import Line
+from ftsync.d1.replica import Change, Replica
+from ftsync.d1.shape import CopiedTable
+from ftsync.d1.values import Row, packed
+from ftsync.storage.connections import write_transaction
+from ftsync_producers.shared.sqltext import quote
+from ftsync_producers.shared.state import now_ms
+from ftsync_producers.shared.values import Key
+
+LOCAL_PAGE = 2000
+
+
+@dataclass(frozen=True)
+class Page:
+    """D1's rows with keys above `after` and up to `last`. None stands for either end."""
+
+    table: CopiedTable
+    after: Key | None
+    last: Key | None
+    rows: Sequence[Row]
+
+
+def is_due(replica: Replica, asked_at: int) -> bool:
+    return bool(backlog.next_compare(replica.db) or backlog.due_doubts(replica.db, asked_at))
+
+
+def compare(replica: Replica, line: Line, asked_at: int) -> None:
+    """Make one page of the replica equal to D1."""
+    with write_transaction(replica.db):
+        for table, since in backlog.due_doubts(replica.db, asked_at).items():
+            replica.compare([table], since, lags=False)
+            backlog.drop_doubt(replica.db, table)
+    if (task := backlog.next_compare(replica.db)) is None:
+        return
+    page = read_page(replica, line, replica.shape.tables[task.table], task.cursor)
+    with write_transaction(replica.db):
+        for changes in differences(replica, page):
+            written = replica.write(page.table, changes, task.since)
+            suspects.follow_up(replica, page.table, written, task.since)
+        backlog.advance_compare(replica.db, task.table, page.last)
+        if not backlog.is_comparing(replica.db, task.since):
+            # A cascade may have taken a parent before it was copied, and its children after.
+            suspects.seek_orphans(replica, replica.shape.tables, task.since, every=True)
+
+
+def read_page(replica: Replica, line: Line, table: CopiedTable, after: Key | None) -> Page:
+    known, started, size = replica.history(), now_ms(), line.bulk_size
+    key, width = ", ".join(f"t.{term}" for term in table.key), len(table.key)
+    where = f"WHERE ({key}) > ({values.elements('?1', width)})" if after else ""
+    statement = Statement(
+        f"SELECT {values.selected(f't.{quote(name)}' for name in table.columns)} "
+        f"FROM {quote(table.name)} t {where} ORDER BY {key} LIMIT {size}",
+        [values.parameter(values.exact(after))] if after else [],
+    )
+    found = line.run([*history.checks(known), statement], bulk=True)
+    with write_transaction(replica.db):
+        history.follow(replica, known, found, started, line.where)
+        replica.save(known)
+    rows = values.decoded(found[2])
+    if any(None in row[:width] for row in rows):
+        raise D1Error(
+            f"{line.where}: {table.name} has a row with NULL in its primary key, which no event could "
+            "name. Give that row a key, or delete it."
+        )
+    return Page(table, after, rows[-1][:width] if len(rows) == size else None, rows)
+
+
+def differences(replica: Replica, page: Page) -> Iterator[list[Change]]:
+    """In batches, each of which may be written before the next is asked for."""
+    width = len(page.table.key)
+    remote = {packed(row[:width]): row for row in page.rows}
+    for local in replica.rows_between(page.table, page.after, page.last, LOCAL_PAGE):
+        pairs = (Change(row, remote.pop(packed(row[:width]), None)) for row in local)
+        yield [pair for pair in pairs if packed(pair.old) != packed(pair.new)]
+    yield [Change(None, row) for row in remote.values()]

@@ -1,0 +1,51 @@
+"""What D1 is told of each published index, so that `producers/js` can search it with no config."""
+
+from typing import NamedTuple
+
+from ftsync.d1 import tables
+from ftsync.d1.gateway import Statement
+from ftsync.d1.values import parameter
+from ftsync.indexes.definition import Definition
+from ftsync.indexes.publication import published_id_sql
+from ftsync_producers.shared.sqltext import quote, split_statements
+
+VERSION = 1
+
+READ = Statement(f"SELECT entity_type, definition, locales, covered FROM {tables.INDEXES}")
+
+
+class Description(NamedTuple):
+    """A row of `_ftsync_indexes`."""
+
+    definition: str | None
+    """None while its rows are being withdrawn."""
+    locales: str = "[]"
+    covered: int = 0
+
+    def statement(self, name: str, *, replace: bool = True) -> Statement:
+        verb = "REPLACE" if replace else "INSERT OR IGNORE"
+        return Statement(f"{verb} INTO {tables.INDEXES} VALUES (?, ?, ?, ?)", (name, *self))
+
+
+def withdrawal(name: str) -> Statement:
+    return Statement(f"DELETE FROM {tables.INDEXES} WHERE entity_type = ?", [name])
+
+
+def described(definition: Definition) -> str:
+    key = [f"q.{quote(column.name)}" for column in definition.key]
+    # Where the id alone finds the row, the join can use the key's own SQL index.
+    is_plain = len(key) == 1 and definition.key[0].affinity in ("TEXT", "INTEGER")
+    order = [*definition.ordering(), *((column.name, False, True) for column in definition.key)]
+    return parameter(
+        {
+            "version": VERSION,
+            "query": next(split_statements(definition.spec.query)),
+            "key": [column.name for column in definition.key],
+            "searched": definition.searched,
+            "unindexed": definition.unindexed,
+            "join": f"{key[0] if is_plain else published_id_sql(key)} = m.entity_id",
+            "order": [list(term) for term in order],
+            "defaultLocale": definition.default_locale,
+            "fallback": definition.spec.fallback,
+        }
+    )

@@ -1,0 +1,124 @@
+"""One request of publishing: send the entities that have changed, or look for more that differ."""
+
+import sqlite3
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field
+
+from ftsync.d1 import description, outlets, published_rows, token
+from ftsync.d1.description import Description
+from ftsync.d1.line import TARGET_BYTES, Line
+from ftsync.d1.outlets import Outlet
+from ftsync.indexes import publication
+from ftsync.indexes.publication import EntityId, Projection
+from ftsync.storage.connections import snapshot, write_transaction
+
+# The free plan allows 50 statements in a request, and an entity type takes two or three.
+MAX_TYPES = 8
+
+IsCurrent = Callable[[Outlet], bool]
+"""Whether the index has all that D1 had when this comparison began, so that it can be trusted."""
+
+
+@dataclass
+class Batch:
+    marks: list[int] = field(default_factory=list)
+    entities: dict[str, dict[EntityId, list[Projection]]] = field(
+        default_factory=lambda: defaultdict(dict)
+    )
+    descriptions: dict[str, Description | None] = field(default_factory=dict)
+
+
+def is_due(db: sqlite3.Connection, is_current: IsCurrent, *, bulk: bool) -> bool:
+    with snapshot(db):
+        listed = outlets.read(db).values()
+        marked = db.execute("SELECT 1 FROM unpublished WHERE bulk <= ?", (bulk,)).fetchone()
+        comparing = bulk and any(o.is_comparing and is_current(o) for o in listed)
+        unsettled = listed and not token.is_settled(db)
+        return bool(marked or comparing or unsettled or any(map(_is_untold, listed)))
+
+
+def has_sent(db: sqlite3.Connection, horizon: int) -> bool:
+    """Whether D1 has all of the index's changes that were committed up to then."""
+    with snapshot(db):
+        marked = "SELECT 1 FROM unpublished WHERE bulk IN (0, 1) AND since <= ?"
+        return not db.execute(marked, (horizon,)).fetchone() and not any(
+            outlet.since or _is_untold(outlet) for outlet in outlets.read(db).values()
+        )
+
+
+def publish(db: sqlite3.Connection, line: Line, is_current: IsCurrent, *, bulk: bool) -> None:
+    """Live edits go first. The others wait unless `bulk` is set."""
+    with write_transaction(db):
+        outlets.plan(db)
+    with snapshot(db):
+        listed = outlets.read(db)
+        if not all(outlet.is_planned for outlet in listed.values()):
+            return
+        batch = _next_batch(db, listed, False, line.size)
+        if is_bulk := bulk and not batch.marks:
+            batch = _next_batch(db, listed, True, line.bulk_size)
+    if batch.marks or batch.descriptions:
+        _send(db, line, batch, is_bulk)
+    elif bulk:
+        _compare(db, line, (o for o in listed.values() if o.is_comparing and is_current(o)))
+
+
+def _is_untold(outlet: Outlet) -> bool:
+    return not outlet.is_planned or outlet.sent != outlet.description
+
+
+def _next_batch(
+    db: sqlite3.Connection, listed: Mapping[str, Outlet], bulk: bool, size: int
+) -> Batch:
+    batch = Batch(descriptions={name: o.description for name, o in listed.items() if _is_untold(o)})
+    readers, weight = {name: outlet.entities(db) for name, outlet in listed.items()}, 0
+    for number, name, entity_id in db.execute(
+        "SELECT id, name, entity_id FROM unpublished WHERE bulk = ? ORDER BY since, id LIMIT ?",
+        (bulk, size),
+    ).fetchall():
+        if weight > TARGET_BYTES // 4 or len({name, *batch.entities}) > MAX_TYPES:
+            break
+        batch.marks.append(number)
+        if name in listed and listed[name].target is not None:  # or else a comparison is to come
+            reader = readers[name]
+            own = batch.entities[name][entity_id] = reader.projections(entity_id) if reader else []
+            weight += sum(len(p.content) + len(p.folded) for p in own)
+    return batch
+
+
+def _send(db: sqlite3.Connection, line: Line, batch: Batch, bulk: bool) -> None:
+    """If the answer is lost, the marks stay. Sending them again writes only what still differs."""
+    with write_transaction(db):
+        following, swap = token.attempt(db)
+    statements = [swap]
+    for name, entities in batch.entities.items():
+        statements += published_rows.statements(name, entities)
+    for name, told in batch.descriptions.items():
+        statements.append(told.statement(name) if told else description.withdrawal(name))
+    line.run(statements, bulk=bulk)
+    with write_transaction(db):
+        token.note(db, following)
+        db.executemany(
+            "DELETE FROM unpublished WHERE id = ?", [(number,) for number in batch.marks]
+        )
+        for name, told in batch.descriptions.items():
+            outlets.note_sent(db, name, told)
+        outlets.settle(db)
+
+
+def _compare(db: sqlite3.Connection, line: Line, waiting: Iterable[Outlet]) -> None:
+    if (outlet := next(iter(waiting), None)) is None:
+        return
+    page = published_rows.read_page(line, outlet.name, outlet.cursor)
+    with snapshot(db):
+        if not outlets.read(db)[outlet.name].is_planned:  # a rebuild was swapped in meanwhile
+            return
+        found = published_rows.compare(page, outlet.entities(db), line.bulk_size)
+    with write_transaction(db):
+        publication.mark(db, outlet.name, found.drift, outlet.since or 0, bulk=True)
+        db.execute(
+            "UPDATE published SET cursor = ?, compared = ? WHERE name = ?",
+            (found.cursor, found.cursor is None, outlet.name),
+        )
+        outlets.settle(db)

@@ -1,0 +1,79 @@
+"""Waiting for a D1 shard's hops, by reading its files, or by doing their work in this process."""
+
+import sqlite3
+import time
+from collections.abc import Callable, Iterator
+from contextlib import closing, suppress
+
+from ftsync.d1 import backlog, publish
+from ftsync.d1.files import draft_path, is_set_up
+from ftsync.d1.gateway import D1Error, RefusedError
+from ftsync.d1.link import Link
+from ftsync.storage import link_file
+from ftsync.storage.connections import open_index, snapshot
+from ftsync.storage.damage import is_corruption
+from ftsync_producers.shared.database import open_existing
+from ftsync_producers.shared.errors import StorageError
+from ftsync_producers.shared.project import Shard
+from ftsync_producers.shared.state import now_ms
+
+POLL_SECONDS = 0.01
+# A command gives up on a hop that fails this many times in a row, which takes about 4 s.
+ATTEMPTS = 5
+
+
+def until_pulled(shard: Shard) -> Iterator[None]:
+    """Yields until the replica has all that D1 had when this was first advanced."""
+    if not is_set_up(shard):
+        raise StorageError(f"{shard.name}: is not set up. Run `ftsync apply` first.")
+    asked_at, horizon = link_file.ask(shard), None
+    while True:
+        # A file may be missing or corrupt while a worker makes it again.
+        with suppress(StorageError, sqlite3.DatabaseError):
+            with closing(link_file.open_link(shard)) as db:
+                state = link_file.read(db)
+            if min(state.audited_at, state.heard_at) > asked_at and not state.outdated_at:
+                # Work that is found from here on is not ours, or steady writing would never end it.
+                horizon = horizon or now_ms()
+                with closing(open_existing(shard.source)) as db, snapshot(db):
+                    if not (backlog.holds_older(db, horizon) or backlog.has_doubts(db, asked_at)):
+                        return
+        yield
+
+
+def until_copied(shard: Shard) -> Iterator[None]:
+    """Yields until the replica is current, and any draft of a wider one has taken its place."""
+    yield from until_pulled(shard)
+    while draft_path(shard).exists():
+        yield
+
+
+def until_published(shard: Shard) -> Iterator[None]:
+    """Yields until D1 has all that the index file had when this was first advanced."""
+    horizon = now_ms()
+    while True:
+        with suppress(StorageError, sqlite3.DatabaseError), closing(open_index(shard)) as db:
+            if publish.has_sent(db, horizon):
+                return
+        yield
+
+
+def drive(
+    link: Link, waiting: Iterator[None], meanwhile: Callable[[], object] = lambda: None
+) -> None:
+    """Do the link's work in this process, beside any workers, until the wait is over."""
+    failures = dict.fromkeys(link_file.HOPS, 0)
+    for _ in waiting:
+        meanwhile()
+        hop = None
+        try:
+            if (agenda := link.agenda()) is None or not agenda.now:
+                time.sleep(POLL_SECONDS)
+                continue
+            link.step(hop := agenda.now[0])
+            failures[hop] = 0
+        except (D1Error, sqlite3.DatabaseError) as error:
+            failures[hop or "pull"] += 1
+            may_pass = is_corruption(error) or isinstance(error, D1Error | sqlite3.IntegrityError)
+            if isinstance(error, RefusedError) or not may_pass or ATTEMPTS in failures.values():
+                raise

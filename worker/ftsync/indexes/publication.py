@@ -1,0 +1,130 @@
+"""The index's side of publishing to D1: which entities have changed, and their projections."""
+
+import sqlite3
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+from ftsync.errors import EntityError
+from ftsync.indexes import catalog
+from ftsync.indexes.catalog import Generation
+from ftsync.indexes.entities import entity_id_sql
+from ftsync.indexes.localized import MAX_FIELDS, LocalizedStore, owned_by
+from ftsync.indexes.store import Record
+from ftsync.storage import failures, scans
+from ftsync.text.folding import fold
+from ftsync_producers.shared.database import has_table
+from ftsync_producers.shared.state import now_ms
+from ftsync_producers.shared.values import Key, dump_json
+
+# D1 takes 2 MB in a row or a parameter. A projection travels as JSON, with its folded copy.
+MAX_PROJECTION_BYTES = 1_900_000
+# Neither escaping nor folding can take a text of fewer characters past that.
+_SURELY_FITS = 40_000
+
+EntityId = str | bytes
+
+
+class Projection(NamedTuple):
+    locale: str
+    field: str
+    content: str
+    folded: str
+    updated_at: int
+
+
+def is_enabled(db: sqlite3.Connection) -> bool:
+    sql = "SELECT 1 FROM publication WHERE enabled"
+    return has_table(db, "publication") and db.execute(sql).fetchone() is not None
+
+
+def switch(db: sqlite3.Connection, enabled: bool) -> None:
+    """Nothing is marked while it is off, and the limit on size holds only while it is on."""
+    if is_enabled(db) != enabled:
+        db.execute("UPDATE publication SET enabled = ?", (enabled,))
+        db.execute("UPDATE published SET generation = NULL")
+        db.execute("UPDATE sync_state SET layout = layout + 1")
+        for generation in localized(db):
+            if not failures.pause_reason(db, generation.id):
+                scans.request(db, generation.id, "switch", now_ms())
+
+
+def localized(db: sqlite3.Connection) -> list[Generation]:
+    return [g for g in catalog.generations(db) if g.live and isinstance(g.store, LocalizedStore)]
+
+
+def check_size(record: Record) -> None:
+    """Raises EntityError for an entity that D1 could not hold."""
+    for locale, _, text in record:
+        if len(text) > _SURELY_FITS and len(dump_json([text, fold(text)])) > MAX_PROJECTION_BYTES:
+            raise EntityError(
+                f"a text in {locale} is too large for D1: with its folded copy it may take "
+                f"{MAX_PROJECTION_BYTES:,} bytes"
+            )
+
+
+def published_id_sql(columns: Sequence[str]) -> str:
+    """An entity's id as D1's TEXT column holds it."""
+    own = entity_id_sql(columns)
+    return f"iif(typeof({own}) = 'blob', {own}, CAST({own} AS TEXT))"
+
+
+def mark_keys(
+    db: sqlite3.Connection, generation: Generation, keys: Iterable[Key], since: int, bulk: bool
+) -> None:
+    sql = f"SELECT {published_id_sql([f'?{n + 1}' for n in range(len(generation.definition.key))])}"
+    mark(db, generation.name, [db.execute(sql, key).fetchone()[0] for key in keys], since, bulk)
+
+
+def mark(
+    db: sqlite3.Connection, name: str, ids: Iterable[EntityId], since: int, bulk: bool
+) -> None:
+    # A new id keeps the mark from being cleared by a batch that is on its way with older text.
+    db.executemany(
+        """REPLACE INTO unpublished (name, entity_id, bulk, since)
+           SELECT ?1, ?2, min(?3, coalesce(min(bulk), 1)), min(?4, coalesce(min(since), ?4))
+           FROM unpublished WHERE name = ?1 AND entity_id = ?2""",
+        [(name, entity_id, bulk, since) for entity_id in ids],
+    )
+
+
+def is_marked(db: sqlite3.Connection, name: str, entity_id: EntityId) -> bool:
+    sql = "SELECT 1 FROM unpublished WHERE name = ? AND entity_id = ?"
+    return db.execute(sql, (name, entity_id)).fetchone() is not None
+
+
+class PublishedEntities:
+    """A generation's entities, by their ids in D1."""
+
+    def __init__(self, db: sqlite3.Connection, generation: Generation) -> None:
+        assert isinstance(generation.store, LocalizedStore)
+        self._db = db
+        self._fields = generation.definition.searched
+        self._entities = generation.entities.table
+        self._projections = generation.store.projections
+        self._id = published_id_sql(generation.entities.key_columns)
+
+    def index(self) -> None:
+        self._db.execute(
+            f"CREATE INDEX IF NOT EXISTS {self._entities}_published ON {self._entities} ({self._id})"
+        )
+
+    def page(self, after: EntityId | None, size: int) -> list[EntityId]:
+        rows = self._db.execute(
+            f"SELECT DISTINCT {self._id} FROM {self._entities} "
+            f"WHERE {self._id} {'>=' if after is None else '>'} ? ORDER BY {self._id} LIMIT ?",
+            ("" if after is None else after, size),
+        )
+        return [entity_id for (entity_id,) in rows]
+
+    def projections(self, entity_id: EntityId) -> list[Projection]:
+        rows = self._db.execute(
+            f"SELECT p.id, p.locale, p.content, p.folded, p.updated_at FROM {self._entities} e "
+            f"CROSS JOIN {self._projections} p ON {owned_by('e.id')} WHERE {self._id} = ?",
+            (entity_id,),
+        )
+        # The keys 1 and '1' are one id, which can have only one text for a locale and field.
+        places = {
+            (locale, self._fields[number % MAX_FIELDS]): rest
+            for number, locale, *rest in sorted(rows)
+        }
+        return [Projection(*place, *rest) for place, rest in places.items()]

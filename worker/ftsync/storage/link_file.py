@@ -1,0 +1,107 @@
+"""The file that says how a shard's traffic with D1 is going. `sql/d1/link.sql` describes its columns."""
+
+import sqlite3
+from contextlib import closing, suppress
+from dataclasses import dataclass, fields
+from pathlib import Path
+from typing import Literal, get_args
+
+from ftsync.storage import migrations
+from ftsync.storage.connections import write_transaction
+from ftsync.storage.permissions import create_private
+from ftsync_producers.shared.database import has_table, open_existing
+from ftsync_producers.shared.project import Shard
+from ftsync_producers.shared.state import now_ms
+
+Hop = Literal["pull", "compare", "publish"]
+HOPS: tuple[Hop, ...] = get_args(Hop)
+
+FIRST_RETRY_MS = 250
+LAST_RETRY_MS = 30_000
+
+
+@dataclass(frozen=True)
+class Fault:
+    error: str
+    failures: int
+    """In a row."""
+    failed_at: int
+
+    @property
+    def rest_ms(self) -> int:
+        return min(FIRST_RETRY_MS << min(self.failures - 1, 16), LAST_RETRY_MS)
+
+
+@dataclass(frozen=True)
+class LinkState:
+    faults: dict[Hop, Fault]
+    queries: str
+    poll_ms: int
+    heard_at: int
+    stirred_at: int
+    asked_at: int
+    audited_at: int
+    audit_rows: int
+    scheduled_at: int
+    outdated_at: int | None
+    paced_to: int
+
+    def is_resting(self, hop: Hop) -> bool:
+        """Whether a hop that has failed is backing off. Someone who begins to wait ends that."""
+        fault = self.faults.get(hop)
+        return bool(
+            fault and self.asked_at < fault.failed_at <= now_ms() < fault.failed_at + fault.rest_ms
+        )
+
+
+def link_path(shard: Shard) -> Path:
+    return shard.source.with_suffix(".link.db")
+
+
+def open_link(shard: Shard, *, create: bool = False) -> sqlite3.Connection:
+    path = link_path(shard)
+    if create:
+        with suppress(FileExistsError):
+            create_private(path, path.parent)
+    db = open_existing(path, write=True)
+    try:
+        db.execute("PRAGMA synchronous = NORMAL")
+        if create and not has_table(db, "link"):
+            db.execute("PRAGMA journal_mode = WAL")
+            with write_transaction(db):
+                if not has_table(db, "link"):
+                    migrations.run_script(db, "d1/link.sql")
+                    update(db, heard_at=now_ms(), scheduled_at=now_ms())
+    except BaseException:
+        db.close()
+        raise
+    return db
+
+
+def read(db: sqlite3.Connection) -> LinkState:
+    columns = ", ".join(column.name for column in fields(LinkState)[1:])
+    faults = {hop: Fault(*rest) for hop, *rest in db.execute("SELECT * FROM faults")}
+    return LinkState(faults, *db.execute(f"SELECT {columns} FROM link").fetchone())
+
+
+def update(db: sqlite3.Connection, **columns: int | str | None) -> None:
+    db.execute(f"UPDATE link SET {', '.join(f'{name} = :{name}' for name in columns)}", columns)
+
+
+def record_fault(db: sqlite3.Connection, hop: Hop, error: str) -> None:
+    db.execute(
+        "INSERT INTO faults VALUES (?1, ?2, 1, ?3) "
+        "ON CONFLICT (hop) DO UPDATE SET error = ?2, failures = failures + 1, failed_at = ?3",
+        (hop, error, now_ms()),
+    )
+
+
+def clear_fault(db: sqlite3.Connection, hop: Hop) -> None:
+    db.execute("DELETE FROM faults WHERE hop = ?", (hop,))
+
+
+def ask(shard: Shard) -> int:
+    """Have the workers look at D1 afresh, and return the time of asking."""
+    with closing(open_link(shard, create=True)) as db:
+        update(db, asked_at=(now := now_ms()))
+    return now
