@@ -103,7 +103,7 @@ def test_every_config_key_and_variable_is_documented():
         *config.INDEX_KEYS.values()
     )
     sources = [*(ROOT / "worker").rglob("*.py"), *(ROOT / "producers").rglob("*.py")]
-    keys |= {name for file in sources for name in re.findall(r"FTSYNC_[A-Z_]+", file.read_text())}
+    keys |= {name for file in sources for name in re.findall(r"FTSYNC_[A-Z\d_]+", file.read_text())}
     assert [key for key in keys if f"`{key}`" not in REFERENCE] == []
 
 

@@ -82,7 +82,11 @@ def encode(change: RowChange | Touch) -> str:
         event = dump_json({"index": change.index, "key": key})
         _check_size(event)
         return event.decode()
-    body = {"table": change.table, "before": change.before, "after": change.after}
+    images = {"before": change.before, "after": change.after}
+    body = {
+        "table": change.table,
+        **({"keys": [change.after]} if change.may_be_anything else images),
+    }
     event = dump_json(body | {"converted": True} if change.converted else body)
     return (event if len(event) <= MAX_EVENT_BYTES else dump_json({"table": change.table})).decode()
 
