@@ -39,7 +39,9 @@ CREATE TABLE _ftsync_compares (
     -- 0 where no change is known to be waiting for it, so that it does not count as lag.
     lags INTEGER NOT NULL,
     cursor BLOB,
-    again INTEGER
+    again INTEGER,
+    -- One that has failed goes behind the others.
+    failed_at INTEGER NOT NULL DEFAULT 0
 );
 
 -- A table in which a change may have been missed, and when it is to be compared at the latest.

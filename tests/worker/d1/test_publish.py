@@ -1,8 +1,13 @@
 """`search_projections` in D1: what is written there, and what is left alone."""
 
+import sqlite3
+from contextlib import closing
+
 import pytest
 
 from ftsync.d1 import line
+from ftsync.indexes import publication
+from ftsync_producers.shared.state import now_ms
 from tests.helpers.d1 import changed, localized, needs_workerd, series
 from tests.worker.d1.conftest import PERSON, RENAME
 
@@ -163,3 +168,48 @@ def test_a_change_made_while_a_batch_is_on_its_way_is_not_cleared(people, monkey
     people.sync()
     assert not is_first
     people.assert_published()
+
+
+@pytest.mark.parametrize(
+    "migration",
+    [
+        ["DELETE FROM search_projections"],
+        ["DELETE FROM search_projections WHERE entity_id = 'b'", "CREATE TABLE other (a)"],
+    ],
+    ids=["all", "some, beside a new schema"],
+)
+def test_projections_that_a_migration_deletes_come_back(people, migration):
+    people.d1.write(*migration)
+    people.sync()
+    people.assert_published()
+
+
+def test_steady_edits_to_one_entity_hold_up_neither_bulk_work_nor_a_wait(people, monkeypatch):
+    run, edits = line.Line.run, iter(range(200))
+
+    def run_while_an_entity_is_marked_again(self, statements, **options):
+        with closing(sqlite3.connect(people.index_files[0])) as db, db:
+            publication.mark(db, "person", ["a"], now_ms() + next(edits), bulk=False)
+        return run(self, statements, **options)
+
+    people.configure(indexes={"person": PERSON, "again": PERSON})
+    monkeypatch.setattr(line.Line, "run", run_while_an_entity_is_marked_again)
+    people.apply().assert_published()
+
+
+def test_a_refused_index_is_not_left_described(people):
+    people.configure(
+        indexes={"person": PERSON, "bad": localized("SELECT 1 AS id, name FROM people")}
+    )
+    people.cli("apply", status=2)
+    people.configure(indexes={"person": PERSON})
+    assert people.apply().d1.rows("SELECT entity_type FROM _ftsync_indexes") == [("person",)]
+
+
+def test_remove_keeps_a_table_that_a_trigger_uses(people):
+    people.d1.write(
+        "CREATE TRIGGER t AFTER DELETE ON people BEGIN DELETE FROM search_projections; END"
+    )
+    people.cli("remove")
+    assert people.d1.rows("SELECT * FROM search_projections") == []
+    people.d1.write("DELETE FROM people")

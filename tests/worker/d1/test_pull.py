@@ -1,11 +1,15 @@
 """From D1's outbox to the replica: each kind of event, value and unreported change."""
 
+import logging
+
 import pytest
 
-from ftsync.d1 import line, pull
+from ftsync import StorageError
+from ftsync.admin.d1_apply import open_link
+from ftsync.d1 import backlog, line, pull
 from tests.helpers.d1 import changed, event, localized, needs_workerd, series
 from tests.helpers.harness import fts
-from tests.worker.d1.conftest import RENAME
+from tests.worker.d1.conftest import PERSON, RENAME
 
 pytestmark = [needs_workerd, pytest.mark.server, pytest.mark.long]
 
@@ -277,6 +281,52 @@ def test_a_migration_is_followed(people):
     people.sync()
     assert (people.failures(), people.d1.search("person", "back")["degraded"]) == ([], False)
     people.assert_published()
+
+
+def test_a_table_that_loses_its_key_pauses_only_its_own_index(make_people):
+    pets = "CREATE TABLE pets (id INTEGER PRIMARY KEY, name TEXT)"
+    people = make_people(pets, indexes={"person": PERSON, "pet": localized("SELECT * FROM pets")})
+    people.apply().d1.write("DROP TABLE pets", pets.replace("PRIMARY KEY", ""))
+    people.d1.write(RENAME, changed("people", {"id": "a"}))
+    people.sync()
+    assert (people.found("zed"), [f["index"] for f in people.failures()]) == (["a"], ["pet"])
+    people.configure(indexes={"person": PERSON})
+    assert people.apply().failures() == []
+
+
+def test_a_table_that_cannot_be_compared_holds_up_no_other(make_people, monkeypatch):
+    indexes = {"person": PERSON, "ant": localized("SELECT n, id FROM ants", "n")}
+    people = make_people("CREATE TABLE ants (id TEXT PRIMARY KEY, n)", indexes=indexes).apply()
+    people.d1.write("INSERT INTO ants VALUES (NULL, 1)", RENAME, changed("ants"), changed("people"))
+    monkeypatch.setattr("ftsync.d1.waiting.ATTEMPTS", 2)
+    with pytest.raises(StorageError, match="NULL in its primary key"):
+        people.sync()
+    assert people.rows("SELECT name FROM people WHERE id = 'a'") == [("Zed",)]
+
+
+def test_a_doubt_waits_for_all_the_rows_that_it_will_read(make_d1):
+    schema = f"{FAMILY} INSERT INTO notes SELECT i + 2, 2, 1, '' FROM {series(500)}"
+    project = make_d1(schema, indexes={"note": NOTE}).apply()
+    project.d1.write(changed("shelves", {"id": 404}))
+    with open_link(project.syncs[0].config, project.syncs[0].shard) as link:
+        link.stir()
+        link.step("pull")
+        link.step("pull")
+    ((waits_ms,),) = project.rows("SELECT due_at - since FROM _ftsync_doubts")
+    assert waits_ms >= 506 * 1000 / backlog.DOUBT_ROWS_PER_SECOND
+
+
+def test_a_misnamed_key_is_warned_of(people, caplog):
+    logging.root.addHandler(caplog.handler)
+    people.d1.write(RENAME, changed("people", {"personId": "a"}))
+    people.sync()
+    assert (people.found("zed"), "lacks a usable primary key" in caplog.text) == (["a"], True)
+
+
+def test_an_index_on_an_expression_is_not_copied_without_its_condition(make_people):
+    make_people(
+        "CREATE INDEX pt ON people (name ->> 'pt') WHERE password = 'json'"
+    ).apply().assert_published()
 
 
 def test_a_null_key_is_refused_by_name(make_d1):

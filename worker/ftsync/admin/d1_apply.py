@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 from ftsync.config import Config
 from ftsync.d1 import model, replica, tables
-from ftsync.d1.description import Description, described
+from ftsync.d1.description import Description, described, withdrawal_of_strays
 from ftsync.d1.files import Files
 from ftsync.d1.gateway import Gateway, Statement
 from ftsync.d1.link import Link
@@ -80,6 +80,7 @@ def copy(config: Config, shard: Shard, outlook: Outlook, resolved: Sequence[Reso
         for definition, _ in resolved
         if config.d1.publish and definition.spec.kind == "localized"
     ]
+    statements += [withdrawal_of_strays(config.indexes)] if _publishes(config) else []
     with open_link(config, shard) as link:
         with link.holding():
             queries = [(spec.query, spec.key) for spec in config.indexes.values()]
@@ -145,6 +146,9 @@ def _is_served(shard: Shard, found: Model, shape: Shape) -> bool:
 
 
 def _notes(found: Model, shape: Shape, where: str) -> Iterator[str]:
+    own = {token[0].upper() for token in tokens(found.schema.table_sql.get(tables.PROJECTIONS, ""))}
+    if own & {"CHECK", "REFERENCES"}:
+        yield f"{where}: publishing stops at any row that a constraint of search_projections refuses."
     for name, sql in found.triggers.items():
         words = [fold_name(unquote(token[0])) for token in tokens(sql)]
         body = set(words[words.index("begin") :]) if "begin" in words else set()

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from contextlib import closing
 
 from ftsync.config import Config
-from ftsync.d1 import description, model, tables
+from ftsync.d1 import model, tables
 from ftsync.d1.files import draft_path
 from ftsync.d1.gateway import Gateway, Statement
 from ftsync.d1.model import Model
@@ -48,13 +48,17 @@ def _withdraw(config: Config, gateway: Gateway, database: str, found: Model) -> 
 
     if INDEXES not in found.kinds:
         return
-    names = [str(row[0]) for row in run(description.READ.sql)]
+    names = [str(row[0]) for row in run(f"SELECT entity_type FROM {INDEXES}")]
     if names and not config.d1.publish:  # so they are another project's
         return
     run(f"UPDATE {INDEXES} SET definition = NULL")
     listed, place = parameter(names), ", ".join(PLACE)
-    if tables.is_made_here(found) and not run(
-        f"SELECT 1 FROM {PROJECTIONS} WHERE NOT {_OURS} LIMIT 1", listed
+    # A trigger that mentions a table which has gone fails the application's writes.
+    is_used = any(PROJECTIONS in sql.lower() for sql in found.triggers.values())
+    if (
+        tables.is_made_here(found)
+        and not is_used
+        and not run(f"SELECT 1 FROM {PROJECTIONS} WHERE NOT {_OURS} LIMIT 1", listed)
     ):
         run(f"DROP TABLE {PROJECTIONS}")
         yield f"the table {PROJECTIONS}"

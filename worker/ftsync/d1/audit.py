@@ -7,6 +7,8 @@ from contextlib import closing
 from dataclasses import dataclass
 from typing import Any
 
+from msgspec.structs import replace
+
 from ftsync.d1 import description, history, model, outlets, replica, tables, token
 from ftsync.d1.description import Description
 from ftsync.d1.files import Files, draft_path
@@ -15,7 +17,8 @@ from ftsync.d1.line import Line
 from ftsync.d1.model import Model
 from ftsync.d1.replica import Replica
 from ftsync.d1.shape import Shape, shape_for
-from ftsync.plan.planner import Query, plannable
+from ftsync.errors import QueryError
+from ftsync.plan.planner import Plan, Query, plannable
 from ftsync.storage import link_file
 from ftsync.storage.connections import delete_database, snapshot, write_transaction
 from ftsync.storage.link_file import LinkState
@@ -51,11 +54,16 @@ def audit(files: Files, line: Line, reconcile_seconds: float | None) -> Reading:
     started, index = now_ms(), files.index()
     publishing = index is not None and _publishes(index)
     reading = _read(line, publishing)
+    is_scheduled = _is_scheduled(files.state(), reconcile_seconds)
+    is_migrated = (live := files.live()) is not None and live.schema != reading.model.digest
+    if index and publishing and (is_scheduled or is_migrated):
+        with write_transaction(index):
+            outlets.compare_again(index)
     with closing(reading.model):
         _fit_replicas(files, reading.model, started)
     if index and publishing:
         _match_token(files, index, reading, line.where)
-    if _is_scheduled(files.state(), reconcile_seconds):
+    if is_scheduled:
         _compare_all(files.live(), started, lags=False)
         link_file.update(files.link, scheduled_at=started)
     return reading
@@ -111,11 +119,27 @@ def _fit_replicas(files: Files, found: Model, since: int) -> None:
 
 
 def _shape(found: Model, queries: Sequence[Query], live: Replica | None) -> Shape:
-    """What is left of a broken query's tables stays, so that its index is paused for the true reason."""
-    plans = plannable(found.schema, queries)
-    return shape_for(
-        found.schema, plans, live.shape if live and len(plans) < len(queries) else None
-    )
+    """A query that cannot be served is left out, so that only its own index is paused.
+
+    What is left of its tables stays, so that it is paused for the true reason.
+    """
+
+    def can_copy(plans: Sequence[Plan], keeping: Shape | None = None) -> bool:
+        try:
+            shape_for(found.schema, plans, keeping)
+        except QueryError as error:
+            log.error("A table of D1 cannot be copied: %s", error)
+            return False
+        return True
+
+    plans = [plan for plan in plannable(found.schema, queries) if can_copy([plan])]
+    if live is None or len(plans) == len(queries):
+        return shape_for(found.schema, plans)
+    old = live.shape
+    kept = {
+        n: table for n, table in old.tables.items() if can_copy([], replace(old, tables={n: table}))
+    }
+    return shape_for(found.schema, plans, replace(old, tables=kept))
 
 
 def _still_fits(copy: Replica | None, found: Model, since: int) -> bool:
@@ -136,7 +160,8 @@ def _match_token(files: Files, index: sqlite3.Connection, reading: Reading, wher
             "%s was restored, or another ftsync publishes to it. Comparing everything.", where
         )
         _compare_all(files.live(), now_ms(), lags=True)
-    told = {name: Description(*rest) for name, *rest in reading.descriptions}
+    told = {name: Description(*rest) for name, *rest, _ in reading.descriptions}
+    empty = {name for name, *_, has_rows in reading.descriptions if not has_rows}
     with write_transaction(index):
         if not is_own:
             outlets.start_over(index, reading.descriptions)
@@ -144,6 +169,8 @@ def _match_token(files: Files, index: sqlite3.Connection, reading: Reading, wher
         for name, outlet in outlets.read(index).items():
             if outlet.sent != told.get(name):
                 outlets.note_sent(index, name, told.get(name))
+            if name in empty and outlets.should_have_rows(index, outlet):
+                outlets.start_over(index, [])
 
 
 def _compare_all(copy: Replica | None, since: int, *, lags: bool) -> None:

@@ -86,9 +86,13 @@ def request_compares(
 
 
 def next_compare(db: sqlite3.Connection) -> Compare | None:
-    sql = "SELECT name, since, cursor FROM _ftsync_compares ORDER BY lags DESC, since, name LIMIT 1"
+    sql = "SELECT name, since, cursor FROM _ftsync_compares ORDER BY failed_at, since, name LIMIT 1"
     row = db.execute(sql).fetchone()
     return row and Compare(row[0], row[1], row[2] and unpacked(row[2]))
+
+
+def put_last(db: sqlite3.Connection, table: str) -> None:
+    db.execute("UPDATE _ftsync_compares SET failed_at = ? WHERE name = ?", (now_ms(), table))
 
 
 def advance_compare(db: sqlite3.Connection, table: str, cursor: Key | None) -> None:
@@ -98,7 +102,8 @@ def advance_compare(db: sqlite3.Connection, table: str, cursor: Key | None) -> N
         return
     db.execute("DELETE FROM _ftsync_compares WHERE name = ? AND again IS NULL", (table,))
     db.execute(
-        "UPDATE _ftsync_compares SET since = again, again = NULL, cursor = NULL WHERE name = ?",
+        "UPDATE _ftsync_compares SET since = again, again = NULL, cursor = NULL, failed_at = 0 "
+        "WHERE name = ?",
         (table,),
     )
 
@@ -120,13 +125,13 @@ def has_doubts(db: sqlite3.Connection, horizon: int) -> bool:
     return bool(db.execute("SELECT 1 FROM _ftsync_doubts WHERE since <= ?", (horizon,)).fetchone())
 
 
-def doubt(db: sqlite3.Connection, table: str, since: int) -> None:
+def doubt(db: sqlite3.Connection, table: str, since: int, compared: Iterable[str]) -> None:
+    """`compared` are all the tables that settling it will take."""
     sql = "UPDATE _ftsync_doubts SET since = min(since, ?) WHERE name = ?"
     if not db.execute(sql, (since, table)).rowcount:
-        db.execute(
-            f"INSERT INTO _ftsync_doubts SELECT ?, ?, ? + count(*) * 1000 / ? FROM {quote(table)}",
-            (table, since, now_ms(), DOUBT_ROWS_PER_SECOND),
-        )
+        rows = sum(db.execute(f"SELECT count(*) FROM {quote(t)}").fetchone()[0] for t in compared)
+        due_at = now_ms() + rows * 1000 // DOUBT_ROWS_PER_SECOND
+        db.execute("INSERT INTO _ftsync_doubts VALUES (?, ?, ?)", (table, since, due_at))
 
 
 def due_doubts(db: sqlite3.Connection, asked_at: int) -> dict[str, int]:

@@ -39,7 +39,11 @@ def compare(replica: Replica, line: Line, asked_at: int) -> None:
             backlog.drop_doubt(replica.db, table)
     if (task := backlog.next_compare(replica.db)) is None:
         return
-    page = read_page(replica, line, replica.shape.tables[task.table], task.cursor)
+    try:
+        page = read_page(replica, line, replica.shape.tables[task.table], task.cursor)
+    except D1Error:
+        backlog.put_last(replica.db, task.table)
+        raise
     with write_transaction(replica.db):
         for changes in differences(replica, page):
             written = replica.write(page.table, changes, task.since)

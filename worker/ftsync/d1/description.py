@@ -1,5 +1,6 @@
 """What D1 is told of each published index, so that `producers/js` can search it with no config."""
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 from ftsync.d1 import tables
@@ -11,7 +12,11 @@ from ftsync_producers.shared.sqltext import quote, split_statements
 
 VERSION = 1
 
-READ = Statement(f"SELECT entity_type, definition, locales, covered FROM {tables.INDEXES}")
+READ = Statement(
+    f"""SELECT entity_type, definition, locales, covered,
+               EXISTS (SELECT 1 FROM {tables.PROJECTIONS} p WHERE p.entity_type = i.entity_type)
+        FROM {tables.INDEXES} i"""
+)
 
 
 class Description(NamedTuple):
@@ -29,6 +34,15 @@ class Description(NamedTuple):
 
 def withdrawal(name: str) -> Statement:
     return Statement(f"DELETE FROM {tables.INDEXES} WHERE entity_type = ?", [name])
+
+
+def withdrawal_of_strays(wanted: Iterable[str]) -> Statement:
+    """Of those that an `apply` which was refused or interrupted has left, with nothing published."""
+    return Statement(
+        f"DELETE FROM {tables.INDEXES} WHERE NOT covered AND locales = '[]' AND definition NOT NULL "
+        "AND entity_type NOT IN (SELECT value FROM json_each(?))",
+        [parameter(list(wanted))],
+    )
 
 
 def described(definition: Definition) -> str:

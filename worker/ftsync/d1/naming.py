@@ -1,5 +1,6 @@
 """From an event in D1's outbox to the rows that it names."""
 
+import logging
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 
@@ -11,6 +12,8 @@ from ftsync_producers.shared.errors import EventError
 from ftsync_producers.shared.events import Image, RowChange, TableChanges, Touch
 from ftsync_producers.shared.sqltext import fold_name
 from ftsync_producers.shared.values import Key, to_value
+
+log = logging.getLogger("ftsync.d1")
 
 
 @dataclass
@@ -38,6 +41,12 @@ def named_by(event: str, replica: Replica) -> Named:
             try:
                 named.keys |= {(name, packed(key)): key for key in _keys(change, copied[name])}
             except (KeyError, ValueError):
+                if isinstance(change, RowChange) and (change.before or change.after):
+                    log.warning(
+                        "An event for %s lacks a usable primary key, so D1 bills for reading the whole "
+                        "table. Give %s, by the names that SQL has.",
+                        *(name, ", ".join(copied[name].key_columns)),
+                    )
                 named.tables.add(name)
         elif name == events.ANY_TABLE or replica.kinds.get(name) == "view":
             named.tables.update(copied)

@@ -117,6 +117,17 @@ def note_sent(db: sqlite3.Connection, name: str, description: Description | None
     )
 
 
+def compare_again(db: sqlite3.Connection) -> None:
+    """Those that are being compared already go on, or a short schedule might never let them end."""
+    db.execute("UPDATE published SET generation = NULL WHERE since IS NULL")
+
+
+def should_have_rows(db: sqlite3.Connection, outlet: Outlet) -> bool:
+    store = outlet.live.store if outlet.live and outlet.covered and not outlet.since else None
+    is_waiting = db.execute("SELECT 1 FROM unpublished WHERE name = ?", (outlet.name,)).fetchone()
+    return isinstance(store, LocalizedStore) and bool(store.locale_sizes()) and not is_waiting
+
+
 def start_over(db: sqlite3.Connection, rows: Sequence[Sequence[Any]]) -> None:
     """Trust nothing of what D1 holds. `rows` are those of its `_ftsync_indexes`."""
     db.execute("UPDATE published SET generation = NULL, since = NULL, covered = 0")

@@ -1,4 +1,4 @@
-"""One request of publishing: send the entities that have changed, or look for more that differ."""
+"""One step of publishing: send the entities that have changed, and look for more that differ."""
 
 import sqlite3
 from collections import defaultdict
@@ -12,6 +12,7 @@ from ftsync.d1.outlets import Outlet
 from ftsync.indexes import publication
 from ftsync.indexes.publication import EntityId, Projection
 from ftsync.storage.connections import snapshot, write_transaction
+from ftsync_producers.shared.state import now_ms
 
 # The free plan allows 50 statements in a request, and an entity type takes two or three.
 MAX_TYPES = 8
@@ -22,6 +23,7 @@ IsCurrent = Callable[[Outlet], bool]
 
 @dataclass
 class Batch:
+    read_at: int = field(default_factory=now_ms)
     marks: list[int] = field(default_factory=list)
     entities: dict[str, dict[EntityId, list[Projection]]] = field(
         default_factory=lambda: defaultdict(dict)
@@ -48,20 +50,19 @@ def has_sent(db: sqlite3.Connection, horizon: int) -> bool:
 
 
 def publish(db: sqlite3.Connection, line: Line, is_current: IsCurrent, *, bulk: bool) -> None:
-    """Live edits go first. The others wait unless `bulk` is set."""
-    with write_transaction(db):
-        outlets.plan(db)
-    with snapshot(db):
-        listed = outlets.read(db)
-        if not all(outlet.is_planned for outlet in listed.values()):
-            return
-        batch = _next_batch(db, listed, False, line.size)
-        if is_bulk := bulk and not batch.marks:
-            batch = _next_batch(db, listed, True, line.bulk_size)
-    if batch.marks or batch.descriptions:
-        _send(db, line, batch, is_bulk)
-    elif bulk:
-        _compare(db, line, (o for o in listed.values() if o.is_comparing and is_current(o)))
+    """Send the live edits and then, if `bulk` is set, do one piece of the bulk work."""
+    for is_bulk in (False, True) if bulk else (False,):
+        with write_transaction(db):
+            outlets.plan(db)
+        with snapshot(db):
+            listed = outlets.read(db)
+            if not all(outlet.is_planned for outlet in listed.values()):
+                return
+            batch = _next_batch(db, listed, is_bulk, line.bulk_size if is_bulk else line.size)
+        if batch.marks or batch.descriptions:
+            _send(db, line, batch, is_bulk)
+        elif is_bulk:
+            _compare(db, line, (o for o in listed.values() if o.is_comparing and is_current(o)))
 
 
 def _is_untold(outlet: Outlet) -> bool:
@@ -101,6 +102,11 @@ def _send(db: sqlite3.Connection, line: Line, batch: Batch, bulk: bool) -> None:
         token.note(db, following)
         db.executemany(
             "DELETE FROM unpublished WHERE id = ?", [(number,) for number in batch.marks]
+        )
+        # An entity that was marked again meanwhile lacks only what is newer than this batch.
+        db.executemany(
+            "UPDATE unpublished SET since = max(since, ?) WHERE name = ? AND entity_id = ?",
+            [(batch.read_at, name, each) for name, own in batch.entities.items() for each in own],
         )
         for name, told in batch.descriptions.items():
             outlets.note_sent(db, name, told)

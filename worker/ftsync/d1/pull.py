@@ -157,7 +157,7 @@ def _doubt_evictions(
         if replica.shape.tables[lookup.table].uniques and (unread or lookup.table in doubted):
             doubted[lookup.table] = min(doubted.get(lookup.table, lookup.since), lookup.since)
     for table, since in doubted.items():
-        backlog.doubt(replica.db, table, since)
+        replica.doubt(table, since)
 
 
 def _take_rows(
@@ -179,7 +179,7 @@ def _take_rows(
             rows = [row for row in (earlier, replica.find(table, lookup.key)) if row]
             stirred.append(suspects.Stirred(lookup, rows))
             if lookup.named and not rows:  # or its key was rounded, or given as another type
-                backlog.doubt(replica.db, table.name, lookup.since)
+                replica.doubt(table.name, lookup.since)
     suspects.follow_up(replica, table, written, since, stirred)
 
 

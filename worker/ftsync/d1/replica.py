@@ -119,6 +119,10 @@ class Replica:
         """Have these tables compared with D1, and all that they can cascade to."""
         backlog.request_compares(self.db, self.shape.with_descendants(tables), since, lags=lags)
 
+    def doubt(self, table: str, since: int) -> None:
+        """Have it compared, once that costs little for the time that has passed."""
+        backlog.doubt(self.db, table, since, self.shape.with_descendants([table]))
+
     def find(self, table: CopiedTable, key: Key) -> Row | None:
         """The key is compared as D1 compares it, with the column's affinity and collation."""
         row: Row | None = self.db.execute(

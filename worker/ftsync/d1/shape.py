@@ -189,15 +189,15 @@ def _create(schema: Schema, copied: CopiedTable) -> Iterator[str]:
     yield f"CREATE TABLE {name} ({', '.join(columns)}, PRIMARY KEY ({', '.join(copied.key)})){options}"
     # As much of each SQL index as there are columns for, so that queries run as they do in D1.
     for index in sql_indexes(schema, table):
-        terms = []
+        terms, keeps_where = [], index.where.columns <= set(copied.columns)
         for term in index.terms:
-            if not term.columns <= set(copied.columns):
+            # An expression may fail on the rows that the WHERE was there to leave out.
+            if not (term.columns <= set(copied.columns) and (keeps_where or term.is_column)):
                 break
             terms.append(term.sql + (" DESC" if term.descending else ""))
         if terms and not index.is_primary_key:
             own = quote(index.name.replace("sqlite_autoindex_", "_ftsync_unique_"))
-            partial = index.where.columns and index.where.columns <= set(copied.columns)
-            where = f" WHERE {index.where.sql}" if partial else ""
+            where = f" WHERE {index.where.sql}" if keeps_where and index.where.columns else ""
             yield f"CREATE INDEX {own} ON {name} ({', '.join(terms)}){where}"
 
 

@@ -1,7 +1,7 @@
 """Reading the terms of a table's SQL indexes, expressions and WHERE clauses included."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from ftsync.plan.schema import Schema, Table
 from ftsync_producers.shared.sqltext import fold_name, quote, tokens, unquote
@@ -13,6 +13,7 @@ class Term:
     columns: frozenset[str]
     """Those that it mentions."""
     descending: bool = False
+    is_column: bool = False
 
 
 @dataclass(frozen=True)
@@ -40,7 +41,11 @@ def sql_indexes(schema: Schema, table: Table) -> Iterator[SqlIndex]:
             'SELECT name, coll, "desc" FROM pragma_index_xinfo(?) WHERE key ORDER BY seqno', (name,)
         ).fetchall()
         terms = tuple(
-            _term(table, _collated(table, column, collation) if column else written[n], descending)
+            replace(
+                _term(table, _collated(table, column, collation) if column else written[n]),
+                descending=bool(descending),
+                is_column=bool(column),
+            )
             for n, (column, collation, descending) in enumerate(parts)
         )
         yield SqlIndex(name, terms, _term(table, where or "1"), bool(unique), origin == "pk")
@@ -52,9 +57,9 @@ def _collated(table: Table, column: str, collation: str) -> str:
     return quote(column) + ("" if collation.upper() == own else f" COLLATE {quote(collation)}")
 
 
-def _term(table: Table, sql: str, descending: bool = False) -> Term:
+def _term(table: Table, sql: str) -> Term:
     words = {fold_name(unquote(token[0])) for token in tokens(sql) if token[0][0] != "'"}
-    return Term(sql, frozenset(words & table.columns.keys()), bool(descending))
+    return Term(sql, frozenset(words & table.columns.keys()))
 
 
 def _clauses(create_index: str) -> tuple[list[str], str]:

@@ -63,6 +63,8 @@ def drive(
 ) -> None:
     """Do the link's work in this process, beside any workers, until the wait is over."""
     failures = dict.fromkeys(link_file.HOPS, 0)
+    with suppress(StorageError, sqlite3.Error), closing(link_file.open_link(link.shard)) as db:
+        link_file.end_backoff(db)
     for _ in waiting:
         meanwhile()
         hop = None

@@ -96,6 +96,11 @@ def record_fault(db: sqlite3.Connection, hop: Hop, error: str) -> None:
     )
 
 
+def end_backoff(db: sqlite3.Connection) -> None:
+    """For a command, which should not sit through the long rests that the workers have reached."""
+    db.execute("UPDATE faults SET failures = 1, failed_at = 0")
+
+
 def clear_fault(db: sqlite3.Connection, hop: Hop) -> None:
     db.execute("DELETE FROM faults WHERE hop = ?", (hop,))
 
