@@ -6,7 +6,7 @@ import platform
 import sqlite3
 import sys
 
-from benchmarks import code, d1, searches, wal, workers, writers
+from benchmarks import code, d1, relevance, search_box, searches, wal, workers, writers
 
 PARTS = {
     "writers": writers.run,
@@ -17,6 +17,9 @@ PARTS = {
     "idle": workers.idle,
     "search": searches.recipes,
     "library": searches.library,
+    "relevance": relevance.cranfield,
+    "best": search_box.searching,
+    "best-upkeep": search_box.keeping,
     "code": code.run,
     "vectors": code.vectors,
     "wal-writer": wal.writer,

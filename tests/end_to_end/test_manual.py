@@ -61,6 +61,11 @@ def test_getting_started(tmp_path):
     assert [path.name for path in tmp_path.glob("*.db")] == ["shop.db"]
 
 
+def test_the_search_page(tmp_path):
+    follow(tmp_path, blocks("search-page.md"))
+    assert (tmp_path / "shop.search.db").exists()
+
+
 def test_the_other_pages(tmp_path):
     pages = [
         step

@@ -111,9 +111,15 @@ def test_files_outbox_rows_queued_events_and_a_running_producer(
     embedded = (project.folder / "embedded").read_text().split()
     assert sorted(embedded) == ["afterwards", "built", "direct", "doomed", "relayed", "three"]
     project.cli("verify")
-    assert project.json("apply", "--dry-run")["shards"] == [
-        {"shard": 0, "source": [], "indexes": dict.fromkeys(INDEXES, "keep")}
-    ]
+    texts = ("notes", "analysed", "localized")
+    for name in texts:
+        assert project.search("easy relay", name, match="best", filters={"id": {"$gt": 1}}) == [4]
+    # Only the vocabulary is new, which the vectors have no use for.
+    actions = dict.fromkeys(texts, "rebuild") | {"vectors": "keep"}
+    assert project.json("apply")["shards"] == [{"shard": 0, "source": [], "indexes": actions}]
+    assert [project.search("realyed", name, match="best") for name in texts] == [[4]] * 3
+    assert (project.folder / "embedded").read_text().split() == embedded
+    assert old("ftsync.Searcher().search('analysed', 'relayed').hits[0].key") == "4"
 
 
 def test_text_that_the_release_lost_in_a_key_change_comes_back(make, released):

@@ -45,6 +45,11 @@ INDEX = HEAD + '[indexes.n]\nquery = "SELECT id, body FROM notes"\nkey = "id"\n'
         (INDEX + 'tokenizer = "snowball"', "indexes.n: tokenizer: FTS5 refuses it"),
         (INDEX.replace("body", "\\u0000"), "indexes: n: query: holds a NUL character"),
         (INDEX + 'tokenizer = "a\\u0000"', "tokenizer: holds a NUL character"),
+        (INDEX + 'match = "fuzzy"', 'match: write "words", "best" or "contains"'),
+        (INDEX + 'language = "English"', "language: write the tag of one that Snowball stems"),
+        (INDEX + 'language = "en"\ntokenizer = "porter"', "language: is for ftsync's own analysis"),
+        (INDEX + 'lists = ["id"]', 'lists: "id" is not a non-key column'),
+        (INDEX + 'lists = ["body"]\nhtml = ["BODY"]', "is also one of the lists"),
         (INDEX + 'table = "meta"', "cannot have that name"),
         (INDEX + 'order_by = "body; DROP"', "indexes.n: order_by: write a list"),
         (

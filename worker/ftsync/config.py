@@ -10,6 +10,7 @@ import msgspec
 from msgspec import Meta, Struct
 
 from ftsync.text.locales import canonical
+from ftsync.text.words import has_stemmer
 from ftsync_producers.shared.errors import ConfigError
 from ftsync_producers.shared.project import (
     ConfigPath,
@@ -27,10 +28,11 @@ from ftsync_producers.shared.textfile import read_text
 Seconds = Annotated[float, Meta(gt=0, le=10**9)]
 Weight = Annotated[float, Meta(ge=0, le=10**9)]
 
-_COMMON_KEYS = {"kind", "query", "query_file", "key", "unindexed"}
+_COMMON_KEYS = {"kind", "query", "query_file", "key", "unindexed", "lists", "html"}
 INDEX_KEYS = {
-    "fts": _COMMON_KEYS | {"tokenizer", "weights", "table", "order_by", "identifiers"},
-    "localized": _COMMON_KEYS | {"weights", "order_by", "fallback"},
+    "fts": _COMMON_KEYS
+    | {"tokenizer", "weights", "table", "order_by", "identifiers", "language", "match"},
+    "localized": _COMMON_KEYS | {"weights", "order_by", "fallback", "match"},
     "vector": _COMMON_KEYS | {"dimensions", "embedder", "model"},
 }
 
@@ -51,6 +53,10 @@ class IndexSpec(Struct, frozen=True, omit_defaults=True):
     dimensions: Annotated[int, Meta(ge=1, le=65_536)] | None = None
     embedder: str | None = None
     model: str | None = None
+    lists: tuple[str, ...] = ()
+    html: tuple[str, ...] = ()
+    language: str | None = None
+    match: Literal["words", "best", "contains"] | None = None
 
 
 class Retention(Struct, frozen=True):
@@ -190,12 +196,20 @@ def _index(file: Path, name: str, table: object) -> IndexSpec:
         table["key"] = [table["key"]]
     if table.get("fallback", "any") not in ("any", "missing"):
         raise ConfigError(f'{where}: fallback: write "any" or "missing".')
+    if table.get("match", "words") not in ("words", "best", "contains"):
+        raise ConfigError(f'{where}: match: write "words", "best" or "contains".')
     spec = convert(table, IndexSpec, where)
     if len(set(map(fold_name, spec.key))) < len(spec.key):
         raise ConfigError(f"{where}: key: names a column twice. Remove one.")
     if spec.identifiers and spec.tokenizer is None:
         raise ConfigError(
             f"{where}: identifiers: needs a tokenizer that keeps them whole. Set one."
+        )
+    if spec.language is not None and spec.tokenizer:
+        raise ConfigError(f"{where}: language: is for ftsync's own analysis. Remove the tokenizer.")
+    if spec.language is not None and not (canonical(spec.language) and has_stemmer(spec.language)):
+        raise ConfigError(
+            f'{where}: language: write the tag of one that Snowball stems, such as "en".'
         )
     if kind == "vector":
         if spec.dimensions is None:

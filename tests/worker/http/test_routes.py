@@ -34,7 +34,7 @@ def test_search_gives_the_same_json_as_the_command(kitchen, url):
 @pytest.mark.parametrize(
     ("path", "status", "reason"),
     [
-        ("recipes", 400, "q is missing"),
+        ("recipes?filters=", 400, "filters: is not usable JSON"),
         ("recipes?q=a&limit=101", 400, "limit must be a whole number from 0 to 100"),
         ("recipes?q=a&offset=-1", 400, "offset must be"),
         ("recipes?q=a&match=fuzzy", 400, "match must be one of"),

@@ -6,32 +6,7 @@ import pytest
 
 from ftsync import SearchError, StorageError
 from tests.helpers.harness import fts
-
-TABLE = "CREATE TABLE t (id INTEGER PRIMARY KEY, title TEXT, body TEXT, year INTEGER);"
-KINDS = {
-    "porter": {"tokenizer": "porter unicode61"},
-    "own analysis": {},
-    "localized": {"kind": "localized"},
-}
-
-
-@pytest.fixture
-def indexed(make):
-    def indexed(texts, **options):
-        project = make(
-            TABLE,
-            indexes={
-                "t": {"query": "SELECT * FROM t", "key": "id", "unindexed": ["year"]} | options
-            },
-        )
-        with project.plain() as db:
-            rows = [
-                (n, *((t, None, None) if isinstance(t, str) else t)) for n, t in enumerate(texts, 1)
-            ]
-            db.executemany("INSERT INTO t VALUES (?, ?, ?, ?)", rows)
-        return project.apply()
-
-    return indexed
+from tests.worker.search.conftest import KINDS, TABLE
 
 
 @pytest.mark.parametrize("kind", KINDS)

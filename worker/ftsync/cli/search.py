@@ -20,22 +20,26 @@ from ftsync.cli.common import (
 if TYPE_CHECKING:
     from ftsync.search.results import Hit
 
+FACETS_SHOWN = 10
 
-def _pairs(_ctx: click.Context, _: click.Parameter, given: tuple[str, ...]) -> dict[str, str]:
+
+def _pairs(
+    _ctx: click.Context, _: click.Parameter, given: tuple[str, ...]
+) -> list[tuple[str, str]]:
     if not all("=" in text for text in given):
         raise click.BadParameter("write COLUMN=VALUE.")
-    return dict(text.split("=", 1) for text in given)
+    return [(text.partition("=")[0], text.partition("=")[2]) for text in given]
 
 
 @click.command(context_settings={"ignore_unknown_options": True, "help_option_names": ["--help"]})
 @config_option
 @click.argument("index")
-@click.argument("query")
+@click.argument("query", required=False)
 @click.option("--locale", help="For a localized index: the reader's language tag.")
 @click.option(
     "--match",
-    type=click.Choice(["words", "contains", "raw"]),
-    help="Default: contains for a localized index, or else words.",
+    type=click.Choice(["best", "words", "contains", "raw"]),
+    help="Default: the index's own.",
 )
 @click.option(
     "--limit", type=click.IntRange(0), default=20, show_default=True, help="Hits to show."
@@ -50,27 +54,47 @@ def _pairs(_ctx: click.Context, _: click.Parameter, given: tuple[str, ...]) -> d
 )
 @click.option(
     "--filter",
-    "filters",
+    "pairs",
     multiple=True,
     metavar="COLUMN=VALUE",
     callback=_pairs,
-    help="Only where an unindexed column has this value. Repeatable.",
+    help="Only where a column has this value. Repeated for one column, any of them.",
+)
+@click.option(
+    "--filters", "documents", multiple=True, metavar="JSON", help="Only where this filter holds."
+)
+@click.option("--order-by", metavar="'COLUMN DESC'", help="Sort by unindexed or key columns.")
+@click.option(
+    "--facet",
+    "facets",
+    multiple=True,
+    metavar="COLUMN",
+    help="Count this column's values. Repeatable.",
 )
 @click.option("--hybrid", metavar="INDEX", help="Fuse the ranking with this other index's.")
 @json_option
-def search(index: str, query: str, as_json: bool, **options: Any) -> None:
-    """Search INDEX.
+def search(
+    index: str,
+    query: str | None,
+    pairs: list[tuple[str, str]],
+    documents: tuple[str, ...],
+    as_json: bool,
+    **options: Any,
+) -> None:
+    """Search INDEX or, with no QUERY, list it.
 
     \b
       ftsync search recipes 'choc* "brown sugar"'
       ftsync search publication água --locale pt-BR
+      ftsync search posts --filters '{"year": {"$gte": 2020}}' --order-by 'year DESC' --facet tags
     """
+    from ftsync.search.filters import from_text
     from ftsync.search.searcher import ServerSearcher
 
     # A process that answers one search spends its time loading, which says nothing of the query.
     logging.getLogger("ftsync.slow").disabled = True
     with ServerSearcher(chosen_config()) as searcher:
-        page = searcher.search(index, query, **options)
+        page = searcher.search(index, query, filters=from_text(documents, pairs), **options)
     for gap in page.unavailable:
         warn(f"Partial: shard {gap['shard']} is left out. {gap['error']}")
     if as_json:
@@ -78,8 +102,14 @@ def search(index: str, query: str, as_json: bool, **options: Any) -> None:
         return
     for problem in page.problems:
         warn(f"Degraded: {problem['message']}")
+    if page.corrected:
+        say(f"Searched for: {page.corrected}")
     for hit in page.hits:
         show(hit)
+    for name, counts in page.facets.items():
+        say(
+            f"{name}: {', '.join(f'{value!s} ({count:,})' for value, count in counts[:FACETS_SHOWN])}"
+        )
     say(
         f"{counted(page.total, 'hit')}"
         + (f", {len(page.hits)} shown." if len(page.hits) < page.total else ".")
@@ -88,11 +118,10 @@ def search(index: str, query: str, as_json: bool, **options: Any) -> None:
 
 def show(hit: "Hit") -> None:
     from ftsync_producers.shared.terminal import inert
-    from ftsync_producers.shared.values import key_text
 
     title = next((" ".join(str(value).split()) for value in hit.fields.values() if value), "")
     click.echo(
-        f"{click.style(inert(key_text(hit.key)), fg='cyan')}  {inert(title[:70])}"
+        f"{click.style(inert(hit.key_text), fg='cyan')}  {inert(title[:70])}"
         + (f"  [{hit.locale}]" if hit.locale else "")
     )
     pieces = [

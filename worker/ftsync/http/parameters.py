@@ -4,18 +4,30 @@ from typing import Any
 from urllib.parse import parse_qsl
 
 from ftsync.errors import SearchError
+from ftsync.search import filters
 from ftsync_producers.shared.settings import suggestion
 
 MAX_LIMIT = 100
 MAX_OFFSET = 10_000
-MAX_PARAMETERS = 64
+MAX_PARAMETERS = 256
 
 _FILTER = "filter."
-_NAMES = ("q", "locale", "match", "limit", "offset", "fields", "hybrid")
+_NAMES = (
+    "q",
+    "locale",
+    "match",
+    "limit",
+    "offset",
+    "fields",
+    "filters",
+    "order_by",
+    "facets",
+    "hybrid",
+)
 
 
 def search_arguments(query_string: str) -> dict[str, Any]:
-    """The keywords for `Searcher.search`. An empty parameter counts as absent."""
+    """The keywords for `Searcher.search`. Only `q` and the filters tell empty from absent."""
     try:
         pairs = parse_qsl(
             query_string.encode("latin-1").decode(),
@@ -33,18 +45,23 @@ def search_arguments(query_string: str) -> dict[str, Any]:
             raise SearchError(
                 f'There is no parameter "{name[:40]}".{suggestion(name[:40], _NAMES)}'
             )
-    if "q" not in given:
-        raise SearchError("q is missing.")
+    columns = [
+        (name.removeprefix(_FILTER), value) for name, value in pairs if name.startswith(_FILTER)
+    ]
     return {
-        "query": given["q"],
+        "query": given.get("q"),
         "locale": given.get("locale") or None,
         "match": given.get("match"),
         "limit": _number(given.get("limit") or "20", "limit", MAX_LIMIT),
         "offset": _number(given.get("offset") or "0", "offset", MAX_OFFSET),
         "fields": [field for field in given.get("fields", "").split(",") if field],
-        "filters": {
-            name[len(_FILTER) :]: value for name, value in pairs if name.startswith(_FILTER)
-        },
+        "filters": filters.from_text(
+            [value for name, value in pairs if name == "filters"], columns
+        ),
+        "order_by": given.get("order_by"),
+        "facets": [
+            own for name, value in pairs if name == "facets" for own in value.split(",") if own
+        ],
         "hybrid": given.get("hybrid"),
     }
 

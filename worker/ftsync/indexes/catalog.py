@@ -1,17 +1,20 @@
 """The generations in an index file: creating, swapping and dropping them."""
 
 import sqlite3
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import msgspec
 
+from ftsync.indexes.columns import Columns
 from ftsync.indexes.definition import Definition
 from ftsync.indexes.entities import Entities
 from ftsync.indexes.fts import FtsStore
 from ftsync.indexes.localized import LocalizedStore
-from ftsync.indexes.store import Store
+from ftsync.indexes.store import Record, Store
 from ftsync.indexes.vector import VectorStore
 from ftsync.storage.damage import decoding, error_code
+from ftsync_producers.shared.values import Value
 
 
 @dataclass(frozen=True)
@@ -25,10 +28,16 @@ class Generation:
     definition: Definition
     entities: Entities
     store: Store
+    columns: Columns
 
     @property
     def name(self) -> str:
         return self.definition.name
+
+    def prepare(self, values: Sequence[Value]) -> tuple[tuple[Value, ...], Record]:
+        """A document's attributes and its record. Raises EntityError, and writes nothing."""
+        attributes, fields = self.columns.read(values)
+        return attributes, self.store.prepare(fields)
 
     def damage(self) -> str | None:
         """Why its own tables cannot be read, as when one has been dropped."""
@@ -68,7 +77,7 @@ def assemble(
         store = LocalizedStore(db, prefix, definition, entities)
     else:
         store = VectorStore(db, prefix, definition, entities, live)
-    return Generation(number, live, ready, definition, entities, store)
+    return Generation(number, live, ready, definition, entities, store, Columns(definition))
 
 
 def create(db: sqlite3.Connection, definition: Definition, live: bool) -> Generation:

@@ -35,10 +35,21 @@ class Definition(Struct, frozen=True):
     """The query's other columns, in order."""
     default_locale: str | None = None
     analysis: str | None = None
+    vocabulary: bool = False
+    """It keeps its words for `best`, as every text index does but those of the first release."""
 
     @property
     def unindexed(self) -> list[str]:
         return [field for field in self.fields if field in self.spec.unindexed]
+
+    @property
+    def stored(self) -> list[str]:
+        """The fields that are kept beside the key, for filters and facets."""
+        return [field for field in self.fields if field in (*self.spec.unindexed, *self.spec.lists)]
+
+    @property
+    def default_match(self) -> str:
+        return self.spec.match or ("contains" if self.spec.kind == "localized" else "words")
 
     @property
     def searched(self) -> list[str]:
@@ -48,7 +59,9 @@ class Definition(Struct, frozen=True):
         """Whether the two differ at most in how they are searched, or in comments and spacing."""
 
         def stored(definition: Definition) -> Definition:
-            spec = replace(_normal(definition.spec), weights={}, order_by=None, fallback="any")
+            spec = replace(
+                _normal(definition.spec), weights={}, order_by=None, fallback="any", match=None
+            )
             return replace(definition, spec=spec)
 
         return stored(self) == stored(other)
@@ -57,12 +70,12 @@ class Definition(Struct, frozen=True):
         """Whether applying this part of the config would change nothing."""
         return _normal(self.spec) == _normal(spec) and self.default_locale in (None, default_locale)
 
-    def ordering(self) -> list[Ordering]:
-        """Raises QueryError for an `order_by` that is more than a list of stored columns."""
-        if not self.spec.order_by:
+    def ordering(self, order_by: str | None = None) -> list[Ordering]:
+        """By default the index's own. Raises QueryError for more than a list of stored columns."""
+        if not (order_by := self.spec.order_by if order_by is None else order_by):
             return []
         terms: list[list[str]] = [[]]
-        for token in tokens(self.spec.order_by):
+        for token in tokens(order_by):
             if token[0] == ",":
                 terms.append([])
             else:
@@ -75,7 +88,8 @@ class Definition(Struct, frozen=True):
             raise QueryError(
                 "order_by: write a list of `column [ASC | DESC] [NULLS FIRST | LAST]`."
             )
-        choices = [*self.unindexed, *(column.name for column in self.key)]
+        single = [field for field in self.unindexed if field not in self.spec.lists]
+        choices = [*single, *(column.name for column in self.key)]
         column = find_column(choices, unquote(words[0]), "order_by", "an unindexed or key column")
         descending = options[1] == "DESC"
         return Ordering(column, descending, options[2] == "FIRST" if options[2] else not descending)
@@ -98,5 +112,7 @@ def _normal(spec: IndexSpec) -> IndexSpec:
         spec,
         query=" ".join(token[0] for token in tokens(spec.query) if token[0] != ";"),
         unindexed=tuple(map(fold_name, spec.unindexed)),
+        lists=tuple(sorted(map(fold_name, spec.lists))),
+        html=tuple(sorted(map(fold_name, spec.html))),
         weights={fold_name(column): weight for column, weight in spec.weights.items()},
     )

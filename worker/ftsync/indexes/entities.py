@@ -1,4 +1,4 @@
-"""The table that gives each entity of a generation a number, and holds its unindexed columns."""
+"""The table that gives each entity of a generation a number, and holds its columns for filters."""
 
 import sqlite3
 from collections.abc import Mapping, Sequence
@@ -26,8 +26,8 @@ class Entities:
         self._view = quote(f"{definition.name}_keys")
         self.table = f"{prefix}_entities"
         self.key_columns = [f"k{n}" for n in range(len(definition.key))]
-        self.attribute_columns = [f"a{n}" for n in range(len(definition.unindexed))]
-        names = [*(column.name for column in definition.key), *definition.unindexed]
+        self.attribute_columns = [f"a{n}" for n in range(len(definition.stored))]
+        names = [*(column.name for column in definition.key), *definition.stored]
         self.columns = dict(zip(names, self.key_columns + self.attribute_columns, strict=True))
         self.keyed_by_rowid = (
             definition.spec.kind == "fts"

@@ -1,13 +1,14 @@
 """`kind = "fts"`: one FTS5 row for each entity."""
 
 import sqlite3
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 from ftsync.indexes.definition import IDENTIFIERS, Definition
 from ftsync.indexes.entities import rows_by_id
 from ftsync.indexes.store import Record, as_text
+from ftsync.indexes.vocabulary import Vocabulary
 from ftsync.text.identifiers import split_identifiers
-from ftsync.text.words import indexed_words
+from ftsync.text.words import indexed_with_stems, indexed_words
 from ftsync_producers.shared.sqltext import marks, quote, quote_text
 from ftsync_producers.shared.values import Value
 
@@ -30,6 +31,7 @@ class FtsStore:
         self.table = self._public if live else f"{prefix}_fts"
         self.columns = [*definition.fields, *([IDENTIFIERS] if definition.spec.identifiers else [])]
         self.originals = None if definition.spec.tokenizer else f"{prefix}_texts"
+        self.vocabulary = Vocabulary(db, prefix) if definition.vocabulary else None
         self._replace = (
             f"REPLACE INTO {self.table} (rowid, {', '.join(map(quote, self.columns))}) "
             f"VALUES ({marks(len(self.columns) + 1)})"
@@ -43,6 +45,8 @@ class FtsStore:
         self._db.execute(
             f"CREATE VIRTUAL TABLE {self.table} USING fts5({', '.join(columns)}, tokenize = {tokenizer})"
         )
+        if self.vocabulary:
+            self.vocabulary.create()
         if self.originals:
             texts = ", ".join(f"f{n}" for n in range(len(self._fields)))
             self._db.execute(f"CREATE TABLE {self.originals} (id INTEGER PRIMARY KEY, {texts})")
@@ -54,12 +58,16 @@ class FtsStore:
     def drop(self) -> None:
         for table in filter(None, (self.table, self.originals)):
             self._db.execute(f"DROP TABLE IF EXISTS {table}")
+        if self.vocabulary:
+            self.vocabulary.drop()
 
     def prepare(self, values: Sequence[Value]) -> Record:
         row = ["" if value is None else value for value in values]
         if self.originals:
+            language = self._spec.language
             for n in self._searched:
-                row[n] = indexed_words(as_text(row[n], self._fields[n]))
+                text = as_text(row[n], self._fields[n])
+                row[n] = indexed_with_stems(text, language) if language else indexed_words(text)
             return (*row, *values)
         if self._spec.identifiers or bytes in map(type, row):
             text = "\n".join(as_text(row[n], self._fields[n]) for n in self._searched)
@@ -85,11 +93,25 @@ class FtsStore:
         # FTS5 writes out a segment whenever rowids stop ascending, so each row is replaced in turn.
         rows, width = sorted(records.items()), len(self.columns)
         self._db.executemany(self._replace, [(number, *record[:width]) for number, record in rows])
+        if self.vocabulary:
+            before = (old[number] for number in records if number in old)
+            self.vocabulary.add(
+                self._searched_texts(records.values()), self._searched_texts(before)
+            )
         if self.originals:
             self._db.executemany(
                 f"REPLACE INTO {self.originals} VALUES ({marks(width + 1)})",
                 [(number, *record[width:]) for number, record in rows],
             )
+
+    def _searched_texts(self, records: Iterable[Record]) -> list[str]:
+        positions = [n + len(self.columns) * bool(self.originals) for n in self._searched]
+        whole = (record for record in records if len(record) > positions[-1])
+        values = [record[n] for record in whole for n in positions]
+        return [
+            v if type(v) is str else v.decode(errors="replace") if type(v) is bytes else ""
+            for v in values
+        ]
 
     def delete(self, ids: Sequence[int]) -> None:
         for table in filter(None, (self.table, self.originals)):

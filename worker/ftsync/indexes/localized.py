@@ -10,6 +10,7 @@ from ftsync.indexes.definition import Definition
 from ftsync.indexes.entities import Entities, rows_by_id
 from ftsync.indexes.projection import project
 from ftsync.indexes.store import Record
+from ftsync.indexes.vocabulary import Vocabulary
 from ftsync.text.folding import fold
 from ftsync.text.words import indexed_words, stems
 from ftsync_producers.shared.sqltext import quote_text
@@ -63,6 +64,7 @@ class LocalizedStore:
         self.locales = f"{prefix}_locales"
         self.grams = f"{prefix}_grams"
         self.words = f"{prefix}_words"
+        self.vocabulary = Vocabulary(db, prefix) if definition.vocabulary else None
 
     def create(self) -> None:
         gram_tokenizer = quote_text(f"ascii tokenchars {quote_text(_PUNCTUATION)}")
@@ -82,6 +84,8 @@ class LocalizedStore:
                     words, stems, content = {self.projections}, content_rowid = id, tokenize = ascii)""",
         ):
             self._db.execute(statement)
+        if self.vocabulary:
+            self.vocabulary.create()
 
     def publish(self) -> None:
         """`search_projections` spans all localized indexes, so the catalog makes it."""
@@ -99,6 +103,8 @@ class LocalizedStore:
     def drop(self) -> None:
         for table in (self.words, self.grams, self.projections, self.locales):
             self._db.execute(f"DROP TABLE IF EXISTS {table}")
+        if self.vocabulary:
+            self.vocabulary.drop()
 
     def prepare(self, values: Sequence[Value]) -> Record:
         default = self._definition.default_locale or "en"
@@ -125,6 +131,8 @@ class LocalizedStore:
         def rowid(place: Place) -> int:
             return projection_id(place[0], locale_ids[place[1]], place[2])
 
+        if self.vocabulary:
+            self.vocabulary.add(after.values(), before.values())
         self._remove(sorted(rowid(place) for place in before if after.get(place) != before[place]))
         self._add(
             sorted((rowid(p), p[1], text) for p, text in after.items() if before.get(p) != text)

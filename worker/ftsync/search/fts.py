@@ -1,130 +1,222 @@
-"""Searching one shard of an `fts` index."""
+"""Matching in an `fts` index, and showing its text."""
 
-import sqlite3
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import partial
 
-from ftsync.indexes.catalog import Generation
 from ftsync.indexes.definition import IDENTIFIERS
 from ftsync.indexes.fts import FtsStore
 from ftsync.indexes.store import as_text
-from ftsync.search import ranking, snippets, terms, tokenizer
-from ftsync.search.ranking import Ranked, Select
-from ftsync.search.results import NO_HITS, Hit, Request, ShardPage
-from ftsync.search.snippets import Span
+from ftsync.search import fts_terms, snippets, terms
+from ftsync.search.corpus import SATURATING
+from ftsync.search.scope import NOTHING, Matches, Scope, Shown
+from ftsync.search.snippets import Pattern
+from ftsync.search.sql import Sql
+from ftsync.search.terms import Term, any_of
 from ftsync.text.folding import fold
-from ftsync.text.words import words
+from ftsync.text.identifiers import has_part
 from ftsync_producers.shared.sqltext import marks, quote
 from ftsync_producers.shared.values import Value
 
 SNIPPET_TOKENS = 20
 DEFAULT_IDENTIFIERS_WEIGHT = 0.25
 
-Shown = dict[int, tuple[Sequence[Value], str]]
-"""By entity number: its fields and its snippet."""
+_FUNCTIONS: dict[str, Callable[[str | None, str], bool]] = {
+    "ftsync_contains": lambda text, folded: folded in fold(text or ""),
+    "ftsync_has_part": lambda text, part: has_part(text or "", part),
+}
 
 
-def search(
-    db: sqlite3.Connection, shard: int, generation: Generation, store: FtsStore, request: Request
-) -> ShardPage:
-    spec = generation.definition.spec
-    fields = ranking.searched_fields(generation, request)
-    if request.match == "contains":
-        return _contains(db, shard, generation, store, request, fields)
-    typed = terms.parse(request.query)
-    fts5_alone = spec.tokenizer and not spec.identifiers
-    phrases = [] if fts5_alone else [(t, term.prefix) for term in typed if (t := words(term.text))]
-    if request.match == "raw":
-        expression = terms.clean(request.query).strip()
-    elif spec.tokenizer:
-        expression = tokenizer.expression(spec.tokenizer, typed, spec.identifiers)
-    else:
-        expression = " AND ".join(
-            terms.phrase(" ".join(tokens), prefix) for tokens, prefix in phrases
+class FtsCorpus:
+    def __init__(self, scope: Scope, store: FtsStore) -> None:
+        self._scope, self._store, self._spec = scope, store, scope.definition.spec
+        self.vocabulary = store.vocabulary
+        self.language = fts_terms.language(self._spec)
+        self.weights = {field: self._spec.weights.get(field, 1.0) for field in scope.fields}
+        self._limited_to = scope.fields if scope.request.fields else []
+
+    def words(self, query: str) -> Matches:
+        typed = [term for term in terms.parse(query) if self.can_find(term)]
+        if not typed:
+            return NOTHING
+        expression, tests = self._all_of([[term] for term in typed], self._limited_to)
+        return self._by_bm25(expression, tests, partial(self.show, terms=typed))
+
+    def raw(self, query: str) -> Matches:
+        if not (expression := self._within(query.strip(), self._limited_to)):
+            return NOTHING
+        if self._spec.tokenizer and not self._spec.identifiers:
+            return self._by_bm25(expression, [], partial(self._marked_by_fts5, expression))
+        return self._by_bm25(expression, [], partial(self.show, terms=terms.parse(query)))
+
+    def contains(self, query: str) -> Matches:
+        """No index serves this: it reads every document. A localized index has one."""
+        if not (needle := fold(query).strip()):
+            return NOTHING
+        test = self._calling("ftsync_contains", [needle], self._scope.fields)
+        table = self._store.originals or self._store.table
+        found = Sql(
+            f"SELECT rowid AS id, NULL AS extra FROM {table} WHERE {test.text}", test.values
         )
-    if not expression:
-        return NO_HITS
-    if request.fields:
-        expression = f"{{{' '.join(map(terms.phrase, fields))}}} : ({expression})"
-    defaults = {IDENTIFIERS: DEFAULT_IDENTIFIERS_WEIGHT} if spec.identifiers else {}
-    weights = [spec.weights.get(column, defaults.get(column, 1.0)) for column in store.columns]
-    found = f"FROM {store.table} WHERE {store.table} MATCH ?"
-    score = f"-bm25({store.table}, {marks(len(weights))})"
-    ranked = ranking.rank(
-        db,
-        generation,
-        request,
-        Select(
-            f"SELECT rowid AS id, {score} AS score, NULL AS extra {found}", [*weights, expression]
-        ),
-        Select(f"SELECT rowid AS id {found}", [expression]),
-        "last" if spec.order_by else "first",
-    )
-    if fts5_alone:
-        return _page(shard, generation, ranked, _with_fts5_snippets(db, store, expression, ranked))
-    find = partial(snippets.word_matches, phrases=phrases)
-    return _page(shard, generation, ranked, _with_snippets(generation, store, ranked, fields, find))
+        return Matches(found, found, "unused", partial(self._marked, [snippets.Substring(needle)]))
 
+    def can_find(self, term: Term) -> bool:
+        return bool(fts_terms.expression(self._spec, term)) or fts_terms.is_too_short(
+            self._spec, term
+        )
 
-def _contains(
-    db: sqlite3.Connection,
-    shard: int,
-    generation: Generation,
-    store: FtsStore,
-    request: Request,
-    fields: Sequence[str],
-) -> ShardPage:
-    """No index serves this: it reads every document. A localized index has one."""
-    if not (needle := fold(terms.clean(request.query)).strip()):
-        return NO_HITS
-    names = generation.definition.fields
-    columns = [f"f{names.index(field)}" if store.originals else quote(field) for field in fields]
-    db.create_function("ftsync_contains", 1, lambda text: needle in fold(text or ""))
-    tests = " OR ".join(f"ftsync_contains(CAST({column} AS TEXT))" for column in columns)
-    table = store.originals or store.table
-    matches = Select(f"SELECT rowid AS id, NULL AS extra FROM {table} WHERE {tests}")
-    ranked = ranking.rank(db, generation, request, matches, matches, "unused")
-    find = partial(snippets.substring_matches, folded_query=needle)
-    return _page(shard, generation, ranked, _with_snippets(generation, store, ranked, fields, find))
+    def having(self, terms: Sequence[Term], fields: Sequence[str] = ()) -> Sql:
+        rows = self._rows(*self._all_of([terms], fields or self._limited_to))
+        return Sql(f"SELECT rowid AS id {rows.text}", rows.values)
 
+    def strengths(
+        self, terms: Sequence[Term], ids: Sequence[int]
+    ) -> Iterable[tuple[int, float, float]]:
+        def bm25(weight: str, fields: Iterable[str]) -> str:
+            weights = (weight if column in fields else "0" for column in self._store.columns)
+            return f"bm25({self._store.table}, {', '.join(weights)})"
 
-def _with_fts5_snippets(
-    db: sqlite3.Connection, store: FtsStore, expression: str, ranked: Ranked
-) -> Shown:
-    if not (ids := [row[0] for row in ranked.rows]):
-        return {}
-    # The plus keeps FTS5 to one pass over its matches; it would expand each prefix again for each row.
-    rows = db.execute(
-        f"SELECT rowid, snippet({store.table}, -1, ?, ?, '…', {SNIPPET_TOKENS}), * FROM {store.table} "
-        f"WHERE {store.table} MATCH ? AND rowid BETWEEN ? AND ? "
-        f"AND +rowid IN (SELECT value FROM json_each(?))",
-        [snippets.OPEN, snippets.CLOSE, expression, min(ids), max(ids), str(ids)],
-    )
-    return {row[0]: (row[2:], snippets.to_html(row[1] or "")) for row in rows}
+        if not (expression := self._any_of(terms)):
+            return []
+        own = {
+            **self.weights,
+            **({IDENTIFIERS: self._weight(IDENTIFIERS)} if self._spec.identifiers else {}),
+        }
+        *heavier, lightest = sorted(set(own.values()), reverse=True)
+        cases = [f"WHEN {bm25('1', [f for f in own if own[f] == w])} THEN ?" for w in heavier]
+        weight = f"CASE {' '.join(cases)} ELSE ? END" if cases else "?"
+        rows = self._among(expression, ids)
+        return self._scope.db.execute(
+            f"SELECT rowid, ifnull({bm25('1', own)} / {bm25(SATURATING, own)}, 0), {weight} {rows.text}",
+            [*heavier, lightest, *rows.values],
+        )
 
+    def texts(self, ids: Sequence[int]) -> Mapping[int, Sequence[str]]:
+        return {n: self._searched(fields) for n, fields in self._fields(ids).items()}
 
-def _with_snippets(
-    generation: Generation,
-    store: FtsStore,
-    ranked: Ranked,
-    fields: Sequence[str],
-    find: Callable[[str], list[Span]],
-) -> Shown:
-    shown: Shown = {}
-    for number, values in store.texts([row[0] for row in ranked.rows]).items():
-        texts = [as_text(values[generation.definition.fields.index(f)], f) for f in fields]
-        matched = ((text, spans) for text in texts if (spans := find(text)))
-        shown[number] = values, snippets.excerpt(*next(matched, (texts[0], [])))
-    return shown
+    def show(self, extras: Mapping[int, int | None], terms: Sequence[Term]) -> Mapping[int, Shown]:
+        spec = self._spec
+        is_indexed = terms and not any(fts_terms.is_too_short(spec, term) for term in terms)
+        if spec.tokenizer and not spec.identifiers and is_indexed:
+            marked = self._marked_by_fts5(
+                self._within(self._any_of(terms), self._limited_to), extras
+            )
+            return marked | self._marked([], {n: None for n in extras if n not in marked})
+        return self._marked(fts_terms.patterns(spec, terms), extras)
 
+    def _by_bm25(
+        self, expression: str, tests: Sequence[Sql], show: Callable[..., Mapping[int, Shown]]
+    ) -> Matches:
+        rows, weights = self._rows(expression, tests), list(map(self._weight, self._store.columns))
+        score = (
+            Sql(f"-bm25({self._store.table}, {marks(len(weights))})", weights)
+            if expression
+            else Sql("1.0")
+        )
+        return Matches(
+            Sql(f"SELECT rowid AS id {rows.text}", rows.values),
+            Sql(
+                f"SELECT rowid AS id, {score.text} AS score, NULL AS extra {rows.text}",
+                [*score.values, *rows.values],
+            ),
+            "last" if self._spec.order_by else "first",
+            show,
+        )
 
-def _page(shard: int, generation: Generation, ranked: Ranked, shown: Shown) -> ShardPage:
-    names = generation.definition.fields
-    entities = ranking.keys_and_attributes(generation, list(shown))
-    ranked = ranked.only(entities)
-    hits = []
-    for number, score, *_ in ranked.rows:
-        (key, attributes), (values, snippet) = entities[number], shown[number]
-        fields = dict(zip(names, values, strict=True)) | attributes
-        hits.append(Hit(key, score, shard, fields, snippet))
-    return ranked.page(hits)
+    def _weight(self, column: str) -> float:
+        is_parts = self._spec.identifiers and column == IDENTIFIERS
+        return self._spec.weights.get(column, DEFAULT_IDENTIFIERS_WEIGHT if is_parts else 1.0)
+
+    def _any_of(self, terms: Iterable[Term]) -> str:
+        found = list(filter(None, (fts_terms.expression(self._spec, term) for term in terms)))
+        return any_of(found) if len(found) > 1 else "".join(found)
+
+    @staticmethod
+    def _within(expression: str, fields: Sequence[str]) -> str:
+        listed = " ".join(map(terms.phrase, fields))
+        return f"{{{listed}}} : ({expression})" if fields and expression else expression
+
+    def _all_of(
+        self, groups: Iterable[Sequence[Term]], fields: Sequence[str]
+    ) -> tuple[str, list[Sql]]:
+        """An expression, and tests of what it cannot say, for a row with some term of each group."""
+        expressions, tests = [], []
+        for group in groups:
+            expression = self._any_of(group)
+            short = [fold(term.text) for term in group if fts_terms.is_too_short(self._spec, term)]
+            if short:
+                test = self._calling("ftsync_contains", short, fields or self._scope.fields)
+                tests.append(self._or_matching(test, self._within(expression, fields)))
+            elif fields and self._spec.identifiers:
+                # The parts of identifiers are in one column, whichever field they came from.
+                parts = [term.text + "*" * term.prefix for term in group]
+                test = self._calling("ftsync_has_part", parts, fields)
+                tests.append(self._or_matching(test, self._within(expression, fields)))
+                expressions.append(expression or '""')
+            else:
+                expressions.append(self._within(expression, fields) or '""')
+        return " AND ".join(expressions), tests
+
+    def _or_matching(self, test: Sql, expression: str) -> Sql:
+        if not expression:
+            return test
+        rows = self._rows(expression, [])
+        return Sql(
+            f"(+rowid IN (SELECT rowid {rows.text}) OR {test.text})", [*rows.values, *test.values]
+        )
+
+    def _calling(self, function: str, needles: Sequence[str], fields: Sequence[str]) -> Sql:
+        """A test that some field has some needle."""
+        names, is_found = self._scope.definition.fields, _FUNCTIONS[function]
+        columns = [
+            f"f{names.index(field)}" if self._store.originals else quote(field) for field in fields
+        ]
+        self._scope.db.create_function(
+            function, 2, lambda text, listed: any(is_found(text, n) for n in listed.split("\0"))
+        )
+        tests = " OR ".join(f"{function}(CAST({column} AS TEXT), ?)" for column in columns)
+        return Sql(f"({tests})", ["\0".join(needles)] * len(columns))
+
+    def _rows(self, expression: str, tests: Sequence[Sql]) -> Sql:
+        table = self._store.table
+        every = [*([Sql(f"{table} MATCH ?", [expression])] if expression else []), *tests]
+        text = f"FROM {table} WHERE {' AND '.join(test.text for test in every)}"
+        return Sql(text, [value for test in every for value in test.values])
+
+    def _among(self, expression: str, ids: Sequence[int]) -> Sql:
+        # The plus keeps FTS5 to one pass over its matches; it would begin afresh for each row.
+        listed = "rowid BETWEEN ? AND ? AND +rowid IN (SELECT value FROM json_each(?))"
+        return self._rows(expression, [Sql(listed, [min(ids), max(ids), str(list(ids))])])
+
+    def _fields(self, ids: Sequence[int]) -> dict[int, dict[str, Value]]:
+        names = self._scope.definition.fields
+        return {
+            n: dict(zip(names, values, strict=True)) for n, values in self._store.texts(ids).items()
+        }
+
+    def _searched(self, fields: Mapping[str, Value]) -> list[str]:
+        return [as_text(fields[name], name) for name in self._scope.fields]
+
+    def _marked(
+        self, patterns: Sequence[Pattern], extras: Mapping[int, int | None]
+    ) -> dict[int, Shown]:
+        return {
+            number: Shown(fields, snippets.best_of(self._searched(fields), patterns))
+            for number, fields in self._fields(list(extras)).items()
+        }
+
+    def _marked_by_fts5(
+        self, expression: str, extras: Mapping[int, int | None]
+    ) -> dict[int, Shown]:
+        if not extras:
+            return {}
+        names, rows = self._scope.definition.fields, self._among(expression, list(extras))
+        if "*" not in expression:  # with no prefix to expand again, seeking each row is quicker
+            rows = self._rows(expression, [Sql(f"rowid IN ({', '.join(map(str, extras))})")])
+        found = self._scope.db.execute(
+            f"SELECT rowid, snippet({self._store.table}, -1, ?, ?, '…', {SNIPPET_TOKENS}), * {rows.text}",
+            [snippets.OPEN, snippets.CLOSE, *rows.values],
+        )
+        return {
+            number: Shown(dict(zip(names, values, strict=True)), snippets.to_html(snippet or ""))
+            for number, snippet, *values in found
+        }

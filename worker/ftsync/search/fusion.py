@@ -1,50 +1,99 @@
-"""Hybrid search, by reciprocal rank fusion of two indexes over the same keys."""
+"""Hybrid search, by reciprocal rank fusion of two indexes over the same keys.
+
+Its matches are all of the text index's, and the vector index's nearest. The best of each are fused,
+and the rest of the text's follow in their own order.
+"""
 
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 
 from ftsync.config import IndexSpec
 from ftsync.errors import SearchError
-from ftsync.search.results import Hit, Page, Request
-from ftsync_producers.shared.values import dump_json
+from ftsync.search import facets
+from ftsync.search.results import MAX_OFFSET, Hit, Page, Request
+from ftsync_producers.shared.values import Value, dump_json
 
 # The constant of the published method. It keeps one list's first hit from outweighing agreement.
 RANK_OFFSET = 60
 # The same for every page, or scores would shift and pages skip or repeat.
 DEPTH = 200
 
+Entity = tuple[int, bytes]
+Search = Callable[[Request], tuple[Page, Request]]
+"""Also returns the request as it was answered, with its corrections."""
+
 
 def fuse(
-    search: Callable[[Request], Page],
-    request: Request,
-    spec: IndexSpec,
-    other: str,
-    other_spec: IndexSpec,
+    search: Search, request: Request, spec: IndexSpec, other: str, other_spec: IndexSpec
 ) -> Page:
     if [spec.kind, other_spec.kind].count("vector") != 1 or len(spec.key) != len(other_spec.key):
         raise SearchError("hybrid: needs one text index and one vector index, over the same keys.")
-    text, vector = (other, request.index) if spec.kind == "vector" else (request.index, other)
-    top = replace(request, limit=DEPTH, offset=0)
-    pages = (
-        search(replace(top, index=text)),
-        search(replace(top, index=vector, match=None, fields=())),
+    text_index, vector_index = (
+        (other, request.index) if spec.kind == "vector" else (request.index, other)
     )
-    scores: dict[tuple[int, bytes], float] = defaultdict(float)
-    hits: dict[tuple[int, bytes], Hit] = {}
-    for page in pages:
-        for rank, hit in enumerate(page.hits, 1):
-            entity = hit.shard, dump_json(hit.key)
-            scores[entity] += 1 / (RANK_OFFSET + rank)
-            hits.setdefault(entity, hit)
-    best = sorted(scores, key=lambda entity: -scores[entity])[request.offset :][: request.limit]
+    if request.query is None or not request.query.strip():
+        return search(replace(request, index=text_index))[0]
+    if request.order_by:
+        raise SearchError(
+            "order_by: a hybrid search has an order of its own. Leave one of them out."
+        )
+    top = replace(request, limit=DEPTH, offset=0)
+    text, asked = search(replace(top, index=text_index))
+    vector, _ = search(replace(top, index=vector_index, match=None, fields=(), facets=()))
+    fused, pages = _fused(text.hits, vector.hits), [text, vector]
+    asked = replace(asked, facets=(), check_spelling=False)
+    from_vector = _without(vector.hits, text.hits)
+    further: list[Hit] = []
+    if from_vector and text.total > DEPTH:
+        further = search(replace(asked, keys=_keys(from_vector)))[0].hits
+    only_near = _without(from_vector, further)
+    if only_near and request.facets:
+        pages.append(
+            search(replace(top, index=text_index, query=None, limit=0, keys=_keys(only_near)))[0]
+        )
+    end = request.offset + request.limit
+    if end > len(fused) and text.total > DEPTH:
+        wanted = min(end - len(fused) + len(further), MAX_OFFSET)
+        rest = _without(search(replace(asked, offset=DEPTH, limit=wanted))[0].hits, further)
+        fused += [
+            replace(hit, score=1 / (RANK_OFFSET + rank)) for rank, hit in enumerate(rest, DEPTH + 1)
+        ]
     unavailable = list({gap["shard"]: gap for page in pages for gap in page.unavailable}.values())
     problems = list({p["message"]: p for page in pages for p in page.problems}.values())
-    return Page(
-        len(scores),
-        [replace(hits[entity], score=scores[entity]) for entity in best],
-        bool(unavailable),
-        unavailable,
-        bool(problems),
-        problems,
+    return replace(
+        text,
+        total=text.total + len(only_near),
+        hits=fused[request.offset : end],
+        partial=bool(unavailable),
+        unavailable=unavailable,
+        degraded=bool(problems),
+        problems=problems,
+        facets=facets.merge(page.facets for page in pages),
     )
+
+
+def _entity(hit: Hit) -> Entity:
+    return hit.shard, dump_json(hit.key)
+
+
+def _fused(*rankings: Iterable[Hit]) -> list[Hit]:
+    scores: dict[Entity, float] = defaultdict(float)
+    hits: dict[Entity, Hit] = {}
+    for ranking in rankings:
+        for rank, hit in enumerate(ranking, 1):
+            scores[_entity(hit)] += 1 / (RANK_OFFSET + rank)
+            hits.setdefault(_entity(hit), hit)
+    return [replace(hits[e], score=scores[e]) for e in sorted(scores, key=lambda e: -scores[e])]
+
+
+def _without(hits: Iterable[Hit], others: Iterable[Hit]) -> list[Hit]:
+    known = set(map(_entity, others))
+    return [hit for hit in hits if _entity(hit) not in known]
+
+
+def _keys(hits: Iterable[Hit]) -> dict[int, list[list[Value]]]:
+    keys: dict[int, list[list[Value]]] = {}
+    for hit in hits:
+        keys.setdefault(hit.shard, []).append(hit.key if isinstance(hit.key, list) else [hit.key])
+    return keys

@@ -43,11 +43,15 @@ def index_of_candidates(
 
 def _hints(definition: Definition, request: Request) -> list[set[str]]:
     """A matching document contains one of the folded fragments in each set."""
-    match = request.match or ("contains" if definition.spec.kind == "localized" else "words")
-    if match != "words":
-        return [{fold(request.query).strip()}] if match == "contains" else []
+    match = request.match or definition.default_match
+    if request.query is None or match in ("best", "raw") or definition.spec.html:
+        return []
+    if match == "contains":
+        return [{fold(request.query).strip()}]
     # Some stemmers take prefixes off too, as Arabic's does with the article.
-    locales = [tag for tag in (request.locale, definition.default_locale) if tag]
+    locales = [
+        tag for tag in (request.locale, definition.default_locale, definition.spec.language) if tag
+    ]
     return [
         {
             form[:STEM_HINT]
@@ -63,15 +67,14 @@ def _hints(definition: Definition, request: Request) -> list[set[str]]:
 
 def _candidates(
     shard: Shard, generation: Generation, hints: Sequence[set[str]]
-) -> Iterator[dict[Key, tuple[list[Value], Record]]]:
-    """In batches: the unindexed columns and the record of each key."""
+) -> Iterator[dict[Key, tuple[tuple[Value, ...], Record]]]:
+    """In batches: the attributes and the record of each key."""
     definition, width = generation.definition, len(generation.definition.key)
     columns = ", ".join(
         f"q.{quote(name)}" for name in (*(k.name for k in definition.key), *definition.fields)
     )
     query = next(split_statements(definition.spec.query))
-    unindexed = [width + definition.fields.index(name) for name in definition.unindexed]
-    batch: dict[Key, tuple[list[Value], Record]] = {}
+    batch: dict[Key, tuple[tuple[Value, ...], Record]] = {}
     size = 0
     with closing(open_source(shard)) as source, source_errors(shard):
         source.text_factory = lambda data: data.decode(errors="replace")
@@ -80,11 +83,8 @@ def _candidates(
                 # Translations are JSON, which may spell any letter as an escape.
                 text = fold(" ".join(map(str, row[width:])))
                 if "\\" in text or all(any(hint in text for hint in either) for either in hints):
-                    record = generation.store.prepare(row[width:])
-                    batch[row[:width]], size = (
-                        ([row[n] for n in unindexed], record),
-                        size + len(text),
-                    )
+                    batch[row[:width]] = generation.prepare(row[width:])
+                    size += len(text)
             if len(batch) >= BATCH_SIZE or size >= MAX_BATCH_BYTES:
                 yield batch
                 batch, size = {}, 0

@@ -5,6 +5,7 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING
 
 from ftsync import health
@@ -13,11 +14,10 @@ from ftsync.errors import SearchError
 from ftsync.health import Problem
 from ftsync.indexes import catalog
 from ftsync.indexes.catalog import Generation
-from ftsync.indexes.fts import FtsStore
-from ftsync.indexes.localized import LocalizedStore
 from ftsync.indexes.vector import VectorStore
-from ftsync.search import fts, interim, localized
-from ftsync.search.results import NO_HITS, Request, ShardPage
+from ftsync.search import interim, pipeline
+from ftsync.search.results import Request, ShardPage
+from ftsync.search.scope import NOTHING, Scope
 from ftsync.storage import faults
 from ftsync.storage.connections import open_index, snapshot
 from ftsync.storage.coverage import coverage
@@ -142,12 +142,8 @@ class LocalShard:
     def _search_text(
         self, db: sqlite3.Connection, generation: Generation, request: Request
     ) -> ShardPage:
-        store, number = generation.store, self._shard.number
         try:
-            if isinstance(store, FtsStore):
-                return fts.search(db, number, generation, store, request)
-            assert isinstance(store, LocalizedStore)
-            return localized.search(db, number, generation, store, request)
+            return pipeline.search_text(Scope(db, self._shard.number, generation, request))
         except sqlite3.OperationalError as error:
             if request.match == "raw" and error_code(error) == sqlite3.SQLITE_ERROR:
                 raise SearchError(f"FTS5 cannot read the query: {error}.") from None
@@ -162,15 +158,21 @@ class LocalShard:
             raise SearchError(
                 f"{request.index} is a vector index, which takes neither match nor fields."
             )
-        if not request.query.strip():
-            return NO_HITS
+        is_nearest = bool(request.query and request.query.strip())
+        if is_nearest and request.order_by:
+            raise SearchError("order_by: a vector search gives the nearest first. Leave it out.")
         embedded_for = generation.definition.spec
-        query = embed_query(embedded_for)
+        query = embed_query(embedded_for) if is_nearest else b""
         matrix = self._matrices.setdefault(request.index, vector.Matrix())
         with matrix.lock, self._snapshot(request.index) as (db, current, file):
-            store = current.store
+            store, scope = current.store, Scope(db, self._shard.number, current, request)
             if isinstance(store, VectorStore) and current.definition.spec == embedded_for:
+                if request.query is None:
+                    show = partial(vector.show, scope, store)
+                    return pipeline.answer(scope, partial(pipeline.listing, scope, show))
+                if not is_nearest:
+                    return pipeline.answer(scope, lambda: NOTHING)
                 created = db.execute("SELECT min(applied_at) FROM migration_history").fetchone()
                 matrix.follow(db, store, len(query) // 4, (file, created, current.id))
-                return vector.search(db, self._shard.number, current, store, request, matrix, query)
+                return pipeline.answer(scope, partial(vector.match, scope, store, matrix, query))
         return self._search(request, embed_query)  # a rebuild was swapped in meanwhile

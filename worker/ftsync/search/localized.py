@@ -1,11 +1,9 @@
-"""Searching one shard of a `localized` index."""
+"""Matching in a `localized` index, and showing its text."""
 
-import sqlite3
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import partial
 
 from ftsync.errors import SearchError
-from ftsync.indexes.catalog import Generation
 from ftsync.indexes.localized import (
     ENTITY_SHIFT,
     FIELD_BITS,
@@ -18,185 +16,224 @@ from ftsync.indexes.localized import (
     owned_by,
     projection_id,
 )
-from ftsync.search import ranking, snippets, terms
-from ftsync.search.ranking import Ranked, Select
-from ftsync.search.results import NO_HITS, Hit, Request, ShardPage
-from ftsync.search.snippets import Span
+from ftsync.search import snippets, terms
+from ftsync.search.corpus import SATURATING
+from ftsync.search.scope import NOTHING, Matches, Scope, Shown
+from ftsync.search.snippets import Pattern
+from ftsync.search.sql import Sql
+from ftsync.search.terms import Term
 from ftsync.text.folding import fold
-from ftsync.text.locales import canonical, fallback_chain
+from ftsync.text.locales import canonical, fallback_chain, language_of
 from ftsync.text.words import stems, words
-from ftsync_producers.shared.values import Value
 
 # Each gram narrows the candidates less than the one before, and all are checked against the text.
 MAX_GRAMS = 12
 # Matches may bunch at the far end of the order, so walking has to look this many times cheaper.
 WALK_MARGIN = 4
 
+_ENTITY = f"rowid >> {ENTITY_SHIFT}"
 _FIELD = f"(rowid & {MAX_FIELDS - 1})"
 _LOCALE = f"(rowid >> {FIELD_BITS} & {(1 << LOCALE_BITS) - 1})"
 
 
-@dataclass(frozen=True)
-class _Scope:
-    """The projections that a request may match. All its SQL is made of integers."""
+class LocalizedCorpus:
+    def __init__(self, scope: Scope, store: LocalizedStore) -> None:
+        self._scope, self._store, self._definition = scope, store, scope.definition
+        default = self._definition.default_locale or "en"
+        if (locale := canonical(scope.request.locale or default)) is None:
+            raise SearchError('locale: write a language tag, such as "en" or "pt-BR".')
+        ids = store.locale_ids()
+        self._chain = {tag: ids[tag] for tag in fallback_chain(locale, default, ids)}
+        """Locale ids, best first."""
+        self.vocabulary = store.vocabulary
+        self.language: str | None = language_of(locale)
+        self.weights = {
+            field: self._definition.spec.weights.get(field, 1.0) for field in scope.fields
+        }
 
-    store: LocalizedStore
-    chain: dict[str, int]
-    """Locale ids, best first."""
-    fields: list[int]
-    """Empty for all."""
-    missing: bool
+    def words(self, query: str) -> Matches:
+        typed = [term for term in terms.parse(query) if self.can_find(term)]
+        return self._by_bm25(" AND ".join(map(self._expression, typed)), typed)
 
-    @property
-    def preference(self) -> str:
-        ranks = " ".join(
-            f"WHEN {number} THEN {rank}" for rank, number in enumerate(self.chain.values())
+    def raw(self, query: str) -> Matches:
+        return self._by_bm25(query.strip(), terms.parse(query))
+
+    def contains(self, query: str) -> Matches:
+        if not (self._chain and (needle := fold(query).strip())):
+            return NOTHING
+        last = max(len(needle) - GRAM, 0)
+        grams = dict.fromkeys(
+            needle[n : n + GRAM] for n in [last, *range(0, last, max(2, last // MAX_GRAMS))]
         )
-        return f"CASE {_LOCALE} {ranks} END"
-
-    def tests(self, table: str, any_locale: bool = True) -> str:
-        """`any_locale` says that the rows may be of locales outside the chain."""
-        ids = list(self.chain.values())
-        tests = [f"{_LOCALE} IN ({', '.join(map(str, ids))})"] if any_locale else []
-        if self.fields:
-            tests.append(f"{_FIELD} IN ({', '.join(map(str, self.fields))})")
-        for rank, number in enumerate(ids if self.missing else []):
-            if better := [
-                f"{table}.rowid + {(other - number) << FIELD_BITS}" for other in ids[:rank]
-            ]:
-                exists = f"SELECT 1 FROM {self.store.projections} WHERE id IN ({', '.join(better)})"
-                tests.append(f"({_LOCALE} != {number} OR NOT EXISTS ({exists}))")
-        return " AND ".join(tests) or "1"
-
-
-def search(
-    db: sqlite3.Connection,
-    shard: int,
-    generation: Generation,
-    store: LocalizedStore,
-    request: Request,
-) -> ShardPage:
-    definition = generation.definition
-    default = definition.default_locale or "en"
-    if (locale := canonical(request.locale or default)) is None:
-        raise SearchError('locale: write a language tag, such as "en" or "pt-BR".')
-    ids = store.locale_ids()
-    chain = {tag: ids[tag] for tag in fallback_chain(locale, default, ids)}
-    fields = [definition.searched.index(f) for f in ranking.searched_fields(generation, request)]
-    scope = _Scope(
-        store, chain, fields if request.fields else [], definition.spec.fallback == "missing"
-    )
-    method = _contains if request.match in (None, "contains") else _words
-    if not chain or not (found := method(db, generation, scope, request)):
-        return NO_HITS
-    ranked, find = found
-    entities = ranking.keys_and_attributes(generation, [row[0] for row in ranked.rows])
-    # For each field of each hit: its projections in the chain, best first.
-    places = {
-        number: [
-            [projection_id(number, locale, field) for locale in chain.values()]
-            for field in range(len(definition.searched))
-        ]
-        for number in entities
-    }
-    texts = store.texts([p for fields in places.values() for field in fields for p in field])
-    tags = {number: tag for tag, number in chain.items()}
-    hits = []
-    for number, score, matched, *_ in ranked.rows:
-        key, attributes = entities[number]
-        tag, text = tags[locale_of(matched)], texts[matched]
-        field = definition.searched[matched % MAX_FIELDS]
-        best = [
-            next((texts[p] for p in projections if p in texts), None)
-            for projections in places[number]
-        ]
-        shown: dict[str, Value] = dict(zip(definition.searched, best, strict=True))
-        snippet = snippets.excerpt(text, find(text, tag))
-        hits.append(
-            Hit(key, score, shard, shown | {field: text} | attributes, snippet, tag, field, text)
+        expression = terms.any_of(
+            f"({' AND '.join(terms.phrase(gram_tag(number) + gram, len(gram) == 2) for gram in grams)})"
+            for number in self._chain.values()
         )
-    return ranked.page(hits)
-
-
-_Found = tuple[Ranked, Callable[[str, str], list[Span]]]
-"""The page, and how to find the match in a text of some locale."""
-
-
-def _contains(
-    db: sqlite3.Connection, generation: Generation, scope: _Scope, request: Request
-) -> _Found | None:
-    if not (needle := fold(terms.clean(request.query)).strip()):
-        return None
-    last = max(len(needle) - GRAM, 0)
-    grams = dict.fromkeys(
-        needle[n : n + GRAM] for n in [last, *range(0, last, max(2, last // MAX_GRAMS))]
-    )
-    expression = terms.any_of(
-        f"({' AND '.join(terms.phrase(gram_tag(number) + gram, len(gram) == 2) for gram in grams)})"
-        for number in scope.chain.values()
-    )
-    table, projections, values = scope.store.grams, scope.store.projections, [expression]
-    found = f"FROM {table} WHERE {table} MATCH ? AND {scope.tests(table, any_locale=False)}"
-    if len(needle) > GRAM:
-        found += f" AND instr((SELECT folded FROM {projections} WHERE id = {table}.rowid), ?)"
-        values.append(needle)
-    entity, preferred = f"rowid >> {ENTITY_SHIFT}", f"{scope.preference} << {FIELD_BITS} | {_FIELD}"
-    total = ranking.count(
-        db, generation, request, Select(f"SELECT DISTINCT {entity} AS id {found}", values)
-    )
-    # Trying entities in order costs (page size / share that match) lookups; sorting costs one a match.
-    (highest,) = db.execute(f"SELECT max(id) FROM {generation.entities.table}").fetchone()
-    if walk := total * total > WALK_MARGIN * (request.offset + request.limit) * (highest or 0):
-        own = f"FROM {projections} p WHERE {owned_by('m.id')} AND {scope.tests('p')} AND instr(folded, ?)"
-        best = f"(SELECT p.id {own} ORDER BY {preferred} LIMIT 1)"
-        matches = Select(
-            f"SELECT id, {best} AS extra FROM {generation.entities.table} m WHERE extra", [needle]
+        scope, table, projections = self._scope, self._store.grams, self._store.projections
+        found = f"FROM {table} WHERE {table} MATCH ? AND {self._tests(table, any_locale=False)}"
+        values = [expression]
+        if len(needle) > GRAM:
+            found += f" AND instr((SELECT folded FROM {projections} WHERE id = {table}.rowid), ?)"
+            values.append(needle)
+        ids = Sql(f"SELECT DISTINCT {_ENTITY} AS id {found}", values)
+        total, preferred = scope.count(ids), f"{self._preference()} << {FIELD_BITS} | {_FIELD}"
+        entities, depth = (
+            scope.generation.entities.table,
+            scope.request.offset + scope.request.limit,
         )
-    else:
-        matches = Select(
-            f"SELECT {entity} AS id, rowid AS extra, min({preferred}) {found} GROUP BY 1", values
+        # Trying entities in order costs (page size / share that match) lookups; sorting costs one a match.
+        (highest,) = scope.db.execute(f"SELECT max(id) FROM {entities}").fetchone()
+        if walk := not scope.request.order_by and total * total > WALK_MARGIN * depth * (
+            highest or 0
+        ):
+            own = f"FROM {projections} p WHERE {owned_by('m.id')} AND {self._tests('p')} AND instr(folded, ?)"
+            best = f"(SELECT p.id {own} ORDER BY {preferred} LIMIT 1)"
+            scored = Sql(f"SELECT id, {best} AS extra FROM {entities} m WHERE extra", [needle])
+        else:
+            scored = Sql(
+                f"SELECT {_ENTITY} AS id, rowid AS extra, min({preferred}) {found} GROUP BY 1",
+                values,
+            )
+        show = partial(self._marked, lambda _: [snippets.Substring(needle)])
+        return Matches(ids, scored, "unused", show, total, walk=walk)
+
+    def can_find(self, term: Term) -> bool:
+        return bool(words(term.text))
+
+    def having(self, terms: Sequence[Term], fields: Sequence[str] = ()) -> Sql:
+        rows = self._rows(self._any_of(terms), fields)
+        return Sql(f"SELECT DISTINCT {_ENTITY} AS id {rows.text}", rows.values)
+
+    def strengths(
+        self, terms: Sequence[Term], ids: Sequence[int]
+    ) -> Iterable[tuple[int, float, float]]:
+        table, rows, weight = self._store.words, self._rows(self._any_of(terms)), self._weight()
+        return self._scope.db.execute(
+            f"SELECT {_ENTITY}, bm25({table}) / bm25({table}, {SATURATING}, {SATURATING}), {weight.text} "
+            f"{rows.text} AND {_ENTITY} IN (SELECT value FROM json_each(?))",
+            [*weight.values, *rows.values, str(list(ids))],
         )
-    ranked = ranking.rank(db, generation, request, matches, total, "unused", walk)
-    return ranked, lambda text, _: snippets.substring_matches(text, needle)
 
+    def texts(self, ids: Sequence[int]) -> Mapping[int, Sequence[str]]:
+        found = self._projections(ids)
+        return {n: list(self._matchable(own).values()) for n, own in found.items()}
 
-def _words(
-    db: sqlite3.Connection, generation: Generation, scope: _Scope, request: Request
-) -> _Found | None:
-    typed = [term for term in terms.parse(request.query) if words(term.text)]
+    def show(self, extras: Mapping[int, int | None], terms: Sequence[Term]) -> Mapping[int, Shown]:
+        return self._marked(lambda tag: [snippets.Words.of(term, tag) for term in terms], extras)
 
-    def alternatives(term: terms.Term) -> str:
-        stemmed = [] if term.prefix else [" ".join(stems(term.text, tag)) for tag in scope.chain]
+    def _by_bm25(self, expression: str, typed: Sequence[Term]) -> Matches:
+        if not (self._chain and expression):
+            return NOTHING
+        rows, weight = self._rows(expression), self._weight()
+        # bm25() cannot be used under an aggregate, and the LIMIT keeps SQLite from moving it there.
+        each = (
+            f"SELECT rowid AS extra, -bm25({self._store.words}) * {weight.text} AS score, "
+            f"{self._preference()} AS preference {rows.text} LIMIT -1"
+        )
+        best = "max(score * (1 - preference * 1e-9))"  # of equal scores, the preferred locale's
+        scored = (
+            f"SELECT extra >> {ENTITY_SHIFT} AS id, score, extra, {best} FROM ({each}) GROUP BY 1"
+        )
+        return Matches(
+            Sql(f"SELECT DISTINCT {_ENTITY} AS id {rows.text}", rows.values),
+            Sql(scored, [*weight.values, *rows.values]),
+            "first",
+            partial(self.show, terms=typed),
+        )
+
+    def _expression(self, term: Term) -> str:
+        stemmed = [] if term.prefix else [" ".join(stems(term.text, tag)) for tag in self._chain]
         exact = f"words : {terms.phrase(' '.join(words(term.text)), term.prefix)}"
         return terms.any_of(
             [exact, *(f"stems : {terms.phrase(s)}" for s in dict.fromkeys(stemmed) if s)]
         )
 
-    def find(text: str, tag: str) -> list[Span]:
-        exact = snippets.word_matches(text, [(words(term.text), term.prefix) for term in typed])
-        phrases = [(stems(term.text, tag), False) for term in typed if not term.prefix]
-        return sorted({*exact, *snippets.word_matches(text, phrases, tag)})
+    def _any_of(self, listed: Iterable[Term]) -> str:
+        return " OR ".join(map(self._expression, filter(self.can_find, listed))) or '""'
 
-    raw = request.match == "raw"
-    expression = (
-        terms.clean(request.query).strip() if raw else " AND ".join(map(alternatives, typed))
-    )
-    if not expression:
-        return None
-    definition, table = generation.definition, scope.store.words
-    weights = [definition.spec.weights.get(field, 1.0) for field in definition.searched]
-    weight = f"CASE {_FIELD} {' '.join(f'WHEN {n} THEN ?' for n in range(len(weights)))} END"
-    found = f"FROM {table} WHERE {table} MATCH ? AND {scope.tests(table)}"
-    # bm25() cannot be used under an aggregate, and the LIMIT keeps SQLite from moving it there.
-    columns = (
-        f"rowid AS extra, -bm25({table}) * {weight} AS score, {scope.preference} AS preference"
-    )
-    scored = f"SELECT {columns} {found} LIMIT -1"
-    best = "max(score * (1 - preference * 1e-9))"  # of equal scores, the preferred locale's
-    matches = (
-        f"SELECT extra >> {ENTITY_SHIFT} AS id, score, extra, {best} FROM ({scored}) GROUP BY 1"
-    )
-    ids = Select(f"SELECT DISTINCT rowid >> {ENTITY_SHIFT} AS id {found}", [expression])
-    return ranking.rank(
-        db, generation, request, Select(matches, [*weights, expression]), ids, "first"
-    ), find
+    def _rows(self, expression: str, fields: Sequence[str] = ()) -> Sql:
+        table = self._store.words
+        return Sql(
+            f"FROM {table} WHERE {table} MATCH ? AND {self._tests(table, fields)}", [expression]
+        )
+
+    def _weight(self) -> Sql:
+        searched = self._definition.searched
+        cases = " ".join(f"WHEN {n} THEN ?" for n in range(len(searched)))
+        return Sql(
+            f"CASE {_FIELD} {cases} END", [self.weights.get(field, 1.0) for field in searched]
+        )
+
+    def _preference(self) -> str:
+        ranks = " ".join(
+            f"WHEN {number} THEN {rank}" for rank, number in enumerate(self._chain.values())
+        )
+        return f"CASE {_LOCALE} {ranks} END"
+
+    def _tests(self, table: str, fields: Sequence[str] = (), any_locale: bool = True) -> str:
+        """Of the projections that may match. `any_locale` says that some are outside the chain."""
+        ids, searched = list(self._chain.values()), self._definition.searched
+        tests = [f"{_LOCALE} IN ({', '.join(map(str, ids))})"] if any_locale else []
+        if len(chosen := fields or self._scope.fields) < len(searched):
+            tests.append(
+                f"{_FIELD} IN ({', '.join(str(searched.index(field)) for field in chosen)})"
+            )
+        for rank, number in enumerate(ids if self._definition.spec.fallback == "missing" else []):
+            if better := [
+                f"{table}.rowid + {(other - number) << FIELD_BITS}" for other in ids[:rank]
+            ]:
+                exists = (
+                    f"SELECT 1 FROM {self._store.projections} WHERE id IN ({', '.join(better)})"
+                )
+                tests.append(f"({_LOCALE} != {number} OR NOT EXISTS ({exists}))")
+        return " AND ".join(tests) or "1"
+
+    def _projections(self, ids: Iterable[int]) -> dict[int, dict[int, str]]:
+        """Each entity's texts in the chain by their rowids: the best locale first, field by field."""
+        fields = range(len(self._definition.searched))
+        places = {
+            n: [
+                projection_id(n, locale, field)
+                for locale in self._chain.values()
+                for field in fields
+            ]
+            for n in ids
+        }
+        texts = self._store.texts([place for own in places.values() for place in own])
+        return {
+            n: {place: texts[place] for place in own if place in texts} for n, own in places.items()
+        }
+
+    def _field(self, projection: int) -> str:
+        return self._definition.searched[projection % MAX_FIELDS]
+
+    def _matchable(self, own: Mapping[int, str]) -> dict[int, str]:
+        first = {self._field(place): place for place in reversed(list(own))}
+        takes_any = self._definition.spec.fallback == "any"
+        return {
+            place: text
+            for place, text in own.items()
+            if self._field(place) in self.weights and (takes_any or place in first.values())
+        }
+
+    def _marked(
+        self, patterns: Callable[[str], Sequence[Pattern]], extras: Mapping[int, int | None]
+    ) -> dict[int, Shown]:
+        """An entity's `extra` is the projection that matched, where that is known."""
+        tags, shown = {number: tag for tag, number in self._chain.items()}, {}
+        by_locale = {number: patterns(tag) for number, tag in tags.items()}
+        for number, own in self._projections(extras).items():
+            fields: dict[str, str | None] = dict.fromkeys(self._definition.searched)
+            fields |= {self._field(place): own[place] for place in reversed(list(own))}
+            places = [matched] if (matched := extras[number]) else list(self._matchable(own))
+            passages = {p: snippets.passage(own[p], by_locale[locale_of(p)]) for p in places}
+            if not passages:
+                shown[number] = Shown(fields, "")
+                continue
+            place = max(passages, key=lambda p: passages[p].terms)
+            field, text = self._field(place), own[place]
+            snippet = snippets.excerpt(text, passages[place])
+            shown[number] = Shown(
+                fields | {field: text}, snippet, tags[locale_of(place)], field, text
+            )
+        return shown

@@ -1,25 +1,27 @@
 """The order of hits: as SQL within a shard, and the very same in Python across shards."""
 
 import heapq
-import sqlite3
-from collections.abc import Container, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cmp_to_key
 from itertools import islice
-from typing import Any, Literal, NamedTuple
+from typing import Any, NamedTuple
 
 from ftsync.errors import QueryError, SearchError
-from ftsync.indexes.catalog import Generation
-from ftsync.plan.names import find_column
-from ftsync.search.results import Hit, Request, ShardPage
-from ftsync_producers.shared.values import Value, public_key, to_value
+from ftsync.indexes.definition import Ordering
+from ftsync.search.results import Hit, ShardPage
+from ftsync.search.scope import Matches, Scope
+from ftsync.search.sql import Sql
 
 _TYPE_ORDER = {int: 0, float: 0, str: 1, bytes: 2}
+_SCORE = Ordering("m.score", descending=True, nulls_first=False)
 
 
-class Select(NamedTuple):
-    sql: str
-    values: Sequence[object] = ()
+class Row(NamedTuple):
+    id: int
+    score: float
+    extra: int | None
+    sort_values: tuple[Any, ...]
 
 
 @dataclass(frozen=True)
@@ -27,121 +29,67 @@ class Ranked:
     """A shard's page, before its hits have their text."""
 
     total: int
-    rows: list[tuple[Any, ...]]
-    """The entity's number, its score, what else the search selected, and then the sort values."""
+    rows: list[Row]
     directions: list[tuple[bool, bool]]
 
-    def only(self, ids: Container[int]) -> "Ranked":
-        """Drop the rows that something other than ftsync has put in the FTS5 table."""
-        return Ranked(self.total, [row for row in self.rows if row[0] in ids], self.directions)
 
-    def page(self, hits: list[Hit]) -> ShardPage:
-        return ShardPage(self.total, hits, [row[3:] for row in self.rows], self.directions)
-
-
-def named(choices: Sequence[str], name: str, setting: str, what: str) -> str:
+def asked_order(scope: Scope) -> list[Ordering]:
     try:
-        return find_column(choices, name, setting, what)
+        asked = scope.definition.ordering(scope.request.order_by or "")
     except QueryError as error:
         raise SearchError(str(error)) from None
+    columns = scope.generation.entities.columns
+    return [term._replace(column=f"e.{columns[term.column]}") for term in asked]
 
 
-def searched_fields(generation: Generation, request: Request) -> list[str]:
-    searched = generation.definition.searched
-    chosen = [named(searched, name, "fields", "a searched column") for name in request.fields]
-    return chosen or searched
-
-
-def filter_sql(generation: Generation, request: Request) -> tuple[list[str], list[Value]]:
-    """Tests on the entities table, aliased `e`. Text from a command line or URL also finds a number."""
-    tests, values = [], []
-    unindexed, what = generation.definition.unindexed, f"an unindexed column of {generation.name}"
-    for name, wanted in request.filters:
-        column = generation.entities.columns[named(unindexed, name, "filters", what)]
-        try:
-            value = to_value(wanted)
-        except ValueError as error:
-            raise SearchError(f"filters: {name}: {error}.") from None
-        tests.append(f"(e.{column} IS ? OR e.{column} = ?)")
-        values += [value, _as_number(value) if isinstance(value, str) else None]
-    return tests, values
-
-
-def _as_number(text: str) -> Value:
-    for kind in (int, float):
-        try:
-            return to_value(kind(text))
-        except ValueError:
-            continue
-    return None
-
-
-def _on(tests: Sequence[str]) -> str:
-    return f" ON {' AND '.join(['e.id = m.id', *tests])}"
-
-
-def count(db: sqlite3.Connection, generation: Generation, request: Request, ids: Select) -> int:
-    """How many of the entities that `ids` selects pass the filters."""
-    tests, wanted = filter_sql(generation, request)
-    join = f"CROSS JOIN {generation.entities.table} e{_on(tests)}"
-    sql = f"SELECT count(*) FROM ({ids.sql}) m {join if tests else ''}"
-    total: int = db.execute(sql, [*ids.values, *wanted]).fetchone()[0]
-    return total
-
-
-def rank(
-    db: sqlite3.Connection,
-    generation: Generation,
-    request: Request,
-    matches: Select,
-    total: int | Select,
-    score: Literal["first", "last", "unused"],
-    walk: bool = False,
-) -> Ranked:
-    """Filter, order and page `matches`, a SELECT of (id, score, extra) with one row an entity.
-
-    `total` is their number, or a cheaper SELECT of their ids to count. `score` says where that goes
-    in relation to `order_by`. With `walk`, entities are tried in order until the page is full.
-    """
-    entities, definition = generation.entities, generation.definition
-    order = [(f"e.{o.column}", o.descending, o.nulls_first) for o in entities.ordering()]
-    if entities.keyed_by_rowid and definition.key[0].affinity == "INTEGER":
-        order[-1] = "m.id", False, True  # which spares a join
-    position = {"first": 0, "last": len(order) - len(definition.key), "unused": None}[score]
-    if position is not None:
-        order.insert(position, ("m.score", True, False))
-    tests, wanted = filter_sql(generation, request)
-    tables = [f"({matches.sql}) m", f"{entities.table} e"]
-    joined = " CROSS JOIN ".join(tables[::-1] if walk else tables) + _on(tests)
-    needs_entities = tests or any(column.startswith("e.") for column, *_ in order)
+def rank(scope: Scope, matches: Matches, asked: Sequence[Ordering]) -> Ranked:
+    """Filter, order and page. The order that the request has `asked` for replaces the index's own."""
+    entities, request, order = (
+        scope.generation.entities,
+        scope.request,
+        _order(scope, matches, asked),
+    )
+    test = scope.filter if scope.filter and not matches.is_filtered else None
+    source = matches.scored
+    if matches.walk:
+        on = test or Sql("1")
+        joined = f"{entities.table} e CROSS JOIN ({source.text}) m ON e.id = m.id AND {on.text}"
+        source = Sql(joined, [*source.values, *on.values])
+    elif test or any(term.column.startswith("e.") for term in order):
+        source = scope.with_entities(source, filtered=test is not None)
+    else:
+        source = Sql(f"({source.text}) m", source.values)
     terms = [
         f"{n} {'DESC' if descending else 'ASC'} NULLS {'FIRST' if nulls_first else 'LAST'}"
         for n, (_, descending, nulls_first) in enumerate(order, 3)
     ]
-    rows = db.execute(
-        f"SELECT m.id, m.extra, {', '.join(f'{column} COLLATE BINARY' for column, *_ in order)} "
-        f"FROM {joined if needs_entities else tables[0]} ORDER BY {', '.join(terms)} LIMIT ? OFFSET ?",
-        [*matches.values, *wanted, request.limit, request.offset],
+    found = scope.db.execute(
+        f"SELECT m.id, m.extra, {', '.join(f'{term.column} COLLATE BINARY' for term in order)} "
+        f"FROM {source.text} ORDER BY {', '.join(terms)} LIMIT ? OFFSET ?",
+        [*source.values, request.limit, request.offset],
     ).fetchall()
-    if isinstance(total, Select):
-        is_last_page = len(rows) < request.limit and (rows or not request.offset)
-        total = (
-            request.offset + len(rows) if is_last_page else count(db, generation, request, total)
-        )
-    scored = [(row[0], 1.0 if position is None else row[2 + position], *row[1:]) for row in rows]
-    return Ranked(
-        total, scored, [(descending, nulls_first) for _, descending, nulls_first in order]
-    )
+    if (total := matches.total) is None:
+        is_last_page = len(found) < request.limit and (found or not request.offset)
+        total = request.offset + len(found) if is_last_page else scope.count(matches.ids)
+    scored = 2 + order.index(_SCORE) if _SCORE in order else None
+    rows = [Row(row[0], 1.0 if scored is None else row[scored], row[1], row[2:]) for row in found]
+    return Ranked(total, rows, [(term.descending, term.nulls_first) for term in order])
 
 
-def keys_and_attributes(
-    generation: Generation, ids: Sequence[int]
-) -> dict[int, tuple[Value | list[Value], dict[str, Value]]]:
-    names = generation.definition.unindexed
-    return {
-        entity.id: (public_key(key), dict(zip(names, entity.attributes, strict=True)))
-        for key, entity in generation.entities.by_id(ids).items()
-    }
+def _order(scope: Scope, matches: Matches, asked: Sequence[Ordering]) -> list[Ordering]:
+    entities, key = scope.generation.entities, scope.definition.key
+    stored = [term._replace(column=f"e.{term.column}") for term in entities.ordering()]
+    own, keys = stored[: -len(key)], stored[-len(key) :]
+    if entities.keyed_by_rowid and key[0].affinity == "INTEGER":
+        keys = [keys[0]._replace(column="m.id")]  # which spares a join
+    score = [] if matches.score == "unused" else [_SCORE]
+    if asked:
+        return [*asked, *score, *keys]
+    return [*score, *own, *keys] if matches.score == "first" else [*own, *score, *keys]
+
+
+def in_sqlite_order(value: Any) -> tuple[int, Any]:
+    return _TYPE_ORDER[type(value)], value
 
 
 def merge(pages: Sequence[ShardPage], offset: int, limit: int) -> list[Hit]:
@@ -153,8 +101,7 @@ def merge(pages: Sequence[ShardPage], offset: int, limit: int) -> list[Hit]:
             if a != b:
                 if a is None or b is None:
                     return -1 if (a is None) == nulls_first else 1
-                smaller = (_TYPE_ORDER[type(a)], a) < (_TYPE_ORDER[type(b)], b)
-                return -1 if smaller != descending else 1
+                return -1 if (in_sqlite_order(a) < in_sqlite_order(b)) != descending else 1
         return one[1].shard - other[1].shard
 
     runs = [zip(page.sort_values, page.hits, strict=True) for page in pages]

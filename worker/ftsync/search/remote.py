@@ -32,9 +32,12 @@ def encode_answers(answers: Answers) -> bytes:
 
 def encode_single(page: ShardPage) -> bytes:
     """For the route that asks one shard at a time, as searchers of the first release do."""
-    fields = vars(page) | {"degraded": bool(page.problems)}
-    del fields["problems"]
-    return msgspec.msgpack.encode(fields)
+    hits = [
+        {name: value for name, value in vars(hit).items() if name != "key_text"}
+        for hit in page.hits
+    ]
+    released = {name: getattr(page, name) for name in ("total", "sort_values", "directions")}
+    return msgspec.msgpack.encode(released | {"hits": hits, "degraded": bool(page.problems)})
 
 
 def decode_request(body: bytes) -> Request:
@@ -91,4 +94,6 @@ class RemoteHost:
 def _decode_answer(answer: Any) -> ShardPage | str:
     if isinstance(answer, str):
         return answer
+    if "facets" not in answer:  # so it has also ignored the parts of the request that are new to it
+        return "runs an older ftsync. Upgrade it."
     return ShardPage(**answer | {"hits": [Hit(**hit) for hit in answer["hits"]]})

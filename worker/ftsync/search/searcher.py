@@ -7,16 +7,18 @@ from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
-from typing import Self
+from typing import Any, Self
 
 from ftsync.config import Config, IndexSpec, load_config
-from ftsync.errors import EntityError, UnknownIndexError
+from ftsync.errors import EntityError, SearchError, UnknownIndexError
 from ftsync.indexes.embedder import embed
-from ftsync.search import fusion, ranking, terms
+from ftsync.search import box, fts_terms, fusion, ranking, spelling, terms
+from ftsync.search.facets import commonest, merge
+from ftsync.search.filters import pairs_of
 from ftsync.search.host import MAX_THREADS, LocalHost
 from ftsync.search.local import EmbedQuery
 from ftsync.search.remote import RemoteHost
-from ftsync.search.results import MAX_OFFSET, Page, Request, ShardPage
+from ftsync.search.results import MAX_OFFSET, Answers, Page, Request, ShardPage
 from ftsync_producers.shared.errors import ConfigError, StorageError
 from ftsync_producers.shared.project import ConfigPath
 
@@ -47,7 +49,7 @@ class Searcher:
     def search(
         self,
         index: str,
-        query: str,
+        query: str | None,
         locale: str | None = None,
         match: str | None = None,
         limit: int = 20,
@@ -55,39 +57,55 @@ class Searcher:
         *,
         fields: Sequence[str] = (),
         filters: Mapping[str, object] | None = None,
+        order_by: str | None = None,
+        facets: Sequence[str] = (),
         hybrid: str | None = None,
     ) -> Page:
         """Return up to `limit` hits for `query` in the index named `index`, after `offset` others.
 
-        `locale` is the reader's language tag, for a localized index. `match` is "words", "contains"
-        or "raw"; by default "contains" for a localized index, and otherwise "words".
-        `fields` limits the match to some columns, `filters` asks for equal unindexed columns, and
+        A `query` of None lists. `locale` is the reader's language tag, for a localized index.
+        `match` is "best", "words", "contains" or "raw", and by default the index's own.
+        `fields` limits the match to some columns. `filters`, `order_by` and `facets` name unindexed,
+        list or key columns, as in `{"year": {"$gte": 2020}}`, `"year DESC"` and `["tags"]`.
         `hybrid` names a second index over the same keys whose ranking is fused with this one's.
         Raises SearchError for a bad request, and StorageError if no shard can answer.
         """
         started = time.perf_counter()
-        names = (fields,) if isinstance(fields, str) else tuple(fields)
         request = Request(
             index,
-            terms.clean(query),
+            query and terms.clean(query),
             locale,
             match or None,
             limit,
             offset,
-            names,
-            tuple((filters or {}).items()),
+            fields=_names(fields),
+            filters=tuple(pairs_of(filters or {})),
+            order_by=order_by and terms.clean(order_by),
+            facets=_names(facets),
+            check_spelling=True,
         )
         if hybrid:
             page = fusion.fuse(self._search, request, self._spec(index), hybrid, self._spec(hybrid))
         else:
-            page = self._search(request)
+            page, _ = self._search(request)
         if (
             milliseconds := (time.perf_counter() - started) * 1000
         ) >= self._config.settings.slow_query_ms:
             slow_log.warning(
-                "Slow search: %r in %s took %.0f ms.", query[:200], index, milliseconds
+                "Slow search: %r in %s took %.0f ms.", query and query[:200], index, milliseconds
             )
-        return page
+        return replace(page, facets=commonest(page.facets)) if page.facets else page
+
+    def match_expression(self, index: str, query: str) -> str:
+        """A safe argument for MATCH on the public FTS5 table of the `fts` index named `index`.
+
+        It finds all the words, "phrases" and prefixes* of `query`, and nothing if that has none.
+        Raises SearchError for another kind of index, or a query that is too long.
+        """
+        spec = self._spec(Request(index, query).index)
+        if spec.kind != "fts":
+            raise SearchError(f"{index} is a {spec.kind} index, which has no public FTS5 table.")
+        return fts_terms.all_of(spec, terms.parse(terms.clean(query))) or '""'
 
     def close(self) -> None:
         """Close the index files and the connections to other hosts."""
@@ -114,17 +132,27 @@ class Searcher:
                 str(error).removeprefix(f"{self._config.project.path}: ")
             ) from None
 
-    def _search(self, request: Request) -> Page:
-        self._spec(request.index)
+    def _ask(self, request: Request) -> tuple[Answers, list[ShardPage]]:
         embed_query = query_embedder(self._config, request)
-        only_one = len(self._config.project.databases) == 1
-        depth = min(request.offset + request.limit, MAX_OFFSET)
-        asked = request if only_one else replace(request, offset=0, limit=depth)
-        elsewhere = [self._pool.submit(host.search, shards, asked) for host, shards in self._remote]
-        answers = self._local.search(list(self._local.shards), asked, embed_query)
+        elsewhere = [
+            self._pool.submit(host.search, shards, request) for host, shards in self._remote
+        ]
+        answers = self._local.search(list(self._local.shards), request, embed_query)
         for future in elsewhere:
             answers |= future.result()
-        pages = [page for _, page in sorted(answers.items()) if isinstance(page, ShardPage)]
+        return answers, [page for _, page in sorted(answers.items()) if isinstance(page, ShardPage)]
+
+    def _search(self, request: Request) -> tuple[Page, Request]:
+        """Also returns the request with its spelling settled. The page has every facet's value."""
+        self._spec(request.index)
+        only_one = len(self._config.project.databases) == 1
+        depth = min(request.offset + request.limit, MAX_OFFSET)
+        window: dict[str, Any] = {} if only_one else {"offset": 0, "limit": depth}
+        answers, pages = self._ask(replace(request, **window) if window else request)
+        # Only a word that no shard has is corrected, and every shard must search for the same.
+        if any(page.unknown for page in pages):
+            request = replace(request, check_spelling=False, corrections=spelling.choose(pages))
+            answers, pages = self._ask(replace(request, **window))
         unavailable = [
             {"shard": n, "error": error}
             for n, error in sorted(answers.items())
@@ -134,20 +162,30 @@ class Searcher:
             preface = "" if only_one else "No shard can be searched. "
             raise StorageError(f"{preface}{unavailable[0]['error']}")
         problems = [problem for page in pages for problem in page.problems]
-        return Page(
+        page = Page(
             total=sum(page.total for page in pages),
             hits=pages[0].hits if only_one else ranking.merge(pages, request.offset, request.limit),
             partial=bool(unavailable),
             unavailable=unavailable,
             degraded=bool(problems),
             problems=problems,
+            facets=merge(page.facets for page in pages),
+            corrected=box.corrected(request.query or "", request.corrections)
+            if request.corrections
+            else None,
+            approximate=any(page.approximate for page in pages),
         )
+        return page, request
 
 
 class ServerSearcher(Searcher):
     """For ftsync's own processes, which may also read the sources to see what is waiting there."""
 
     _opens_sources = True
+
+
+def _names(given: Sequence[str]) -> tuple[str, ...]:
+    return (given,) if isinstance(given, str) else tuple(given or ())
 
 
 def query_embedder(config: Config, request: Request) -> EmbedQuery:
@@ -157,7 +195,7 @@ def query_embedder(config: Config, request: Request) -> EmbedQuery:
     def embed_query(spec: IndexSpec) -> bytes:
         with lock:
             if (model := (spec.embedder, spec.model, spec.dimensions)) not in known:
-                known[model] = embed(spec, config.folder, [request.query])[0]
+                known[model] = embed(spec, config.folder, [request.query or ""])[0]
         if isinstance(vector := known[model], EntityError):
             raise StorageError(f"The query cannot be embedded: {vector}")
         return vector

@@ -1,85 +1,193 @@
-"""Snippets of the original text, with the matches marked and everything else escaped."""
+"""Snippets: the best passage of the original text, with the matches marked and the rest escaped."""
 
 import html
 from bisect import bisect_right
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from functools import lru_cache
+from typing import NamedTuple
 
+from ftsync.search.terms import Term
 from ftsync.text.folding import fold
-from ftsync.text.words import BREAK, spans, stems, words
+from ftsync.text.words import BETWEEN_ITEMS, BREAK, ITEM_BREAK, spans, stems, words
 
 Span = tuple[int, int]
 
 CONTEXT_BEFORE = 40
 LENGTH = 160
-# Finding matches costs microseconds a character, so only this much of a text is looked at.
-MAX_SEARCHED = 20_000
+# Finding words costs a microsecond a character, so a long text is cut into windows, and only those
+# that look promising are read. They overlap by the longest query.
+WINDOW = 3000
+OVERLAP = 1000
+MAX_WINDOWS = 20
 # Unicode sets these aside for a program's own use.
 OPEN, CLOSE = "\ufdd0", "\ufdd1"
 
 
+@dataclass(frozen=True)
+class Substring:
+    folded: str
+
+    @classmethod
+    def of(cls, text: str) -> "Substring":
+        return cls(fold(text).strip())
+
+    @property
+    def hint(self) -> str:
+        """Folded text that a window with a match nearly always has."""
+        return self.folded
+
+    def find(self, text: str) -> list[Span]:
+        """Where it first lies."""
+        folded = fold(text)
+        if not self.folded or (start := folded.find(self.folded)) < 0:
+            return []
+        end = start + len(self.folded)
+        if len(folded) == len(text) and fold(text[start:end]) == self.folded:
+            return [(start, end)]
+
+        def original(position: int) -> int:
+            """Folding changes lengths, but a longer piece of the text never folds to a shorter one."""
+            return (
+                bisect_right(range(len(text) + 1), position, key=lambda n: len(fold(text[:n]))) - 1
+            )
+
+        return [(original(start), max(original(end), original(end - 1) + 1))]
+
+
+@dataclass(frozen=True)
+class Words:
+    tokens: tuple[str, ...]
+    prefix: bool
+    locale: str | None
+    stemmed: tuple[str, ...]
+
+    @classmethod
+    def of(cls, term: Term, locale: str | None) -> "Words":
+        """With a locale, words with the same stems match too."""
+        stemmed = stems(term.text, locale) if locale and not term.prefix else []
+        return cls(_whole(words(term.text)), term.prefix, locale, _whole(stemmed))
+
+    @property
+    def hint(self) -> str:
+        stem = self.stemmed[0].partition(BREAK)[2] if self.stemmed else ""
+        return stem[: max(len(stem) - 1, 2)] or "".join(self.tokens[:1])
+
+    def find(self, text: str) -> list[Span]:
+        found = set(_find(text, self.tokens, self.prefix, None))
+        return sorted(found.union(_find(text, self.stemmed, False, self.locale)))
+
+
+Pattern = Substring | Words
+
+
+class Passage(NamedTuple):
+    terms: int
+    """How many of the patterns it has."""
+    matches: Sequence[Span]
+    """From its first on."""
+
+
 def to_html(marked: str) -> str:
-    return html.escape(marked, quote=False).replace(OPEN, "<mark>").replace(CLOSE, "</mark>")
+    text = marked.replace(BETWEEN_ITEMS, ", ").replace(ITEM_BREAK, "")
+    return html.escape(text, quote=False).replace(OPEN, "<mark>").replace(CLOSE, "</mark>")
 
 
-def excerpt(text: str, matches: Sequence[Span]) -> str:
-    start = max(matches[0][0] - CONTEXT_BEFORE, 0) if matches and len(text) > LENGTH else 0
-    start = text.find(" ", start, matches[0][0]) + 1 or start if start else 0
-    end = max(start + LENGTH, matches[0][1] if matches else 0)
-    pieces, position = ["…" if start else ""], start
-    for first, last in matches:
-        if position <= first < end:
-            joined = first == position and pieces[-1] == CLOSE
-            pieces[-1:] = [] if joined else [pieces[-1], text[position:first], OPEN]
-            pieces += [text[first:last], CLOSE]
-            position = last
-    is_cut = max(end, position) < len(text)
-    return to_html("".join([*pieces, text[position:end], "…" if is_cut else ""]))
+def best_of(texts: Sequence[str], patterns: Sequence[Pattern]) -> str:
+    """The snippet of the first text that has as many of the patterns together as any has."""
+    passages = [passage(text, patterns) for text in texts]
+    best = max(range(len(texts)), key=lambda n: passages[n].terms)
+    return excerpt(texts[best], passages[best])
 
 
-def substring_matches(text: str, folded_query: str) -> list[Span]:
-    """Where the folded query first lies in the original text."""
-    text = text[:MAX_SEARCHED]
-    folded = fold(text)
-    if (start := folded.find(folded_query)) < 0:
-        return []
-    end = start + len(folded_query)
-    if len(folded) == len(text) and fold(text[start:end]) == folded_query:
-        return [(start, end)]
-
-    def original(position: int) -> int:
-        """Folding changes lengths, but a longer piece of the text never folds to a shorter one."""
-        return bisect_right(range(len(text) + 1), position, key=lambda n: len(fold(text[:n]))) - 1
-
-    return [(original(start), max(original(end), original(end - 1) + 1))]
-
-
-def word_matches(
-    text: str, phrases: Sequence[tuple[list[str], bool]], locale: str | None = None
-) -> list[Span]:
-    """The first places where these token sequences lie. True marks one that ends in a prefix.
-
-    With a locale, the tokens are its stems.
-    """
-    wanted = [
-        (t[:-1], t[-1], prefix)
-        for p, prefix in phrases
-        if (t := [w for w in p if not w.endswith(BREAK)])
-    ]
-    tokens: list[str] = []
-    starts: list[int] = []
-    matches: list[Span] = []
-    for start, end in spans(text[:MAX_SEARCHED]):
-        if not wanted or (matches and start > matches[0][0] + LENGTH):
+def passage(text: str, patterns: Sequence[Pattern]) -> Passage:
+    best = Passage(0, [])
+    for promise, start, end in _windows(text, patterns):
+        if promise <= best.terms:
             break
+        window = text[start:end]
+        marks = sorted(
+            (span, n) for n, pattern in enumerate(patterns) for span in pattern.find(window)
+        )
+        starts = [span[0] for span, _ in marks]
+        for first, begins in enumerate(starts):
+            last = bisect_right(
+                starts, begins + (LENGTH if len(text) <= LENGTH else LENGTH - CONTEXT_BEFORE)
+            )
+            if (count := len({n for _, n in marks[first:last]})) > best.terms:
+                best = Passage(count, [(start + a, start + b) for (a, b), _ in marks[first:]])
+    return best
+
+
+def excerpt(text: str, found: Passage) -> str:
+    matches = found.matches
+    start = max(matches[0][0] - CONTEXT_BEFORE, 0) if matches and len(text) > LENGTH else 0
+    start = _word_boundary(text, start, matches[0][0], forwards=True) if start else 0
+    shown = [span for span in matches if span[0] <= start + LENGTH]
+    least = max((last for _, last in shown), default=start + 1)
+    end = _word_boundary(text, least, max(start + LENGTH, least), forwards=False)
+    pieces, position = ["…" if start else ""], start
+    for first, last in shown:
+        if last > position:
+            joined = first <= position and pieces[-1] == CLOSE
+            pieces[-1:] = [] if joined else [pieces[-1], text[position:first], OPEN]
+            pieces += [text[max(first, position) : last], CLOSE]
+            position = last
+    return to_html("".join([*pieces, text[position:end], "…" if end < len(text) else ""]))
+
+
+def _word_boundary(text: str, low: int, high: int, *, forwards: bool) -> int:
+    """The first or the last place in this range that is beside a space. Else the range's own end."""
+    if not forwards and high >= len(text):
+        return len(text)
+    places = range(low, high + 1) if forwards else range(high, low - 1, -1)
+    return next((n for n in places if text[n - forwards].isspace()), low if forwards else high)
+
+
+def _windows(text: str, patterns: Sequence[Pattern]) -> list[tuple[int, int, int]]:
+    """How many of the patterns each may have, and where it lies. The most promising come first."""
+    if len(text) <= WINDOW or not patterns:
+        return [(len(patterns), 0, WINDOW)]
+    found, hints = [], [pattern.hint for pattern in patterns]
+    for position in range(0, len(text) - OVERLAP, WINDOW - OVERLAP):
+        start = position and _word_boundary(
+            text, position, position + CONTEXT_BEFORE, forwards=True
+        )
+        end = _word_boundary(
+            text, position + WINDOW - CONTEXT_BEFORE, position + WINDOW, forwards=False
+        )
+        folded = fold(text[start:end])
+        found.append((sum(hint in folded for hint in hints), start, end))
+    return sorted(found, key=lambda window: -window[0])[:MAX_WINDOWS]
+
+
+def _whole(tokens: Sequence[str]) -> tuple[str, ...]:
+    return tuple(token for token in tokens if not token.endswith(BREAK))
+
+
+def _find(text: str, wanted: tuple[str, ...], prefix: bool, locale: str | None) -> Iterator[Span]:
+    if not wanted:
+        return
+    tokens, places, positions = _tokenized(text, locale)
+    *leading, final = wanted
+    for token in [t for t in positions if t.startswith(final)] if prefix else [final]:
+        for last in positions.get(token, ()):
+            if (first := last - len(leading)) >= 0 and tokens[first:last] == leading:
+                yield places[first][0], places[last][1]
+
+
+@lru_cache(maxsize=8)
+def _tokenized(text: str, locale: str | None) -> tuple[list[str], list[Span], dict[str, list[int]]]:
+    """A window's tokens, where each lies, and the positions of each distinct one."""
+    tokens: list[str] = []
+    places: list[Span] = []
+    positions: dict[str, list[int]] = {}
+    for start, end in spans(text):
         for token in _tokens(text[start:end], locale):
-            starts.append(start)
-            for leading, final, prefix in wanted:
-                found = token == final or (prefix and token.startswith(final))
-                if found and tokens[len(tokens) - len(leading) :] == leading:
-                    matches.append((starts[-1 - len(leading)], end))
+            positions.setdefault(token, []).append(len(tokens))
             tokens.append(token)
-    return sorted(matches)
+            places.append((start, end))
+    return tokens, places, positions
 
 
 @lru_cache(maxsize=16_384)

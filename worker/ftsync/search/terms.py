@@ -4,10 +4,12 @@ import re
 from collections.abc import Iterable
 from typing import NamedTuple
 
-_TERM = re.compile(
-    r'(?<!\S)["\u201c\u201e](?P<phrase>[^"\u201c\u201d]*)["\u201c\u201d](?P<star>\*?)|\S+'
-)
-_UNUSABLE = re.compile("[\0\ud800-\udfff]")
+from ftsync.text.words import ITEM_BREAK
+
+PHRASE = r'["\u201c\u201e](?P<phrase>[^"\u201c\u201d]*)["\u201c\u201d](?P<star>\*?)'
+
+_TERM = re.compile(rf"(?<!\S){PHRASE}|\S+")
+_UNUSABLE = re.compile(f"[\0\ud800-\udfff{ITEM_BREAK}]")
 
 
 class Term(NamedTuple):
@@ -16,7 +18,7 @@ class Term(NamedTuple):
 
 
 def clean(query: str) -> str:
-    """Without the characters that SQLite cannot take."""
+    """Without the characters that SQLite cannot take, or that ftsync keeps for itself."""
     return _UNUSABLE.sub(" ", query)
 
 
@@ -26,7 +28,7 @@ def parse(query: str) -> list[Term]:
         Term(found[0].rstrip("*"), found[0].endswith("*"))
         if found["phrase"] is None
         else Term(found["phrase"], bool(found["star"]) or found["phrase"].endswith("*"))
-        for found in _TERM.finditer(clean(query))
+        for found in _TERM.finditer(query)
     )
     return list(dict.fromkeys(terms))
 

@@ -1,4 +1,4 @@
-"""Turning terms into an FTS5 expression for an index that has one of FTS5's own tokenizers."""
+"""Turning a term into an FTS5 expression for an index that has one of FTS5's own tokenizers."""
 
 import re
 import sqlite3
@@ -24,14 +24,9 @@ _SHORTEST_STEMMED = 3
 _local = threading.local()
 
 
-def expression(tokenizer: str, terms: Sequence[Term], identifiers: bool) -> str:
-    """Empty where no term has a token."""
-    parts = (_term(tokenizer, term, identifiers) for term in terms)
-    return " AND ".join(filter(None, parts))
-
-
 @lru_cache(maxsize=4096)
-def _term(tokenizer: str, term: Term, identifiers: bool) -> str:
+def expression(tokenizer: str, term: Term, identifiers: bool) -> str:
+    """Empty where the term has no token."""
     text = term.text
     if identifiers and not term.prefix:
         text = text.strip(".")  # a full stop that was typed with the word

@@ -3,16 +3,16 @@
 import json
 import sqlite3
 import threading
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
+from functools import partial
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ftsync.indexes.catalog import Generation
 from ftsync.indexes.vector import VectorStore
-from ftsync.search import ranking, snippets
-from ftsync.search.ranking import Select
-from ftsync.search.results import Hit, Request, ShardPage
+from ftsync.search import snippets
+from ftsync.search.scope import Matches, Scope, Shown
+from ftsync.search.sql import Sql
 from ftsync.storage.pending import batched
 
 LOAD_BATCH = 4096
@@ -96,38 +96,24 @@ class Matrix:
         return len(ids), dict(zip(ids[best].tolist(), scores[best].tolist(), strict=True))
 
 
-def search(
-    db: sqlite3.Connection,
-    shard: int,
-    generation: Generation,
-    store: VectorStore,
-    request: Request,
-    matrix: Matrix,
-    vector: bytes,
-) -> ShardPage:
-    among = None
-    tests, values = ranking.filter_sql(generation, request)
-    if tests:
-        sql = f"SELECT id FROM {generation.entities.table} e WHERE {' AND '.join(tests)}"
-        among = [number for (number,) in db.execute(sql, values)]
+def match(scope: Scope, store: VectorStore, matrix: Matrix, vector: bytes) -> Matches:
+    """Every entity that has a vector matches."""
+    request, among = scope.request, None
+    if scope.filter:
+        among = [number for (number,) in scope.db.execute(*scope.passing(scope.everything()))]
     total, scores = matrix.nearest(
         unit_rows([vector], len(vector) // 4)[0], request.offset + request.limit, among
     )
     listed = "SELECT CAST(key AS INTEGER) AS id, value AS score, NULL AS extra FROM json_each(?)"
-    ranked = ranking.rank(
-        db, generation, request, Select(listed, [json.dumps(scores)]), total, "first"
+    ids = Sql(f"SELECT id FROM {store.vectors}")
+    return Matches(
+        ids, Sql(listed, [json.dumps(scores)]), "first", partial(show, scope, store), total
     )
-    numbers = [row[0] for row in ranked.rows]
-    entities, texts = ranking.keys_and_attributes(generation, numbers), store.read(numbers)
-    names = generation.definition.searched
-    hits = [
-        Hit(
-            entities[n][0],
-            score,
-            shard,
-            dict(zip(names, texts[n], strict=True)) | entities[n][1],
-            snippets.excerpt(" ".join(texts[n]), []),
-        )
-        for n, score, *_ in ranked.rows
-    ]
-    return ranked.page(hits)
+
+
+def show(scope: Scope, store: VectorStore, extras: Mapping[int, int | None]) -> dict[int, Shown]:
+    names = scope.definition.searched
+    return {
+        number: Shown(dict(zip(names, texts, strict=True)), snippets.best_of([" ".join(texts)], []))
+        for number, texts in store.read(list(extras)).items()
+    }

@@ -55,6 +55,10 @@ def resolve(schema: Schema, name: str, spec: IndexSpec, default_locale: str) -> 
     plan = make_plan(schema, spec.query, spec.key)
     what = "a non-key column of the query"
     unindexed = tuple(find_column(plan.fields, c, "unindexed", what) for c in spec.unindexed)
+    lists = tuple(dict.fromkeys(find_column(plan.fields, c, "lists", what) for c in spec.lists))
+    html = tuple(dict.fromkeys(find_column(plan.fields, c, "html", what) for c in spec.html))
+    if both := set(lists) & set(html):
+        raise QueryError(f'html: "{min(both)}" is also one of the lists. Choose one.')
     searched = [field for field in plan.fields if field not in unindexed]
     if not searched:
         raise QueryError("the query has no column to search. Select one besides the key.")
@@ -66,11 +70,12 @@ def resolve(schema: Schema, name: str, spec: IndexSpec, default_locale: str) -> 
     }
     definition = Definition(
         name,
-        msgspec.structs.replace(spec, unindexed=unindexed, weights=weights),
+        msgspec.structs.replace(spec, unindexed=unindexed, weights=weights, lists=lists, html=html),
         tuple(KeyColumn(column.name, column.affinity, column.collation) for column in plan.key),
         plan.fields,
         default_locale if spec.kind == "localized" else None,
         _analysis(spec),
+        vocabulary=spec.kind != "vector",
     )
     definition.ordering()
     return definition, plan
@@ -99,7 +104,7 @@ def check_keys(source: sqlite3.Connection, plan: Plan) -> None:
 
 
 def _analysis(spec: IndexSpec) -> str | None:
-    if spec.kind == "localized":
+    if spec.kind == "localized" or spec.language:
         return f"{ANALYSIS_VERSION} snowball {stemmer_version()}"
     if spec.identifiers or (spec.kind == "fts" and not spec.tokenizer):
         return str(ANALYSIS_VERSION)

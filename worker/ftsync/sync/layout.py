@@ -4,6 +4,8 @@ import logging
 import sqlite3
 from collections.abc import Sequence
 
+from msgspec.structs import replace
+
 from ftsync.errors import QueryError
 from ftsync.indexes import catalog, publication
 from ftsync.indexes.catalog import Generation
@@ -58,7 +60,7 @@ def _replan(schema: Schema, applied: Definition) -> Plan:
         raise QueryError(
             "it was built with another version of the text analysis. Run `ftsync apply`."
         )
-    if not current.stores_the_same_as(applied):
+    if not replace(current, vocabulary=applied.vocabulary).stores_the_same_as(applied):
         raise QueryError("its query now gives different columns. Run `ftsync apply`.")
     return plan
 

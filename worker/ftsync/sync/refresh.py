@@ -89,17 +89,15 @@ def _compare(turn: Turn, index: PlannedIndex, keys: Sequence[Key]) -> Difference
     entities |= generation.entities.find(list(found.rows.keys() - set(keys)))
     difference = Difference(errors=found.errors)
     difference.stored = generation.store.read([entity.id for entity in entities.values()])
-    positions = [index.plan.fields.index(name) for name in generation.definition.unindexed]
     spellings = {key: key for key in entities}
     for key, values in found.rows.items():
         try:
-            record = generation.store.prepare(values)
+            attributes, record = generation.prepare(values)
             if _is_published(turn, index):
                 publication.check_size(record)
         except EntityError as error:
             difference.errors[key] = str(error)
             continue
-        attributes = tuple([values[position] for position in positions])
         if key not in entities or not _same(key, spellings[key]):
             difference.missing[key] = attributes, record
             continue

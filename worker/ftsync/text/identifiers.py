@@ -17,6 +17,16 @@ def split_identifiers(text: str) -> str:
     return " ".join(part for part in parts if part not in tokens)
 
 
+def has_part(text: str, wanted: str) -> bool:
+    """Whether an identifier in the text has this part, or with a closing `*` one that begins so."""
+    needle = wanted.lower().rstrip("*").strip(".")
+    tokens = (token for token in _IDENTIFIER.findall(text) if needle in token.lower())
+    parts = (part.lower() for token in tokens for part in _parts(token))
+    return any(
+        part.startswith(needle) if wanted.endswith("*") else part == needle for part in parts
+    )
+
+
 @lru_cache(maxsize=16_384)
 def _parts(token: str) -> tuple[str, ...]:
     names = [name for name in token.split(".") if name]

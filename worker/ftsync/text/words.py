@@ -19,6 +19,12 @@ _UNSPACED_SCRIPTS = (
 # Stands where such text has a space or punctuation, so that no phrase matches across it.
 BREAK = "\u00b7"
 
+# Stands between the items of a list. Every tokenizer takes it for a word, so no phrase spans two.
+ITEM_BREAK = "\ufdd2"
+BETWEEN_ITEMS = f" {ITEM_BREAK} "
+# A writer remembers the stems of this many words.
+MAX_STEMS_KEPT = 200_000
+
 _ASCII_WORD = re.compile("[a-z0-9]+")
 _SNOWBALL_CODES = {"nb": "no", "nn": "no"}
 _stemmers = threading.local()
@@ -32,7 +38,9 @@ def _patterns() -> tuple[Any, Any]:
     unspaced = rf"[[{scripts}\u30fc]&&\p{{L}}]"
     # What belongs to the character before: also joiners, Thai and Lao AM, Hangul jamo and voicing.
     mark = r"[\p{M}\p{Cf}\u0e33\u0eb3\u1160-\u11ff\uff9e\uff9f]"
-    run = rf"((?:{unspaced}{mark}*)+)|([[\p{{L}}\p{{N}}{mark}]--{unspaced}]+|\p{{So}})"
+    run = (
+        rf"((?:{unspaced}{mark}*)+)|([[\p{{L}}\p{{N}}{mark}]--{unspaced}]+|[\p{{So}}{ITEM_BREAK}])"
+    )
     return regex.compile(run, regex.V1), regex.compile(f".{mark}*")
 
 
@@ -41,6 +49,11 @@ def _symbols() -> Any:
     import regex
 
     return regex.compile(r"[\p{So}\p{No}]|(?<=[\p{Lu}\p{Ll}\d])\u200b")
+
+
+def is_unspaced(text: str) -> bool:
+    """Whether it begins in a script that has no spaces between words."""
+    return not text.isascii() and bool((found := _patterns()[0].match(text)) and found[1])
 
 
 def spans(text: str) -> Iterator[tuple[int, int]]:
@@ -75,6 +88,8 @@ def words(text: str) -> list[str]:
 
 def indexed_words(text: str) -> str:
     """A word with a non-joiner in it, as in Persian, is typed both as one word and as two."""
+    if ITEM_BREAK in text:
+        return BETWEEN_ITEMS.join(map(indexed_words, text.split(ITEM_BREAK)))
     halves = (
         [word.replace("\u200c", " ") for word in text.split() if "\u200c" in word]
         if "\u200c" in text
@@ -91,14 +106,52 @@ def _set_apart(text: str) -> str:
 def stems(text: str, locale: str) -> list[str]:
     """Empty where Snowball has no stemmer. Each stem is tagged, so that languages never mix."""
     language = language_of(locale)
-    stemmer = _stemmer(_SNOWBALL_CODES.get(language, language))
-    if stemmer is None:
+    if (stemmer := _stemmer(language)) is None:
         return []
+    stemmed = stemmer.stemWords(_unfolded_words(text, language))
+    return [f"{language}{BREAK}{token}" for token in map(fold, stemmed) if token]
+
+
+def has_stemmer(locale: str) -> bool:
+    return _stemmer(language_of(locale)) is not None
+
+
+def bare_stem(word: str, locale: str) -> str:
+    return "".join(stem.partition(BREAK)[2] for stem in stems(word, locale))
+
+
+def indexed_with_stems(text: str, locale: str) -> str:
+    """The words, and then the stem of each that differs from it. So a stem counts every form."""
+    language, indexed = language_of(locale), indexed_words(text)
+    tokens = (
+        indexed.split() if text.isascii() and language != "tr" else _unfolded_words(text, language)
+    )
+    known = _other_stems(language)
+    return BETWEEN_ITEMS.join([indexed, *filter(None, map(known.__getitem__, tokens))])
+
+
+class _OtherStems(dict[str, str]):
+    """Each word's stem, or nothing where that is the word itself."""
+
+    def __init__(self, language: str) -> None:
+        self._language = language
+
+    def __missing__(self, word: str) -> str:
+        if len(self) > MAX_STEMS_KEPT:
+            self.clear()
+        stem = fold(_stemmer(self._language).stemWord(word))
+        other = self[word] = "" if stem == fold(word) else stem
+        return other
+
+
+_other_stems = cache(_OtherStems)
+
+
+def _unfolded_words(text: str, language: str) -> list[str]:
+    """Stemmers know suffixes by their accents, so folding comes after them."""
     if language == "tr":
         text = text.replace("I", "\u0131").replace("\u0130", "i")
-    # Stemmers know suffixes by their accents, so folding comes after them.
-    stemmed = stemmer.stemWords(split(unicodedata.normalize("NFKC", _set_apart(text)).lower()))
-    return [f"{language}{BREAK}{token}" for token in map(fold, stemmed) if token]
+    return split(unicodedata.normalize("NFKC", _set_apart(text)).lower())
 
 
 def stemmer_version() -> str:
@@ -107,11 +160,11 @@ def stemmer_version() -> str:
     return ".".join(Stemmer.version().split(".")[:2])
 
 
-def _stemmer(code: str) -> Any:
+def _stemmer(language: str) -> Any:
     """A stemmer holds state, so each thread has its own."""
     import Stemmer
 
-    known = vars(_stemmers)
+    known, code = vars(_stemmers), _SNOWBALL_CODES.get(language, language)
     if code not in known:
         try:
             known[code] = Stemmer.Stemmer(code) if len(code) == 2 else None

@@ -1,0 +1,73 @@
+"""Reading the columns that the config says are HTML or lists."""
+
+from collections.abc import Sequence
+
+import orjson
+
+from ftsync.errors import EntityError
+from ftsync.indexes.definition import Definition
+from ftsync.indexes.projection import project
+from ftsync.indexes.store import as_text
+from ftsync.text.markup import plain_text
+from ftsync.text.words import BETWEEN_ITEMS
+from ftsync_producers.shared.values import Value, dump_json
+
+Item = str | int | float
+
+
+class Columns:
+    def __init__(self, definition: Definition) -> None:
+        def positions(names: Sequence[str]) -> list[int]:
+            return [definition.fields.index(name) for name in names]
+
+        self._names = definition.fields
+        self._stored = positions(definition.stored)
+        self._html = positions(definition.spec.html)
+        self._lists = positions(definition.spec.lists)
+        self._searched = positions(definition.searched)
+        self._locale = definition.default_locale
+
+    def read(self, values: Sequence[Value]) -> tuple[tuple[Value, ...], Sequence[Value]]:
+        """Return what is kept for filters, and the fields as a store takes them. Raises EntityError."""
+        if not (self._html or self._lists):
+            return tuple([values[n] for n in self._stored]), values
+        fields = list(values)
+        for n in self._html:
+            fields[n] = self._without_markup(n, fields[n])
+        kept = fields.copy()
+        for n in self._lists:
+            items = _items(fields[n], self._names[n])
+            kept[n] = fields[n] = dump_json(items).decode()
+            if n in self._searched:
+                text = BETWEEN_ITEMS.join(map(str, items))
+                fields[n] = dump_json({self._locale: text}).decode() if self._locale else text
+        return tuple([kept[n] for n in self._stored]), fields
+
+    def _without_markup(self, position: int, value: Value) -> Value:
+        name = self._names[position]
+        try:
+            if self._locale and position in self._searched:
+                texts = project(value, name, self._locale)
+                return dump_json({tag: plain_text(text) for tag, text in texts.items()}).decode()
+            return None if value is None else plain_text(as_text(value, name))
+        except ValueError as error:
+            raise EntityError(f"{name} {error}") from None
+
+
+def _items(value: Value, name: str) -> list[Item]:
+    """Each distinct one, in order. A null is none, as is the one that a LEFT JOIN leaves."""
+    try:
+        items = orjson.loads(as_text(value, name) or "null")
+    except orjson.JSONDecodeError:
+        items = value
+    if items is None:
+        return []
+    if not isinstance(items, list):
+        raise EntityError(f"{name} is not a JSON array. Select it with json_group_array")
+    found: dict[Item, None] = {}
+    for item in items:
+        if isinstance(item, list | dict) or (isinstance(item, str) and "\0" in item):
+            raise EntityError(f"{name} has an item that is neither plain text nor a number")
+        if item is not None:
+            found[int(item) if isinstance(item, bool) else item] = None
+    return list(found)

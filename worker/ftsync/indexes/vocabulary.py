@@ -1,0 +1,94 @@
+"""Every word that an index has held, as it was spelled. `best` corrects and respells words from it.
+
+Nothing is taken out, which keeps an edit cheap. So a word here is only a candidate, to be checked
+against the rows that a search may see.
+"""
+
+import re
+import sqlite3
+import unicodedata
+from collections.abc import Iterable
+from functools import cache
+from typing import Any
+
+import orjson
+
+from ftsync.text.folding import fold
+from ftsync.text.words import is_unspaced
+
+MAX_WORD = 32
+# A writer remembers this many pieces of text that it has already seen.
+MAX_REMEMBERED = 200_000
+
+_JOINERS = "-.'’‘ʼ/:&+_·‐‑–"
+_NO_JOINERS = dict.fromkeys(map(ord, _JOINERS))
+_ASCII_WORD = re.compile(r"(?<![a-z0-9])[a-z]{2,}(?![a-z0-9])")
+_ASCII_COMPOUND = re.compile(r"(?<![a-z0-9])[a-z0-9]++(?:[-.'/:&+_][a-z0-9]++)+")
+
+
+@cache
+def _patterns() -> tuple[Any, Any]:
+    import regex
+
+    part = r"[\p{L}\p{M}\p{N}]"
+    return (
+        regex.compile(rf"(?<!{part})\p{{L}}[\p{{L}}\p{{M}}]++(?!{part})"),
+        regex.compile(rf"(?<!{part}){part}++(?:[{regex.escape(_JOINERS)}]{part}++)+"),
+    )
+
+
+def spellings_in(text: str) -> set[str]:
+    """In lower case: its words of letters alone, and whatever punctuation joins, such as `kx-204`."""
+    lowered = unicodedata.normalize("NFC", text).lower()
+    word, compound = (_ASCII_WORD, _ASCII_COMPOUND) if lowered.isascii() else _patterns()
+    return {*word.findall(lowered), *compound.findall(lowered)}
+
+
+def bare(spelling: str) -> str:
+    """What all the ways of spelling a word have in common."""
+    return fold(spelling.translate(_NO_JOINERS))
+
+
+class Vocabulary:
+    def __init__(self, db: sqlite3.Connection, prefix: str) -> None:
+        self._db = db
+        self._table = f"{prefix}_vocabulary"
+        # A rollback would make this wrong, but a worker drops its generations with one.
+        self._seen: set[str] = set()
+
+    def create(self) -> None:
+        self._db.execute(
+            f"""CREATE TABLE {self._table} (
+                    length INTEGER NOT NULL, bare TEXT NOT NULL, spelling TEXT NOT NULL,
+                    PRIMARY KEY (length, bare, spelling)) WITHOUT ROWID"""
+        )
+
+    def drop(self) -> None:
+        self._db.execute(f"DROP TABLE IF EXISTS {self._table}")
+
+    def add(self, texts: Iterable[str], known: Iterable[str] = ()) -> None:
+        """`known` are texts that have been added before."""
+        pieces = set(" ".join(texts).split()) - self._seen
+        if not pieces:
+            return
+        if len(self._seen) > MAX_REMEMBERED:
+            self._seen.clear()
+        self._seen.update(piece for piece in pieces if len(piece) <= MAX_WORD)
+        pieces.difference_update(" ".join(known).split())
+        plain = [piece for piece in pieces if piece.isascii()]
+        found = spellings_in(" ".join(plain)) | spellings_in(" ".join(pieces.difference(plain)))
+        rows = [(bare(s), s) for s in found if len(s) <= MAX_WORD and not is_unspaced(s)]
+        self._db.executemany(
+            f"INSERT OR IGNORE INTO {self._table} VALUES (length(?1), ?1, ?2)", sorted(rows)
+        )
+
+    def spellings(self, word: str) -> list[str]:
+        """Those of a bare word."""
+        sql = f"SELECT spelling FROM {self._table} WHERE length = length(?1) AND bare = ?1"
+        return [spelling for (spelling,) in self._db.execute(sql, (word,))]
+
+    def of_lengths(self, shortest: int, longest: int) -> list[str]:
+        """The bare words, some more than once."""
+        sql = f"SELECT json_group_array(bare) FROM {self._table} WHERE length BETWEEN ? AND ?"
+        words: list[str] = orjson.loads(self._db.execute(sql, (shortest, longest)).fetchone()[0])
+        return words

@@ -1,0 +1,98 @@
+"""Reading what is typed into a search box, for `best`."""
+
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from itertools import pairwise
+
+from ftsync.search.terms import PHRASE, Term
+from ftsync.text.words import is_unspaced, spans
+
+_CHUNK = re.compile(rf"(?<!\S)(?P<minus>-(?=[^\s-]))?(?:{PHRASE})|\S+")
+_OPERATORS = ("AND", "OR")
+
+
+@dataclass(frozen=True)
+class Word:
+    text: str
+    start: int
+    """Where it lies in the query."""
+    chunk: str
+    """All that was typed with it between two spaces, such as `wi-fi` for `wi`."""
+    prefix: bool = False
+    neighbours: tuple[str, ...] = ()
+    """It, run together with the words beside it."""
+
+    @property
+    def key(self) -> str:
+        return self.text.lower()
+
+    @property
+    def is_code(self) -> bool:
+        return any(character.isdigit() or character == "_" for character in self.chunk)
+
+
+@dataclass
+class Typed:
+    words: list[Word] = field(default_factory=list)
+    required: list[Term] = field(default_factory=list)
+    excluded: list[Term] = field(default_factory=list)
+    pairs: list[tuple[Word, Word]] = field(default_factory=list)
+    """Words that were typed one after the other."""
+
+
+def parse(query: str) -> Typed:
+    typed, runs = Typed(), [list[Word]()]
+    chunks = list(_CHUNK.finditer(query))
+    for found in [chunk for chunk in chunks if chunk[0] not in _OPERATORS] or chunks:
+        text, is_starred = found[0].rstrip("*"), found[0].endswith("*")
+        if found["phrase"] is not None:
+            term = Term(found["phrase"], is_starred or found["phrase"].endswith("*"))
+            (typed.excluded if found["minus"] else typed.required).append(term)
+            runs.append([])
+        elif re.match(r"-[^-]", text):
+            typed.excluded.append(Term(text[1:], is_starred))
+            runs.append([])
+        else:
+            # A word that nothing follows may still be being typed.
+            is_open = is_starred or found.end() == len(query)
+            for start, end in _pieces(text):
+                prefix = is_open and end == len(text)
+                runs[-1].append(Word(text[start:end], found.start() + start, text, prefix))
+    for run in runs:
+        words = [_with_neighbours(run, n) for n in range(len(run))]
+        typed.words += words
+        typed.pairs += pairwise(words)
+    return typed
+
+
+def corrected(query: str, corrections: Mapping[str, Sequence[str]]) -> str | None:
+    changed = query
+    for word in reversed(parse(query).words):
+        if found := corrections.get(word.key):
+            changed = changed[: word.start] + found[0] + changed[word.start + len(word.text) :]
+    return None if changed == query else changed
+
+
+def _pieces(chunk: str) -> Iterator[tuple[int, int]]:
+    """Its words. A script with no spaces has each two characters in a row for one."""
+    tokens = list(spans(chunk))
+    joined = [
+        one[1] == other[0] and is_unspaced(chunk[one[0]]) and is_unspaced(chunk[other[0]])
+        for one, other in pairwise(tokens)
+    ]
+    for n, (start, end) in enumerate(tokens):
+        if joined[n : n + 1] == [True]:
+            yield start, tokens[n + 1][1]
+        elif not (n and joined[n - 1]):
+            yield start, end
+
+
+def _with_neighbours(run: Sequence[Word], position: int) -> Word:
+    word = run[position]
+    if is_unspaced(word.text):
+        return word
+    stretches = [run[max(position - back, 0) :][:size] for size in (2, 3) for back in range(size)]
+    stretches.append([other for other in run if other.chunk is word.chunk])
+    joined = ("".join(each.text for each in stretch) for stretch in stretches if len(stretch) > 1)
+    return Word(word.text, word.start, word.chunk, word.prefix, tuple(dict.fromkeys(joined)))

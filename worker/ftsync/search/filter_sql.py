@@ -1,0 +1,106 @@
+"""Checked filters as a condition on a generation's entities, whose table is aliased `e`."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+from ftsync.errors import SearchError
+from ftsync.indexes.catalog import Generation
+from ftsync.plan.key_filter import key_filter
+from ftsync.search.filters import GROUPS, MAX_CONDITIONS, RANGES
+from ftsync.search.results import Request
+from ftsync.search.sql import Sql, filterable
+from ftsync.search.stored_forms import as_number, as_period, equivalents, microseconds_sql
+from ftsync_producers.shared.sqltext import marks
+from ftsync_producers.shared.values import Value, dump_json
+
+# Up to this many texts are looked for in a list's JSON before it is parsed.
+MAX_PREFILTERED = 8
+
+# Every number sorts below all text, and all text below every BLOB.
+_SAME_CLASS: dict[type, str] = {str: "{0} >= '' AND {0} < x''", bytes: "{0} >= x''"}
+
+
+def condition(generation: Generation, request: Request, shard: int) -> Sql | None:
+    tests = [_all_of(generation, request.filters)] if request.filters else []
+    if request.keys is not None:
+        keys = [tuple(key) for key in request.keys.get(shard, ())]
+        columns = [f"e.{column}" for column in generation.entities.key_columns]
+        tests.append(Sql(*key_filter(columns, keys)) if keys else Sql("0"))
+    return _joined("AND", tests) if tests else None
+
+
+def _joined(operator: str, tests: Sequence[Sql]) -> Sql:
+    if len(tests) == 1:
+        return tests[0]
+    text = f" {operator} ".join(test.text for test in tests) or "0"
+    return Sql(f"({text})", [value for test in tests for value in test.values])
+
+
+def _all_of(generation: Generation, pairs: Iterable[tuple[str, Any]]) -> Sql:
+    tests = []
+    for name, wanted in pairs:
+        if name in GROUPS:
+            members = [_all_of(generation, member.items()) for member in wanted]
+            tests.append(_joined(name.removeprefix("$").upper(), members))
+            continue
+        own = filterable(generation, name, "filters")
+        test = _of_list if own in generation.definition.spec.lists else _of_value
+        column = f"e.{generation.entities.columns[own]}"
+        for operator, operand in wanted.items():
+            listed = operand if operator in ("$in", "$nin") else [operand]
+            found = test(column, operator, listed)
+            is_negated = operator in ("$ne", "$nin")
+            tests.append(Sql(f"NOT ifnull({found.text}, 0)", found.values) if is_negated else found)
+    return _joined("AND", tests)
+
+
+def _of_value(column: str, operator: str, operands: Sequence[Value]) -> Sql:
+    return (
+        _beyond(column, RANGES[operator], operands[0])
+        if operator in RANGES
+        else _among(column, operands)
+    )
+
+
+def _of_list(column: str, operator: str, operands: Sequence[Value]) -> Sql:
+    """Whether some item passes. Null stands for a list that has none."""
+    present = [operand for operand in operands if operand is not None]
+    tests = [Sql(f"{column} = '[]'")] if len(present) < len(operands) else []
+    if present:
+        item = _of_value("j.value", operator, present)
+        exists = Sql(f"EXISTS (SELECT 1 FROM json_each({column}) j WHERE {item.text})", item.values)
+        is_plain = operator not in RANGES and len(item.values) == len(present) <= MAX_PREFILTERED
+        if is_plain and all(isinstance(operand, str) for operand in present):
+            quick = [Sql(f"instr({column}, ?)", [dump_json(text).decode()]) for text in present]
+            exists = _joined("AND", [_joined("OR", quick), exists])
+        tests.append(exists)
+    return _joined("OR", tests)
+
+
+def _among(column: str, operands: Sequence[Value]) -> Sql:
+    forms = [form for operand in operands for form in equivalents(operand) if form is not None]
+    tests = [Sql(f"{column} IN ({marks(len(forms))})", forms)] if forms else []
+    tests += [Sql(f"{column} IS NULL")] if None in operands else []
+    periods = list(filter(None, map(as_period, operands)))
+    if len(periods) > MAX_CONDITIONS:
+        raise SearchError(f"filters: a list may have at most {MAX_CONDITIONS} dates.")
+    if periods:
+        within = " OR ".join(["at BETWEEN ? AND ?"] * len(periods))
+        bounds = [bound for period in periods for bound in period]
+        tests.append(
+            Sql(f"(SELECT {within} FROM (SELECT {microseconds_sql(column)} AS at))", bounds)
+        )
+    return _joined("OR", tests)
+
+
+def _beyond(column: str, sign: str, operand: Value) -> Sql:
+    """Numbers are compared only with numbers, and text with text."""
+    if period := as_period(operand):
+        bound = period.last if sign in (">", "<=") else period.first
+        return Sql(f"{microseconds_sql(column)} {sign} ?", [bound])
+    forms = [operand, as_number(operand) if isinstance(operand, str) else None]
+    tests = []
+    for form in (form for form in forms if form is not None):
+        same_class = _SAME_CLASS.get(type(form), "{0} < ''").format(column)
+        tests.append(Sql(f"({column} {sign} ? AND {same_class})", [form]))
+    return _joined("OR", tests)

@@ -1,0 +1,147 @@
+"""Checking a search's filters, and putting them in a form that can be sent to any shard.
+
+They guard permissions, so whatever cannot be understood is an error.
+"""
+
+import json
+from collections.abc import Iterable, Mapping, Sequence
+from datetime import date
+from decimal import Decimal
+from enum import Enum
+from typing import Any, TypeGuard
+from uuid import UUID
+
+from ftsync.errors import SearchError
+from ftsync_producers.shared.settings import suggestion
+from ftsync_producers.shared.values import to_value
+
+MAX_DEPTH = 8
+MAX_CONDITIONS = 100
+MAX_VALUES = 5000
+MAX_CHARACTERS = 1_000_000
+
+GROUPS = ("$and", "$or")
+RANGES = {"$gt": ">", "$gte": ">=", "$lt": "<", "$lte": "<="}
+OPERATORS = ("$eq", "$ne", "$in", "$nin", *RANGES)
+
+Filters = tuple[tuple[str, Any], ...]
+"""All must hold. A column has a dict of operators, and `$and` or `$or` a list of further filters."""
+
+
+def checked(pairs: Iterable[tuple[str, object]]) -> Filters:
+    """Raises SearchError. What it returns passes through it again unchanged."""
+    return tuple(_Checker().pairs(pairs, 1))
+
+
+def pairs_of(filters: object) -> Iterable[tuple[str, object]]:
+    if not isinstance(filters, Mapping):
+        raise SearchError(f"filters: expected columns and their values, not {_kind(filters)}.")
+    return filters.items()
+
+
+def from_text(documents: Sequence[str], pairs: Iterable[tuple[str, str]]) -> dict[str, object]:
+    """From a URL or a command line. Every JSON document must hold, and a repeated column is any-of."""
+    columns: dict[str, list[str]] = {}
+    for name, value in pairs:
+        columns.setdefault(name, []).append(value)
+    parts = [part for part in (*map(_parsed, documents), columns) if part]
+    return {"$and": parts} if len(parts) > 1 else dict(*parts)
+
+
+def _parsed(document: str) -> dict[str, object]:
+    def without_repeats(pairs: list[tuple[str, object]]) -> dict[str, object]:
+        if len(found := dict(pairs)) < len(pairs):
+            raise ValueError("an object has one key twice")
+        return found
+
+    try:
+        return dict(pairs_of(json.loads(document, object_pairs_hook=without_repeats)))
+    except SearchError:
+        raise
+    except (ValueError, RecursionError) as error:
+        raise SearchError(f"filters: is not usable JSON: {error}.") from None
+
+
+class _Checker:
+    def __init__(self) -> None:
+        self._conditions = self._values = self._characters = 0
+
+    def pairs(self, pairs: Iterable[tuple[str, object]], depth: int) -> list[tuple[str, Any]]:
+        if depth > MAX_DEPTH:
+            raise SearchError(f"filters: may be nested at most {MAX_DEPTH} deep.")
+        found: list[tuple[str, Any]] = []
+        for name, wanted in pairs:
+            if not isinstance(name, str) or not name.isprintable():
+                raise SearchError("filters: a column's name must be text.")
+            self._count(conditions=1)
+            if name in GROUPS:
+                found.append((name, self._group(name, wanted, depth)))
+            else:
+                found.append((name, self._operators(name[:80], wanted)))
+        return found
+
+    def _group(self, name: str, members: object, depth: int) -> list[dict[str, Any]]:
+        if not isinstance(members, list | tuple):
+            raise SearchError(f"filters: {name} takes a list of filters, not {_kind(members)}.")
+        found = []
+        for member in members:
+            found.append(dict(self.pairs(pairs_of(member), depth + 1)))
+            if not found[-1]:
+                break
+        if not all(found) or (name == "$and" and not found):
+            raise SearchError(f"filters: {name} has an empty filter, which every row would pass.")
+        return found
+
+    def _operators(self, name: str, wanted: object) -> dict[str, Any]:
+        if not isinstance(wanted, Mapping) or wanted.keys() == {"hex"}:
+            wanted = {"$in" if _is_several(wanted) else "$eq": wanted}
+        if not wanted:
+            raise SearchError(f"filters: {name}: has no operator.")
+        self._count(conditions=len(wanted) - 1)
+        found: dict[str, Any] = {}
+        for operator, operand in wanted.items():
+            if operator not in OPERATORS:
+                fix = suggestion(str(operator)[:40], OPERATORS) or f" Use {' '.join(OPERATORS)}."
+                raise SearchError(f"filters: {name}: there is no operator {operator!r:.40}.{fix}")
+            if (operator in ("$in", "$nin")) != _is_several(operand):
+                takes = "a list" if operator in ("$in", "$nin") else "one value"
+                raise SearchError(f"filters: {name}: {operator} takes {takes}.")
+            if operator in RANGES and operand is None:
+                raise SearchError(f"filters: {name}: nothing is above or below null.")
+            if _is_several(operand):
+                found[operator] = [self._value(name, value) for value in operand]
+            else:
+                found[operator] = self._value(name, operand)
+        return found
+
+    def _value(self, name: str, value: object) -> object:
+        """As JSON would carry it, so that Python, HTTP and the command line mean the same."""
+        if isinstance(value, Enum):
+            value = value.value
+        if isinstance(value, date | UUID | Decimal):
+            value = value.isoformat() if isinstance(value, date) else str(value)
+        self._count(values=1, characters=len(value) if isinstance(value, str | bytes) else 0)
+        try:
+            return value if isinstance(value, bool) else to_value(value)
+        except ValueError as error:
+            raise SearchError(f"filters: {name}: {error}.") from None
+
+    def _count(self, conditions: int = 0, values: int = 0, characters: int = 0) -> None:
+        self._conditions += conditions
+        self._values += values
+        self._characters += characters
+        for count, most, what in (
+            (self._conditions, MAX_CONDITIONS, "conditions"),
+            (self._values, MAX_VALUES, "values"),
+            (self._characters, MAX_CHARACTERS, "characters"),
+        ):
+            if count > most:
+                raise SearchError(f"filters: may have at most {most:,} {what}.")
+
+
+def _is_several(value: object) -> TypeGuard[Iterable[object]]:
+    return isinstance(value, list | tuple | set | frozenset | range)
+
+
+def _kind(value: object) -> str:
+    return "null" if value is None else f"a {type(value).__name__}"

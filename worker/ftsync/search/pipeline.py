@@ -1,0 +1,89 @@
+"""A search of one shard: parse, match, filter, rank, page and present.
+
+The kinds of index differ only in how they match and in the text that they show.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+
+import orjson
+
+from ftsync.indexes.fts import FtsStore
+from ftsync.indexes.localized import LocalizedStore
+from ftsync.search import box, facets, ranking, spelling
+from ftsync.search.corpus import Corpus
+from ftsync.search.fts import FtsCorpus
+from ftsync.search.localized import LocalizedCorpus
+from ftsync.search.results import Field, Hit, ShardPage
+from ftsync.search.scope import Matches, Scope, Show, Shown
+from ftsync.search.sql import Sql
+from ftsync.text.words import BETWEEN_ITEMS
+from ftsync_producers.shared.values import public_key
+
+
+def search_text(scope: Scope) -> ShardPage:
+    store, query = scope.generation.store, scope.request.query
+    corpus: Corpus
+    if isinstance(store, FtsStore):
+        corpus = FtsCorpus(scope, store)
+    else:
+        assert isinstance(store, LocalizedStore)
+        corpus = LocalizedCorpus(scope, store)
+    match = scope.request.match or scope.definition.default_match
+    if query is None or (match == "best" and not query.strip()):
+        return answer(scope, partial(listing, scope, partial(corpus.show, terms=[])))
+    if match != "best":
+        return answer(scope, partial(getattr(corpus, match), query))
+    typed = box.parse(query)
+    if scope.request.check_spelling and (unknown := spelling.unknown(scope, corpus, typed)):
+        return ShardPage(0, [], [], [], unknown=unknown)
+    # NumPy takes a tenth of a second to load, which the other searches do not need to pay.
+    from ftsync.search import best
+
+    return answer(scope, partial(best.match, scope, corpus, typed))
+
+
+def listing(scope: Scope, show: Show) -> Matches:
+    scored = Sql(f"SELECT id, NULL AS extra FROM {scope.generation.entities.table}")
+    return Matches(scope.everything(), scored, "unused", show, walk=True)
+
+
+def answer(scope: Scope, match: Callable[[], Matches]) -> ShardPage:
+    # What the request names is checked first, so that a mistake is an error even with no match.
+    asked, columns = ranking.asked_order(scope), facets.columns(scope)
+    matches = match()
+    ranked = ranking.rank(scope, matches, asked)
+    shown = matches.show({row.id: row.extra for row in ranked.rows})
+    entities = {e.id: (key, e) for key, e in scope.generation.entities.by_id(list(shown)).items()}
+    # A row that something other than ftsync has put in the FTS5 table has no entity.
+    rows, hits = [row for row in ranked.rows if row.id in entities], []
+    for row in rows:
+        (key, entity), own = entities[row.id], shown[row.id]
+        fields = _fields(scope, own, entity.attributes)
+        text = own.text and own.text.replace(BETWEEN_ITEMS, ", ")
+        hits.append(
+            Hit(
+                public_key(key),
+                row.score,
+                scope.shard,
+                fields,
+                own.snippet,
+                own.locale,
+                own.field,
+                text,
+            )
+        )
+    return ShardPage(
+        ranked.total,
+        hits,
+        [row.sort_values for row in rows],
+        ranked.directions,
+        facets=facets.count(scope, matches, columns),
+        approximate=matches.approximate,
+    )
+
+
+def _fields(scope: Scope, shown: Shown, attributes: Sequence[Field]) -> dict[str, Field]:
+    stored = dict(zip(scope.definition.stored, attributes, strict=True))
+    lists = {name: orjson.loads(str(stored[name])) for name in scope.definition.spec.lists}
+    return {**shown.fields, **stored, **lists}

@@ -1,0 +1,70 @@
+"""How a filter's value may be stored: URLs carry only text, and each ORM has its own habits."""
+
+import re
+from contextlib import suppress
+from datetime import UTC, datetime, timedelta
+from typing import NamedTuple
+
+from ftsync_producers.shared.values import Value, to_value
+
+_UUID = re.compile(r"[0-9a-f]{8}(?:-[0-9a-f]{4}){3}-[0-9a-f]{12}", re.IGNORECASE)
+_MOMENT = re.compile(
+    r"[0-9]{4}-[0-9]{2}-[0-9]{2}(?P<time>[T ][0-9]{2}:[0-9:.]+ ?(?:Z|[+-][0-9:]+)?)?"
+)
+_TRUTHS = {"true": True, "false": False}
+_DAY_MICROSECONDS = 86_400 * 10**6
+
+
+class Period(NamedTuple):
+    """In microseconds since 1970. A date is its whole day, and a time with no zone is UTC."""
+
+    first: int
+    last: int
+
+
+def equivalents(value: Value) -> list[Value]:
+    """All that count as equal to it, dates apart."""
+    if isinstance(value, bool):
+        return [int(value), str(value).lower(), str(value).lower()[0]]
+    if not isinstance(value, str):
+        return [value]
+    if value.lower() in _TRUTHS:
+        return [value, *equivalents(_TRUTHS[value.lower()])]
+    if _UUID.fullmatch(value):
+        texts = [
+            case(text)
+            for text in (value, value.replace("-", ""))
+            for case in (str.lower, str.upper)
+        ]
+        return [*dict.fromkeys([value, *texts]), bytes.fromhex(texts[-1])]
+    return [value] if (number := as_number(value)) is None else [value, number]
+
+
+def as_number(text: str) -> Value:
+    for kind in (int, float):
+        with suppress(ValueError):
+            return to_value(kind(text))
+    return None
+
+
+def as_period(value: Value) -> Period | None:
+    if not (isinstance(value, str) and (found := _MOMENT.fullmatch(value))):
+        return None
+    try:
+        moment = datetime.fromisoformat(value[:11] + value[11:].replace(" ", ""))
+    except ValueError:
+        return None
+    aware = moment if moment.tzinfo else moment.replace(tzinfo=UTC)
+    first = (aware - datetime.fromtimestamp(0, UTC)) // timedelta(microseconds=1)
+    return Period(first, first if found["time"] else first + _DAY_MICROSECONDS - 1)
+
+
+def microseconds_sql(column: str) -> str:
+    """Of ISO 8601 text, or of Unix seconds or milliseconds. NULL for anything else."""
+    # SQLite's dates keep only milliseconds, so the fraction is read apart.
+    fraction = f"iif(substr({column}, 20, 1) = '.', CAST(substr({column}, 20, 7) AS REAL), 0)"
+    seconds = f"round((julianday({column}) - 2440587.5) * 86400 - {fraction})"
+    return (
+        f"CASE WHEN {column} < '' THEN round({column} * iif({column} BETWEEN -1e11 AND 1e11, 1e6, 1e3)) "
+        f"WHEN substr({column}, 5, 1) = '-' THEN {seconds} * 1e6 + round({fraction} * 1e6) END"
+    )

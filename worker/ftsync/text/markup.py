@@ -1,0 +1,42 @@
+"""The text of an HTML document, as a reader sees it."""
+
+import re
+import threading
+from typing import Any
+
+# The parser's own limit. It also bounds the time that unmatched end tags can take.
+MAX_DEPTH = 2048
+
+# Any other tag, such as <p>, <br> or <td>, parts the words on either side of it.
+_INLINE = "a abbr b bdi bdo big cite code data del dfn em font i ins kbd mark q s samp small span "
+_INLINE += "strike strong sub sup time tt u var wbr"
+_BLOCK = re.compile(rf"<(?=/?[a-z])(?!/?(?:{'|'.join(_INLINE.split())})[\s/>])", re.IGNORECASE)
+_UNSEEN = re.compile(r"<(?:script|style|template)|</(?:html|body)", re.IGNORECASE)
+_CLOSING = re.compile(r"</(?:html|body)\s*>", re.IGNORECASE)
+
+_local = threading.local()
+
+
+def plain_text(html: str) -> str:
+    """With each run of spaces as one. Raises ValueError for markup that is nested too deeply."""
+    if "<" in html or "&" in html:
+        html = _parsed(html)
+    return " ".join(html.split())
+
+
+def _parsed(html: str) -> str:
+    from lxml import etree
+
+    if "parser" not in vars(_local):
+        _local.parser = etree.HTMLParser(encoding="utf-8", huge_tree=True, collect_ids=False)
+    parser: Any = _local.parser
+    # A browser shows what follows the end of the document, and this parser would drop it.
+    is_page = _UNSEEN.search(html)
+    spaced = _BLOCK.sub(" <", _CLOSING.sub(" ", html) if is_page else html)
+    root = etree.fromstring(f"<body>{spaced}".encode(), parser)
+    if any(error.level_name == "FATAL" for error in parser.error_log):
+        raise ValueError(f"is HTML that is nested more than {MAX_DEPTH:,} deep")
+    if is_page:
+        etree.strip_elements(root, "script", "style", "template", with_tail=False)
+    text: str = etree.tostring(root, method="text", encoding=str)
+    return text
