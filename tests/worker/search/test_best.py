@@ -151,6 +151,31 @@ def test_punctuation_and_spaces_hide_no_match(box):
     assert project.search("sand") == []
 
 
+@each_kind
+def test_half_typed_excluded_and_run_together_words(box):
+    project = box(
+        ["KX-204", "Wi-Fi router", "iPhone 15", "zz999", "X ray", "New York City", "a router"]
+    )
+    expected = {
+        "kx2": [1],
+        "wif": [2],
+        "iphone1": [3],
+        "zz 99": [4],
+        "xray": [5],
+        "newyorkcity": [6],
+    }
+    expected |= {"router -wifi": [7], "router -wi-fi": [7]}
+    assert found(project, expected) == expected
+
+
+@each_kind
+def test_a_hidden_compound_changes_nothing(box):
+    rows = [("top secret plan b", "", 1), ("top.secret.plan.b", "", 2)]
+    for project in (box(rows[:1]), box(rows)):
+        assert project.search("topsecretplanb", filters={"year": 1}) == []
+    assert project.search("topsecretplanb", filters={"year": 2}) == [2]
+
+
 @pytest.mark.parametrize("kind", [{}, KINDS["localized"]], ids=str)
 def test_other_scripts(box):
     project = box(
@@ -162,6 +187,7 @@ def test_other_scripts(box):
         query: sorted(keys) for query, keys in expected.items()
     }
     assert project.search("红色雨伞") == [3, 1]
+    assert project.search("می\u200cخواهم") == [7]
 
 
 @each_kind

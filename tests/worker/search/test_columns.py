@@ -106,6 +106,12 @@ def test_the_parts_of_identifiers_are_found_in_chosen_fields(indexed):
             assert project.search(query, match=match, fields=["title"]) == [2]
 
 
+def test_no_phrase_of_identifiers_parts_spans_two_items(indexed):
+    options = {"tokenizer": "unicode61 tokenchars '_'", "identifiers": True, "lists": ["body"]}
+    project = indexed([("x", '["red_fox", "blue_jay"]', None)], **options)
+    assert (project.search('"red fox"'), project.search('"fox blue"')) == ([1], [])
+
+
 def test_short_terms_under_trigrams(indexed):
     project = indexed(["walnut TV stand", "walnut shelf"], tokenizer="trigram")
     assert [project.search(query) for query in ("walnut tv", "tv", "lf", "zz")] == [
@@ -118,7 +124,7 @@ def test_short_terms_under_trigrams(indexed):
     assert project.searcher.search("t", "tv").hits[0].snippet == "walnut <mark>TV</mark> stand"
 
 
-@each_kind
+@pytest.mark.parametrize("kind", [*KINDS.values(), {"tokenizer": "trigram"}], ids=str)
 @pytest.mark.parametrize("distance", [600, 300_000])
 def test_the_snippet_is_the_best_passage_in_whole_words(indexed, kind, distance):
     filler = "abcdefghi " * (distance // 10)

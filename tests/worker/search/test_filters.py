@@ -163,6 +163,24 @@ def test_random_requests_against_plain_python_over_three_shards_one_of_them_remo
     assert sum(0 < size < len(rows) for size in sizes) > 150
 
 
+def test_facets_that_are_held_in_memory_follow_every_change(indexed, monkeypatch):
+    monkeypatch.setattr("ftsync.search.facets.MANY", 0)
+    monkeypatch.setattr("ftsync.indexes.entities.CHANGES_KEPT", 6)
+    project, dice = indexed([("tea", '["a"]', 1)], lists=["body"]), random.Random(0)
+    for step in range(40):
+        tags, key = json.dumps(dice.sample(["a", "b", 3], dice.randrange(3))), dice.randrange(2, 9)
+        row = key, dice.choice(["tea", "cake", "tea cake"]), tags, dice.choice([None, 1, "x", b"y"])
+        project.write("REPLACE INTO t VALUES (?, ?, ?, ?)", *row)
+        project.write("DELETE FROM t WHERE id = ?", dice.randrange(2, 20))
+        project.cli("rebuild", "t") if step == 20 else project.sync()
+        found = project.rows("SELECT body, year FROM t WHERE title LIKE 'tea%' AND id != 2")
+        rows = [{"tags": json.loads(tags), "year": year} for tags, year in found]
+        query, match = dice.choice([("tea", "words"), ("tea", "best"), ("tea -zzz", "best")])
+        options = {"filters": {"id": {"$ne": 2}}, "facets": ["body", "year"]}
+        page = project.searcher.search("t", query, match=match, **options)
+        assert page.facets == {"body": counted(rows, "tags"), "year": counted(rows, "year")}
+
+
 @pytest.fixture
 def holding(make):
     """An index of one row for each value, numbered from 0. Returns a function that filters it."""
@@ -212,7 +230,7 @@ def test_uuids_booleans_and_numbers_as_text(holding):
     key = uuid.UUID("12345678-9abc-4ef0-8234-56789abcdef0")
     find = holding(key.hex, str(key), str(key).upper(), key.bytes, 1, "t", 0, 2.5, "2.5", 10)
     assert find(key) == find(str(key).upper()) == [0, 1, 2, 3]
-    assert (find(True), find("true"), find("False")) == ([4, 5], [4, 5], [6])
+    assert (find(True), find("true"), find("False")) == ([4, 5], [4], [6])
     assert (find(Decimal("2.5")), find(2.5), find({"$gt": 2})) == ([7, 8], [7], [7, 9])
     assert find({"hex": key.hex}) == [3]
 
@@ -244,6 +262,8 @@ def nested(depth):
         ({"$or": [{"year": 1}, {}]}, "every row would pass"),
         ({"$and": []}, "every row would pass"),
         ({1: 1}, "name must be text"),
+        ({"year": {"$gte": "2024-02-30"}}, "is not a date"),
+        ([], "expected columns and their values"),
         ("year = 1", "expected columns and their values"),
         (nested(9), "nested at most 8 deep"),
         ({"$or": [{"year": 1}] * 100}, "at most 100 conditions"),

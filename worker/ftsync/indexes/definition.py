@@ -36,7 +36,7 @@ class Definition(Struct, frozen=True):
     default_locale: str | None = None
     analysis: str | None = None
     vocabulary: bool = False
-    """It keeps its words for `best`, as every text index does but those of the first release."""
+    """It keeps its words and its latest changes, as all text indexes do but the first release's."""
 
     @property
     def unindexed(self) -> list[str]:

@@ -11,6 +11,8 @@ from ftsync_producers.shared.values import Key, Value
 
 # Where integer keys are their own numbers, other keys are numbered in a range out of their way.
 _SPARE_IDS = range(-(2**62), -(2**62) + 2**40)
+# A searcher that has missed more changes than this loads its facets' columns again.
+CHANGES_KEPT = 5000
 _LISTED = "(SELECT value FROM json_each(?))"
 
 
@@ -25,6 +27,8 @@ class Entities:
         self._definition = definition
         self._view = quote(f"{definition.name}_keys")
         self.table = f"{prefix}_entities"
+        self.changes = f"{prefix}_entity_changes" if definition.vocabulary else None
+        """The entities most lately added or given other attributes, for searchers that hold a copy."""
         self.key_columns = [f"k{n}" for n in range(len(definition.key))]
         self.attribute_columns = [f"a{n}" for n in range(len(definition.stored))]
         names = [*(column.name for column in definition.key), *definition.stored]
@@ -45,6 +49,22 @@ class Entities:
             f"CREATE TABLE {self.table} (id INTEGER PRIMARY KEY, "
             f"{', '.join(keys + self.attribute_columns)}, UNIQUE ({', '.join(self.key_columns)}))"
         )
+
+        if self.changes:
+            # The token tells this history from that of another file or generation.
+            self._db.execute(
+                f"CREATE TABLE {self.changes} "
+                "(number INTEGER PRIMARY KEY, id INTEGER NOT NULL, token INTEGER DEFAULT (random()))"
+            )
+
+    def last_change(self) -> tuple[int, int]:
+        sql = f"SELECT number, token FROM {self.changes} ORDER BY number DESC LIMIT 1"
+        return self._db.execute(sql).fetchone() or (0, 0)
+
+    def remembers(self, change: tuple[int, int]) -> bool:
+        """Whether every change since this one is still on record."""
+        sql = f"SELECT 1 FROM {self.changes} WHERE number = ? AND token = ?"
+        return self._db.execute(sql, change).fetchone() is not None
 
     def ordering(self) -> list[Ordering]:
         """`order_by` and then the key, in this table's own columns."""
@@ -72,7 +92,8 @@ class Entities:
     def drop(self, published: bool) -> None:
         if published:
             self._db.execute(f"DROP VIEW IF EXISTS {self._view}")
-        self._db.execute(f"DROP TABLE IF EXISTS {self.table}")
+        for table in filter(None, (self.table, self.changes)):
+            self._db.execute(f"DROP TABLE IF EXISTS {table}")
 
     def entity_id_sql(self) -> str:
         """The public `entity_id` of the row aliased `e`."""
@@ -112,6 +133,7 @@ class Entities:
             f"INSERT INTO {self.table} VALUES ({marks(len(self.columns) + 1)})",
             [(ids[key], *key, *values) for key, values in attributes.items()],
         )
+        self._log(list(ids.values()))
         return ids
 
     def update(self, entities: Sequence[Entity]) -> None:
@@ -121,9 +143,20 @@ class Entities:
                 f"UPDATE {self.table} SET {assignments} WHERE id = ?",
                 [(*entity.attributes, entity.id) for entity in entities],
             )
+            self._log([entity.id for entity in entities])
 
     def delete(self, ids: Sequence[int]) -> None:
         self._db.executemany(f"DELETE FROM {self.table} WHERE id = ?", [(n,) for n in ids])
+
+    def _log(self, ids: Sequence[int]) -> None:
+        if self.changes and ids:
+            self._db.execute(
+                f"INSERT INTO {self.changes} (id) SELECT value FROM json_each(?)", (str(ids),)
+            )
+            newest = f"SELECT max(number) FROM {self.changes}"
+            self._db.execute(
+                f"DELETE FROM {self.changes} WHERE number <= ({newest}) - {CHANGES_KEPT}"
+            )
 
     def _select(self, condition: str, values: Sequence[Value]) -> dict[Key, Entity]:
         end = len(self.key_columns) + 1

@@ -87,6 +87,16 @@ class Vocabulary:
         sql = f"SELECT spelling FROM {self._table} WHERE length = length(?1) AND bare = ?1"
         return [spelling for (spelling,) in self._db.execute(sql, (word,))]
 
+    def compounds_from(self, start: str, limit: int) -> list[str]:
+        """The shortest spellings with punctuation whose bare words begin so."""
+        rows = self._db.execute(
+            f"""SELECT spelling FROM {self._table}
+                WHERE length IN (SELECT value FROM json_each(?1)) AND bare > ?2 AND bare < ?2 || x'f8'
+                  AND length(spelling) > length AND spelling NOT LIKE ?2 || '%' LIMIT ?3""",
+            (str(list(range(len(start) + 1, MAX_WORD + 1))), start, limit),
+        )
+        return [spelling for (spelling,) in rows]
+
     def of_lengths(self, shortest: int, longest: int) -> list[str]:
         """The bare words, some more than once."""
         sql = f"SELECT json_group_array(bare) FROM {self._table} WHERE length BETWEEN ? AND ?"

@@ -1,29 +1,26 @@
 """`match = "best"`: every entity with some of the words, and those with all of them first.
 
-Each form of each word is read once, as a sorted array of entity numbers. Those give the exact set of
-matches, and a rough score by which the most promising are chosen. Only these are ranked in full.
+Only a pool of the most promising is ranked in full. An entity's score is 1 if it has all the words,
+and in the pool it gains a fraction for how well it has them.
 """
 
-import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import reduce
+from itertools import product
 
 import numpy as np
 import orjson
-from numpy.typing import NDArray
 
-from ftsync.indexes.vocabulary import bare, spellings_in
+from ftsync.search import id_sets
 from ftsync.search.box import Typed, Word
 from ftsync.search.corpus import Corpus
 from ftsync.search.forms import Form, forms
-from ftsync.search.scope import Matches, Scope, Shown
+from ftsync.search.id_sets import Ids, Mask, among, as_select, union
+from ftsync.search.scope import Matches, Scope, Show, Shown
+from ftsync.search.scoring import AVERAGE_STRENGTH, Scorer, Scores
 from ftsync.search.sql import Sql
 from ftsync.search.terms import Term
-from ftsync.text.function_words import FUNCTION_WORDS
-
-Ids = NDArray[np.int64]
-Scores = NDArray[np.float64]
 
 # How many of a shard's matches are ranked in full.
 POOL = 1000
@@ -32,11 +29,6 @@ COMMON = 20_000
 # Two words that stand together, as they were typed, count for this much of a word of their own.
 PAIR = 0.3
 MAX_PAIRS = 32
-# A word that matches only once its accents are folded away.
-FOLDED = 0.5
-# In an English index, a word such as "what" or "the".
-FUNCTION_WORD = 0.2
-AVERAGE_STRENGTH = 0.5
 
 
 @dataclass(frozen=True)
@@ -55,226 +47,199 @@ class _Sought:
     postings: Sequence[_Postings]
     ids: Ids
 
+    def by_form(self, ids: Ids) -> Iterator[tuple[_Postings, Mask]]:
+        """Each form that is the best that some of these entities have, and which those are."""
+        left = np.ones(len(ids), bool)
+        for postings in self.postings:
+            if (own := left & among(ids, postings.ids)).any():
+                left &= ~own
+                yield postings, own
+
 
 def match(scope: Scope, corpus: Corpus, typed: Typed) -> Matches:
-    search = _Search(scope, corpus)
-    corrections = scope.request.corrections
+    search, corrections = _Search(scope, corpus), scope.request.corrections
     # A word that nothing has, and that has no correction, does not keep the others from being "all".
     distinct = {word.key: word for word in typed.words if corrections.get(word.key) != []}
     words = [
-        search.read(own, w)
+        (w, own)
         for w in distinct.values()
-        if (own := forms(corpus, w, corrections.get(w.key, ())))
+        if (own := forms(scope, corpus, w, corrections.get(w.key, ())))
     ]
-    phrases = [search.read([Form([term], 1)]) for term in filter(corpus.can_find, typed.required)]
-    excluded = list(filter(corpus.can_find, typed.excluded))
-    if phrases:
-        found = reduce(_both, (phrase.ids for phrase in phrases))
-    elif typed.words or not excluded:
-        found = _either(word.ids for word in words)
-    else:
-        found = np.sort(search.ids(scope.everything()))
-    if excluded:
-        found = found[~_has(search.ids(corpus.having(excluded)), found)]
-    if scope.filter:
-        found = search.ids(scope.passing(_listed(found)))
-    sought = sorted([*words, *phrases], key=lambda each: len(each.ids))
-    has_all = reduce(
-        np.logical_and, (_has(each.ids, found) for each in sought), np.ones(len(found), bool)
-    )
-    is_pooled = search.choose_pool(found, has_all, sought)
-    pool = found[is_pooled]
-    scores = search.scores(pool, sought) + search.pair_scores(pool, typed, words)
-    ranked = dict(
-        zip(
-            map(str, pool.tolist()),
-            (has_all[is_pooled] + scores / (1 + scores)).tolist(),
-            strict=True,
-        )
-    )
-    selects = [
-        Sql(
-            "SELECT CAST(key AS INTEGER) AS id, value AS score, NULL AS extra FROM json_each(?)",
-            [_json(ranked)],
-        )
-    ]
-    if scope.request.order_by or scope.request.offset + scope.request.limit > len(pool):
-        for score, rest in (
-            (1.0, found[has_all & ~is_pooled]),
-            (0.0, found[~has_all & ~is_pooled]),
-        ):
-            selects.append(Sql(f"SELECT value, {score}, NULL FROM json_each(?)", [_json(rest)]))
-
-    def show(extras: Mapping[int, int | None]) -> Mapping[int, Shown]:
-        page = np.array(sorted(extras), np.int64)
-        terms = [
-            t
-            for each in sought
-            for p, own in _by_form(each, page)
-            if own.any()
-            for t in p.form.terms
-        ]
-        return corpus.show(extras, list(dict.fromkeys(terms)))
-
-    return Matches(
-        ids=_listed(found),
-        scored=Sql(
-            " UNION ALL ".join(s.text for s in selects), [v for s in selects for v in s.values]
-        ),
-        score="first",
-        show=show,
-        total=len(found),
-        is_filtered=True,
-        approximate=bool(sought) and (len(pool) < len(found) or search.has_skipped),
-    )
+    if len(words) == 1 and not (typed.required or typed.excluded):
+        return search.one_word(*words[0])
+    return search.several(typed, words)
 
 
 class _Search:
     def __init__(self, scope: Scope, corpus: Corpus) -> None:
         self._scope = scope
         self._corpus = corpus
-        self._size = scope.db.execute(
-            f"SELECT count(*) FROM {scope.generation.entities.table}"
-        ).fetchone()[0]
-        self._lightest = min(filter(None, corpus.weights.values()), default=1.0)
-        self.has_skipped = False
+        self._scorer = Scorer(scope, corpus)
 
-    def ids(self, select: Sql) -> Ids:
-        """In the order of the SELECT, which for FTS5 is ascending."""
-        sql = f"SELECT group_concat(id) FROM ({select.text})"
-        (listed,) = self._scope.db.execute(sql, select.values).fetchone()
-        return np.fromstring(listed or "", np.int64, sep=",")
+    def one_word(self, word: Word, own: Sequence[Form]) -> Matches:
+        """With no sets to combine, the matches are only counted, and just the pool is read."""
+        matching = self._corpus.having([term for form in own for term in form.terms])
+        total, weighted = self._scope.count(matching), self._scorer.weighted
+        postings, pool = [], union([])
+        for fields, form in product([weighted, []] if weighted and total > POOL else [[]], own):
+            if room := min(total, POOL) - len(pool):
+                first = self._scope.passing(self._corpus.having(form.terms, fields))
+                ids = self._ids(Sql(f"{first.text} LIMIT {POOL}", first.values))
+                ids = ids[~among(ids, pool)][:room]
+                postings.append(_Postings(form, ids, form.worth * self._scorer.rarity(total, word)))
+                pool = union([pool, ids])
+        sought = [_Sought(word, postings, pool)]
+        rest = Sql(
+            f"SELECT id, 1.0, NULL FROM ({matching.text}) WHERE id NOT IN (SELECT value FROM json_each(?))",
+            [*matching.values, *as_select(pool).values],
+        )
+        return Matches(
+            ids=matching,
+            scored=self._scored(pool, np.ones(len(pool), bool), self._scores(pool, sought), [rest]),
+            score="first",
+            show=self._showing(sought, lacking=own),
+            total=total,
+            approximate=len(pool) < total,
+        )
 
-    def read(self, own: Sequence[Form], word: Word | None = None) -> _Sought:
-        postings, ids = [], _either([])
-        share = FUNCTION_WORD if self._is_function_word(word) else 1
+    def several(self, typed: Typed, listed: Sequence[tuple[Word, Sequence[Form]]]) -> Matches:
+        """Each form is read once, as an array. Those give the matches, and a rough score for each."""
+        scope, corpus = self._scope, self._corpus
+        words = [self._read(word, own) for word, own in listed]
+        phrases = [
+            self._read(None, [Form([t], 1)]) for t in filter(corpus.can_find, typed.required)
+        ]
+        excluded = [
+            t for word in typed.excluded for form in forms(scope, corpus, word) for t in form.terms
+        ]
+        if phrases:
+            found = reduce(
+                lambda one, other: one[among(one, other)], (each.ids for each in phrases)
+            )
+        elif typed.words or not excluded:
+            found = union(word.ids for word in words)
+        else:
+            found = self._ids(scope.everything())
+        if excluded:
+            found = found[~among(found, self._ids(corpus.having(excluded)))]
+        if scope.filter:
+            found = self._ids(scope.passing(as_select(found)))
+        sought, has_all = (
+            sorted([*words, *phrases], key=lambda each: len(each.ids)),
+            np.ones(len(found), bool),
+        )
+        for each in sought:
+            has_all &= among(found, each.ids)
+        is_pooled = self._choose_pool(found, has_all, sought)
+        pool = found[is_pooled]
+        scores = self._scores(pool, sought) + self._pair_scores(pool, typed, words)
+        rest = [
+            Sql(
+                f"SELECT value, {score}, NULL FROM json_each(?)",
+                as_select(found[own & ~is_pooled]).values,
+            )
+            for score, own in ((1.0, has_all), (0.0, ~has_all))
+        ]
+        is_rough = any(len(p.ids) > COMMON for each in sought[1:] for p, _ in each.by_form(pool))
+        return Matches(
+            ids=as_select(found),
+            scored=self._scored(pool, has_all[is_pooled], scores, rest),
+            score="first",
+            show=self._showing(sought),
+            total=len(found),
+            is_filtered=True,
+            numbers=found,
+            approximate=bool(sought) and (len(pool) < len(found) or is_rough),
+        )
+
+    def _ids(self, select: Sql) -> Ids:
+        return id_sets.selected(self._scope.db, select)
+
+    def _read(self, word: Word | None, own: Sequence[Form]) -> _Sought:
+        postings, ids = [], union([])
         for form in own:
-            if len(found := self.ids(self._corpus.having(form.terms))):
-                ids = _either([ids, found])
-                postings.append(_Postings(form, found, share * form.worth * self._rarity(len(ids))))
+            if len(found := self._ids(self._corpus.having(form.terms))):
+                ids = union([ids, found])
+                postings.append(
+                    _Postings(form, found, form.worth * self._scorer.rarity(len(ids), word))
+                )
         return _Sought(word, postings, ids)
 
-    def choose_pool(
-        self, found: Ids, has_all: NDArray[np.bool_], sought: Sequence[_Sought]
-    ) -> NDArray[np.bool_]:
+    def _choose_pool(self, found: Ids, has_all: Mask, sought: Sequence[_Sought]) -> Mask:
         """All the words go first, and then the rarest words, in the weighted fields."""
         if len(found) <= POOL or not sought:
             return np.full(len(found), bool(sought))
-        heavy = [field for field, weight in self._corpus.weights.items() if weight > self._lightest]
-        rough = np.zeros(len(found))
+        rough, weighted = np.zeros(len(found)), self._scorer.weighted
         for rank, each in enumerate(sought):
-            room = POOL if heavy and (rank == 0 or len(each.ids) <= COMMON) else 0
-            for postings, own in _by_form(each, found):
+            room = POOL if weighted and (rank == 0 or len(each.ids) <= COMMON) else 0
+            for postings, own in each.by_form(found):
                 rough[own] += postings.worth
-                if room > 0 and own.any():
-                    in_heavy = own & _has(
-                        self.ids(self._corpus.having(postings.form.terms, heavy)), found
+                if room > 0:
+                    own &= among(
+                        found, self._ids(self._corpus.having(postings.form.terms, weighted))
                     )
-                    rough[in_heavy] += 2 * postings.worth
-                    room -= int(in_heavy.sum())
+                    rough[own] += 2 * postings.worth
+                    room -= int(own.sum())
         rough += has_all * (rough.max() + 1)
         least = np.partition(rough, -POOL)[-POOL]
-        chosen: NDArray[np.bool_] = rough > least
-        chosen[np.flatnonzero(rough == least)[: POOL - np.count_nonzero(chosen)]] = True
+        chosen: Mask = rough > least
+        chosen[np.flatnonzero(rough == least)[: POOL - int(chosen.sum())]] = True
         return chosen
 
-    def scores(self, pool: Ids, sought: Sequence[_Sought]) -> Scores:
+    def _scores(self, pool: Ids, sought: Sequence[_Sought]) -> Scores:
         total = np.zeros(len(pool))
         for rank, each in enumerate(sought):
-            for postings, own in _by_form(each, pool):
-                if not own.any():
-                    continue
+            for postings, own in each.by_form(pool):
                 if rank and len(postings.ids) > COMMON:
-                    self.has_skipped = True
                     total[own] += postings.worth * AVERAGE_STRENGTH
-                    continue
-                strengths = self._strengths(postings.form, pool[own])
-                if each.word and postings.form.worth == 1:
-                    strengths *= self._faithfulness(each.word, pool[own])
-                total[own] += postings.worth * strengths
+                else:
+                    total[own] += postings.worth * self._scorer.strengths(
+                        each.word, postings.form, pool[own]
+                    )
         return total
 
-    def pair_scores(self, pool: Ids, typed: Typed, words: Sequence[_Sought]) -> Scores:
+    def _pair_scores(self, pool: Ids, typed: Typed, words: Sequence[_Sought]) -> Scores:
         total = np.zeros(len(pool))
-        ids = {each.word.key: each.ids for each in words if each.word}
-        for one, other in typed.pairs[:MAX_PAIRS] if len(pool) else ():
-            counts = [len(ids.get(word.key, ())) for word in (one, other)]
-            overlap = other.start < one.start + len(one.text)
-            is_slight = overlap or any(map(self._is_function_word, (one, other)))
-            if 0 < min(counts) <= COMMON and not is_slight:
-                found = self.ids(self._corpus.having([Term(f"{one.text} {other.text}", False)]))
-                total[_has(found, pool)] += PAIR * AVERAGE_STRENGTH * self._rarity(len(found))
+        counts = {each.word.key: len(each.ids) for each in words if each.word}
+        for pair in typed.pairs[:MAX_PAIRS] if len(pool) else ():
+            is_cheap = 0 < min(counts.get(word.key, 0) for word in pair) <= COMMON
+            if is_cheap and not any(map(self._scorer.is_function_word, pair)):
+                found = self._ids(
+                    self._corpus.having([Term(" ".join(w.text for w in pair), False)])
+                )
+                total[among(pool, found)] += (
+                    PAIR * AVERAGE_STRENGTH * self._scorer.rarity(len(found))
+                )
         return total
 
-    def _is_function_word(self, word: Word | None) -> bool:
-        return self._corpus.language == "en" and word is not None and word.key in FUNCTION_WORDS
-
-    def _rarity(self, count: int) -> float:
-        """BM25's, in the form that is never negative."""
-        return math.log(1 + (max(self._size - count, 0) + 0.5) / (count + 0.5))
-
-    def _strengths(self, form: Form, ids: Ids) -> Scores:
-        """Each doubling of a field's weight adds 1, which no number of matches in a lighter one can."""
-        found = np.zeros(len(ids))
-        if not (rows := list(self._corpus.strengths(form.terms, ids.tolist()))):
-            return found + AVERAGE_STRENGTH
-        numbers, strengths, weights = zip(*rows, strict=True)
-        ratios = np.array(weights) / self._lightest
-        values = np.array(strengths) * np.minimum(ratios, 1) + np.log2(np.maximum(ratios, 1))
-        np.maximum.at(found, np.searchsorted(ids, numbers), values)
-        return found
-
-    def _faithfulness(self, word: Word, ids: Ids) -> Scores:
-        """Less than 1 for the entities that have the word only with other accents."""
-        (typed,), vocabulary = spellings_in(word.text) or [word.key], self._corpus.vocabulary
-        others = (
-            {s for s in vocabulary.spellings(bare(typed)) if s != typed} if vocabulary else set()
+    def _scored(self, pool: Ids, has_all: Mask, scores: Scores, rest: Sequence[Sql]) -> Sql:
+        """The `rest` of the matches are left out where they cannot reach the page."""
+        request, final = self._scope.request, has_all + scores / (1 + scores)
+        listed = orjson.dumps(
+            dict(zip(map(str, pool.tolist()), final.tolist(), strict=True))
+        ).decode()
+        columns = "CAST(key AS INTEGER) AS id, value AS score, NULL AS extra"
+        selects = [Sql(f"SELECT {columns} FROM json_each(?)", [listed])]
+        if len(pool) in (0, POOL) and (
+            request.order_by or request.offset + request.limit > len(pool)
+        ):
+            selects += rest
+        return Sql(
+            " UNION ALL ".join(s.text for s in selects), [v for s in selects for v in s.values]
         )
-        others = {
-            spelling for spelling in others if spelling.isalpha() and bare(spelling) == bare(typed)
-        }
-        found = np.ones(len(ids))
-        texts = self._corpus.texts(ids.tolist()) if others else {}
-        for position, number in enumerate(ids.tolist() if others else ()):
-            text = " ".join(texts.get(number, ())).lower()
-            if any(other in text for other in others) and typed not in spellings_in(text):
-                found[position] = FOLDED
-        return found
 
+    def _showing(self, sought: Sequence[_Sought], lacking: Sequence[Form] = ()) -> Show:
+        """Only the forms that the page has are marked, since a prefix is dear to expand again.
 
-def _by_form(sought: _Sought, ids: Ids) -> Iterable[tuple[_Postings, NDArray[np.bool_]]]:
-    """For each form: which of these entities have it, and no better one."""
-    left = np.ones(len(ids), bool)
-    for postings in sought.postings:
-        own = left & _has(postings.ids, ids)
-        left &= ~own
-        yield postings, own
+        `lacking` are those for a page with an entity that `sought` does not know.
+        """
 
+        def show(extras: Mapping[int, int | None]) -> Mapping[int, Shown]:
+            page = np.array(sorted(extras), np.int64)
+            found = [postings.form for each in sought for postings, _ in each.by_form(page)]
+            found += lacking if lacking and not among(page, sought[0].ids).all() else []
+            return self._corpus.show(
+                extras, list(dict.fromkeys(t for form in found for t in form.terms))
+            )
 
-def _has(members: Ids, ids: Ids) -> NDArray[np.bool_]:
-    """Which of `ids` are among the `members`. Both are sorted."""
-    if len(members) < len(ids):
-        found, positions = np.zeros(len(ids), bool), np.searchsorted(ids, members)
-        found[positions[_has(ids, members)]] = True
-        return found
-    if not len(members):
-        return np.zeros(0, bool)
-    return np.asarray(members.take(np.searchsorted(members, ids), mode="clip") == ids)
-
-
-def _both(one: Ids, other: Ids) -> Ids:
-    return one[_has(other, one)]
-
-
-def _either(arrays: Iterable[Ids]) -> Ids:
-    merged: Ids = np.sort(np.concatenate([np.empty(0, np.int64), *arrays]), kind="stable")
-    is_first: NDArray[np.bool_] = np.diff(merged, prepend=merged[:1] - 1) != 0
-    return merged[is_first]
-
-
-def _json(value: object) -> str:
-    return orjson.dumps(value, option=orjson.OPT_SERIALIZE_NUMPY).decode()
-
-
-def _listed(ids: Ids) -> Sql:
-    return Sql("SELECT value AS id FROM json_each(?)", [_json(ids)])
+        return show

@@ -36,7 +36,7 @@ class Word:
 class Typed:
     words: list[Word] = field(default_factory=list)
     required: list[Term] = field(default_factory=list)
-    excluded: list[Term] = field(default_factory=list)
+    excluded: list[Word] = field(default_factory=list)
     pairs: list[tuple[Word, Word]] = field(default_factory=list)
     """Words that were typed one after the other."""
 
@@ -48,10 +48,15 @@ def parse(query: str) -> Typed:
         text, is_starred = found[0].rstrip("*"), found[0].endswith("*")
         if found["phrase"] is not None:
             term = Term(found["phrase"], is_starred or found["phrase"].endswith("*"))
-            (typed.excluded if found["minus"] else typed.required).append(term)
+            if found["minus"]:
+                typed.excluded.append(Word(term.text, found.start(), term.text, term.prefix))
+            else:
+                typed.required.append(term)
             runs.append([])
         elif re.match(r"-[^-]", text):
-            typed.excluded.append(Term(text[1:], is_starred))
+            own = text[1:]
+            joined = "".join(own[start:end] for start, end in spans(own))
+            typed.excluded.append(Word(own, found.start(), own, is_starred, (joined,)))
             runs.append([])
         else:
             # A word that nothing follows may still be being typed.
@@ -62,7 +67,7 @@ def parse(query: str) -> Typed:
     for run in runs:
         words = [_with_neighbours(run, n) for n in range(len(run))]
         typed.words += words
-        typed.pairs += pairwise(words)
+        typed.pairs += [(a, b) for a, b in pairwise(words) if b.start >= a.start + len(a.text)]
     return typed
 
 

@@ -9,8 +9,11 @@ import orjson
 from ftsync.search.ranking import in_sqlite_order
 from ftsync.search.results import MAX_FACET_VALUES, Counts
 from ftsync.search.scope import Matches, Scope
-from ftsync.search.sql import filterable
+from ftsync.search.sql import Sql, filterable
 from ftsync_producers.shared.values import Value
+
+# Over more matches than this, a column is held in memory.
+MANY = 5000
 
 
 def columns(scope: Scope) -> dict[str, str]:
@@ -18,23 +21,31 @@ def columns(scope: Scope) -> dict[str, str]:
     return {name: filterable(scope.generation, name, "facets") for name in scope.request.facets}
 
 
-def count(scope: Scope, matches: Matches, named: Mapping[str, str]) -> dict[str, Counts]:
-    rows = scope.with_entities(matches.ids, filtered=not matches.is_filtered)
-    found = {}
-    for name, own in named.items():
-        column = f"e.{scope.generation.entities.columns[own]}"
-        if own in scope.definition.spec.lists:
-            # Parsing them all at once takes a third of the time that json_each and GROUP BY do.
-            sql = f"SELECT '[' || ifnull(group_concat({column}), '') || ']' FROM {rows.text}"
-            lists = orjson.loads(scope.db.execute(sql, rows.values).fetchone()[0])
-            found[name] = list(Counter(chain.from_iterable(lists)).items())
-        else:
-            sql = (
-                f"SELECT {column}, count(*) FROM {rows.text} WHERE {column} NOT NULL "
-                f"GROUP BY +{column} COLLATE BINARY"
-            )
-            found[name] = scope.db.execute(sql, rows.values).fetchall()
-    return found
+def count(
+    scope: Scope, matches: Matches, named: Mapping[str, str], total: int
+) -> dict[str, Counts]:
+    passing = matches.ids if matches.is_filtered else scope.passing(matches.ids)
+    if not (named and total > MANY and scope.generation.entities.changes):
+        return {name: _in_sql(scope, passing, own) for name, own in named.items()}
+    from ftsync.search import facet_columns, id_sets
+
+    ids = id_sets.selected(scope.db, passing) if matches.numbers is None else matches.numbers
+    return {name: facet_columns.count(scope, ids, own) for name, own in named.items()}
+
+
+def _in_sql(scope: Scope, ids: Sql, name: str) -> Counts:
+    rows, column = (
+        scope.with_entities(ids, filtered=False),
+        f"e.{scope.generation.entities.columns[name]}",
+    )
+    if name in scope.definition.spec.lists:
+        # Parsing them all at once is quicker than json_each and GROUP BY.
+        sql = f"SELECT '[' || ifnull(group_concat({column}), '') || ']' FROM {rows.text}"
+        lists = orjson.loads(scope.db.execute(sql, rows.values).fetchone()[0])
+        return list(Counter(chain.from_iterable(lists)).items())
+    value = f"+{column} COLLATE BINARY"
+    sql = f"SELECT {value}, count(*) FROM {rows.text} WHERE {column} NOT NULL GROUP BY 1"
+    return scope.db.execute(sql, rows.values).fetchall()
 
 
 def merge(parts: Iterable[Mapping[str, Counts]]) -> dict[str, Counts]:

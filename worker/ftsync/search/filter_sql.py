@@ -9,7 +9,13 @@ from ftsync.plan.key_filter import key_filter
 from ftsync.search.filters import GROUPS, MAX_CONDITIONS, RANGES
 from ftsync.search.results import Request
 from ftsync.search.sql import Sql, filterable
-from ftsync.search.stored_forms import as_number, as_period, equivalents, microseconds_sql
+from ftsync.search.stored_forms import (
+    as_number,
+    as_period,
+    equivalents,
+    looks_like_a_date,
+    microseconds_sql,
+)
 from ftsync_producers.shared.sqltext import marks
 from ftsync_producers.shared.values import Value, dump_json
 
@@ -98,6 +104,8 @@ def _beyond(column: str, sign: str, operand: Value) -> Sql:
     if period := as_period(operand):
         bound = period.last if sign in (">", "<=") else period.first
         return Sql(f"{microseconds_sql(column)} {sign} ?", [bound])
+    if looks_like_a_date(operand):
+        raise SearchError(f"filters: {operand!r:.60} is not a date or a time in ISO 8601.")
     forms = [operand, as_number(operand) if isinstance(operand, str) else None]
     tests = []
     for form in (form for form in forms if form is not None):

@@ -1,19 +1,28 @@
 """The ways in which an index may hold a typed word, from the most faithful to the least."""
 
 import re
+import unicodedata
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from ftsync.indexes.vocabulary import MAX_WORD, bare
 from ftsync.search.box import Word
 from ftsync.search.corpus import Corpus
+from ftsync.search.scope import Scope
 from ftsync.search.terms import Term
 from ftsync.text.words import is_unspaced
 
 # What a match counts for, beside 1 for the word as it was typed.
 RESPELLED = 0.8
-COMPLETED = 0.6
+COMPLETED = 0.35
 CORRECTED = 0.5
+
+# A word of this many letters is also completed to a few compounds, as `wif` is to "Wi-Fi".
+SHORTEST_BEGUN = 3
+MAX_COMPLETIONS = 8
+# Of the entities that match one spelling: how many are counted, and how many read.
+MAX_COUNTED = 1000
+MAX_READ = 200
 
 # Arabic and Hebrew write the article, and some conjunctions and prepositions, as part of the word.
 _PROCLITICS = {
@@ -29,36 +38,76 @@ class Form(NamedTuple):
     worth: float
 
 
-def forms(corpus: Corpus, word: Word, corrections: Sequence[str] = ()) -> list[Form]:
+def forms(scope: Scope, corpus: Corpus, word: Word, corrections: Sequence[str] = ()) -> list[Form]:
     # Where a tokenizer keeps punctuation, only the whole chunk is a token.
     typed = list(dict.fromkeys([word.text, word.chunk]))
-    respelled = [text for text in dict.fromkeys(_respellings(corpus, word)) if text != word.key]
+    compounds, longer = _compounds(scope, corpus, word)
+    respelled = [
+        text for text in dict.fromkeys([*compounds, *_respellings(word)]) if text != word.key
+    ]
+    begun = [*typed, *(n for n in word.neighbours if n.endswith(word.text)), _parted(word.text)]
+    completed = [
+        *(Term(text, True) for text in dict.fromkeys(begun)),
+        *(Term(t, False) for t in longer),
+    ]
     found = [
         Form([Term(text, False) for text in typed], 1),
         Form([Term(text, False) for text in respelled], RESPELLED),
-        Form([Term(text, True) for text in typed if word.prefix], COMPLETED),
+        Form(completed if word.prefix else [], COMPLETED),
         Form([Term(text, False) for text in corrections], CORRECTED),
     ]
     usable = [form._replace(terms=list(filter(corpus.can_find, form.terms))) for form in found]
     return [form for form in usable if form.terms]
 
 
-def _respellings(corpus: Corpus, word: Word) -> Iterator[str]:
-    """With punctuation or spaces put in or left out."""
+def count_spelled(scope: Scope, corpus: Corpus, spelling: str) -> int:
+    """How many entities pass the filters and match it, or 0 if none is seen to spell it just so.
+
+    Only that shows it to be more than a word of a hidden row, with the same stem or tokens.
+    """
+    ids = scope.passing(corpus.having([Term(spelling, False)]))
+    found = [n for (n,) in scope.db.execute(f"{ids.text} LIMIT {MAX_COUNTED}", ids.values)]
+    alone = re.compile(rf"(?<![^\W_])(?<!\w['’]){re.escape(spelling)}(?![^\W_])") if found else None
+    for number in found[:MAX_READ]:
+        texts = corpus.texts([number]).get(number, ())
+        if alone and alone.search(unicodedata.normalize("NFC", "\n".join(texts)).lower()):
+            return len(found)
+    return 0
+
+
+def _compounds(scope: Scope, corpus: Corpus, word: Word) -> tuple[list[str], list[str]]:
+    """What the index has that is this word with punctuation in it, and that it may be the start of."""
+    if corpus.vocabulary is None:
+        return [], []
+    wholes = [bare(whole) for whole in (word.text, *word.neighbours)]
+    same = [s for whole in wholes for s in corpus.vocabulary.spellings(whole) if not s.isalnum()]
+    is_begun = word.prefix and len(wholes[0]) >= SHORTEST_BEGUN
+    longer = corpus.vocabulary.compounds_from(wholes[0], MAX_COMPLETIONS) if is_begun else []
+
+    def seen(spellings: list[str]) -> list[str]:
+        return [
+            s for s in spellings if not scope.request.filters or count_spelled(scope, corpus, s)
+        ]
+
+    return seen(same), seen(longer)
+
+
+def _parted(text: str) -> str:
+    return " ".join(_LETTERS_OR_DIGITS.findall(text))
+
+
+def _respellings(word: Word) -> Iterator[str]:
+    """With a space put in or left out."""
     text = word.key
     yield from word.neighbours
     if len(text) > MAX_WORD:
         return
-    for whole in (text, *word.neighbours) if corpus.vocabulary else ():
-        assert corpus.vocabulary
-        yield from (s for s in corpus.vocabulary.spellings(bare(whole)) if not s.isalnum())
     # One letter alone is too often the end of another word: `sand` is not in "a dog's and".
     margin = 1 if is_unspaced(text) else 2
     yield from (f"{text[:n]} {text[n:]}" for n in range(margin, len(text) - margin + 1))
-    yield " ".join(_LETTERS_OR_DIGITS.findall(text))
+    yield _parted(text)
     for script, proclitics in _PROCLITICS.items():
         if script.match(plain := bare(text)):
-            stem = (
-                plain.removeprefix(proclitics[0]) if len(plain) > len(proclitics[0]) + 2 else plain
-            )
+            article = proclitics[0]
+            stem = plain.removeprefix(article) if len(plain) > len(article) + 2 else plain
             yield from (start + stem for start in ("", *proclitics))

@@ -22,6 +22,7 @@ DEFAULT_IDENTIFIERS_WEIGHT = 0.25
 
 _FUNCTIONS: dict[str, Callable[[str | None, str], bool]] = {
     "ftsync_contains": lambda text, folded: folded in fold(text or ""),
+    "ftsync_holds": lambda text, lowered: lowered in (text or "").lower(),
     "ftsync_has_part": lambda text, part: has_part(text or "", part),
 }
 
@@ -95,8 +96,7 @@ class FtsCorpus:
 
     def show(self, extras: Mapping[int, int | None], terms: Sequence[Term]) -> Mapping[int, Shown]:
         spec = self._spec
-        is_indexed = terms and not any(fts_terms.is_too_short(spec, term) for term in terms)
-        if spec.tokenizer and not spec.identifiers and is_indexed:
+        if terms and spec.tokenizer and not (spec.identifiers or fts_terms.has_trigrams(spec)):
             marked = self._marked_by_fts5(
                 self._within(self._any_of(terms), self._limited_to), extras
             )
@@ -142,9 +142,11 @@ class FtsCorpus:
         expressions, tests = [], []
         for group in groups:
             expression = self._any_of(group)
-            short = [fold(term.text) for term in group if fts_terms.is_too_short(self._spec, term)]
+            short = [
+                term.text.lower() for term in group if fts_terms.is_too_short(self._spec, term)
+            ]
             if short:
-                test = self._calling("ftsync_contains", short, fields or self._scope.fields)
+                test = self._holding(short, fields or self._scope.fields)
                 tests.append(self._or_matching(test, self._within(expression, fields)))
             elif fields and self._spec.identifiers:
                 # The parts of identifiers are in one column, whichever field they came from.
@@ -163,6 +165,13 @@ class FtsCorpus:
         return Sql(
             f"(+rowid IN (SELECT rowid {rows.text}) OR {test.text})", [*rows.values, *test.values]
         )
+
+    def _holding(self, needles: Sequence[str], fields: Sequence[str]) -> Sql:
+        """A test that some field has some needle, in any case. SQLite knows only the cases of ASCII."""
+        if not all(map(str.isascii, needles)):
+            return self._calling("ftsync_holds", needles, fields)
+        tests = [f"instr(lower({quote(field)}), ?)" for field in fields for _ in needles]
+        return Sql(f"({' OR '.join(tests)})", [*needles] * len(fields))
 
     def _calling(self, function: str, needles: Sequence[str], fields: Sequence[str]) -> Sql:
         """A test that some field has some needle."""

@@ -28,6 +28,7 @@ from ftsync_producers.shared.errors import StorageError
 from ftsync_producers.shared.project import Shard
 
 if TYPE_CHECKING:
+    from ftsync.search.facet_columns import Column
     from ftsync.search.vector import Matrix
 
 EmbedQuery = Callable[[IndexSpec], bytes]
@@ -60,6 +61,7 @@ class LocalShard:
         self._open_the_source = open_the_source
         self._idle: list[_Reader] = []
         self._matrices: dict[str, Matrix] = {}
+        self._columns: dict[str, dict[str, Column]] = {}
         self._healthy_until = 0.0
 
     def search(self, request: Request, embed_query: EmbedQuery) -> ShardPage:
@@ -78,6 +80,7 @@ class LocalShard:
 
     def close(self) -> None:
         self._matrices.clear()
+        self._columns.clear()
         with suppress(IndexError):
             while True:
                 self._idle.pop().file.close()
@@ -139,11 +142,15 @@ class LocalShard:
         finally:
             self._idle.append(reader)
 
+    def _scope(self, db: sqlite3.Connection, generation: Generation, request: Request) -> Scope:
+        held = self._columns.setdefault(request.index, {})
+        return Scope(db, self._shard.number, generation, request, held)
+
     def _search_text(
         self, db: sqlite3.Connection, generation: Generation, request: Request
     ) -> ShardPage:
         try:
-            return pipeline.search_text(Scope(db, self._shard.number, generation, request))
+            return pipeline.search_text(self._scope(db, generation, request))
         except sqlite3.OperationalError as error:
             if request.match == "raw" and error_code(error) == sqlite3.SQLITE_ERROR:
                 raise SearchError(f"FTS5 cannot read the query: {error}.") from None
@@ -165,7 +172,7 @@ class LocalShard:
         query = embed_query(embedded_for) if is_nearest else b""
         matrix = self._matrices.setdefault(request.index, vector.Matrix())
         with matrix.lock, self._snapshot(request.index) as (db, current, file):
-            store, scope = current.store, Scope(db, self._shard.number, current, request)
+            store, scope = current.store, self._scope(db, current, request)
             if isinstance(store, VectorStore) and current.definition.spec == embedded_for:
                 if request.query is None:
                     show = partial(vector.show, scope, store)

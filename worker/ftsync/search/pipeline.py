@@ -78,7 +78,7 @@ def answer(scope: Scope, match: Callable[[], Matches]) -> ShardPage:
         hits,
         [row.sort_values for row in rows],
         ranked.directions,
-        facets=facets.count(scope, matches, columns),
+        facets=facets.count(scope, matches, columns, ranked.total),
         approximate=matches.approximate,
     )
 

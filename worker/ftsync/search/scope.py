@@ -3,7 +3,7 @@
 import sqlite3
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Literal, NamedTuple
+from typing import TYPE_CHECKING, Literal, NamedTuple
 
 from ftsync.indexes.catalog import Generation
 from ftsync.search import filter_sql
@@ -11,13 +11,24 @@ from ftsync.search.results import Request
 from ftsync.search.sql import Sql, named
 from ftsync_producers.shared.values import Value
 
+if TYPE_CHECKING:
+    from ftsync.search.facet_columns import Column
+    from ftsync.search.id_sets import Ids
+
 
 class Scope:
     """Raises SearchError for a request that names a column which is not there."""
 
     def __init__(
-        self, db: sqlite3.Connection, shard: int, generation: Generation, request: Request
+        self,
+        db: sqlite3.Connection,
+        shard: int,
+        generation: Generation,
+        request: Request,
+        held: dict[str, "Column"],
     ) -> None:
+        self.held = held
+        """The columns that earlier searches of this index have loaded for their facets."""
         self.db = db
         self.shard = shard
         self.generation = generation
@@ -84,6 +95,8 @@ class Matches:
     total: int | None = None
     """After the filters, where that is known already."""
     is_filtered: bool = False
+    numbers: "Ids | None" = None
+    """The filtered `ids`, where they are at hand as an array."""
     walk: bool = False
     """So many match that it is cheaper to try the entities in order until the page is full."""
     approximate: bool = False

@@ -79,7 +79,7 @@ class Searcher:
             limit,
             offset,
             fields=_names(fields),
-            filters=tuple(pairs_of(filters or {})),
+            filters=() if filters is None else tuple(pairs_of(filters)),
             order_by=order_by and terms.clean(order_by),
             facets=_names(facets),
             check_spelling=True,

@@ -1,10 +1,12 @@
 """Snippets: the best passage of the original text, with the matches marked and the rest escaped."""
 
 import html
+import re
 from bisect import bisect_right
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
+from itertools import islice
 from typing import NamedTuple
 
 from ftsync.search.terms import Term
@@ -27,10 +29,13 @@ OPEN, CLOSE = "\ufdd0", "\ufdd1"
 @dataclass(frozen=True)
 class Substring:
     folded: str
+    at_most: int = 1
+    """How many places to find."""
 
     @classmethod
     def of(cls, text: str) -> "Substring":
-        return cls(fold(text).strip())
+        """For one term among several, whose best place need not be its first."""
+        return cls(fold(text).strip(), at_most=8)
 
     @property
     def hint(self) -> str:
@@ -38,13 +43,7 @@ class Substring:
         return self.folded
 
     def find(self, text: str) -> list[Span]:
-        """Where it first lies."""
         folded = fold(text)
-        if not self.folded or (start := folded.find(self.folded)) < 0:
-            return []
-        end = start + len(self.folded)
-        if len(folded) == len(text) and fold(text[start:end]) == self.folded:
-            return [(start, end)]
 
         def original(position: int) -> int:
             """Folding changes lengths, but a longer piece of the text never folds to a shorter one."""
@@ -52,7 +51,15 @@ class Substring:
                 bisect_right(range(len(text) + 1), position, key=lambda n: len(fold(text[:n]))) - 1
             )
 
-        return [(original(start), max(original(end), original(end - 1) + 1))]
+        found = []
+        for each in islice(
+            re.finditer(re.escape(self.folded), folded), self.at_most if self.folded else 0
+        ):
+            start, end = each.span()
+            if len(folded) != len(text) or fold(text[start:end]) != self.folded:
+                start, end = original(start), max(original(end), original(end - 1) + 1)
+            found.append((start, end))
+        return found
 
 
 @dataclass(frozen=True)

@@ -4,26 +4,26 @@ Only the rows that pass the filters count, so that a correction reveals nothing 
 shard suggests, and the searcher chooses for them all.
 """
 
+import math
 from collections import Counter
 from collections.abc import Iterator, Sequence
+from functools import cache
+from itertools import combinations, pairwise
 
-from ftsync.indexes.vocabulary import bare, spellings_in
+from ftsync.indexes.vocabulary import MAX_WORD, bare
 from ftsync.search.box import Typed, Word
 from ftsync.search.corpus import Corpus
-from ftsync.search.forms import forms
+from ftsync.search.forms import count_spelled, forms
 from ftsync.search.results import ShardPage, Suggestion
 from ftsync.search.scope import Scope
-from ftsync.search.terms import Term
 from ftsync.text.words import is_unspaced
 
 ONE_EDIT_FROM = 5
 TWO_EDITS_FROM = 9
 MAX_CORRECTED_WORDS = 8
 MAX_CORRECTIONS = 4
-# Bounds on the work for one word: the spellings tried, and each one's entities counted and read.
+# The near words that are looked for, for each that was typed.
 MAX_TRIED = 64
-MAX_COUNTED = 1000
-MAX_READ = 200
 
 
 def unknown(scope: Scope, corpus: Corpus, typed: Typed) -> dict[str, list[Suggestion]]:
@@ -31,11 +31,11 @@ def unknown(scope: Scope, corpus: Corpus, typed: Typed) -> dict[str, list[Sugges
     known: set[str] = set()
     for word in typed.words:
         if word.key not in known and any(
-            scope.count(corpus.having(form.terms), at_most=1) for form in forms(corpus, word)
+            scope.count(corpus.having(form.terms), at_most=1) for form in forms(scope, corpus, word)
         ):
             known.add(word.key)
     words = {word.key: word for word in typed.words if word.key not in known}
-    mendable = [word for word in words.values() if _edits_allowed(word)][:MAX_CORRECTED_WORDS]
+    mendable = [word for word in words.values() if _is_mendable(word)][:MAX_CORRECTED_WORDS]
     return {
         key: list(_suggest(scope, corpus, w)) if w in mendable else [] for key, w in words.items()
     }
@@ -56,38 +56,36 @@ def choose(pages: Sequence[ShardPage]) -> dict[str, list[str]]:
     return chosen
 
 
-def _edits_allowed(word: Word) -> int:
-    if word.is_code or is_unspaced(word.text):
-        return 0
-    length = len(bare(word.text))
-    return (length >= ONE_EDIT_FROM) + (length >= TWO_EDITS_FROM)
+def _is_mendable(word: Word) -> bool:
+    return not (word.is_code or is_unspaced(word.text)) and len(word.text) <= MAX_WORD
 
 
 def _suggest(scope: Scope, corpus: Corpus, word: Word) -> Iterator[Suggestion]:
+    nearest = math.inf
+    for spelling, distance in _candidates(corpus, word):
+        if distance > nearest:
+            return
+        if count := count_spelled(scope, corpus, spelling):
+            nearest = distance
+            yield spelling, distance, count
+
+
+def _candidates(corpus: Corpus, word: Word) -> Iterator[tuple[str, int]]:
+    """With their distances, the nearest first. Putting spaces in is no distance at all."""
     from rapidfuzz import process
     from rapidfuzz.distance import OSA
 
-    if corpus.vocabulary is None:
+    if (vocabulary := corpus.vocabulary) is None:
         return
-    typed, edits, nearest = bare(word.text), _edits_allowed(word), TWO_EDITS_FROM
-    candidates = corpus.vocabulary.of_lengths(len(typed) - edits, len(typed) + edits)
-    near = process.extract(
-        typed, candidates, scorer=OSA.distance, score_cutoff=edits, limit=MAX_TRIED
-    )
+    text, typed = word.key, bare(word.text)
+    is_word = cache(lambda piece: len(piece) == 1 or bool(vocabulary.spellings(bare(piece))))
+    for cuts in (cuts for count in (1, 2) for cuts in combinations(range(1, len(text)), count)):
+        pieces = [text[start:end] for start, end in pairwise((0, *cuts, len(text)))]
+        if all(map(is_word, pieces)):
+            yield " ".join(pieces), 0
+    edits = (len(typed) >= ONE_EDIT_FROM) + (len(typed) >= TWO_EDITS_FROM)
+    known = vocabulary.of_lengths(len(typed) - edits, len(typed) + edits) if edits else []
+    near = process.extract(typed, known, scorer=OSA.distance, score_cutoff=edits, limit=MAX_TRIED)
     for candidate, distance in dict.fromkeys((each[0], int(each[1])) for each in near):
-        if distance > nearest or any(map(str.isdigit, candidate)):
-            continue
-        for spelling in corpus.vocabulary.spellings(candidate):
-            if count := _count(scope, corpus, spelling):
-                nearest = distance
-                yield spelling, distance, count
-
-
-def _count(scope: Scope, corpus: Corpus, spelling: str) -> int:
-    """A match may be of another word with the same stem, so the text must be seen to have this one."""
-    ids = scope.passing(corpus.having([Term(spelling, False)]))
-    found = [n for (n,) in scope.db.execute(f"{ids.text} LIMIT {MAX_COUNTED}", ids.values)]
-    for number in found[:MAX_READ]:
-        if any(spelling in spellings_in(text) for text in corpus.texts([number]).get(number, ())):
-            return len(found)
-    return 0
+        if not any(map(str.isdigit, candidate)):
+            yield from ((spelling, distance) for spelling in vocabulary.spellings(candidate))

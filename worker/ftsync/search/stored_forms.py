@@ -11,7 +11,7 @@ _UUID = re.compile(r"[0-9a-f]{8}(?:-[0-9a-f]{4}){3}-[0-9a-f]{12}", re.IGNORECASE
 _MOMENT = re.compile(
     r"[0-9]{4}-[0-9]{2}-[0-9]{2}(?P<time>[T ][0-9]{2}:[0-9:.]+ ?(?:Z|[+-][0-9:]+)?)?"
 )
-_TRUTHS = {"true": True, "false": False}
+_TRUTHS = {"true": 1, "false": 0}
 _DAY_MICROSECONDS = 86_400 * 10**6
 
 
@@ -29,7 +29,7 @@ def equivalents(value: Value) -> list[Value]:
     if not isinstance(value, str):
         return [value]
     if value.lower() in _TRUTHS:
-        return [value, *equivalents(_TRUTHS[value.lower()])]
+        return [value, _TRUTHS[value.lower()]]
     if _UUID.fullmatch(value):
         texts = [
             case(text)
@@ -45,6 +45,10 @@ def as_number(text: str) -> Value:
         with suppress(ValueError):
             return to_value(kind(text))
     return None
+
+
+def looks_like_a_date(value: Value) -> bool:
+    return isinstance(value, str) and bool(re.match(r"[0-9]{4}-[0-9]{2}-[0-9]{2}($|[T ])", value))
 
 
 def as_period(value: Value) -> Period | None:

@@ -51,7 +51,10 @@ def resolve_all(
     return resolved
 
 
-def resolve(schema: Schema, name: str, spec: IndexSpec, default_locale: str) -> Resolved:
+def resolve(
+    schema: Schema, name: str, spec: IndexSpec, default_locale: str, *, vocabulary: bool = True
+) -> Resolved:
+    vocabulary = vocabulary and spec.kind != "vector"
     plan = make_plan(schema, spec.query, spec.key)
     what = "a non-key column of the query"
     unindexed = tuple(find_column(plan.fields, c, "unindexed", what) for c in spec.unindexed)
@@ -74,8 +77,9 @@ def resolve(schema: Schema, name: str, spec: IndexSpec, default_locale: str) -> 
         tuple(KeyColumn(column.name, column.affinity, column.collation) for column in plan.key),
         plan.fields,
         default_locale if spec.kind == "localized" else None,
-        _analysis(spec),
-        vocabulary=spec.kind != "vector",
+        # Workers of the first release, which would keep no vocabulary, stop at another analysis.
+        f"{_analysis(spec) or 'fts5'} with vocabulary" if vocabulary else _analysis(spec),
+        vocabulary,
     )
     definition.ordering()
     return definition, plan

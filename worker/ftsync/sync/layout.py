@@ -4,8 +4,6 @@ import logging
 import sqlite3
 from collections.abc import Sequence
 
-from msgspec.structs import replace
-
 from ftsync.errors import QueryError
 from ftsync.indexes import catalog, publication
 from ftsync.indexes.catalog import Generation
@@ -55,12 +53,18 @@ def load(
 
 
 def _replan(schema: Schema, applied: Definition) -> Plan:
-    current, plan = resolve(schema, applied.name, applied.spec, applied.default_locale or "en")
+    current, plan = resolve(
+        schema,
+        applied.name,
+        applied.spec,
+        applied.default_locale or "en",
+        vocabulary=applied.vocabulary,
+    )
     if current.analysis != applied.analysis:
         raise QueryError(
             "it was built with another version of the text analysis. Run `ftsync apply`."
         )
-    if not replace(current, vocabulary=applied.vocabulary).stores_the_same_as(applied):
+    if not current.stores_the_same_as(applied):
         raise QueryError("its query now gives different columns. Run `ftsync apply`.")
     return plan
 

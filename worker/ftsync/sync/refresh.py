@@ -44,6 +44,8 @@ class Difference:
     stale: dict[Key, tuple[Entity, Record]] = field(default_factory=dict)
     orphaned: dict[Key, int] = field(default_factory=dict)
     unchanged: dict[Key, int] = field(default_factory=dict)
+    reattributed: list[Entity] = field(default_factory=list)
+    """The stale entities whose attributes differ."""
     errors: dict[Key, str] = field(default_factory=dict)
     stored: dict[int, Record] = field(default_factory=dict)
     weight: int = 0
@@ -106,6 +108,8 @@ def _compare(turn: Turn, index: PlannedIndex, keys: Sequence[Key]) -> Difference
             difference.unchanged[key] = entity.id
         else:
             difference.stale[key] = Entity(entity.id, attributes), record
+            if not _same(entity.attributes, attributes):
+                difference.reattributed.append(difference.stale[key][0])
     # A failed entity goes too: its old text may be the very thing that was meant to be withdrawn.
     difference.orphaned = {key: entity.id for key, entity in entities.items()}
     return difference
@@ -159,7 +163,7 @@ def write(
     if difference.missing:
         ids = entities.add({key: attributes for key, (attributes, _) in difference.missing.items()})
         records = {ids[key]: record for key, (_, record) in difference.missing.items()}
-    entities.update([entity for entity, _ in difference.stale.values()])
+    entities.update(difference.reattributed)
     ids |= {key: entity.id for key, (entity, _) in difference.stale.items()}
     records |= {ids[key]: difference.stale[key][1] for key in difference.rewritten}
     if records:

@@ -3,6 +3,8 @@
 import re
 from functools import lru_cache
 
+from ftsync.text.words import BETWEEN_ITEMS, ITEM_BREAK
+
 # Bounds the work on a long chain: only stretches of up to this many names are indexed.
 MAX_DOTTED_PARTS = 4
 
@@ -12,6 +14,8 @@ _HUMP = re.compile(r"(?<=[a-z0-9])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z]{2})|_")
 
 def split_identifiers(text: str) -> str:
     """Each distinct part that is not a whole token already: `a.b_c.` gives `a a.b_c b_c b c`."""
+    if ITEM_BREAK in text:
+        return BETWEEN_ITEMS.join(map(split_identifiers, text.split(ITEM_BREAK)))
     tokens = dict.fromkeys(_IDENTIFIER.findall(text))
     parts = dict.fromkeys(part for token in tokens for part in _parts(token))
     return " ".join(part for part in parts if part not in tokens)

@@ -1,0 +1,70 @@
+"""What one word is worth to an entity, under `best`."""
+
+import math
+import unicodedata
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ftsync.indexes.vocabulary import bare, spellings_in
+from ftsync.search.box import Word
+from ftsync.search.corpus import Corpus
+from ftsync.search.forms import Form
+from ftsync.search.id_sets import Ids
+from ftsync.search.scope import Scope
+from ftsync.text.function_words import FUNCTION_WORDS
+
+Scores = NDArray[np.float64]
+
+# What a match counts for where it is one only once accents are folded away.
+FOLDED = 0.35
+# And a word such as "what" or "the", in an English index.
+FUNCTION_WORD = 0.2
+AVERAGE_STRENGTH = 0.5
+
+
+class Scorer:
+    def __init__(self, scope: Scope, corpus: Corpus) -> None:
+        self._corpus = corpus
+        self._size = scope.db.execute(
+            f"SELECT count(*) FROM {scope.generation.entities.table}"
+        ).fetchone()[0]
+        self._lightest = min(filter(None, corpus.weights.values()), default=1.0)
+        self.weighted = [
+            field for field, weight in corpus.weights.items() if weight > self._lightest
+        ]
+
+    def is_function_word(self, word: Word | None) -> bool:
+        return self._corpus.language == "en" and word is not None and word.key in FUNCTION_WORDS
+
+    def rarity(self, count: int, word: Word | None = None) -> float:
+        """BM25's, for what that many entities have, in the form that is never negative."""
+        share = FUNCTION_WORD if self.is_function_word(word) else 1
+        return share * math.log(1 + (max(self._size - count, 0) + 0.5) / (count + 0.5))
+
+    def strengths(self, word: Word | None, form: Form, ids: Ids) -> Scores:
+        """Up to 1 for how often they have it, and 1 more for each doubling of the field's weight."""
+        found = np.zeros(len(ids))
+        if not (rows := list(self._corpus.strengths(form.terms, ids.tolist()))):
+            return found + AVERAGE_STRENGTH
+        numbers, strengths, weights = zip(*rows, strict=True)
+        ratios = np.array(weights) / self._lightest
+        values = np.array(strengths) * np.minimum(ratios, 1) + np.log2(np.maximum(ratios, 1))
+        np.maximum.at(found, np.searchsorted(ids, numbers), values)
+        if word and form.worth == 1:
+            found[self._only_folded(word, ids)] *= FOLDED
+        return found
+
+    def _only_folded(self, word: Word, ids: Ids) -> list[int]:
+        """The positions of the entities that have the word only with other accents."""
+        typed, vocabulary = unicodedata.normalize("NFC", word.key), self._corpus.vocabulary
+        spellings = vocabulary.spellings(bare(typed)) if vocabulary else []
+        if not (others := [s for s in spellings if s != typed and s.isalpha()]):
+            return []
+        texts = self._corpus.texts(ids.tolist())
+        lowered = (" ".join(texts.get(number, ())).lower() for number in ids.tolist())
+        return [
+            position
+            for position, text in enumerate(lowered)
+            if any(other in text for other in others) and typed not in spellings_in(text)
+        ]
