@@ -4,6 +4,7 @@ Only a pool of the most promising is ranked in full. An entity's score is 1 if i
 and in the pool it gains a fraction for how well it has them.
 """
 
+import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import reduce
@@ -19,6 +20,7 @@ from ftsync.search.forms import Form, forms
 from ftsync.search.id_sets import Ids, Mask, among, as_select, union
 from ftsync.search.scope import Matches, Scope, Show, Shown
 from ftsync.search.scoring import AVERAGE_STRENGTH, Scorer, Scores
+from ftsync.search.snippets import WINDOW
 from ftsync.search.sql import Sql
 from ftsync.search.terms import Term
 
@@ -29,6 +31,8 @@ COMMON = 20_000
 # Two words that stand together, as they were typed, count for this much of a word of their own.
 PAIR = 0.3
 MAX_PAIRS = 32
+SHORT_PREFIX = 3
+MAX_SPELLED = 100
 
 
 @dataclass(frozen=True)
@@ -123,7 +127,9 @@ class _Search:
         if excluded:
             found = found[~among(found, self._ids(corpus.having(excluded)))]
         if scope.filter:
-            found = self._ids(scope.passing(as_select(found)))
+            # Where most entities match, testing them all is quicker than seeking each.
+            tested = scope.everything() if len(found) > self._scorer.size // 2 else as_select(found)
+            found = found[among(found, self._ids(scope.passing(tested)))]
         sought, has_all = (
             sorted([*words, *phrases], key=lambda each: len(each.ids)),
             np.ones(len(found), bool),
@@ -181,7 +187,7 @@ class _Search:
                     rough[own] += 2 * postings.worth
                     room -= int(own.sum())
         rough += has_all * (rough.max() + 1)
-        least = np.partition(rough, -POOL)[-POOL]
+        least = np.sort(rough)[-POOL]
         chosen: Mask = rough > least
         chosen[np.flatnonzero(rough == least)[: POOL - int(chosen.sum())]] = True
         return chosen
@@ -229,17 +235,32 @@ class _Search:
         )
 
     def _showing(self, sought: Sequence[_Sought], lacking: Sequence[Form] = ()) -> Show:
-        """Only the forms that the page has are marked, since a prefix is dear to expand again.
+        """Only the forms that the page has are marked.
 
         `lacking` are those for a page with an entity that `sought` does not know.
         """
 
         def show(extras: Mapping[int, int | None]) -> Mapping[int, Shown]:
             page = np.array(sorted(extras), np.int64)
-            found = [postings.form for each in sought for postings, _ in each.by_form(page)]
-            found += lacking if lacking and not among(page, sought[0].ids).all() else []
-            return self._corpus.show(
-                extras, list(dict.fromkeys(t for form in found for t in form.terms))
-            )
+            found = [(p.form, page[own]) for each in sought for p, own in each.by_form(page)]
+            if lacking and not among(page, sought[0].ids).all():
+                found += [(form, page) for form in lacking]
+            terms = [term for form, ids in found for term in self._spelled_out(form, ids)]
+            return self._corpus.show(extras, list(dict.fromkeys(terms)))
 
         return show
+
+    def _spelled_out(self, form: Form, ids: Ids) -> Iterator[Term]:
+        """With a short prefix, which is dear to expand again, as the words of these entities that have it."""
+        for term in form.terms:
+            if not (term.prefix and len(term.text) <= SHORT_PREFIX and term.text.isalpha()):
+                yield term
+                continue
+            begins = re.compile(rf"\b{term.text}\w*", re.IGNORECASE)
+            texts = (text for own in self._corpus.texts(ids.tolist()).values() for text in own)
+            words = dict.fromkeys(
+                word for text in texts for word in begins.findall(text, 0, WINDOW)
+            )
+            yield from (
+                [Term(word, False) for word in words] if 0 < len(words) <= MAX_SPELLED else [term]
+            )

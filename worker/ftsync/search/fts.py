@@ -126,7 +126,9 @@ class FtsCorpus:
         is_parts = self._spec.identifiers and column == IDENTIFIERS
         return self._spec.weights.get(column, DEFAULT_IDENTIFIERS_WEIGHT if is_parts else 1.0)
 
-    def _any_of(self, terms: Iterable[Term]) -> str:
+    def _any_of(self, terms: Sequence[Term]) -> str:
+        if not self._spec.language:  # a prefix finds the word itself too, though not its stem
+            terms = [term for term in terms if term.prefix or Term(term.text, True) not in terms]
         found = list(filter(None, (fts_terms.expression(self._spec, term) for term in terms)))
         return any_of(found) if len(found) > 1 else "".join(found)
 

@@ -12,6 +12,9 @@ from ftsync.search.sql import Sql
 Ids = NDArray[np.int64]
 Mask = NDArray[np.bool_]
 
+# A binary search costs about this many times a step through a table.
+LOPSIDED = 8
+
 
 def selected(db: sqlite3.Connection, select: Sql) -> Ids:
     """As one string, which costs a fifth of what rows do."""
@@ -29,9 +32,11 @@ def as_select(ids: Ids) -> Sql:
 def among(ids: Ids, members: Ids) -> Mask:
     """Which of `ids` are also `members`."""
     found = np.zeros(len(ids), bool)
-    if len(members) < len(ids):  # searching for the fewer in the more
+    if len(members) < len(ids) // LOPSIDED:  # searching for the fewer in the more
         found[np.searchsorted(ids, members[among(members, ids)])] = True
-    elif len(ids):
+    elif len(ids) and len(members):
+        if int(members[-1]) - int(members[0]) < LOPSIDED * len(ids):
+            return np.isin(ids, members, kind="table")
         found = members.take(np.searchsorted(members, ids), mode="clip") == ids
     return found
 

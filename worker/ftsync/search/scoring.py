@@ -26,7 +26,7 @@ AVERAGE_STRENGTH = 0.5
 class Scorer:
     def __init__(self, scope: Scope, corpus: Corpus) -> None:
         self._corpus = corpus
-        self._size = scope.db.execute(
+        self.size = scope.db.execute(
             f"SELECT count(*) FROM {scope.generation.entities.table}"
         ).fetchone()[0]
         self._lightest = min(filter(None, corpus.weights.values()), default=1.0)
@@ -40,7 +40,7 @@ class Scorer:
     def rarity(self, count: int, word: Word | None = None) -> float:
         """BM25's, for what that many entities have, in the form that is never negative."""
         share = FUNCTION_WORD if self.is_function_word(word) else 1
-        return share * math.log(1 + (max(self._size - count, 0) + 0.5) / (count + 0.5))
+        return share * math.log(1 + (max(self.size - count, 0) + 0.5) / (count + 0.5))
 
     def strengths(self, word: Word | None, form: Form, ids: Ids) -> Scores:
         """Up to 1 for how often they have it, and 1 more for each doubling of the field's weight."""

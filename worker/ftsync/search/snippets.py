@@ -37,10 +37,8 @@ class Substring:
         """For one term among several, whose best place need not be its first."""
         return cls(fold(text).strip(), at_most=8)
 
-    @property
-    def hint(self) -> str:
-        """Folded text that a window with a match nearly always has."""
-        return self.folded
+    def may_be_in(self, folded: str) -> bool:
+        return self.folded in folded
 
     def find(self, text: str) -> list[Span]:
         folded = fold(text)
@@ -75,10 +73,11 @@ class Words:
         stemmed = stems(term.text, locale) if locale and not term.prefix else []
         return cls(_whole(words(term.text)), term.prefix, locale, _whole(stemmed))
 
-    @property
-    def hint(self) -> str:
-        stem = self.stemmed[0].partition(BREAK)[2] if self.stemmed else ""
-        return stem[: max(len(stem) - 1, 2)] or "".join(self.tokens[:1])
+    def may_be_in(self, folded: str) -> bool:
+        """A stemmer may respell the end of a word, but seldom more."""
+        stems = (stem.partition(BREAK)[2] for stem in self.stemmed)
+        has_stems = self.stemmed and all(stem[: max(len(stem) - 2, 2)] in folded for stem in stems)
+        return has_stems or all(token in folded for token in self.tokens)
 
     def find(self, text: str) -> list[Span]:
         found = set(_find(text, self.tokens, self.prefix, None))
@@ -102,25 +101,27 @@ def to_html(marked: str) -> str:
 
 def best_of(texts: Sequence[str], patterns: Sequence[Pattern]) -> str:
     """The snippet of the first text that has as many of the patterns together as any has."""
-    passages = [passage(text, patterns) for text in texts]
-    best = max(range(len(texts)), key=lambda n: passages[n].terms)
-    return excerpt(texts[best], passages[best])
+    chosen, best = texts[0], Passage(0, [])
+    for text in texts:
+        if (found := passage(text, patterns, best.terms)).terms > best.terms:
+            chosen, best = text, found
+    return excerpt(chosen, best)
 
 
-def passage(text: str, patterns: Sequence[Pattern]) -> Passage:
+def passage(text: str, patterns: Sequence[Pattern], beyond: int = 0) -> Passage:
+    """The first with the most patterns. One with no more than `beyond` is not looked for."""
     best = Passage(0, [])
-    for promise, start, end in _windows(text, patterns):
-        if promise <= best.terms:
+    reach = LENGTH if len(text) <= LENGTH else LENGTH - CONTEXT_BEFORE
+    for likely, start, end in _windows(text, patterns):
+        if len(likely) <= max(best.terms, beyond):
             break
         window = text[start:end]
         marks = sorted(
-            (span, n) for n, pattern in enumerate(patterns) for span in pattern.find(window)
+            (span, n) for n, pattern in enumerate(likely) for span in pattern.find(window)
         )
         starts = [span[0] for span, _ in marks]
         for first, begins in enumerate(starts):
-            last = bisect_right(
-                starts, begins + (LENGTH if len(text) <= LENGTH else LENGTH - CONTEXT_BEFORE)
-            )
+            last = bisect_right(starts, begins + reach)
             if (count := len({n for _, n in marks[first:last]})) > best.terms:
                 best = Passage(count, [(start + a, start + b) for (a, b), _ in marks[first:]])
     return best
@@ -151,12 +152,10 @@ def _word_boundary(text: str, low: int, high: int, *, forwards: bool) -> int:
     return next((n for n in places if text[n - forwards].isspace()), low if forwards else high)
 
 
-def _windows(text: str, patterns: Sequence[Pattern]) -> list[tuple[int, int, int]]:
-    """How many of the patterns each may have, and where it lies. The most promising come first."""
-    if len(text) <= WINDOW or not patterns:
-        return [(len(patterns), 0, WINDOW)]
-    found, hints = [], [pattern.hint for pattern in patterns]
-    for position in range(0, len(text) - OVERLAP, WINDOW - OVERLAP):
+def _windows(text: str, patterns: Sequence[Pattern]) -> list[tuple[list[Pattern], int, int]]:
+    """The patterns that each may have, and where it lies. The most promising come first."""
+    found = []
+    for position in range(0, max(len(text) - OVERLAP, 1), WINDOW - OVERLAP) if patterns else ():
         start = position and _word_boundary(
             text, position, position + CONTEXT_BEFORE, forwards=True
         )
@@ -164,8 +163,8 @@ def _windows(text: str, patterns: Sequence[Pattern]) -> list[tuple[int, int, int
             text, position + WINDOW - CONTEXT_BEFORE, position + WINDOW, forwards=False
         )
         folded = fold(text[start:end])
-        found.append((sum(hint in folded for hint in hints), start, end))
-    return sorted(found, key=lambda window: -window[0])[:MAX_WINDOWS]
+        found.append(([pattern for pattern in patterns if pattern.may_be_in(folded)], start, end))
+    return sorted(found, key=lambda window: -len(window[0]))[:MAX_WINDOWS]
 
 
 def _whole(tokens: Sequence[str]) -> tuple[str, ...]:
