@@ -1,35 +1,34 @@
 """What `best` costs on 100,000 recipes: to search, and to keep current."""
 
+import json
 import random
 import statistics
-from contextlib import closing
+import subprocess
+import sys
 from functools import partial
 
 from benchmarks import workload
 from benchmarks.relevance import mistyped, tantivy_index
-from benchmarks.report import Row, listed, medians, percentile, show, timed
+from benchmarks.report import ROUNDS, Row, listed, percentile, show, timed
 from benchmarks.searches import fastest
-from benchmarks.workload import COLUMNS, EDIT, QUERY, SETTINGS, WORDS, project, template, tuned
+from benchmarks.workload import COLUMNS, EDIT, QUERY, SETTINGS, WORDS, project, scratch, template
+from tests.helpers import release
 
 SIZE = 100_000
 WEIGHTS = SETTINGS["indexes"]["recipes"]["weights"]
-PLAIN = {
-    "query": f"SELECT *, 1990 + id % 35 AS year, id % 1000 AS owner FROM ({QUERY})",
-    "key": "id",
-    "weights": WEIGHTS,
-    "unindexed": ["year", "owner"],
-}
-# The same text, with the description marked up and the tags as a list.
+# The description is marked up, and the tags are JSON.
 MARKED_UP = """'<p class="intro">' || replace(r.description, 'a ', 'a</p><p>')
                || ' <b>&amp;</b></p>' AS description"""
-EVERYTHING = PLAIN | {
-    "query": PLAIN["query"]
-    .replace("r.description", MARKED_UP)
-    .replace("group_concat(name, ' ')", "json_group_array(name)"),
-    "html": ["description"],
-    "lists": ["tag_name"],
-    "match": "best",
+DOCUMENTS = QUERY.replace("r.description", MARKED_UP).replace(
+    "group_concat(name, ' ')", "json_group_array(name)"
+)
+PLAIN = {
+    "query": f"SELECT *, 1990 + id % 35 AS year FROM ({DOCUMENTS})",
+    "key": "id",
+    "weights": WEIGHTS,
+    "unindexed": ["year"],
 }
+EVERYTHING = PLAIN | {"html": ["description"], "lists": ["tag_name"], "match": "best"}
 PORTER = {"tokenizer": "porter unicode61"}
 
 
@@ -44,13 +43,18 @@ def searching():
         index = tantivy_index(columns, made.index_rows(f"SELECT rowid, {COLUMNS} FROM recipes_fts"))
         rival = index.searcher()
 
-        def by_tantivy(word):
-            found = rival.search(index.parse_query(word, columns, field_boosts=WEIGHTS), 20)
+        def by_tantivy(word, **options):
+            found = rival.search(
+                index.parse_query(word, columns, field_boosts=WEIGHTS, **options), 20
+            )
             return found.count, [rival.doc(address) for _, address in found.hits]
 
         commonest = WORDS.vocabulary[:20]
         ways = {
             "tantivy": by_tantivy,
+            "tantivy with a prefix": partial(
+                by_tantivy, fuzzy_fields=dict.fromkeys(columns, (True, 0, False))
+            ),
             "finished": lambda word: search(f"{word} "),
             "also as a prefix": search,
             "`words`": partial(search, match="words"),
@@ -89,43 +93,68 @@ def searching():
         yield Row(measure, detail, percentile(times, 0.95) * 1000, " ms", at_most=100)
 
 
-def without_vocabulary(action):
-    """As the index was kept before it had one."""
-    from ftsync.indexes.vocabulary import Vocabulary
+# Run by either version, in the project's folder. It prints the seconds of a backfill and of one edit.
+UPKEEP = """
+import json, sys, time
+from ftsync.cli.main import main
+from ftsync.config import load_config
+from ftsync.sync import catch_up, define, shard
+from ftsync_producers import Producer
 
-    add, Vocabulary.add = Vocabulary.add, lambda *_: None
-    try:
-        return action()
-    finally:
-        Vocabulary.add = add
+started = time.perf_counter()
+main(["apply"], standalone_mode=False)
+backfill, spent = time.perf_counter() - started, 0
+config, (edit, edits) = load_config(), json.load(sys.stdin)
+db, sync = Producer().connect(), shard.ShardSync(config, config.project.shards[0])
+db.execute("PRAGMA synchronous = OFF")
+for values in edits:
+    with db:
+        db.execute(edit, values)
+    started = time.perf_counter()
+    sync.step()
+    spent += time.perf_counter() - started
+print(backfill, spent / len(edits))
+"""
 
 
 def keeping():
-    def backfill(index):
-        with recipes(index, SIZE // 4, applied=False) as made:
-            return timed(made.apply)
+    """Against the first release, on the same query."""
+    size = SIZE // 2
 
-    def edit(index):
-        with recipes(index, SIZE // 10) as made, closing(tuned(made.connect())) as db:
-            times = []
-            for values in workload.edits(1000, SIZE // 10):
-                with db:
-                    db.execute(EDIT, values)
-                times.append(timed(made.syncs[0].step))
-            return statistics.mean(times)
-
-    for analysis, before, after in (
-        ("porter", PORTER, PORTER),
-        ("own analysis", {}, {"language": "en"}),
-    ):
-        for name, measure in (("A backfill", backfill), ("One edit", edit)):
-            times = medians(
-                {
-                    "none of them": partial(without_vocabulary, partial(measure, PLAIN | before)),
-                    "the vocabulary alone": partial(measure, PLAIN | before),
-                    "all": partial(measure, EVERYTHING | after),
-                }
+    def costs(index, environment):
+        with recipes(index, size, applied=False) as made:
+            edits = json.dumps([EDIT, workload.edits(1000, size)])
+            command = [sys.executable, "-c", UPKEEP]
+            output = subprocess.check_output(
+                command, cwd=made.folder, env=environment, input=edits, text=True
             )
-            options = "`best`, `lists` and `html`" if after == before else "`language` too"
-            ratio = times["all"] / times["none of them"]
-            yield Row(f"{name} with {options}, {analysis}", listed(times), ratio, "×", at_most=1.3)
+        return list(map(float, output.splitlines()[-1].split()))
+
+    with scratch() as folder:
+        released = release.install(folder) or sys.exit(
+            f"This needs a clone with commit {release.RELEASE}."
+        )
+        for analysis, before, after in (
+            ("porter", PORTER, PORTER),
+            ("own analysis", {}, {"language": "en"}),
+        ):
+            rivals = {
+                "the first release": (PLAIN | before, released),
+                "`best` alone": (PLAIN | before, None),
+                "all": (EVERYTHING | after, None),
+            }
+            rounds = [
+                {name: costs(*rival) for name, rival in rivals.items()} for _ in range(ROUNDS)
+            ]
+            for n, name in enumerate((f"A backfill of {size:,} recipes", "One edit")):
+                times = {
+                    rival: statistics.median(each[rival][n] for each in rounds) for rival in rivals
+                }
+                measure = f"{name} with all of it on, {analysis}"
+                yield Row(
+                    measure,
+                    listed(times),
+                    times["all"] / times["the first release"],
+                    "×",
+                    at_most=1.3,
+                )

@@ -121,7 +121,8 @@ def plain(size):
 def project(size=None, *, applied=True, capture="outbox", **settings):
     with scratch() as folder, closing(RedisServer()) as redis:
         settings = settings or SETTINGS | {"copy": template(size)}
-        with closing(Project(folder, redis=redis.url, capture=capture, **settings)) as made:
+        settings |= {} if capture == "outbox" else {"capture": capture}
+        with closing(Project(folder, redis=redis.url, **settings)) as made:
             made.redis = redis
             yield made.apply() if applied else made
 

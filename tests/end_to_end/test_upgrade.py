@@ -7,10 +7,10 @@ import sys
 
 import pytest
 
-from tests.helpers.harness import NOTES, ROOT, fts
+from tests.helpers import release
+from tests.helpers.harness import NOTES, fts
 from tests.helpers.servers import until
 
-RELEASE = "130df99"
 QUERY = "SELECT id, body FROM notes"
 INDEXES = {
     "notes": fts(QUERY),
@@ -43,14 +43,11 @@ for line in sys.stdin:
 @pytest.fixture(scope="module")
 def released(tmp_path_factory):
     """An environment in which Python imports the release."""
-    folder = tmp_path_factory.mktemp("released")
-    archive = subprocess.run(["git", "archive", RELEASE], cwd=ROOT, capture_output=True)
-    if archive.returncode and not os.environ.get("CI"):
-        pytest.skip(f"needs a clone that has commit {RELEASE}")
-    subprocess.run(["tar", "-x"], input=archive.stdout, cwd=folder, check=True)
-    install = "install --quiet --no-deps --no-build-isolation --target site ."
-    subprocess.run([sys.executable, "-m", "pip", *install.split()], cwd=folder, check=True)
-    return os.environ | {"PYTHONPATH": str(folder / "site")}
+    environment = release.install(tmp_path_factory.mktemp("released"))
+    if environment is None:
+        missing = pytest.fail if os.environ.get("CI") else pytest.skip
+        missing(f"needs a clone that has commit {release.RELEASE}")
+    return environment
 
 
 @pytest.fixture

@@ -64,10 +64,8 @@ def _items(value: Value, name: str) -> list[Item]:
         return []
     if not isinstance(items, list):
         raise EntityError(f"{name} is not a JSON array. Select it with json_group_array")
-    found: dict[Item, None] = {}
-    for item in items:
-        if isinstance(item, list | dict) or (isinstance(item, str) and "\0" in item):
-            raise EntityError(f"{name} has an item that is neither plain text nor a number")
-        if item is not None:
-            found[int(item) if isinstance(item, bool) else item] = None
-    return list(found)
+    if any(type(item) in (list, dict) or (type(item) is str and "\0" in item) for item in items):
+        raise EntityError(f"{name} has an item that is neither plain text nor a number")
+    return list(
+        {int(item) if type(item) is bool else item: None for item in items if item is not None}
+    )

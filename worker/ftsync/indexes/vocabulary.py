@@ -46,7 +46,13 @@ def spellings_in(text: str) -> set[str]:
 
 def bare(spelling: str) -> str:
     """What all the ways of spelling a word have in common."""
-    return fold(spelling.translate(_NO_JOINERS))
+    is_plain = spelling.isascii() and spelling.isalnum()
+    return spelling.lower() if is_plain else fold(spelling.translate(_NO_JOINERS))
+
+
+def _pieces(texts: Iterable[str]) -> list[bytes]:
+    """What lies between spaces. Bytes are a third quicker to cut and to hash than text is."""
+    return b" ".join([text.encode() for text in texts]).split()
 
 
 class Vocabulary:
@@ -54,7 +60,7 @@ class Vocabulary:
         self._db = db
         self._table = f"{prefix}_vocabulary"
         # A rollback would make this wrong, but a worker drops its generations with one.
-        self._seen: set[str] = set()
+        self._seen: set[bytes] = set()
 
     def create(self) -> None:
         self._db.execute(
@@ -68,15 +74,19 @@ class Vocabulary:
 
     def add(self, texts: Iterable[str], known: Iterable[str] = ()) -> None:
         """`known` are texts that have been added before."""
-        pieces = set(" ".join(texts).split()) - self._seen
+        pieces = set(_pieces(texts)) - self._seen
         if not pieces:
             return
         if len(self._seen) > MAX_REMEMBERED:
             self._seen.clear()
         self._seen.update(piece for piece in pieces if len(piece) <= MAX_WORD)
-        pieces.difference_update(" ".join(known).split())
+        pieces.difference_update(_pieces(known))
         plain = [piece for piece in pieces if piece.isascii()]
-        found = spellings_in(" ".join(plain)) | spellings_in(" ".join(pieces.difference(plain)))
+        found = {
+            s
+            for some in (plain, pieces.difference(plain))
+            for s in spellings_in(b" ".join(some).decode())
+        }
         rows = [(bare(s), s) for s in found if len(s) <= MAX_WORD and not is_unspaced(s)]
         self._db.executemany(
             f"INSERT OR IGNORE INTO {self._table} VALUES (length(?1), ?1, ?2)", sorted(rows)

@@ -28,6 +28,7 @@ def canonical(tag: str) -> str | None:
     return locale and "-".join(filter(None, locale[:3])) + locale.rest
 
 
+@lru_cache(maxsize=4096)
 def language_of(tag: str) -> str:
     return _identity(tag).language
 

@@ -2,6 +2,7 @@
 
 import re
 import threading
+from functools import cache
 from typing import Any
 
 # The parser's own limit. It also bounds the time that unmatched end tags can take.
@@ -24,17 +25,22 @@ def plain_text(html: str) -> str:
     return " ".join(html.split())
 
 
-def _parsed(html: str) -> str:
+@cache
+def _etree() -> Any:
     from lxml import etree
 
-    if "parser" not in vars(_local):
-        _local.parser = etree.HTMLParser(encoding="utf-8", huge_tree=True, collect_ids=False)
-    parser: Any = _local.parser
+    return etree
+
+
+def _parsed(html: str) -> str:
+    etree, own = _etree(), vars(_local)
+    if "parser" not in own:
+        own["parser"] = etree.HTMLParser(encoding="utf-8", huge_tree=True, collect_ids=False)
     # A browser shows what follows the end of the document, and this parser would drop it.
     is_page = _UNSEEN.search(html)
     spaced = _BLOCK.sub(" <", _CLOSING.sub(" ", html) if is_page else html)
-    root = etree.fromstring(f"<body>{spaced}".encode(), parser)
-    if any(error.level_name == "FATAL" for error in parser.error_log):
+    root = etree.fromstring(f"<body>{spaced}".encode(), own["parser"])
+    if len(html) > MAX_DEPTH and own["parser"].error_log.filter_from_fatals():
         raise ValueError(f"is HTML that is nested more than {MAX_DEPTH:,} deep")
     if is_page:
         etree.strip_elements(root, "script", "style", "template", with_tail=False)

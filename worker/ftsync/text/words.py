@@ -5,6 +5,7 @@ import threading
 import unicodedata
 from collections.abc import Iterator
 from functools import cache
+from itertools import chain
 from typing import Any
 
 from ftsync.text.folding import fold
@@ -26,6 +27,8 @@ BETWEEN_ITEMS = f" {ITEM_BREAK} "
 MAX_STEMS_KEPT = 200_000
 
 _ASCII_WORD = re.compile("[a-z0-9]+")
+# For `bytes.translate`, which cuts words out several times as fast as that does.
+_ASCII_TOKENS = bytes(code if _ASCII_WORD.match(chr(code)) else ord(" ") for code in range(256))
 _SNOWBALL_CODES = {"nb": "no", "nn": "no"}
 _stemmers = threading.local()
 
@@ -70,7 +73,7 @@ def spans(text: str) -> Iterator[tuple[int, int]]:
 def split(text: str) -> list[str]:
     """The tokens of text that is already in lower case."""
     if text.isascii():
-        return _ASCII_WORD.findall(text)
+        return text.encode().translate(_ASCII_TOKENS).decode().split()
     runs, characters = _patterns()
     tokens: list[str] = []
     after_unspaced = False
@@ -83,7 +86,7 @@ def split(text: str) -> list[str]:
 
 
 def words(text: str) -> list[str]:
-    return split(fold(_set_apart(text)))
+    return split(text.lower() if text.isascii() else fold(_set_apart(text)))
 
 
 def indexed_words(text: str) -> str:
@@ -122,12 +125,15 @@ def bare_stem(word: str, locale: str) -> str:
 
 def indexed_with_stems(text: str, locale: str) -> str:
     """The words, and then the stem of each that differs from it. So a stem counts every form."""
-    language, indexed = language_of(locale), indexed_words(text)
-    tokens = (
-        indexed.split() if text.isascii() and language != "tr" else _unfolded_words(text, language)
+    language = language_of(locale)
+    if language != "tr" and text.replace(ITEM_BREAK, "").isascii():
+        items = list(map(words, text.split(ITEM_BREAK)))
+        indexed, tokens = list(map(" ".join, items)), list(chain.from_iterable(items))
+    else:
+        indexed, tokens = [indexed_words(text)], _unfolded_words(text, language)
+    return BETWEEN_ITEMS.join(
+        [*indexed, *filter(None, map(_other_stems(language).__getitem__, tokens))]
     )
-    known = _other_stems(language)
-    return BETWEEN_ITEMS.join([indexed, *filter(None, map(known.__getitem__, tokens))])
 
 
 class _OtherStems(dict[str, str]):
