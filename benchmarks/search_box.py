@@ -32,8 +32,8 @@ EVERYTHING = PLAIN | {"html": ["description"], "lists": ["tag_name"], "match": "
 PORTER = {"tokenizer": "porter unicode61"}
 
 
-def recipes(index, size=SIZE, **options):
-    return project(copy=template(size), indexes={"recipes": index}, slow_query_ms=10**6, **options)
+def recipes(index, **options):
+    return project(copy=template(SIZE), indexes={"recipes": index}, slow_query_ms=10**6, **options)
 
 
 def searching():
@@ -119,11 +119,10 @@ print(backfill, spent / len(edits))
 
 def keeping():
     """Against the first release, on the same query."""
-    size = SIZE // 2
 
     def costs(index, environment):
-        with recipes(index, size, applied=False) as made:
-            edits = json.dumps([EDIT, workload.edits(1000, size)])
+        with recipes(index, applied=False) as made:
+            edits = json.dumps([EDIT, workload.edits(1000, SIZE)])
             command = [sys.executable, "-c", UPKEEP]
             output = subprocess.check_output(
                 command, cwd=made.folder, env=environment, input=edits, text=True
@@ -140,13 +139,12 @@ def keeping():
         ):
             rivals = {
                 "the first release": (PLAIN | before, released),
-                "`best` alone": (PLAIN | before, None),
                 "all": (EVERYTHING | after, None),
             }
             rounds = [
                 {name: costs(*rival) for name, rival in rivals.items()} for _ in range(ROUNDS)
             ]
-            for n, name in enumerate((f"A backfill of {size:,} recipes", "One edit")):
+            for n, name in enumerate(("A backfill", "One edit")):
                 times = {
                     rival: statistics.median(each[rival][n] for each in rounds) for rival in rivals
                 }

@@ -102,6 +102,15 @@ def test_corrections_follow_edits(box):
 
 
 @each_kind
+def test_a_large_batch_fills_the_vocabulary_too(box):
+    project = box([*["filler words " * 200] * 20, "a radish, naïveté"])
+    assert [project.searcher.search("t", q).corrected for q in ("radihs", "naivtee")] == [
+        "radish",
+        "naïveté",
+    ]
+
+
+@each_kind
 def test_a_correction_reveals_nothing_that_the_filter_hides(box):
     project = box([("acquisition of harbour", "", 1), ("acquisitive harbor", "", 2)])
 

@@ -8,17 +8,22 @@ import re
 import sqlite3
 import unicodedata
 from collections.abc import Iterable
-from functools import cache
-from typing import Any
+from functools import cache, cached_property
+from typing import TYPE_CHECKING, Any
 
 import orjson
 
 from ftsync.text.folding import fold
 from ftsync.text.words import is_unspaced
 
+if TYPE_CHECKING:
+    from ftsync.text.sieve import Sieve
+
 MAX_WORD = 32
 # A writer remembers this many pieces of text that it has already seen.
-MAX_REMEMBERED = 200_000
+MAX_REMEMBERED = 100_000
+# The bytes of a batch from which a sieve is quicker than a set.
+SIEVED_FROM = 20_000
 
 _JOINERS = "-.'’‘ʼ/:&+_·‐‑–"
 _NO_JOINERS = dict.fromkeys(map(ord, _JOINERS))
@@ -50,17 +55,18 @@ def bare(spelling: str) -> str:
     return spelling.lower() if is_plain else fold(spelling.translate(_NO_JOINERS))
 
 
-def _pieces(texts: Iterable[str]) -> list[bytes]:
-    """What lies between spaces. Bytes are a third quicker to cut and to hash than text is."""
-    return b" ".join([text.encode() for text in texts]).split()
-
-
 class Vocabulary:
     def __init__(self, db: sqlite3.Connection, prefix: str) -> None:
         self._db = db
         self._table = f"{prefix}_vocabulary"
-        # A rollback would make this wrong, but a worker drops its generations with one.
+        # A rollback would make what it has seen wrong, but a worker drops its generations with one.
         self._seen: set[bytes] = set()
+
+    @cached_property
+    def _sieve(self) -> "Sieve":
+        from ftsync.text.sieve import Sieve  # and so NumPy, which a live edit has no need of
+
+        return Sieve()
 
     def create(self) -> None:
         self._db.execute(
@@ -74,13 +80,15 @@ class Vocabulary:
 
     def add(self, texts: Iterable[str], known: Iterable[str] = ()) -> None:
         """`known` are texts that have been added before."""
-        pieces = set(_pieces(texts)) - self._seen
+        text = b" ".join([each.encode() for each in texts])
+        is_bulk = len(text) > SIEVED_FROM
+        pieces = (self._sieve.unseen(text) if is_bulk else set(text.split())) - self._seen
         if not pieces:
             return
         if len(self._seen) > MAX_REMEMBERED:
             self._seen.clear()
         self._seen.update(piece for piece in pieces if len(piece) <= MAX_WORD)
-        pieces.difference_update(_pieces(known))
+        pieces.difference_update(() if is_bulk else " ".join(known).encode().split())
         plain = [piece for piece in pieces if piece.isascii()]
         found = {
             s

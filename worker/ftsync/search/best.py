@@ -63,11 +63,9 @@ class _Sought:
 def match(scope: Scope, corpus: Corpus, typed: Typed) -> Matches:
     search, corrections = _Search(scope, corpus), scope.request.corrections
     # A word that nothing has, and that has no correction, does not keep the others from being "all".
-    distinct = {word.key: word for word in typed.words if corrections.get(word.key) != []}
+    distinct = [word for key, word in typed.distinct.items() if corrections.get(key) != []]
     words = [
-        (w, own)
-        for w in distinct.values()
-        if (own := forms(scope, corpus, w, corrections.get(w.key, ())))
+        (w, own) for w in distinct if (own := forms(scope, corpus, w, corrections.get(w.key, ())))
     ]
     if len(words) == 1 and not (typed.required or typed.excluded):
         return search.one_word(*words[0])

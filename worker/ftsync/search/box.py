@@ -2,9 +2,10 @@
 
 import re
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import pairwise
 
+from ftsync.indexes.vocabulary import MAX_WORD
 from ftsync.search.terms import PHRASE, Term
 from ftsync.text.words import is_unspaced, spans
 
@@ -39,6 +40,11 @@ class Typed:
     excluded: list[Word] = field(default_factory=list)
     pairs: list[tuple[Word, Word]] = field(default_factory=list)
     """Words that were typed one after the other."""
+
+    @property
+    def distinct(self) -> dict[str, Word]:
+        """By key. Of a repeated word, the last is kept, since that may be a prefix."""
+        return {word.key: word for word in self.words}
 
 
 def parse(query: str) -> Typed:
@@ -100,4 +106,6 @@ def _with_neighbours(run: Sequence[Word], position: int) -> Word:
     stretches = [run[max(position - back, 0) :][:size] for size in (2, 3) for back in range(size)]
     stretches.append([other for other in run if other.chunk is word.chunk])
     joined = ("".join(each.text for each in stretch) for stretch in stretches if len(stretch) > 1)
-    return Word(word.text, word.start, word.chunk, word.prefix, tuple(dict.fromkeys(joined)))
+    return replace(
+        word, neighbours=tuple(text for text in dict.fromkeys(joined) if len(text) <= MAX_WORD)
+    )

@@ -17,6 +17,8 @@ RESPELLED = 0.8
 COMPLETED = 0.35
 CORRECTED = 0.5
 
+# Each word of a chunk looks for the whole chunk too, unless it is longer than this.
+MAX_CHUNK = 80
 # A word of this many letters is also completed to a few compounds, as `wif` is to "Wi-Fi".
 SHORTEST_BEGUN = 3
 MAX_COMPLETIONS = 8
@@ -40,7 +42,9 @@ class Form(NamedTuple):
 
 def forms(scope: Scope, corpus: Corpus, word: Word, corrections: Sequence[str] = ()) -> list[Form]:
     # Where a tokenizer keeps punctuation, only the whole chunk is a token.
-    typed = list(dict.fromkeys([word.text, word.chunk]))
+    typed = list(
+        dict.fromkeys([word.text, *([word.chunk] if len(word.chunk) <= MAX_CHUNK else [])])
+    )
     compounds, longer = _compounds(scope, corpus, word)
     respelled = [
         text for text in dict.fromkeys([*compounds, *_respellings(word)]) if text != word.key

@@ -28,13 +28,12 @@ MAX_TRIED = 64
 
 def unknown(scope: Scope, corpus: Corpus, typed: Typed) -> dict[str, list[Suggestion]]:
     """The words that match nothing here, each with what it may have meant."""
-    known: set[str] = set()
-    for word in typed.words:
-        if word.key not in known and any(
-            scope.count(corpus.having(form.terms), at_most=1) for form in forms(scope, corpus, word)
-        ):
-            known.add(word.key)
-    words = {word.key: word for word in typed.words if word.key not in known}
+
+    def is_known(word: Word) -> bool:
+        own = forms(scope, corpus, word)
+        return any(scope.count(corpus.having(form.terms), at_most=1) for form in own)
+
+    words = {key: word for key, word in typed.distinct.items() if not is_known(word)}
     mendable = [word for word in words.values() if _is_mendable(word)][:MAX_CORRECTED_WORDS]
     return {
         key: list(_suggest(scope, corpus, w)) if w in mendable else [] for key, w in words.items()
