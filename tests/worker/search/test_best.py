@@ -5,6 +5,7 @@ import random
 import pytest
 
 from ftsync.search import best
+from tests.helpers.harness import json_lines, public_data
 from tests.worker.search.conftest import KINDS
 
 ALL_KINDS = KINDS | {"language": {"language": "en"}}
@@ -233,6 +234,7 @@ ODD_KINDS = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [*ALL_KINDS.values(), *ODD_KINDS], ids=str)
 def test_nothing_typed_raises(box):
     project, dice = box([("some text", "a.b_c 雨伞 é", 1)], weights={"title": 2}), random.Random(0)
@@ -250,3 +252,13 @@ def test_nothing_typed_raises(box):
         assert set(project.search(query, fields=dice.choice([[], ["body"]]))) <= {1}, query
     for query in (" ".join(f"w{n}s*" for n in range(150)), "x-" * 499, "雪" * 1000, "-y " * 333):
         assert set(project.search(query)) <= {1}
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("kind", [KINDS["porter"], {}], ids=str)
+def test_the_opening_of_an_article_finds_it_in_every_language(box):
+    articles = json_lines(public_data("multilingual") / "udhr.jsonl")[:3]
+    texts = [text for article in articles for text in article["text"].values()]
+    project = box(texts)
+    openings = {key: " ".join(text.split()[:12])[:200] for key, text in enumerate(texts, 1)}
+    assert [text for key, text in openings.items() if key not in project.search(text)] == []
