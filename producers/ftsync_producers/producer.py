@@ -11,7 +11,8 @@ from ftsync_producers.publish.describe import Row, to_image
 from ftsync_producers.publish.publisher import Publisher
 from ftsync_producers.publish.subclasses import bind
 from ftsync_producers.shared import events
-from ftsync_producers.shared.project import ConfigPath, load_project
+from ftsync_producers.shared.origin import ConfigLike
+from ftsync_producers.shared.project import load_project
 
 _UNKNOWN: Row = {}
 
@@ -19,11 +20,12 @@ _UNKNOWN: Row = {}
 class Producer:
     """Publishes the changes made to a project's sources. Safe across threads and `fork`.
 
-    `config` is the path of the project's config: by default `$FTSYNC_CONFIG`, or `./ftsync.toml`.
-    Raises ConfigError if that cannot be used. Leaving a `with` block calls `close`.
+    `config` is the path of the project's config, by default `$FTSYNC_CONFIG` or `./ftsync.toml`, or
+    a mapping with the same keys. Raises ConfigError if that cannot be used. Leaving a `with` block
+    calls `close`.
     """
 
-    def __init__(self, config: ConfigPath = None) -> None:
+    def __init__(self, config: ConfigLike = None) -> None:
         self._project = load_project(config)
         self._publisher = Publisher(self._project)
         self._connection = (

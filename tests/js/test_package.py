@@ -222,7 +222,7 @@ def test_a_search_at_the_edge_gives_what_the_searcher_does(make_d1):
                 project.searcher.search(index, text, **request),
             )
             hits = [
-                {n: v for n, v in vars(h).items() if n not in ("score", "snippet")}
+                {n: v for n, v in vars(h).items() if n not in ("score", "snippet", "key_text")}
                 for h in wanted.hits
             ]
             assert (page["total"], page["hits"]) == (wanted.total, hits), (index, text, request)

@@ -7,6 +7,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
+    from ftsync.admin.in_process import catch_up
     from ftsync.errors import SearchError
     from ftsync.queue.worker import Worker
     from ftsync.search.results import Hit, Page
@@ -22,12 +23,14 @@ __all__ = [
     "Searcher",
     "StorageError",
     "Worker",
+    "catch_up",
 ]
 
 # Loaded on first use, so that a searching application never imports RQ.
 _HOMES = {
     "SearchError": "ftsync.errors",
     "Worker": "ftsync.queue.worker",
+    "catch_up": "ftsync.admin.in_process",
     "Hit": "ftsync.search.results",
     "Page": "ftsync.search.results",
     "Searcher": "ftsync.search.searcher",

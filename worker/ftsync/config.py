@@ -12,16 +12,15 @@ from msgspec import Meta, Struct
 from ftsync.text.locales import canonical
 from ftsync.text.words import has_stemmer
 from ftsync_producers.shared.errors import ConfigError
+from ftsync_producers.shared.origin import ConfigLike, Origin, expand
 from ftsync_producers.shared.project import (
-    ConfigPath,
     D1Settings,
     Project,
     ProjectSettings,
     Shard,
-    config_path,
     parse_project,
 )
-from ftsync_producers.shared.settings import convert, read_toml, suggestion
+from ftsync_producers.shared.settings import convert, suggestion
 from ftsync_producers.shared.sqltext import fold_name
 from ftsync_producers.shared.textfile import read_text
 
@@ -118,14 +117,14 @@ class Config:
         return [s for s in self.project.shards if s.number not in self.remote or s.source.exists()]
 
 
-def load_config(path: ConfigPath = None) -> Config:
-    file = config_path(path)
-    table, where = read_toml(file), str(file)
+def load_config(config: ConfigLike | Origin = None) -> Config:
+    origin = Origin.of(config)
+    file, table, where = origin.path, origin.read(), str(origin.path)
     known = [
         name for kind in (ProjectSettings, Settings, _Tables) for name in kind.__struct_fields__
     ]
     refuse_unknown_keys(table, known, where)
-    project = parse_project(file, table)
+    project = parse_project(origin, table)
     settings = convert(table, Settings, where)
     refuse_unknown_keys(table.get("schedule", {}), Schedule.__struct_fields__, f"{where}: schedule")
     if (locale := canonical(settings.default_locale)) is None:
@@ -138,15 +137,14 @@ def load_config(path: ConfigPath = None) -> Config:
     refuse_unknown_keys(table.get("d1", {}), D1Settings.__struct_fields__, f"{where}: d1")
     if any(project.bindings):
         _check_d1(project, tables)
+    migrations = expand(settings.migrations, f"{where}: migrations")
+    urls = {number: expand(url, f"{where}: remote") for number, url in tables.remote.items()}
     return Config(
         project,
-        msgspec.structs.replace(settings, default_locale=locale),
+        msgspec.structs.replace(settings, default_locale=locale, migrations=migrations),
         {name: _index(file, name, index) for name, index in tables.indexes.items()},
         {name: _retention(f"{where}: retention.{name}", t) for name, t in tables.retention.items()},
-        {
-            _remote_shard(project, number, url): url.rstrip("/")
-            for number, url in tables.remote.items()
-        },
+        {_remote_shard(project, number, url): url.rstrip("/") for number, url in urls.items()},
     )
 
 
@@ -187,6 +185,9 @@ def _index(file: Path, name: str, table: object) -> IndexSpec:
     refuse_unknown_keys(table, INDEX_KEYS[kind], where)
     if ("query" in table) == ("query_file" in table):
         raise ConfigError(f"{where}: set either query or query_file, and not both.")
+    for key in ("query_file", "model"):
+        if isinstance(table.get(key), str):
+            table[key] = expand(table[key], f"{where}: {key}")
     if "query_file" in table:
         try:
             table["query"] = read_text(file.parent / str(table["query_file"]))

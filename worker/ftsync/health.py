@@ -227,7 +227,7 @@ def _examine_source(shard: Shard, state: SyncState | None, health: Health) -> No
 def _add_unapplied_capture(config: Config, health: Health) -> None:
     """Producers that follow such a config report nothing, while the workers wait for them to."""
     with suppress(ConfigError):
-        if load_project(config.project.path).captures_wal:  # still, after `config` was loaded
+        if load_project(config.project.origin).captures_wal:  # still, after `config` was loaded
             health.add("not_built", 'is not set up for capture = "wal".', "Run `ftsync apply`.")
 
 

@@ -70,11 +70,8 @@ class Capture:
         self._shards |= {
             name: s for name, file in files.items() if (s := self._publisher.shard_of(file))
         }
-        if files["main"] and "main" not in self._shards:
-            self._publisher.warn_once(
-                f"{files['main']} is not among the `databases` of {self._publisher.project.path}, "
-                "so its changes are not captured."
-            )
+        if "main" not in self._shards:
+            self._publisher.warn_of_stranger(files["main"])
 
     def run(
         self,

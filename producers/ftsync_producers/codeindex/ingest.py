@@ -18,7 +18,8 @@ from ftsync_producers import ConfigError, FtsyncError, Producer
 from ftsync_producers.codeindex.parse import parse
 from ftsync_producers.codeindex.rows import File, delete_file, store_file
 from ftsync_producers.shared.database import has_table
-from ftsync_producers.shared.project import ConfigPath, load_project
+from ftsync_producers.shared.origin import ConfigLike
+from ftsync_producers.shared.project import load_project
 
 # Long enough to spread the cost of a commit, short enough that search follows as it goes.
 TRANSACTION_SECONDS = 0.25
@@ -35,13 +36,13 @@ class Report:
     """The reason, by path. What was indexed of these before stays."""
 
 
-def ingest(config: ConfigPath, folder: Path) -> Report:
+def ingest(config: ConfigLike, folder: Path) -> Report:
     project, report = load_project(config), Report()
     if not folder.is_dir():
         raise ConfigError(f"{folder}: no such folder.")
     with (
         _only_run(project.shards[0].source),
-        Producer(project.path) as producer,
+        Producer(config) as producer,
         _rare_collections(),
         ExitStack() as stack,
     ):

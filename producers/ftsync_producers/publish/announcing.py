@@ -18,7 +18,9 @@ class AnnouncingConnection(sqlite3.Connection):
 
     def __init__(self, *arguments: Any, **keywords: Any) -> None:
         super().__init__(*arguments, **keywords)
-        shard = self._ftsync_publisher.shard_of(attached_files(self)["main"])
+        file = attached_files(self)["main"]
+        if not (shard := self._ftsync_publisher.shard_of(file)):
+            self._ftsync_publisher.warn_of_stranger(file)
         self._ftsync_shard = shard.number if shard else None
         self._ftsync_changes = 0
 

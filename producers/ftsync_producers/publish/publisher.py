@@ -47,6 +47,19 @@ class Publisher:
             self._warned.add(message)
             log.warning("%s", message)
 
+    def warn_of_stranger(self, file: str) -> None:
+        """For a connection whose database is none of the project's. One in memory has no `file`."""
+        if file:
+            self.warn_once(
+                f"{file} is not among the `databases` of {self.project.path}, "
+                "so its changes are not captured."
+            )
+        else:
+            self.warn_once(
+                "An in-memory database is never indexed: searches answer from the `databases` of "
+                f"{self.project.path}. In tests, use a file, name it there, and call ftsync.catch_up."
+            )
+
     def shard_of(self, file: str) -> Shard | None:
         # A file that is no source now may become one, when a symbolic link is pointed at it.
         if file not in self._shards and (shard := self.project.shard_of(file)):

@@ -40,7 +40,10 @@ def stream_order(entry_id: str) -> tuple[int, int]:
 
 def embedded_socket(project: Project) -> Path:
     """The same for every process of the project, and short enough for a socket's address."""
-    digest = hashlib.sha256(os.fsencode(project.path.resolve())).hexdigest()[:16]
+    paths = [project.path.resolve()]
+    if project.varies:  # or a test's events would reach the workers of the development database
+        paths += [database.parent.resolve() / database.name for database in project.databases]
+    digest = hashlib.sha256(b"\0".join(map(os.fsencode, paths))).hexdigest()[:16]
     # Not TMPDIR, which differs between the processes that must meet here.
     return Path(f"/tmp/ftsync-{os.getuid()}-{digest}/valkey.sock")
 

@@ -10,9 +10,10 @@ from typing import Annotated, Any
 import msgspec
 
 from ftsync_producers.shared.errors import ConfigError, StorageError
-from ftsync_producers.shared.settings import convert, read_toml
+from ftsync_producers.shared.origin import ConfigLike, Origin, expand
+from ftsync_producers.shared.settings import convert
 
-ConfigPath = str | os.PathLike[str] | None
+_IN_MEMORY = re.compile(r":memory:|file::memory:.*|file:.*[?&]mode=memory\b.*")
 
 
 class Relays(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
@@ -75,7 +76,7 @@ class Shard:
 
 @dataclass(frozen=True)
 class Project:
-    path: Path
+    origin: Origin
     name: str
     databases: tuple[Path, ...]
     relay: Relays
@@ -83,6 +84,12 @@ class Project:
     redis_url: str | None = field(repr=False)
     bindings: tuple[str | None, ...]
     d1: D1Settings
+    varies: bool
+    """Variables choose its databases, so its config may stand for other ones elsewhere."""
+
+    @property
+    def path(self) -> Path:
+        return self.origin.path
 
     @property
     def shards(self) -> tuple[Shard, ...]:
@@ -114,40 +121,50 @@ class Project:
         return shards
 
 
-def config_path(path: ConfigPath) -> Path:
-    return Path(path or os.environ.get("FTSYNC_CONFIG") or "ftsync.toml").absolute()
+def load_project(config: ConfigLike | Origin) -> Project:
+    origin = Origin.of(config)
+    return parse_project(origin, origin.read())
 
 
-def load_project(path: ConfigPath) -> Project:
-    file = config_path(path)
-    return parse_project(file, read_toml(file))
-
-
-def parse_project(path: Path, table: dict[str, Any]) -> Project:
+def parse_project(origin: Origin, table: dict[str, Any]) -> Project:
+    path = origin.path
     settings = convert(table, ProjectSettings, str(path))
     if not re.fullmatch(r"[\w.-]{1,64}", settings.name):
         raise ConfigError(
             f"{path}: name: use 1 to 64 letters, digits, dots, dashes and underscores."
         )
-    if not all(name.strip("./") for name in settings.databases):
+    names = tuple(expand(name, f"{path}: databases") for name in settings.databases)
+    if not all(name.strip("./") for name in names):
         raise ConfigError(f'{path}: databases: each entry must name a file, such as "app.db".')
+    if any(map(_IN_MEMORY.fullmatch, names)):
+        raise ConfigError(
+            f"{path}: databases: an in-memory database cannot be indexed. Use a file, in tests too."
+        )
     if settings.capture not in ("outbox", "wal"):
         raise ConfigError(f'{path}: capture: write "wal" or "outbox".')
-    bindings = tuple(_binding(path, name) for name in settings.databases)
-    databases = tuple(
-        path.parent / settings.d1.folder / f"{binding}.db" if binding else path.parent / name
-        for name, binding in zip(settings.databases, bindings, strict=True)
+    d1 = msgspec.structs.replace(
+        settings.d1,
+        url=expand(settings.d1.url, f"{path}: d1: url"),
+        folder=expand(settings.d1.folder, f"{path}: d1: folder"),
     )
-    redis_url = os.environ.get("FTSYNC_REDIS_URL") or settings.redis
+    bindings = tuple(_binding(path, name) for name in names)
+    databases = tuple(
+        path.parent / d1.folder / f"{binding}.db" if binding else path.parent / name
+        for name, binding in zip(names, bindings, strict=True)
+    )
+    redis_url = (
+        os.environ.get("FTSYNC_REDIS_URL") or expand(settings.redis or "", f"{path}: redis") or None
+    )
     project = Project(
-        path=path,
+        origin=origin,
         name=settings.name,
         databases=databases,
         relay=settings.relay,
         captures_wal=settings.capture == "wal",
         redis_url=redis_url,
         bindings=bindings,
-        d1=settings.d1,
+        d1=d1,
+        varies=names != settings.databases,
     )
     files = [file for shard in project.shards for file in (shard.source, shard.index_file)]
     if len(set(files)) < len(files):

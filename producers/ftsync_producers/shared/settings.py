@@ -1,9 +1,10 @@
 """Turning TOML into typed settings, with errors that name the file, the key and the fix."""
 
 import difflib
+import os
 import re
 import tomllib
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -30,25 +31,37 @@ def read_toml(path: Path) -> dict[str, Any]:
             f"{path}: no such file. Write one with `ftsync init DB`, or pass --config PATH."
         )
     try:
-        table = tomllib.loads(read_text(path))
-        _refuse_nul(table, f"{path}:")
+        return as_toml_table(tomllib.loads(read_text(path)), path)
     except tomllib.TOMLDecodeError as error:
         raise ConfigError(f"{path}: is not valid TOML: {error}.") from None
     except RecursionError:
         raise ConfigError(f"{path}: is nested too deeply to read.") from None
-    return table
 
 
-def _refuse_nul(value: object, where: str) -> None:
-    """TOML can spell one as an escape, but neither SQLite nor a file name can hold it."""
-    if isinstance(value, dict):
-        for key, inner in value.items():
-            _refuse_nul([key, inner], f"{where} {key}:")
-    elif isinstance(value, list):
-        for inner in value:
-            _refuse_nul(inner, where)
-    elif isinstance(value, str) and "\0" in value:
+def as_toml_table(table: Mapping[str, Any], path: Path) -> dict[str, Any]:
+    """A copy in the types that TOML has. A key whose value is None is left out."""
+    try:
+        copy: dict[str, Any] = _copied(table, f"{path}:")
+    except RecursionError:
+        raise ConfigError(f"{path}: is nested too deeply to read.") from None
+    return copy
+
+
+def _copied(value: object, where: str) -> Any:
+    if isinstance(value, Mapping):
+        return {
+            _copied(str(key), f"{where} {key}:"): _copied(inner, f"{where} {key}:")
+            for key, inner in value.items()
+            if inner is not None
+        }
+    if isinstance(value, list | tuple):
+        return [_copied(inner, where) for inner in value]
+    if isinstance(value, os.PathLike):
+        return _copied(os.fsdecode(value), where)
+    # TOML can spell one as an escape, but neither SQLite nor a file name can hold it.
+    if isinstance(value, str) and "\0" in value:
         raise ConfigError(f"{where} holds a NUL character. Remove it.")
+    return value
 
 
 def suggestion(word: str, choices: Iterable[str]) -> str:

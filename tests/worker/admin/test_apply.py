@@ -58,9 +58,14 @@ def test_a_missing_source_is_not_created(make):
     assert not project.sources[0].exists()
 
 
-@pytest.mark.parametrize(
-    "command", ["run --burst", "wait", "verify", "rebuild nothing", "failed list"]
-)
+@pytest.mark.server
+def test_run_builds_a_config_that_was_never_applied(make):
+    project = make(NOTES + "INSERT INTO notes (body) VALUES ('kettle')", indexes={"notes": INDEX})
+    project.cli("run", "--burst")
+    assert project.search("kettle") == [1]
+
+
+@pytest.mark.parametrize("command", ["wait", "verify", "rebuild nothing", "failed list"])
 def test_commands_before_apply_say_what_to_do(make, command):
     error = make(NOTES, indexes={"notes": INDEX}).cli(*command.split(), status=2).stderr
     assert "`ftsync apply`" in error or 'no index "nothing"' in error
@@ -155,22 +160,6 @@ def test_a_killed_rebuild_resumes_with_the_changes_made_meanwhile(make):
     project.cli("rebuild", "notes")
     project.assert_exact()
     assert project.count("entities", "written") < 120_010
-
-
-def test_init_handles_odd_names_and_never_overwrites(make):
-    project = make(
-        """CREATE TABLE "order" ("the id" TEXT PRIMARY KEY, rank TEXT, "it's '''" TEXT, password TEXT);
-           CREATE TABLE line ("order" REFERENCES "order", text);
-           CREATE VIRTUAL TABLE old USING fts5(a);
-           INSERT INTO "order" VALUES ('a', 'high', 'x', 'hunter2'), (NULL, 'x', 'x',
-               'x'); INSERT INTO line VALUES ('a', 'nails')"""
-    )
-    assert "exists already" in project.cli("init", project.sources[0], status=2).stderr
-    project.path.unlink()
-    assert "with the indexes order." in project.cli("init", project.sources[0]).output
-    assert [
-        project.apply().json("search", "order", q)["total"] for q in ("high nails", "hunter2")
-    ] == [1, 0]
 
 
 @pytest.mark.server

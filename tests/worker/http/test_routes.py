@@ -1,4 +1,5 @@
 import os
+import re
 import signal
 import socket
 import threading
@@ -29,6 +30,15 @@ def test_search_gives_the_same_json_as_the_command(kitchen, url):
     assert get(
         f"{url}/search/recipes?q=rice&locale=&match=&limit=1&offset=1"
     ).json() == kitchen.json("search", "recipes", "rice", "--limit", 1, "--offset", 1)
+
+
+def test_the_page_is_served_with_the_files_that_it_names_and_no_others(url):
+    page = get(f"{url}/")
+    assert "default-src 'none'" in page.headers["Content-Security-Policy"]
+    named = re.findall(r'(?:src|href)="([^"]+)"', page.data.decode())
+    assert {get(f"{url}/{name}").status for name in named} == {200}
+    for path in ("%2e%2e/page.py", "..%2fapp.py", "main.js%00", ""):
+        assert get(f"{url}/page/{path}").status == 404
 
 
 @pytest.mark.parametrize(
@@ -66,7 +76,7 @@ def test_beyond_loopback_search_needs_the_token(kitchen, monkeypatch, token, sen
     monkeypatch.setenv("FTSYNC_TOKEN", token or "")
     config, statuses = load_config(kitchen.path), []
     app = kitchen.keep(App(config, config.project.shards, loopback=False, expect_workers=False))
-    for path in ("/search/recipes", "/metrics"):
+    for path in ("/search/recipes", "/page/overview", "/metrics", "/"):
         request = {
             "REQUEST_METHOD": "GET",
             "PATH_INFO": path,
@@ -74,7 +84,7 @@ def test_beyond_loopback_search_needs_the_token(kitchen, monkeypatch, token, sen
             "HTTP_AUTHORIZATION": sent,
         }
         app(request, lambda line, _: statuses.append(int(line[:3])))
-    assert statuses == [status, 200]
+    assert statuses == [status, status, 200, 200]
 
 
 @pytest.mark.parametrize(
@@ -96,6 +106,7 @@ def test_on_loopback_a_foreign_host_name_is_refused(make_kitchen, host, token, s
     search = get(f"{url}/search/recipes?q=rice", headers=headers)
     assert (search.status, b"allowed_hosts" in search.data) == (status, status == 403)
     assert (get(f"{url}/shards/kitchen/search?0", headers=headers).status == 403) == (status == 403)
+    assert get(f"{url}/page/overview", headers=headers).status == status
     assert [get(url + path, headers=headers).status for path in ("/metrics", "/healthz")] == [
         200
     ] * 2

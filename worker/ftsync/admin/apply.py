@@ -1,12 +1,13 @@
 """Setting a project up from its config."""
 
 import sqlite3
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import closing, suppress
 from dataclasses import dataclass, replace
 
-from ftsync.admin import capture, d1_apply
+from ftsync.admin import capture, d1_apply, old_fts
 from ftsync.config import Config, load_config
+from ftsync.d1.files import is_set_up
 from ftsync.indexes import catalog, embedder, publication
 from ftsync.plan.planner import Plan, plannable, watch_for
 from ftsync.plan.schema import Schema
@@ -80,7 +81,7 @@ def propose(config: Config, shard: Shard) -> Proposal:
         changes = []
         if source.execute("PRAGMA journal_mode").fetchone()[0] != "wal":
             changes.append("switch to WAL mode, so that readers never block the application")
-        wal, notes = config.project.captures_wal, []
+        wal, notes = config.project.captures_wal, old_fts.warnings(config, shard)
         if not wal:
             changes += _outbox_changes(source, [plan for _, plan in resolved])
         elif has_table(source, outbox.TABLE):
@@ -160,11 +161,36 @@ def finish(config: Config, proposal: Proposal, report: Report | None = None) -> 
             d1_apply.publish(sync)
 
 
+def begin_all(config: Config, shards: Sequence[Shard]) -> list[Proposal]:
+    """Every shard is checked before any is changed."""
+    proposals = [propose(config, shard) for shard in shards]
+    for proposal in proposals:
+        begin(config, proposal)
+    return proposals
+
+
+def apply_all(config: Config, shards: Sequence[Shard]) -> None:
+    for proposal in begin_all(config, shards):
+        finish(config, proposal)
+
+
+def was_applied(config: Config, shard: Shard) -> bool:
+    """Even if its index file has been lost since."""
+    if shard.index_file.exists():
+        return True
+    if shard.binding:
+        return is_set_up(shard)
+    if config.project.captures_wal:
+        return locks.SetUpMark().holds(shard)
+    with closing(open_source(shard)) as source, source_errors(shard):
+        return has_table(source, outbox.TABLE)
+
+
 def recreate(sync: ShardSync) -> None:
     """Replace a missing or corrupt index file, from the config as it is now. Writes no source."""
     shard, corrupt_inode = sync.shard, sync.index_file.inode
     sync.close()
-    config = load_config(sync.config.project.path)
+    config = load_config(sync.config.project.origin)
     wal = config.project.captures_wal
     with closing(open_source(shard)) as source, source_errors(shard):
 

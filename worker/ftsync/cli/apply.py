@@ -1,6 +1,6 @@
 """`apply`, `rebuild` and `remove`."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING
 
 import click
@@ -18,6 +18,7 @@ from ftsync.cli.common import (
     say_json,
     shards_option,
 )
+from ftsync.cli.explain import advice
 
 if TYPE_CHECKING:
     from ftsync.admin.apply import Proposal
@@ -46,13 +47,10 @@ def apply(dry_run: bool, shards: tuple[int, ...], as_json: bool) -> None:
     """
     from ftsync.admin import apply as setup
     from ftsync.admin.d1_estimate import estimate
-    from ftsync.cli.explain import advice
 
     config = load()
     proposals = [setup.propose(config, shard) for shard in config.shards(shards)]
-    resolved = proposals[0].resolved if proposals else []
-    notes = [f"{definition.name}: {note}" for definition, plan in resolved for note in advice(plan)]
-    notes += [note for proposal in proposals for note in proposal.notes]
+    notes = notes_of(proposals)
     costs = {p.shard.number: cost for p in proposals if dry_run and (cost := estimate(config, p))}
     notes += [_cost_note(config.project.shard(number), cost) for number, cost in costs.items()]
     if not as_json:
@@ -89,14 +87,25 @@ def _cost_note(shard: "Shard", cost: "Estimate") -> str:
     return f"{shard.name} would bill about {rows}{capped}."
 
 
-def _describe(proposals: Sequence["Proposal"], notes: Sequence[str]) -> None:
+def notes_of(proposals: Sequence["Proposal"]) -> list[str]:
+    resolved = proposals[0].resolved if proposals else []
+    notes = [f"{definition.name}: {note}" for definition, plan in resolved for note in advice(plan)]
+    return notes + [note for proposal in proposals for note in proposal.notes]
+
+
+def description(proposals: Sequence["Proposal"], notes: Sequence[str]) -> Iterator[str]:
     for proposal in proposals:
         for change in proposal.source_changes:
-            say(f"{proposal.shard.name}: {change}.")
+            yield f"{proposal.shard.name}: {change}."
         for name, action in proposal.actions.items():
-            say(f"{proposal.shard.index_file}: {name}: {_ACTIONS[action]}.")
+            yield f"{proposal.shard.index_file}: {name}: {_ACTIONS[action]}."
     for note in notes:
-        say(f"Note: {note}")
+        yield f"Note: {note}"
+
+
+def _describe(proposals: Sequence["Proposal"], notes: Sequence[str]) -> None:
+    for line in description(proposals, notes):
+        say(line)
 
 
 @click.command()

@@ -58,9 +58,9 @@ def main() -> None:
     """Keep SQLite search indexes correct, with no triggers.
 
     \b
-      ftsync init app.db    write a starter ftsync.toml
-      ftsync apply          build the indexes
-      ftsync run            keep them current
+      ftsync init app.db    write ftsync.toml
+      ftsync run            build the indexes, keep them current and serve a search page
+      ftsync apply          follow a change to the config
       ftsync search INDEX QUERY
     """
 

@@ -2,12 +2,17 @@
 
 import signal
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
+from typing import TYPE_CHECKING
 
 import click
 
 from ftsync.cli.common import EXIT_NEGATIVE, config_option, counted, load, shards_option
+
+if TYPE_CHECKING:
+    from ftsync.config import Config
+    from ftsync_producers.shared.project import Shard
 
 CHECK_SECONDS = 0.5
 BURST_CHECK_SECONDS = 0.02
@@ -58,6 +63,23 @@ def until_stopped() -> Iterator[threading.Event]:
             signal.signal(number, handler)
 
 
+def _prepare(config: "Config", shards: Sequence["Shard"]) -> None:
+    """Begin to build the shards that were never applied. The workers backfill while search answers."""
+    from ftsync.admin import apply, old_fts
+    from ftsync.cli.apply import description, notes_of
+    from ftsync.logs import log
+
+    # One missing source among others is that shard's fault, which the workers report.
+    held = [s for s in shards if s.binding or s.source.exists() or s.index_file.exists()]
+    new = [shard for shard in held if not apply.was_applied(config, shard)] if held else shards
+    proposals = apply.begin_all(config, new)
+    for line in description(proposals, notes_of(proposals)):
+        log.info("%s", line)
+    for shard in (shard for shard in shards if shard not in new):
+        for warning in old_fts.warnings(config, shard):
+            log.warning("%s", warning)
+
+
 @click.command()
 @config_option
 @click.option(
@@ -72,7 +94,10 @@ def until_stopped() -> Iterator[threading.Event]:
 def run(
     workers: int | None, shards: tuple[int, ...], listen: str, burst: bool, log_format: str
 ) -> None:
-    """Keep the indexes current, and serve search and metrics over HTTP."""
+    """Keep the indexes current, and serve a search page, search and metrics over HTTP.
+
+    A config that has never been applied is built first. Later changes to it need `ftsync apply`.
+    """
     from ftsync import logs
     from ftsync.queue.supervisor import Supervisor
     from ftsync_producers.shared import broker
@@ -82,6 +107,7 @@ def run(
     status = None
     with until_stopped() as stop, ExitStack() as stack:
         supervisor = Supervisor(config, chosen, workers, burst=burst, log_format=log_format)
+        _prepare(config, chosen)
         if not burst:
             from ftsync.http.server import serving
 
@@ -108,7 +134,7 @@ def run(
 @listen_option
 @log_format_option
 def serve(shards: tuple[int, ...], listen: str, log_format: str) -> None:
-    """Serve /search/INDEX, /metrics and /healthz, with no workers."""
+    """Serve the search page, /search/INDEX, /metrics and /healthz, with no workers."""
     from ftsync import logs
     from ftsync.http.server import serving
 

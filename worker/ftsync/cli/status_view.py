@@ -103,6 +103,7 @@ def _notes(status: Status) -> Iterator[str]:
     for shard in status.shards:
         where = f"Shard {shard.shard}:"
         yield from map(str, shard.health.problems)
+        yield from shard.warnings
         if shard.unapplied:
             yield f"{where} the config has changed for {', '.join(shard.unapplied)}. Run `ftsync apply`."
         if shard.reconciling:

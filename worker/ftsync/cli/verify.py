@@ -16,6 +16,7 @@ from ftsync.cli.common import (
     say,
     say_json,
     shards_option,
+    warn,
 )
 
 if TYPE_CHECKING:
@@ -32,13 +33,15 @@ MAX_UNREAD_EVENTS = 100_000
 @json_option
 def verify(repair: bool, shards: tuple[int, ...], as_json: bool) -> None:
     """Compare every index with its query. Exits 1 if drift remains."""
-    from ftsync.admin import d1_verify
+    from ftsync.admin import d1_verify, old_fts
     from ftsync.admin import repair as mend
     from ftsync.admin import verify as check
     from ftsync.sync.shard import ShardSync
 
     config, verdicts = load(), []
     for shard in config.shards(shards):
+        for warning in old_fts.warnings(config, shard):
+            warn(warning)
         with ShardSync(config, shard) as sync:
             if shard.binding:
                 verdicts += d1_verify.verify_replica(sync, repair=repair)

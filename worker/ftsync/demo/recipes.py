@@ -5,8 +5,9 @@ import sqlite3
 from contextlib import closing
 from pathlib import Path
 
-from ftsync.config import Config, load_config
-from ftsync.demo.stage import Stage, apply_all, copy_example, running
+from ftsync.admin.in_process import catch_up
+from ftsync.config import Config
+from ftsync.demo.stage import Stage, copy_example, running
 
 RECIPES = 500
 PANTRY = [
@@ -51,7 +52,7 @@ def show(folder: Path) -> None:
 def _show_plain_writer(config: Config, stage: Stage) -> None:
     path = config.project.path
     path.write_text(f'capture = "wal"\n{path.read_text(encoding="utf-8")}', encoding="utf-8")
-    apply_all(load_config(path))
+    catch_up(path)
     with closing(sqlite3.connect(config.project.shards[0].source)) as db:
         with db:
             db.execute("UPDATE recipes SET title = 'Quince tart' WHERE id = 2")

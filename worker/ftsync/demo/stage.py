@@ -38,13 +38,6 @@ def copy_example(name: str, folder: Path) -> Config:
     return config
 
 
-def apply_all(config: Config) -> None:
-    for shard in config.project.shards:
-        proposal = apply.propose(config, shard)
-        apply.begin(config, proposal)
-        apply.finish(config, proposal)
-
-
 @dataclass(frozen=True)
 class Stage:
     producer: Producer
@@ -74,7 +67,7 @@ class Stage:
 @contextmanager
 def running(config: Config, title: str) -> Iterator[Stage]:
     click.secho(f"\n{title}", bold=True)
-    apply_all(config)
+    apply.apply_all(config, config.shards())
     path = config.project.path
     with (
         Supervisor(config, config.project.shards) as supervisor,

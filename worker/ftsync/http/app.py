@@ -1,4 +1,4 @@
-"""The WSGI application: `/metrics`, `/healthz`, `/search/<index>` and the route between hosts."""
+"""The WSGI application: the page, `/search/<index>`, `/metrics`, `/healthz` and the route between hosts."""
 
 import hmac
 import ipaddress
@@ -7,6 +7,7 @@ import re
 import time
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from http import HTTPStatus
 from typing import NamedTuple
 from urllib.parse import urlsplit
@@ -14,9 +15,9 @@ from wsgiref.types import StartResponse, WSGIEnvironment
 
 from prometheus_client import CollectorRegistry, disable_created_metrics, generate_latest
 
-from ftsync.config import Config
+from ftsync.config import Config, load_config
 from ftsync.errors import SearchError, UnknownIndexError
-from ftsync.http import parameters
+from ftsync.http import page, parameters
 from ftsync.observe import healthz
 from ftsync.observe.metrics import FileCollector, SearchMetrics
 from ftsync.observe.status import Status, read_status
@@ -24,7 +25,7 @@ from ftsync.search import remote
 from ftsync.search.host import LocalHost
 from ftsync.search.searcher import ServerSearcher, query_embedder
 from ftsync_producers.shared import broker
-from ftsync_producers.shared.errors import FtsyncError, StorageError
+from ftsync_producers.shared.errors import ConfigError, FtsyncError, StorageError
 from ftsync_producers.shared.project import Shard
 from ftsync_producers.shared.values import dump_json
 
@@ -81,6 +82,7 @@ class App:
             ("Content-Type", response.content_type),
             ("Content-Length", str(len(response.body))),
             ("X-Content-Type-Options", "nosniff"),
+            ("Content-Security-Policy", page.POLICY),
         ]
         if response.status == HTTPStatus.UNAUTHORIZED:
             headers.append(("WWW-Authenticate", "Bearer"))
@@ -101,6 +103,10 @@ class App:
             return _error(HTTPStatus.METHOD_NOT_ALLOWED, "Use GET.")
         if path.startswith("/search/"):
             return self._refusal(environ) or self._search(path.removeprefix("/search/"), environ)
+        if path == "/page/overview":
+            return self._refusal(environ) or self._overview()
+        if path in page.static_files():
+            return Response(HTTPStatus.OK, *page.static_files()[path])
         if path == "/metrics":
             return Response(
                 HTTPStatus.OK,
@@ -110,17 +116,16 @@ class App:
         if path == "/healthz":
             return self._health()
         return _error(
-            HTTPStatus.NOT_FOUND, "The routes are /search/<index>, /metrics and /healthz."
+            HTTPStatus.NOT_FOUND, "The routes are /, /search/<index>, /metrics and /healthz."
         )
 
     def _refusal(self, environ: WSGIEnvironment) -> Response | None:
         token = remote.token()
         scheme, _, given = environ.get("HTTP_AUTHORIZATION", "").partition(" ")
         if token is None and not self._loopback:
-            return _error(
-                HTTPStatus.UNAUTHORIZED,
-                "Search is off: beyond loopback, the server needs FTSYNC_TOKEN.",
-            )
+            reason = "Search is off: beyond loopback, the server needs FTSYNC_TOKEN."
+            body = dump_json({"error": reason, "token_is_unset": True})
+            return Response(HTTPStatus.UNAUTHORIZED, body)
         if token is None and not self._is_own_name(host := environ.get("HTTP_HOST", "localhost")):
             return _error(
                 HTTPStatus.FORBIDDEN,
@@ -145,23 +150,31 @@ class App:
     def _status(self) -> Status:
         return read_status(self._config, self._shards, self._redis)
 
-    def _health(self) -> Response:
-        expect_redis = self._expect_workers or self._config.project.redis_url is not None
-        problems = list(
-            healthz.problems(
-                self._status(), expect_redis=expect_redis, expect_workers=self._expect_workers
-            )
+    def _problems(self, status: Status) -> list[str]:
+        workers = self._expect_workers
+        redis = workers or self._config.project.redis_url is not None
+        return list(healthz.problems(status, expect_redis=redis, expect_workers=workers))
+
+    def _overview(self) -> Response:
+        status, config = self._status(), self._config
+        with suppress(ConfigError):  # an index may have been added since the server started
+            config = replace(config, indexes=load_config(config.project.origin).indexes)
+        return Response(
+            HTTPStatus.OK, dump_json(page.overview(config, status, self._problems(status)))
         )
+
+    def _health(self) -> Response:
+        problems = self._problems(self._status())
         status = HTTPStatus.SERVICE_UNAVAILABLE if problems else HTTPStatus.OK
         return Response(status, dump_json({"ok": not problems, "problems": problems}))
 
     def _search(self, index: str, environ: WSGIEnvironment) -> Response:
         started, outcome = time.perf_counter(), "error"
         try:
-            page = self._searcher.search(
+            found = self._searcher.search(
                 index, **parameters.search_arguments(environ.get("QUERY_STRING", ""))
             )
-            outcome = "partial" if page.partial else "degraded" if page.degraded else "ok"
+            outcome = "partial" if found.partial else "degraded" if found.degraded else "ok"
         except SearchError:
             outcome = "refused"
             raise
@@ -170,7 +183,7 @@ class App:
             if index in self._config.indexes or outcome in ("ok", "partial", "degraded"):
                 self._searches.requests.labels(index, outcome).inc()
                 self._searches.seconds.labels(index).observe(time.perf_counter() - started)
-        return Response(HTTPStatus.OK, dump_json(page))
+        return Response(HTTPStatus.OK, dump_json(found))
 
     def _search_shards(self, project: str, only: str | None, environ: WSGIEnvironment) -> Response:
         """The shards are listed in the query string, unless the path names the `only` one."""
@@ -186,6 +199,6 @@ class App:
         answers = self._held.search(shards, request, query_embedder(self._config, request))
         if not only:
             return Response(HTTPStatus.OK, remote.encode_answers(answers), remote.CONTENT_TYPE)
-        if isinstance(page := answers[int(only)], str):
-            raise StorageError(page)
-        return Response(HTTPStatus.OK, remote.encode_single(page), remote.CONTENT_TYPE)
+        if isinstance(answer := answers[int(only)], str):
+            raise StorageError(answer)
+        return Response(HTTPStatus.OK, remote.encode_single(answer), remote.CONTENT_TYPE)

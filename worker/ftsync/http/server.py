@@ -20,7 +20,7 @@ from ftsync_producers.shared.project import Shard
 
 # By how the path begins. Each kind of request has threads of its own, so that health never waits
 # behind searches, and two hosts that search each other never hold all of each other's threads.
-THREADS = {"/search/": 8, "/shards/": 8, "": 2}
+THREADS = {"/search/": 8, "/shards/": 8, "/page/": 2, "": 2}
 MAX_CONNECTIONS = 2000
 IDLE_CONNECTION_SECONDS = 30
 MAX_REQUEST_BYTES = 64 * 1024

@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 from redis import Redis, RedisError
 from rq import Worker
 
+from ftsync.admin import old_fts
 from ftsync.config import Config
 from ftsync.health import Health, age, check
 from ftsync.indexes import catalog
@@ -77,6 +78,7 @@ class ShardStatus:
     queues: dict[str, int] = field(default_factory=dict)
     indexes: list[IndexStatus] = field(default_factory=list)
     unapplied: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
     counts: counters.Counts = field(default_factory=dict)
     stream_cursor: str = streams.START
     d1: D1Status | None = None
@@ -117,7 +119,7 @@ def read_status(config: Config, shards: Sequence[Shard], redis: Redis) -> Status
 
 def _read_shard(config: Config, shard: Shard) -> ShardStatus:
     status = ShardStatus(shard.number, sizes(shard), check(config, shard))
-    outbound = Outbound()
+    status.warnings, outbound = old_fts.warnings(config, shard), Outbound()
     # Why the file cannot be read is among the shard's problems.
     with suppress(StorageError, sqlite3.Error), closing(open_index(shard)) as db, snapshot(db):
         _add_index_file(status, db)

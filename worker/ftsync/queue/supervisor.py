@@ -14,18 +14,15 @@ from typing import Self
 import msgspec
 
 from ftsync.config import Config
-from ftsync.d1.files import is_set_up
 from ftsync.d1.gateway import require_token
 from ftsync.indexes import catalog
 from ftsync.indexes.definition import Definition, unapplied
 from ftsync.queue.child import EXIT_REFUSED, Orders
 from ftsync.queue.embedded import EmbeddedServer
 from ftsync.queue.queues import kinds_of
-from ftsync.storage.connections import open_index, open_source, source_errors
-from ftsync.storage.locks import SetUpMark
-from ftsync_producers.shared import access, broker, outbox
-from ftsync_producers.shared.database import has_table
-from ftsync_producers.shared.errors import FtsyncError, StorageError
+from ftsync.storage.connections import open_index
+from ftsync_producers.shared import access, broker
+from ftsync_producers.shared.errors import FtsyncError
 from ftsync_producers.shared.project import Shard
 
 log = logging.getLogger("ftsync.run")
@@ -71,10 +68,6 @@ class Supervisor:
             access.protect(shard.source)
             if shard.binding:
                 require_token()
-        if not any(shard.index_file.exists() or _was_applied(config, shard) for shard in shards):
-            raise StorageError(
-                f"{config.project.path}: has not been applied here. Run `ftsync apply` first."
-            )
         self._config = config
         self._shards = shards
         # A shard's index has one writer at a time, so more workers than shards only stand by.
@@ -163,12 +156,3 @@ def _applied(shard: Shard) -> list[Definition]:
     with suppress(FtsyncError, sqlite3.Error), closing(open_index(shard.current())) as db:
         return catalog.definitions(db)
     return []
-
-
-def _was_applied(config: Config, shard: Shard) -> bool:
-    if shard.binding:
-        return is_set_up(shard)
-    if config.project.captures_wal:
-        return SetUpMark().holds(shard)
-    with closing(open_source(shard)) as source, source_errors(shard):
-        return has_table(source, outbox.TABLE)

@@ -20,7 +20,7 @@ from ftsync.search.local import EmbedQuery
 from ftsync.search.remote import RemoteHost
 from ftsync.search.results import MAX_OFFSET, Answers, Page, Request, ShardPage
 from ftsync_producers.shared.errors import ConfigError, StorageError
-from ftsync_producers.shared.project import ConfigPath
+from ftsync_producers.shared.origin import ConfigLike
 
 slow_log = logging.getLogger("ftsync.slow")
 
@@ -28,15 +28,16 @@ slow_log = logging.getLogger("ftsync.slow")
 class Searcher:
     """Reads the index files, and needs no Redis. Safe across threads.
 
-    `config` is the path of the project's config: by default `$FTSYNC_CONFIG`, or `./ftsync.toml`.
-    Raises ConfigError if that cannot be used. Leaving a `with` block calls `close`.
+    `config` is the path of the project's config, by default `$FTSYNC_CONFIG` or `./ftsync.toml`, or
+    a mapping with the same keys. Raises ConfigError if that cannot be used. Leaving a `with` block
+    calls `close`.
     """
 
     # In an application's process, the source is left alone: closing it there would drop the locks
     # of any other SQLite library, and a fork at that moment would confuse the child's.
     _opens_sources = False
 
-    def __init__(self, config: ConfigPath = None) -> None:
+    def __init__(self, config: ConfigLike = None) -> None:
         self._config = loaded = load_config(config)
         local = loaded.shards()
         by_url: dict[str, list[int]] = defaultdict(list)
@@ -124,7 +125,7 @@ class Searcher:
         try:
             if index not in self._config.indexes:  # it may have been added since
                 self._config = replace(
-                    self._config, indexes=load_config(self._config.project.path).indexes
+                    self._config, indexes=load_config(self._config.project.origin).indexes
                 )
             return self._config.index(index)
         except ConfigError as error:

@@ -1,0 +1,71 @@
+"""The search page: its static files, and what it is told of the project."""
+
+from collections.abc import Sequence
+from functools import cache
+from importlib.resources import files
+from pathlib import PurePosixPath
+
+from ftsync.config import Config, IndexSpec
+from ftsync.observe.status import IndexStatus, Status
+
+# Should indexed text ever reach the page as markup, it can still neither run nor call out.
+POLICY = (
+    "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; connect-src 'self'; "
+    "base-uri 'none'; form-action 'none'; frame-ancestors 'none'"
+)
+
+_TYPES = {
+    ".html": "text/html",
+    ".css": "text/css",
+    ".js": "text/javascript",
+    ".svg": "image/svg+xml",
+}
+
+
+@cache
+def static_files() -> dict[str, tuple[bytes, str]]:
+    """By path: each one's bytes and content type. No path from a request is ever opened."""
+    return {
+        "/" if file.name == "index.html" else f"/page/{file.name}": (
+            file.read_bytes(),
+            f"{kind}; charset=utf-8",
+        )
+        for file in (files("ftsync.http") / "static").iterdir()
+        if (kind := _TYPES.get(PurePosixPath(file.name).suffix))
+    }
+
+
+def overview(config: Config, status: Status, problems: Sequence[str]) -> dict[str, object]:
+    """The figures are those of this host's shards."""
+    shards = status.shards
+    built = [index for shard in shards for index in shard.indexes]
+    lags = [shard.health.lag_seconds for shard in shards]
+    return {
+        "project": status.project,
+        "default_locale": config.settings.default_locale,
+        "indexes": [
+            _index(name, spec, [index for index in built if index.name == name])
+            for name, spec in config.indexes.items()
+        ],
+        "lag_seconds": None if None in lags else max(filter(None, lags), default=0),
+        "events": sum(shard.events for shard in shards),
+        "failures": sum(shard.failed_events for shard in shards)
+        + sum(index.failed + bool(index.paused) for index in built),
+        "problems": problems,
+    }
+
+
+def _index(name: str, spec: IndexSpec, built: Sequence[IndexStatus]) -> dict[str, object]:
+    # Only `best` and `contains` find a word that is still being typed.
+    match = "contains" if spec.match == "contains" else "best"
+    return {
+        "name": name,
+        "kind": spec.kind,
+        "match": None if spec.kind == "vector" else match,
+        "key": spec.key,
+        "unindexed": spec.unindexed,
+        "lists": spec.lists,
+        "title": max(spec.weights, key=spec.weights.__getitem__, default=None),
+        "locales": sorted({locale for index in built for locale in index.locales}),
+        "entities": sum(index.entities for index in built),
+    }

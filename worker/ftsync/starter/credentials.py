@@ -1,0 +1,55 @@
+"""Telling what must never be searchable. A doubt counts against the column."""
+
+import re
+from collections.abc import Sequence
+
+from ftsync.starter.names import ending, exactly, having
+
+_PURPOSES = (
+    "api|private|access|secret|session|signing|encryption|license|licence|client|stream|reset|backup"
+    "|recovery|verify|verification|confirm|confirmation|auth|authorization|invite|invitation"
+    "|activation|unlock|security|login|magic|device|share|unsubscribe|remember|factor"
+)
+is_credential_name = having(
+    r"\w*(?:passw(?:or)?d|passphrase|passcode|secret|token|credential|apikey)s?",
+    r"passw\w+|pass|pwd?|hash(?:ed)?|salt|digest|nonce|cookies?|jwt|bearer|sid|csrf|signature",
+    r"[th]?otp|mfa|2fa|tfa|pin|cv[vc]|ssn|iban|encrypted|ciphertext|dsn|authorization|webhook",
+    rf"(?:{_PURPOSES}) ?(?:key|code|link|url|answer|phrase)s?",
+    r"session ?(?:id|data)|(?:card|account|security) number|credit card|connection string",
+)
+is_credential_table = ending(
+    r"\w*(?:session|token|password|credential|secret|nonce|cookie|apikey|passkey)s?",
+    r"(?:verification|invite|invitation|authenticator|challenge|grant|otp|totp|mfa)s?",
+    r"\w*(?:otp|static)device|session \w+|password \w+|oauth\d? .*",
+    rf"(?:{_PURPOSES}) (?:key|code|link)s?",
+)
+"""Its rows are credentials, whatever their columns are called, unless they have titles."""
+
+_may_be_random_secret = ending("key", "code", "value", "auth", "keys", "codes")
+_is_public_identifier = exactly("id", r".*\b(?:uuid|guid|id|ids|slug|sku|isbn|sha\d*)")
+
+_KNOWN_FORM = re.compile(
+    r"""^(?:\$(?:2[abxy]?|argon2\w*|scrypt|pbkdf2[\w-]*|[156PHy])\$|(?:pbkdf2|argon2|bcrypt|scrypt)\w*[$:])
+      | ^eyJ[\w-]{8,}\.[\w-]{8,}\.
+      | ^-----BEGIN\ [A-Z\ ]*PRIVATE\ KEY
+      | ^(?:[sr]k[_-](?:live_|test_)?|gh[pousr]_|github_pat_|glpat-|xox[a-z]-|AKIA|AIza|whsec_)[\w-]{16,}$
+      | ^[a-z][\w+.-]*://[^/\s:@]*:[^/\s@]+@
+      | ^otpauth://""",
+    re.VERBOSE,
+)
+_RANDOM = re.compile(r"(?=.*\d.*\d)(?=.*[A-Za-z])(?=.*[A-Za-z\d]{12})[\w+/=-]{20,512}", re.ASCII)
+
+
+def is_random(text: str) -> bool:
+    """Like a token, a UUID or a digest, and unlike anything that a person would type."""
+    return len(text) <= 512 and bool(_RANDOM.fullmatch(text))
+
+
+def is_credential(name: str, texts: Sequence[str]) -> bool:
+    """`texts` is a sample of the values that go by this name."""
+    if is_credential_name(name) or any(_KNOWN_FORM.match(text) for text in texts):
+        return True
+    random = sum(map(is_random, texts))
+    if _may_be_random_secret(name):
+        return random > 0
+    return random * 2 > len(texts) and not _is_public_identifier(name)

@@ -1,0 +1,115 @@
+"""An index of one table: its key, its own text, the rows to leave out, and what to filter by."""
+
+import re
+from collections.abc import Sequence
+
+from ftsync.starter import expressions, frameworks, relatives
+from ftsync.starter.draft import Draft, Use
+from ftsync.starter.expressions import column
+from ftsync.starter.names import exactly, having, sql_name
+from ftsync.starter.roles import SEARCHED, Field, Role, is_label, is_owner, is_prose
+from ftsync.starter.survey import Profile, Survey
+from ftsync.text.function_words import FUNCTION_WORDS
+from ftsync_producers.shared.sqltext import fold_name
+
+MAX_DATES = 3
+MAX_TITLE_CHARACTERS = 250
+# English prose is about 40% function words, and other languages share only a few short ones.
+ENGLISH_SHARE = 0.2
+MIN_WORDS_TO_TELL = 20
+
+_is_filter_flag = exactly(
+    "(?:is )?(?:public|private|shared|active|enabled|archived|unread|read|featured|pinned|starred"
+    "|favou?rite|done|completed?|closed|resolved|approved|available|in stock|expired|sold)"
+)
+# Best first.
+_DATES = (
+    having("published|publish|pub|posted|release|released|start|starts|due"),
+    exactly("date|time|timestamp|datetime(?: utc)?"),
+    having("created|create|added|creation|inserted"),
+    having("date|updated?|modified|edited"),
+)
+_is_minor_date = having("latest|last(?! modified| updated?)|birth")
+
+
+def draft_index(survey: Survey, profile: Profile, name: str, key: Sequence[str]) -> Draft:
+    draft = Draft(name, f"{sql_name(profile.name)} AS t", tables={profile.table.name})
+    add_key(draft, profile, key)
+    translated = relatives.add_translations(draft, survey, profile)
+    headings = _headings(profile)
+    for own in profile.searched:
+        if fold_name(own.name) not in (*key, *translated):
+            _add_text(draft, own, own in headings)
+    for own in (profile.fields[part] for part in key if part not in profile.linked):
+        if own.role is not Role.DATE and not own.is_opaque:
+            draft.add(f"{own.name}_text", column("t", own), "weights")
+            draft.comment(f"A key is not searched, so {own.name} is selected a second time.")
+    relatives.add_all(draft, survey, profile)
+    hidden = expressions.visibility("t", profile)
+    if hidden:
+        draft.conditions += hidden.values()
+        draft.comment(f"Drafts and deleted rows are left out, by {' and '.join(hidden)}.")
+    if rule := frameworks.RULES.get(profile.table.name):
+        draft.conditions.append(rule.condition)
+        draft.comment(rule.comment)
+    for own in _filters(profile):
+        if fold_name(own.name) not in key and own.name not in (*hidden, *draft.outputs):
+            draft.add(own.name, column("t", own), "unindexed")
+    if "kind" not in draft.options and _is_english(draft.texts):
+        draft.options["language"] = "en", "The text reads as English, so words are stemmed."
+    elif "kind" not in draft.options:
+        draft.comment('To find "cats" by "cat", add a `language`, such as "en".')
+    return draft
+
+
+def add_key(draft: Draft, profile: Profile, key: Sequence[str]) -> None:
+    for part in key:
+        own = profile.fields[part]
+        draft.add(own.name, column("t", own), "key")
+        if not profile.table.columns[part].not_null:
+            draft.conditions.append(f"{column('t', own)} IS NOT NULL")
+
+
+def _add_text(draft: Draft, own: Field, is_heading: bool) -> None:
+    uses: list[Use] = ["weights"] if is_heading else []
+    draft.add(own.name, expressions.text_of("t", own), *expressions.uses_of(own), *uses)
+    draft.texts += own.texts
+    if own.role is Role.JSON:
+        draft.comment(f"{own.name} is JSON, so its strings are searched, and not its keys.")
+    if own.role is Role.TRANSLATIONS:
+        draft.options["kind"] = "localized", f"{own.name} holds its text by locale."
+
+
+def _headings(profile: Profile) -> list[Field]:
+    """With no column named as one, a short phrase that stands before the prose is the title."""
+    translated = [f for f in profile.searched if f.role is Role.TRANSLATIONS and is_label(f.name)]
+    texts = [f for f in profile.searched if f.role is Role.TEXT]
+    phrases = [
+        f
+        for position, f in enumerate(texts)
+        if any(" " in text for text in f.texts)
+        and max(map(len, f.texts)) < MAX_TITLE_CHARACTERS
+        and not is_prose(f.name)
+        and any(is_prose(later.name) for later in texts[position:])
+    ]
+    return translated[:1] or profile.labels or phrases[:1]
+
+
+def _filters(profile: Profile) -> list[Field]:
+    fields = [f for f in profile.fields.values() if f.role not in (Role.CREDENTIAL, *SEARCHED)]
+    dates = [f for f in fields if f.role is Role.DATE and not expressions.marks_deletion(f.name)]
+    lasting = [f for test in _DATES for f in dates if test(f.name) and not _is_minor_date(f.name)]
+    by_name = {f.name: f for f in lasting or dates[:1]}
+    return [
+        *(f for f in fields if is_owner(f.name) and not f.name.startswith("locked")),
+        *(f for f in fields if f.role in (Role.CATEGORY, Role.NUMBER, Role.ADDRESS)),
+        *(f for f in fields if f.role is Role.FLAG and _is_filter_flag(f.name)),
+        *list(by_name.values())[:MAX_DATES],
+    ]
+
+
+def _is_english(texts: Sequence[str]) -> bool:
+    typed = re.findall(r"[^\W\d_]+", re.sub(r"<[^<>]*>", " ", " ".join(t[:2000] for t in texts)))
+    prose = [word.lower() for word in typed]
+    share = sum(word in FUNCTION_WORDS for word in prose) / max(len(prose), 1)
+    return len(prose) >= MIN_WORDS_TO_TELL and share >= ENGLISH_SHARE
