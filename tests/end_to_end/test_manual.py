@@ -1,13 +1,9 @@
 """The manual's examples run, and it leaves nothing out."""
 
 import inspect
-import os
 import re
 import sqlite3
-import subprocess
-import sys
-from contextlib import ExitStack, closing
-from pathlib import Path
+from contextlib import closing
 
 import click
 import pytest
@@ -20,40 +16,10 @@ from ftsync.cli.main import main
 from ftsync.http.app import App
 from ftsync_producers.shared import project
 from tests.helpers.harness import ROOT
-from tests.helpers.servers import Service
+from tests.helpers.reader import blocks, follow
 
 PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").glob("*.md"))]
 REFERENCE = (ROOT / "docs" / "reference.md").read_text()
-
-
-def blocks(page):
-    return re.findall(
-        r"^```(\w+)\n(.*?)^```", (ROOT / "docs" / page).read_text(), re.MULTILINE | re.DOTALL
-    )
-
-
-def follow(folder, steps):
-    """Do as a reader would: save the TOML, type the commands, and run the Python as one session."""
-    env = os.environ | {"PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}"}
-    session = []
-    with ExitStack() as stack:
-        for language, text in steps:
-            if language == "toml":
-                (folder / "ftsync.toml").write_text(text)
-            elif text == "ftsync run\n":
-                stack.callback(Service(folder, "run", "--listen", "127.0.0.1:0").stop)
-            elif language == "sh":
-                subprocess.run(["sh", "-ec", text], cwd=folder, env=env, check=True)
-            elif language == "python":
-                session = (
-                    [*session, text]
-                    if "producer" in text and "import Producer" not in text
-                    else [text]
-                )
-                subprocess.run([sys.executable, "-c", "\n".join(session)], cwd=folder, check=True)
-            elif language == "sql":
-                with closing(sqlite3.connect(folder / "shop.db", uri=True)) as db:
-                    db.executescript(text.replace("file:", f"file:{folder}/"))
 
 
 def test_getting_started(tmp_path):
@@ -64,6 +30,11 @@ def test_getting_started(tmp_path):
 def test_the_search_page(tmp_path):
     follow(tmp_path, blocks("search-page.md"))
     assert (tmp_path / "shop.search.db").exists()
+
+
+def test_the_page_on_testing(tmp_path):
+    follow(tmp_path, [blocks("getting-started.md")[1], *blocks("testing.md")])
+    assert [path.name for path in tmp_path.iterdir()] == ["ftsync.toml"]
 
 
 def test_the_other_pages(tmp_path):
