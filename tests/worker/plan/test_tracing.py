@@ -38,6 +38,10 @@ class Writer:
             return json.dumps(dice.sample(range(1, 8), dice.randint(0, 3)))
         if column == "doc_text":
             return dice.choice(["{}", "0{}", "{}.0"]).format(dice.randint(1, 7))
+        if column == "target":
+            return f"{dice.choice(['doc', 'doc', 'tag'])}:{dice.randint(1, 7)}"
+        if column == "data":
+            return json.dumps({"by": dice.choice([int, str])(dice.randint(1, 7))})
         choices = {"text": "abcdef", "select": "abcdef", "code": "xyzXYZ", "flag": (0, 1)}
         return dice.choice(choices.get(column, range(1, 8)))
 
@@ -72,6 +76,8 @@ class Writer:
 
 
 def prepare(make, shape, seed):
+    if sqlite3.sqlite_version_info < shape.sqlite:
+        pytest.skip("this SQLite is too old for the query")
     project = make(SCHEMA, indexes={"docs": fts(shape.query, shape.key)})
     writer = Writer(project, seed)
     read = project.json("explain")["indexes"]["docs"]["tables"]
@@ -122,7 +128,7 @@ def test_a_traced_change_recomputes_only_the_entities_linked_to_it(make, monkeyp
 @pytest.mark.parametrize("name", UNTRACED)
 def test_an_untraceable_query_comes_out_right_through_reconciles(make, name):
     project, writer, tables = prepare(make, UNTRACED[name], name)
-    assert "means a reconcile, because" in project.cli("explain").output
+    assert f"means a reconcile, because `{UNTRACED[name].blamed}" in project.cli("explain").output
     assert "means a reconcile, because" in project.cli("apply").output
     write_in_batches(project, writer, tables)
     assert project.count("reconciles", "untraceable") > 0

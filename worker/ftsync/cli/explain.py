@@ -64,7 +64,8 @@ def advice(plan: "Plan") -> list[str]:
         for table, why in plan.untraced.items()
     ]
     notes += [f"an SQL index is missing: {statement}" for statement in plan.missing_indexes]
-    if plan.scans and plan.untraced.keys() != plan.reads.keys():
+    notes += plan.unindexable
+    if plan.scans and not plan.missing_indexes and plan.untraced.keys() != plan.reads.keys():
         notes.append(
             "SQLite reads a whole table even for one key. Index the key and the join columns, and "
             "aggregate in correlated subqueries rather than in joined ones."

@@ -65,8 +65,9 @@ def find_cascades(
 
 def _follows(route: Route, key: ForeignKey) -> bool:
     """Whether the child's route begins with this very key, so that the parent's event covers it."""
-    return bool(route.hops) and key.pairs <= {
-        (link.source.column.name, link.target.column.name)
-        for link in route.hops[0]
-        if link.target.occurrence.table.name == key.parent
+    links = route.hops[0] if route.hops else ()
+    return key.pairs <= {
+        (source.column.name, target.column.name)
+        for source, target in filter(None, (link.columns for link in links))
+        if target.occurrence.table.name == key.parent
     }

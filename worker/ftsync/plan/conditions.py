@@ -1,23 +1,100 @@
 """Drawing links from the equalities that a row must satisfy to matter."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 from sqlglot import exp
 
-from ftsync.plan.lineage import Lineage, Link, Occurrence, Term
+from ftsync.plan.expressions import without_affinity
+from ftsync.plan.grouping import own_nodes
+from ftsync.plan.lineage import Gap, Lineage, Link, Occurrence, Term
+from ftsync.plan.obstacles import Cause, Obstacle
 from ftsync.plan.scope import Scope
+from ftsync.plan.syntax import UntraceableError, excerpt
 
 Operand = tuple[Term | None, str]
 """One side of an equality, and its explicit collation, if any."""
+Filtered = frozenset[Occurrence]
+"""The occurrences whose rows have no effect unless they satisfy a test."""
 
 _BUILT_IN_COLLATIONS = {"BINARY", "NOCASE", "RTRIM"}
 
 
 def conjuncts(condition: exp.Expr) -> Iterator[exp.Expr]:
+    return _split(condition, exp.And)
+
+
+def record(lineage: Lineage, test: exp.Expr, scope: Scope, filtered: Filtered) -> None:
+    """Add the links of one conjunct of an ON or a WHERE."""
+    branches = list(_branches(lineage, test, scope, filtered))
+    if len(branches) == 1:
+        lineage.links += branches[0]
+    elif branches and all(branches):
+        lineage.alternatives.append(branches)
+    terms = (scope.term(node) for node in own_nodes(test) if isinstance(node, exp.Column))
+    named = frozenset(occurrence for term in terms if term for occurrence in term.occurrences)
+    cause = Cause.EXPRESSION if isinstance(test, exp.EQ | exp.NullSafeEQ) else Cause.INEQUALITY
+    for occurrence in named:
+        own = Cause.OUTER if occurrence not in filtered else Cause.OR if branches[1:] else cause
+        lineage.gaps.append(Gap(occurrence, named - {occurrence}, Obstacle(test, own)))
+
+
+def record_membership(
+    lineage: Lineage, test: exp.In, scope: Scope, filtered: Filtered, present: list[Term]
+) -> None:
+    """Add the links of `IN (SELECT ...)`, wherever it stands. No row has NULL for one of `present`."""
+    if test.args.get("field") or test.args.get("unnest"):
+        raise UntraceableError(f"`{excerpt(test)}` names a table. Write IN (SELECT … FROM it)")
+    query = test.args.get("query")
+    # In a second pair of parentheses, a subquery may be read as one value.
+    if not query or isinstance(query.this, exp.Subquery) or not _binds_as_parsed(test):
+        return
+    result = scope.subquery(query, scope)
+    sought = [
+        (narrowed(term, present), collation) for term, collation in _operands(test.this, scope)
+    ]
+    pairs = list(zip(sought, [(term, "") for _, term in result.columns], strict=False))
+    # One NULL on either side makes the answer depend on rows that are equal to nothing.
+    is_exact = _null_is_false(test) or all(
+        term and not term.nullable for pair in pairs for term, _ in pair
+    )
+    for value, member in pairs:
+        lineage.links += _link(lineage, value, member, filtered)
+        if is_exact:
+            lineage.links += _link(lineage, member, value, result.occurrences)
+        elif value[0]:
+            obstacle = Obstacle(
+                test.parent if isinstance(test.parent, exp.Not) else test, Cause.NULL_IN
+            )
+            lineage.gaps += [Gap(o, value[0].occurrences, obstacle) for o in result.occurrences]
+
+
+def never_null(where: exp.Expr, scope: Scope) -> list[Term]:
+    """The terms that a WHERE guards with IS NOT NULL."""
+    negated = [test.this.unnest() for test in conjuncts(where) if isinstance(test, exp.Not)]
+    tests = [t for t in negated if isinstance(t, exp.Is) and isinstance(t.expression, exp.Null)]
+    return [term for test in tests if (term := scope.term(test.this)) and not term.united]
+
+
+def narrowed(term: Term | None, present: list[Term]) -> Term | None:
+    return replace(term, nullable=False) if term and term in present else term
+
+
+def equate(
+    lineage: Lineage, left: Operand, right: Operand, filtered: Filtered, operator: str = "="
+) -> list[Link]:
+    """The links of one equality, in each direction that it allows."""
+    return [
+        *_link(lineage, left, right, filtered, operator),
+        *_link(lineage, right, left, filtered, operator),
+    ]
+
+
+def _split(condition: exp.Expr, connector: type[exp.Connector]) -> Iterator[exp.Expr]:
     stack = [condition]
     while stack:
         node = stack.pop()
-        if isinstance(node, exp.And):
+        if isinstance(node, connector):
             stack += [node.expression, node.this]
         elif isinstance(node, exp.Paren):
             stack.append(node.this)
@@ -25,44 +102,85 @@ def conjuncts(condition: exp.Expr) -> Iterator[exp.Expr]:
             yield node
 
 
-def operands(node: exp.Expr, scope: Scope) -> list[Operand]:
+def _branches(
+    lineage: Lineage, test: exp.Expr, scope: Scope, filtered: Filtered
+) -> Iterator[list[Link]]:
+    """The links of each way in which a test can be true."""
+    for branch in _split(test, exp.Or):
+        if isinstance(branch, exp.In) and branch.expressions:
+            sought = _operands(branch.this, scope)
+            for item in branch.expressions if len(sought) == 1 else []:
+                term, collation = _operands(item, scope)[0]
+                listed = term and without_affinity(term), collation  # as SQLite compares them
+                yield equate(lineage, sought[0], listed, filtered)
+            if len(sought) > 1:
+                yield []
+        else:
+            yield [
+                link
+                for part in conjuncts(branch)
+                for link in _equality(lineage, part, scope, filtered)
+            ]
+
+
+def _equality(lineage: Lineage, test: exp.Expr, scope: Scope, filtered: Filtered) -> Iterator[Link]:
+    if isinstance(test, exp.EQ | exp.NullSafeEQ):
+        operator = "=" if isinstance(test, exp.EQ) else "IS"
+        sides = _operands(test.this, scope), _operands(test.expression, scope)
+        for left, right in zip(*sides, strict=False):
+            yield from equate(lineage, left, right, filtered, operator)
+
+
+def _operands(node: exp.Expr, scope: Scope) -> list[Operand]:
     """The parts of a row value, or the one value."""
     if isinstance(node, exp.Tuple):
-        return [operand for part in node.expressions for operand in operands(part, scope)]
+        return [operand for part in node.expressions for operand in _operands(part, scope)]
     if isinstance(node, exp.Collate):
         return [(scope.term(node.this), node.expression.name.upper())]
+    if isinstance(node, exp.Predicate | exp.Not):  # whose precedence the parser may have misread
+        return [(None, "")]
     return [(scope.term(node), "")]
 
 
-def equate(
-    lineage: Lineage, left: Operand, right: Operand, filtered: frozenset[Occurrence]
-) -> None:
-    """Record an equality without which rows of `filtered` have no effect."""
-    link(lineage, left, right, filtered)
-    link(lineage, right, left, filtered)
-
-
-def link(lineage: Lineage, start: Operand, end: Operand, filtered: frozenset[Occurrence]) -> None:
+def _link(
+    lineage: Lineage, start: Operand, end: Operand, filtered: Filtered, operator: str = "="
+) -> list[Link]:
     (source, one), (target, other) = start, end
-    if not (source and target and source.cell and target.cell):
-        return
-    if not (source.confined and source.comparable and target.comparable):
-        return
+    if not (source and target and source.is_of_one_row and target.is_of_one_row):
+        return []
+    if source.barrier:
+        lineage.gaps += [Gap(o, target.occurrences, source.barrier) for o in source.occurrences]
+        return []
+    if not (source.nullable and target.nullable):
+        operator = "="
+    if operator == "IS" and (source.optional or target.optional):  # so a missing row can match
+        return []
     # GROUP BY and DISTINCT merge values by a column's own collation, whichever one the equality
     # uses. So compare by the most generous collation in sight, which finds every row and then some.
-    generous = {one, other, source.cell.column.collation, target.cell.column.collation} - {
-        "",
-        "BINARY",
-    }
+    generous = {one, other, source.collation, target.collation} - {"", "BINARY"}
+    if len(generous) > 1 or not generous <= _BUILT_IN_COLLATIONS:
+        return []
+    if not (source.comparable and target.comparable and source.occurrences <= filtered):
+        return []
+    source = _with_affinity(source, target)
+    return [Link(source, _with_affinity(target, source), min(generous, default="BINARY"), operator)]
+
+
+def _with_affinity(term: Term, other: Term) -> Term:
+    """`+column` as the column, which has SQL indexes, where that equals `other` at least as often."""
     if (
-        source.cell.occurrence in filtered
-        and len(generous) < 2
-        and generous <= _BUILT_IN_COLLATIONS
+        len(term.parts) == 4
+        and term.parts[1] == "+"
+        and (cells := term.cells)
+        and not term.elements
     ):
-        lineage.links.append(Link(source.cell, target.cell, min(generous, default="BINARY")))
+        column = Term.of(cells[0])
+        if other.affinity != "TEXT" or column.affinity == "TEXT":
+            return column
+    return term
 
 
-def null_is_false(membership: exp.In) -> bool:
+def _null_is_false(membership: exp.In) -> bool:
     """Whether nothing can tell this IN giving NULL from it giving false."""
     node: exp.Expr = membership
     while isinstance(node.parent, exp.And | exp.Or | exp.Paren):
@@ -74,8 +192,8 @@ def null_is_false(membership: exp.In) -> bool:
     return isinstance(parent, exp.Where | exp.Having | exp.Join)
 
 
-def binds_as_parsed(membership: exp.In) -> bool:
-    """SQLite reads `a = b IN (...)` as `(a = b) IN (...)`, and the parser does not."""
+def _binds_as_parsed(membership: exp.In) -> bool:
+    """SQLite reads `a = b IN (...)` as `(a = b) IN (...)`, and the parser may not."""
     node = membership.parent if isinstance(membership.parent, exp.Not) else membership
     return isinstance(node.parent, exp.Connector) or not isinstance(
         node.parent, exp.Binary | exp.Predicate | exp.Neg | exp.BitwiseNot

@@ -1,13 +1,8 @@
-"""What SQLite's query planner says a recompute will cost, and the SQL indexes that would help."""
+"""What SQLite's query planner says a recompute will cost."""
 
 import re
 import sqlite3
-from collections.abc import Iterable, Sequence
-
-from ftsync.plan.lineage import Cell
-from ftsync.plan.routes import Route
-from ftsync.plan.schema import Schema
-from ftsync_producers.shared.sqltext import quote
+from collections.abc import Sequence
 
 _SUBQUERY = re.compile(r"(?:CO-ROUTINE|MATERIALIZE) (.+)")
 _SCAN = re.compile(r"(?:SCAN|SEARCH(?=.* AUTOMATIC)) (.+?)(?: USING .*| LEFT-JOIN)?")
@@ -29,27 +24,3 @@ def scans_a_table(db: sqlite3.Connection, sql: str, values: Sequence[object]) ->
         ):
             return True
     return False
-
-
-def missing_indexes(schema: Schema, routes: Iterable[Route]) -> list[str]:
-    """Tracing looks up each hop's target, and recomputing goes the other way."""
-    wanted: list[list[Cell]] = []
-    for route in routes:
-        for hop in route.hops:
-            wanted += [[link.source for link in hop], [link.target for link in hop]]
-    found = {}
-    for cells in wanted:
-        table = cells[0].occurrence.table
-        columns = list(dict.fromkeys(cell.column.name for cell in cells if not cell.json_path))
-        indexes = schema.db.execute(
-            "SELECT name FROM pragma_index_list(?) WHERE NOT partial", (table.name,)
-        ).fetchall()
-        leading = {schema.index_columns(index)[0] for (index,) in indexes}
-        if (
-            columns
-            and leading.isdisjoint(columns)
-            and not (table.rowid and table.rowid.name in columns)
-        ):
-            name, listed = quote("_".join([table.name, *columns])), ", ".join(map(quote, columns))
-            found[name] = f"CREATE INDEX {name} ON {quote(schema.spelling[table.name])} ({listed});"
-    return list(found.values())

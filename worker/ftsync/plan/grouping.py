@@ -1,4 +1,4 @@
-"""Which of a SELECT's outputs stay confined through its GROUP BY, windows and LIMIT."""
+"""Which of a SELECT's outputs meet a barrier in its GROUP BY, windows or LIMIT."""
 
 import sqlite3
 from collections.abc import Iterator
@@ -8,8 +8,10 @@ from functools import cache
 import sqlglot
 from sqlglot import exp
 
-from ftsync.plan.lineage import Lineage, Term, UntraceableError
+from ftsync.plan.lineage import Lineage, Occurrence, Term
+from ftsync.plan.obstacles import Cause, Obstacle
 from ftsync.plan.scope import Scope
+from ftsync.plan.syntax import UntraceableError, excerpt
 from ftsync_producers.shared.sqltext import fold_name
 
 Output = tuple[str, Term | None]
@@ -26,35 +28,54 @@ def mixes_rows(select: exp.Select, scope: Scope) -> bool:
     for call in calls:
         columns = [c for c in call.find_all(exp.Column) if scope.outer and scope.outer.knows(c)]
         if columns and not any(map(scope.source_of, call.find_all(exp.Column))):
-            raise UntraceableError("an aggregate in a subquery belongs to the query around it")
+            raise UntraceableError(
+                f"`{excerpt(call)}` belongs to the query around its subquery. Move it there"
+            )
     return bool(calls)
 
 
 def confine(
     select: exp.Select, scope: Scope, outputs: list[Output], lineage: Lineage
 ) -> list[Output]:
-    partitions: list[list[Term | None]] = []
+    partitions = list(_partitions(select, scope, outputs))
+    merges = bool(select.args.get("distinct")) or any(terms for terms, _ in partitions)
+    # An aggregate over no rows gives NULL even for a NOT NULL column.
+    may_be_empty = any(obstacle.cause is Cause.AGGREGATE for _, obstacle in partitions)
+
+    def keep(term: Term) -> Term:
+        barriers = (
+            obstacle
+            for terms, obstacle in partitions
+            if not _is_fixed_by(term, list(filter(None, terms)), lineage)
+        )
+        return replace(
+            term,
+            barrier=term.barrier or next(barriers, None),
+            nullable=term.nullable or may_be_empty,
+            optional=term.optional or may_be_empty,
+            merged=term.merged or merges,
+        )
+
+    return [(name, term and keep(term)) for name, term in outputs]
+
+
+def _partitions(
+    select: exp.Select, scope: Scope, outputs: list[Output]
+) -> Iterator[tuple[list[Term | None], Obstacle]]:
+    """For each clause that mixes rows, the terms on which those rows agree."""
     if group := select.args.get("group"):
-        partitions.append([_grouped(node, scope, outputs) for node in group.expressions])
+        terms = [_grouped(node, scope, outputs) for node in group.expressions]
+        yield terms, Obstacle(group, Cause.GROUP)
     elif mixes_rows(select, scope):
-        partitions.append([])
-    if select.args.get("limit") or select.args.get("offset"):
-        partitions.append([])
+        yield [], Obstacle(next(filter(_is_aggregate, own_nodes(select))), Cause.AGGREGATE)
+    if limit := select.args.get("limit") or select.args.get("offset"):
+        yield [], Obstacle(limit, Cause.LIMIT)
     named = {fold_name(window.name): window for window in select.args.get("windows") or []}
     for node in own_nodes(select):
         if isinstance(node, exp.Window) and node.arg_key != "windows":
             window = named.get(fold_name(node.alias), node)
-            partitions.append([scope.term(part) for part in window.args.get("partition_by") or []])
-
-    lineage.merges |= any(partitions) or bool(select.args.get("distinct"))
-
-    def keep(term: Term) -> Term:
-        confined = all(_is_fixed_by(term, list(filter(None, p)), lineage) for p in partitions)
-        # An aggregate over no rows gives NULL even for a NOT NULL column.
-        nullable = term.nullable or [] in partitions
-        return replace(term, confined=term.confined and confined, nullable=nullable)
-
-    return [(name, term and keep(term)) for name, term in outputs]
+            terms = [scope.term(part) for part in window.args.get("partition_by") or []]
+            yield terms, Obstacle(node, Cause.WINDOW)
 
 
 def _grouped(node: exp.Expr, scope: Scope, outputs: list[Output]) -> Term | None:
@@ -68,24 +89,18 @@ def _is_fixed_by(term: Term, partition: list[Term], lineage: Lineage) -> bool:
     """Whether all rows that agree on `partition` also agree on `term`."""
     if term.united:
         return any(term is member for member in partition)
-    members = [member for member in partition if member.confined and not member.united]
+    members = [member for member in partition if not (member.barrier or member.united)]
     if any(term.parts == member.parts for member in members):
         return True
     fixed = {twin for member in members if member.cell for twin in lineage.twins(member.cell)}
 
-    def identified(cell_occurrence: object) -> set[str]:
-        return {
-            cell.column.name
-            for cell in fixed
-            if cell.occurrence is cell_occurrence and cell.column.not_null and not cell.json_path
-        }
+    def is_identified(occurrence: Occurrence) -> bool:
+        names = {c.column.name for c in fixed if c.occurrence is occurrence and c.column.not_null}
+        return any(key <= names for key in occurrence.table.unique)
 
-    return all(
-        cell in fixed
-        or (
-            cell.json_path is None
-            and any(key <= identified(cell.occurrence) for key in cell.occurrence.table.unique)
-        )
+    return not term.elements and all(
+        (cell in fixed and (term.cell or not Term.of(cell).has_spellings))
+        or is_identified(cell.occurrence)
         for cell in term.cells
     )
 

@@ -5,16 +5,22 @@ from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 
+from sqlglot import exp
+
 from ftsync.errors import QueryError
-from ftsync.plan import costs, reader
+from ftsync.plan import chains, costs, reader, sql_indexes
 from ftsync.plan.cascades import Cascade, find_cascades
+from ftsync.plan.chains import Root
+from ftsync.plan.images import Images, images_for
 from ftsync.plan.key_filter import MAX_PARAMETERS, key_filter
 from ftsync.plan.key_list import KeyList
-from ftsync.plan.lineage import Lineage, Term, UntraceableError
+from ftsync.plan.lineage import Lineage
 from ftsync.plan.names import find_column
-from ftsync.plan.routes import Images, Route, find_root, find_routes, images_for
+from ftsync.plan.obstacles import Cause, Obstacle
+from ftsync.plan.routes import Route, make_route
 from ftsync.plan.schema import Column, Schema
 from ftsync.plan.statement import Statement, inspect, output_column
+from ftsync.plan.syntax import UntraceableError, parse
 from ftsync_producers.shared.database import schema_version
 from ftsync_producers.shared.sqltext import quote
 from ftsync_producers.shared.values import Key, Value
@@ -27,13 +33,6 @@ SLICE_SIZE = 32
 
 Query = tuple[str, tuple[str, ...]]
 """An index's SELECT, and its key."""
-
-_NO_ROOT = "the key is not made of one table's columns"
-_UNCONFINED = "a LIMIT, window, aggregate or EXCEPT lets one row affect other entities"
-_NO_CHAIN = (
-    "no chain of equalities ties it to the key (OR, an inequality, a nullable NOT IN, recursion, "
-    "or a LIMIT, window or aggregate over several entities is in the way)"
-)
 
 
 @dataclass(frozen=True)
@@ -54,6 +53,8 @@ class Plan:
     scans: bool
     """Restricting the query to a few keys still reads a whole table."""
     missing_indexes: Sequence[str]
+    unindexable: Sequence[str]
+    """Why no SQL index can serve some of the query's own joins."""
 
     @property
     def batch_size(self) -> int:
@@ -73,7 +74,17 @@ class Plan:
 class _Tracing:
     routes: list[Route] = field(default_factory=list)
     untraced: dict[str, str] = field(default_factory=dict)
-    key_lists: list[KeyList | None] = field(default_factory=list)
+    roots: list[Root | None] = field(default_factory=list)
+    """One for each reading."""
+
+    def key_lists(self, statement: Statement, names: Sequence[str]) -> tuple[KeyList, ...]:
+        roots = [root for root in self.roots if root]
+        terms = [term for root in roots for term in root.key]
+        # Any other key may be made of a NULL, or fail on a row that the query leaves out.
+        if len(roots) == len(self.roots) and all(term.plain for term in terms):
+            return tuple(dict.fromkeys(map(KeyList.of_root, roots)))
+        mixed = len(roots) < len(self.roots) or any(term.united for term in terms)
+        return (KeyList.of_query(statement.relation, names, mixed),)
 
 
 def make_plan(schema: Schema, query: str, key: Sequence[str]) -> Plan:
@@ -87,7 +98,7 @@ def make_plan(schema: Schema, query: str, key: Sequence[str]) -> Plan:
         for lineage in reader.read(schema, statement.sql):
             if len(lineage.outputs) != len(statement.columns):
                 raise UntraceableError("the planner and SQLite count its columns differently")
-            _trace(lineage, {statement.columns.index(c.name): c for c in key_columns}, tracing)
+            _trace(lineage, statement, key_columns, tracing)
             seen |= {occurrence.table.name for occurrence in lineage.occurrences}
             for occurrence in lineage.occurrences:
                 reads.setdefault(occurrence.table.name, set())
@@ -95,13 +106,12 @@ def make_plan(schema: Schema, query: str, key: Sequence[str]) -> Plan:
                 reads[cell.occurrence.table.name].add(cell.column.name)
         reason = "SQLite reads it in a way that the planner did not see"
     except UntraceableError as error:
-        tracing, seen, reason = _Tracing(key_lists=[None]), set(), str(error)
+        tracing, seen, reason = _Tracing(roots=[None]), set(), str(error)
     for table in reads.keys() - seen:
         tracing.untraced[table] = reason
         reads[table] |= schema.table(table).columns.keys()
     routes = [route for route in tracing.routes if route.table not in tracing.untraced]
     fields = tuple(name for name in statement.columns if name not in names)
-    key_lists = tuple(dict.fromkeys(filter(None, tracing.key_lists)))
     definitions = [schema.table_sql[t] for t in sorted(reads)]
     definitions += [schema.views[view] for view in sorted(statement.views)]
     if statement.reads_rowid:
@@ -115,13 +125,14 @@ def make_plan(schema: Schema, query: str, key: Sequence[str]) -> Plan:
         routes={t: list(dict.fromkeys(r for r in routes if r.table == t)) for t in reads},
         untraced=tracing.untraced,
         cascades=find_cascades(schema, reads, routes, tracing.untraced),
-        key_lists=key_lists
-        if all(tracing.key_lists)
-        else (KeyList.of_query(statement.relation, names),),
+        key_lists=tracing.key_lists(statement, names),
         key_images=images_for(key_columns),
         fingerprint=hashlib.sha256("\0".join(definitions).encode()).hexdigest(),
         scans=costs.scans_a_table(schema.db, *sample),
-        missing_indexes=costs.missing_indexes(schema, routes),
+        missing_indexes=sql_indexes.missing(
+            schema, routes, list(filter(None, tracing.roots)), sample
+        ),
+        unindexable=sql_indexes.unindexable(routes),
     )
 
 
@@ -159,32 +170,44 @@ def is_watched(plan: Plan, watch: Watch) -> bool:
     )
 
 
-def _trace(lineage: Lineage, key_columns: Mapping[int, Column], tracing: _Tracing) -> None:
-    key = [lineage.outputs[position] for position in key_columns]
-    for cell in (cell for term in key if term for cell in term.cells):
+def _trace(
+    lineage: Lineage, statement: Statement, key_columns: Sequence[Column], tracing: _Tracing
+) -> None:
+    key = [lineage.outputs[statement.columns.index(column.name)] for column in key_columns]
+    for cell in (term.cell for term in key if term and term.cell):
         if cell.occurrence.table.is_implicit_rowid(cell.column):
             raise QueryError(
                 f"the key is the rowid of {cell.occurrence.table.name}, which VACUUM can renumber. "
                 "Use an INTEGER PRIMARY KEY or another unique column."
             )
-    root = find_root(lineage, key)
-    tracing.key_lists.append(KeyList.of_root(root) if root else None)
-    confined = root and all(
-        term.confined and not (lineage.merges and _respells(term, column))
-        for term, column in zip(root.key, key_columns.values(), strict=True)
-    )
-    routes = find_routes(lineage, root) if root and confined else {}
-    tracing.routes += routes.values()
-    for occurrence in lineage.occurrences:
-        if occurrence not in routes:
-            reason = _NO_CHAIN if confined else _UNCONFINED if root else _NO_ROOT
-            tracing.untraced.setdefault(occurrence.table.name, reason)
+    root, query = chains.find_root(lineage, key), parse(statement.sql)
+    tracing.roots.append(root)
+    selected = _selected(query, key_columns)
+    barrier = _barrier(root, key_columns, selected) if root else Obstacle(selected, Cause.KEY)
+    for tree in chains.find_trees(lineage, root) if root and not barrier else [{}]:
+        for occurrence in lineage.occurrences:
+            if root and occurrence in tree:
+                tracing.routes.append(make_route(occurrence, tree[occurrence], root))
+            elif occurrence.table.name not in tracing.untraced:
+                obstacle = barrier or chains.obstacle_of(occurrence, lineage, tree)
+                tracing.untraced[occurrence.table.name] = str(obstacle)
 
 
-def _respells(term: Term, key: Column) -> bool:
-    """Whether values that are merged, as 'a' and 'A' are under NOCASE, would give different keys."""
-    collations = {cell.column.collation for cell in term.cells} - {"BINARY"}
-    return bool(collations) and not (term.cell and collations == {key.collation})
+def _selected(query: exp.Expr, key_columns: Sequence[Column]) -> exp.Expr:
+    """The expression that gives the key, or else the whole query."""
+    names = {column.name for column in key_columns}
+    aliases = (item for item in query.find_all(exp.Alias) if item.alias in names)
+    return next((item.this for item in aliases), query)
+
+
+def _barrier(root: Root, key_columns: Sequence[Column], selected: exp.Expr) -> Obstacle | None:
+    for term, column in zip(root.key, key_columns, strict=True):
+        if term.barrier:
+            return term.barrier
+        # Values that are merged, as 'a' and 'A' are under NOCASE, would give different keys.
+        if term.merged and term.collation not in ("BINARY", column.collation):
+            return Obstacle(selected, Cause.SPELLING)
+    return None
 
 
 def _select(

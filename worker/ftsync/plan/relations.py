@@ -6,11 +6,14 @@ from dataclasses import replace
 from sqlglot import exp
 
 from ftsync.errors import QueryError
+from ftsync.plan import expressions
 from ftsync.plan.grouping import Output
-from ftsync.plan.lineage import Cell, Occurrence, Relation, Term, UntraceableError
+from ftsync.plan.lineage import Cell, Element, Occurrence, Relation, Term
+from ftsync.plan.obstacles import Cause, Obstacle
 from ftsync.plan.schema import ROWID_NAMES
 from ftsync.plan.scope import Scope
 from ftsync.plan.statement import ROW_FUNCTIONS
+from ftsync.plan.syntax import UntraceableError, excerpt
 from ftsync_producers.shared.sqltext import fold_name
 
 _JSON_COLUMNS = ("key", "value", "type", "atom", "id", "parent", "fullkey", "path")
@@ -19,7 +22,7 @@ _JSON_COLUMNS = ("key", "value", "type", "atom", "id", "parent", "fullkey", "pat
 def of_table(occurrence: Occurrence) -> Relation:
     table = occurrence.table
     terms = {
-        name: Term((Cell(occurrence, column),), nullable=not column.not_null)
+        name: Term.of(Cell(occurrence, column))
         for name in (*table.columns, *ROWID_NAMES)
         if (column := table.column(name))
     }
@@ -29,38 +32,53 @@ def of_table(occurrence: Occurrence) -> Relation:
 
 def of_json(call: exp.Func, scope: Scope) -> Relation:
     if call.name.lower() not in ROW_FUNCTIONS or call.find(exp.Query):
-        raise UntraceableError("it uses a table-valued function on something other than a column")
+        raise UntraceableError(
+            f"`{excerpt(call)}` is given a subquery. Join its table, and give the column"
+        )
     value = None
-    document, *path = call.expressions
-    term = scope.term(document)
-    cell = term.cell if term else None
-    simple = call.name.lower() == "json_each" and all(isinstance(p, exp.Literal) for p in path)
-    if term and cell and simple and not cell.json_path:
-        element = replace(cell, json_path=path[0].name if path else "$")
-        value = replace(term, parts=(element,), nullable=True)
+    arguments = [term for node in call.expressions if (term := scope.term(node))]
+    is_followed = len(arguments) == len(call.expressions) and not any(t.elements for t in arguments)
+    if call.name.lower() == "json_each" and is_followed:
+        value = expressions.derived((Element(tuple(arguments)),), arguments, call)
+        # With no row there is no document, and so no element.
+        value = replace(value, affinity="BLOB", optional=False, plain=False)
     columns = [(name, value if name == "value" else None) for name in _JSON_COLUMNS]
     return Relation(columns, hidden=dict.fromkeys(("json", "root", *ROWID_NAMES)))
 
 
-def of_compound(results: list[Relation], choice: int, plain: bool, distinct: bool) -> Relation:
-    """As the chosen branch gives it. `plain` means that it is all UNIONs, with no LIMIT."""
+def of_compound(node: exp.SetOperation, results: list[Relation], choice: int) -> Relation:
+    """As the chosen branch gives it.
+
+    INTERSECT and EXCEPT are like UNION in this: a branch's row affects only a result equal to it.
+    """
+    operators = [node]
+    while isinstance(operators[-1].this, exp.SetOperation):
+        operators.append(operators[-1].this)
+    is_distinct = any(operator.args.get("distinct") for operator in operators)
+    limit = node.args.get("limit")
     columns: list[tuple[str, Term | None]] = []
     for position, (name, _) in enumerate(results[0].columns):
         terms = [result.columns[position][1] for result in results]
         kinds = {_comparison(term) for term in terms}
         alike = len(kinds) == 1 and None not in kinds
-        merges = distinct and not alike and not all(t and not t.cells for t in terms)
+        barrier = Obstacle(limit, Cause.LIMIT) if limit else None
+        if is_distinct and not alike and not all(t and not t.cells for t in terms):
+            barrier = Obstacle(node, Cause.MIXED)
         if term := terms[choice]:
-            term = Term(term.parts, term.confined and plain and not merges, True, True, alike)
-            term = replace(term, nullable=any(t is None or t.nullable for t in terms))
+            term = replace(
+                term,
+                barrier=term.barrier or barrier,
+                nullable=any(t is None or t.nullable for t in terms),
+                united=True,
+                comparable=alike,
+                merged=term.merged or is_distinct,
+            )
         columns.append((name, term))
     return Relation(columns, results[choice].occurrences)
 
 
-def _comparison(term: Term | None) -> tuple[str, str] | None:
-    if term and term.cell and term.comparable:
-        return term.cell.column.affinity, term.cell.column.collation
-    return None
+def _comparison(term: Term | None) -> tuple[str | None, str] | None:
+    return (term.affinity, term.collation) if term and term.comparable else None
 
 
 def of_select_list(select: exp.Select, scope: Scope) -> Iterator[Output]:
@@ -86,13 +104,20 @@ def of_select_list(select: exp.Select, scope: Scope) -> Iterator[Output]:
 
 
 def renamed(relation: Relation, names: list[str]) -> Relation:
+    """With no `names`, it keeps its own."""
+    names = names or [name for name, _ in relation.columns]
     terms = [term for _, term in relation.columns]
     return replace(relation, columns=list(zip(map(fold_name, names), terms, strict=True)))
 
 
-def nullable(relation: Relation) -> Relation:
+def optional(relation: Relation) -> Relation:
+    """As it is seen after an outer join, which may have found no row of it."""
+
+    def after(term: Term | None) -> Term | None:
+        return term and replace(term, nullable=True, optional=True)
+
     return Relation(
-        [(name, term and replace(term, nullable=True)) for name, term in relation.columns],
+        [(name, after(term)) for name, term in relation.columns],
         relation.occurrences,
-        {name: term and replace(term, nullable=True) for name, term in relation.hidden.items()},
+        {name: after(term) for name, term in relation.hidden.items()},
     )

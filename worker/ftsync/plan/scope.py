@@ -1,15 +1,16 @@
-"""Resolving the names in one SELECT as SQLite does, and turning simple expressions into terms."""
+"""Resolving the names in one SELECT as SQLite does, and so the terms of its expressions."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from sqlglot import exp
 
-from ftsync.plan.lineage import Cell, Occurrence, Relation, Term, UntraceableError
+from ftsync.plan import expressions
+from ftsync.plan.lineage import Occurrence, Relation, Term
+from ftsync.plan.obstacles import Cause, Obstacle
 from ftsync.plan.schema import ROWID_NAMES
+from ftsync.plan.syntax import UntraceableError
 from ftsync_producers.shared.sqltext import fold_name, quote_text
-
-_OPERATORS: dict[type, str] = {exp.DPipe: "||", exp.Add: "+", exp.Sub: "-", exp.Mul: "*"}
 
 
 @dataclass(eq=False)
@@ -50,7 +51,7 @@ class Scope:
             return visible
         hidden = next((source for source in sources if name in source.relation.hidden), None)
         if hidden and name in ROWID_NAMES and len(sources) > 1:
-            raise UntraceableError(f"it does not say which table's {name} it means")
+            raise UntraceableError(f"it does not say which table's {name} it means. Qualify it")
         return hidden
 
     def check_partial_views(self) -> None:
@@ -59,7 +60,7 @@ class Scope:
             for column in expression.find_all(exp.Column):
                 if self.source_of(column) not in (None, *seen):
                     raise UntraceableError(
-                        f'it does not say which table\'s "{column.name}" it means'
+                        f'it does not say which table\'s "{column.name}" it means. Qualify it'
                     )
 
     def knows(self, column: exp.Column) -> bool:
@@ -75,14 +76,13 @@ class Scope:
         if isinstance(node, exp.Literal):
             return Term((quote_text(node.name) if node.is_string else node.name,), nullable=False)
         if isinstance(node, exp.Subquery):
-            # One row is picked from many, so the value leads into the subquery but not out of it.
             term = self.subquery(node, self).columns[0][1]
-            return term and Term(term.parts, False, True, term.united, term.comparable)
-        if isinstance(node, exp.Neg):
-            return self._combine("(- ", node.this, ")")
-        if operator := _OPERATORS.get(type(node)):
-            return self._combine("(", node.this, f" {operator} ", node.expression, ")")
-        return None
+            return term and _picked(term, Obstacle(node, Cause.PICK))
+        if isinstance(node, exp.Max | exp.Min) and not node.expressions:
+            term = self.term(node.this)
+            obstacle = Obstacle(node, Cause.AGGREGATE)
+            return term and _picked(expressions.without_affinity(term), obstacle)
+        return expressions.build(node, self.term)
 
     def _column(self, column: exp.Column) -> Term | None:
         name = fold_name(column.name)
@@ -92,13 +92,7 @@ class Scope:
             return Scope(self.outer, self.subquery, self.sources).term(self.aliases[name])
         return self.outer.term(column) if self.outer else None
 
-    def _combine(self, *pieces: str | exp.Expr) -> Term | None:
-        parts: list[str | Cell] = []
-        confined, united = True, False
-        for piece in pieces:
-            term = Term((piece,)) if isinstance(piece, str) else self.term(piece)
-            if term is None:
-                return None
-            parts += term.parts
-            confined, united = confined and term.confined, united or term.united
-        return Term(tuple(parts), confined, united=united)
+
+def _picked(term: Term, obstacle: Obstacle) -> Term:
+    """The value of one row among many, or of none. It leads to that row, but not away from it."""
+    return replace(term, barrier=obstacle, nullable=True, optional=True)

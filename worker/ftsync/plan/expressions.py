@@ -1,0 +1,117 @@
+"""Turning an expression into a term, given the terms of the columns in it."""
+
+import sqlite3
+from collections.abc import Callable, Sequence
+from contextlib import closing
+from dataclasses import replace
+from functools import lru_cache
+
+from sqlglot import exp
+
+from ftsync.plan import syntax
+from ftsync.plan.lineage import Cell, Element, Term
+from ftsync.plan.obstacles import Cause, Obstacle
+from ftsync_producers.shared.sqltext import affinity_of, tokens
+
+# Each CTE can double the size of a term.
+MAX_PARTS = 1000
+
+_INPUTS = (exp.Column, exp.Subquery)
+_NEVER_NULL = (exp.DPipe, exp.Cast, exp.Paren, exp.Literal, exp.DataType, exp.DataTypeParam)
+_PLAIN = (*_NEVER_NULL, exp.Add, exp.Sub, exp.Mul, exp.Neg, exp.Pos)
+
+
+def build(node: exp.Expr, term_of: Callable[[exp.Expr], Term | None]) -> Term | None:
+    """None unless the user's own words, run on the rows alone, give the value that the query sees."""
+    nodes = list(node.walk(prune=lambda part: isinstance(part, (*_INPUTS, exp.Query))))
+    operations = [part for part in nodes if not isinstance(part, _INPUTS)]
+    if any(isinstance(part, exp.Query | exp.Collate) for part in operations):
+        return None
+    places = [part for part in nodes if isinstance(part, _INPUTS)]
+    inputs = [term for part in places if (term := term_of(part))]
+    is_plain = all(isinstance(part, _PLAIN) for part in operations)
+    if len(inputs) < len(places) or not (is_plain or _can_be_recomputed(inputs)):
+        return None
+    if not (pieces := _pieces(node, places, inputs)):
+        return None
+    gives_null = _null_gives_null("".join(p if isinstance(p, str) else "NULL" for p in pieces))
+    is_optional = any(term.optional for term in inputs)
+    if gives_null is None or (is_optional and not gives_null):
+        return None
+    parts = [part for p in pieces for part in ((p,) if isinstance(p, str) else p.parts)]
+    if len(parts) > MAX_PARTS:
+        return None
+    kept = node
+    while isinstance(kept, exp.Cast | exp.Pos | exp.Paren):  # which keep a column's collation
+        kept = kept.this
+    return replace(
+        derived(("(", *parts, ")"), inputs, node),
+        affinity=_cast_affinity(str(pieces[-1])) if isinstance(node, exp.Cast) else None,
+        collation=inputs[0].collation if isinstance(kept, exp.Column) else "BINARY",
+        nullable=any(term.nullable for term in inputs)
+        or not all(isinstance(part, _NEVER_NULL) for part in operations),
+        plain=is_plain and all(term.plain for term in inputs),
+    )
+
+
+def derived(
+    parts: tuple[str | Cell | Element, ...], inputs: Sequence[Term], node: exp.Expr
+) -> Term:
+    """A term that is computed from `inputs`, and so has all their limits."""
+    barriers = [term.barrier for term in inputs if term.barrier]
+    if any(term.merged and term.has_spellings for term in inputs):
+        barriers.append(Obstacle(node, Cause.SPELLING))
+    return Term(
+        parts,
+        barrier=barriers[0] if barriers else None,
+        optional=any(term.optional for term in inputs),
+        united=any(term.united for term in inputs),
+        comparable=all(term.comparable or not term.cells for term in inputs),
+    )
+
+
+def without_affinity(term: Term) -> Term:
+    return replace(term, parts=("(", "+", *term.parts, ")"), affinity=None)
+
+
+def _can_be_recomputed(inputs: Sequence[Term]) -> bool:
+    """For an expression that may compare its inputs, or make something of a NULL."""
+    if any(term.optional for term in inputs):
+        # Then they must be present or missing together.
+        rows = {(term.occurrences, *term.elements) for term in inputs}
+        if len(rows) > 1 or any(term.barrier or not term.optional for term in inputs):
+            return False
+    # A subquery's column has a collation, and the expression that takes its place has none.
+    has_collation = any(term.collation != "BINARY" for term in inputs)
+    return all(term.comparable and (term.cell or not has_collation) for term in inputs)
+
+
+def _pieces(
+    node: exp.Expr, places: Sequence[exp.Expr], inputs: list[Term]
+) -> list[str | Term] | None:
+    """The node's text, cut around its inputs."""
+    whole, sql = syntax.span(node), syntax.source_of(node)
+    holes = [(s.start, s.stop, n) for n, part in enumerate(places) if (s := syntax.span(part))]
+    if not whole or len(holes) < len(places):
+        return None
+    pieces: list[str | Term] = []
+    position = whole.start
+    for start, stop, n in sorted(holes):
+        pieces += [sql[position:start], inputs[n]]
+        position = stop
+    return [piece for piece in (*pieces, sql[position : whole.stop]) if piece]
+
+
+@lru_cache(maxsize=1024)
+def _null_gives_null(sql: str) -> bool | None:
+    """None where SQLite refuses it: it holds an aggregate, a window or a name that was missed."""
+    with closing(sqlite3.connect(":memory:")) as db:
+        try:
+            return bool(db.execute(f"SELECT 1 WHERE ({sql}) IS NULL").fetchall())
+        except sqlite3.Error:
+            return None
+
+
+def _cast_affinity(ending: str) -> str:
+    words = " ".join(token[0].upper() for token in tokens(ending))
+    return affinity_of(f" {words}".rpartition(" AS ")[2])

@@ -1,0 +1,45 @@
+"""The temporary tables from which a route sets out."""
+
+import hashlib
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+from ftsync.plan.schema import Column, Table
+from ftsync_producers.shared.sqltext import quote
+
+
+@dataclass(frozen=True)
+class Images:
+    """A temporary table for the changed rows' link values.
+
+    Its columns are declared as the real ones are, so SQLite compares them as the query does.
+    """
+
+    name: str
+    create: str
+    stored: tuple[Column, ...]
+
+    @cached_property
+    def columns(self) -> tuple[str, ...]:
+        return tuple(column.name for column in self.stored)
+
+
+def images_for(columns: Sequence[Column], table: Table | None = None) -> Images:
+    stored = [column for column in columns if column.formula is None]
+    computed = []
+    if table:
+        # A row does not store a VIRTUAL column, so the event carries what it is computed from.
+        virtual = {column.name for column in columns if column.formula is not None}
+        inputs = [table.columns[name] for name in sorted(table.with_inputs(virtual))]
+        stored += [column for column in inputs if column.formula is None and column not in stored]
+        computed = [column for column in inputs if column.formula is not None]
+    definitions = ", ".join(
+        f"{quote(c.name)} {c.affinity}"
+        + (f" COLLATE {c.collation}" if c.collation in ("NOCASE", "RTRIM") else "")
+        + (f" AS ({c.formula}\n)" if c.formula else "")
+        for c in stored + computed
+    )
+    name = f"temp._ftsync_{hashlib.sha256(definitions.encode()).hexdigest()[:16]}"
+    create = f"CREATE TABLE IF NOT EXISTS {name} ({definitions})"
+    return Images(name, create, tuple(stored))

@@ -1,0 +1,88 @@
+"""Parsing SQL, and finding a node's own words in it."""
+
+import logging
+from bisect import bisect
+from functools import lru_cache
+from itertools import accumulate, product
+
+import sqlglot
+from sqlglot import exp
+
+from ftsync_producers.shared.sqltext import tokens
+
+# Its warnings are about SQL that SQLite has accepted, such as the JSON path $[#-1].
+logging.getLogger("sqlglot").setLevel(logging.ERROR)
+
+# How far a node may reach beyond its first and last name or literal, as `CAST(` and `AS TEXT)` do.
+_MAX_MARGIN_TOKENS = 16
+_MAX_EXCERPT_CHARACTERS = 100
+_NESTING = {"(": 1, ")": -1}
+
+
+class UntraceableError(Exception):
+    """The query uses a construct that has not been shown safe to trace."""
+
+
+@lru_cache(maxsize=64)
+def parse(sql: str) -> exp.Expr:
+    if not (tree := _parsed(sql)):
+        raise UntraceableError("it uses syntax that the planner does not know")
+    tree.meta["sql"] = sql
+    return tree
+
+
+def span(node: exp.Expr) -> slice | None:
+    """Where a node stands in `source_of(node)`.
+
+    SQL that the parser generates will not do: it has another type for `CAST(x AS STRING)`, and
+    another spelling than an index on the expression has.
+    """
+    if "span" not in node.meta:
+        node.meta["span"] = _find_span(node)
+    found: slice | None = node.meta["span"]
+    return found
+
+
+def source_of(node: exp.Expr) -> str:
+    return str(node.root().meta["sql"])
+
+
+def excerpt(node: exp.Expr) -> str:
+    """A node on one short line, for a message."""
+    place = span(node) if isinstance(node, exp.Condition | exp.Query) else None
+    text = " ".join((source_of(node)[place] if place else node.sql("sqlite")).split())
+    return text if len(text) <= _MAX_EXCERPT_CHARACTERS else f"{text[:_MAX_EXCERPT_CHARACTERS]}…"
+
+
+def _parsed(sql: str) -> exp.Expr | None:
+    try:
+        return sqlglot.parse_one(sql, read="sqlite")
+    except sqlglot.errors.SqlglotError:
+        return None
+
+
+def _find_span(node: exp.Expr) -> slice | None:
+    """The parser places only names and literals. This is the least text around those that parses alike."""
+    placed = [part.meta for part in node.walk() if "start" in part.meta]
+    if not placed:
+        return None
+    sql = source_of(node)
+    starts, ends, depths = _layout(sql)
+    first = bisect(starts, min(meta["start"] for meta in placed)) - 1
+    last = bisect(starts, max(meta["end"] for meta in placed)) - 1
+    for before, after in sorted(product(range(_MAX_MARGIN_TOKENS), repeat=2), key=sum):
+        left, right = first - before, last + after
+        if left < 0 or right >= len(starts):
+            continue
+        is_balanced = depths[left] == depths[right + 1] == min(depths[left : right + 1])
+        if is_balanced and _parsed(sql[starts[left] : ends[right]]) == node:
+            return slice(starts[left], ends[right])
+    return None
+
+
+@lru_cache(maxsize=8)
+def _layout(sql: str) -> tuple[list[int], list[int], list[int]]:
+    """Each token's start, its end, and how deeply the text before it is nested."""
+    found = list(tokens(sql))
+    depths = accumulate((_NESTING.get(token[0], 0) for token in found), initial=0)
+    return [token.start() for token in found], [token.end() for token in found], list(depths)
