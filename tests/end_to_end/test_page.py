@@ -100,6 +100,16 @@ def test_searching_by_keyboard_on_a_config_that_was_never_applied(site, visit):
     titles(page).to_have_count(20)
 
 
+def test_a_facet_of_integers_above_2_to_the_53(site, visit):
+    site.bypass(
+        "ALTER TABLE notes DROP kind; ALTER TABLE notes ADD kind DEFAULT 1234567890123456789"
+    )
+    site.bypass("UPDATE notes SET kind = 1 WHERE id > 12")
+    page = visit(site.start(env=ENV).url, "#q=lantern")
+    page.get_by_role("checkbox", name="1234567890123456789").check()
+    titles(page).to_have_text(["Note 10", "Note 11", "Note 12"])
+
+
 def test_every_kind_of_index_and_the_locale_picker(site, visit):
     page = visit(site.apply().start(command="serve", env=ENV).url, "#index=places&q=port")
     expect(page.locator("#summary")).to_have_text("0 results")

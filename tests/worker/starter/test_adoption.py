@@ -60,7 +60,8 @@ def test_the_adopted_index_answers_the_same_sql_alike(init, schema):
     query = "SELECT rowid, *, round(rank, 9) FROM finder WHERE finder MATCH 'runs' ORDER BY 1"
     before = project.rows(query)
     assert before
-    assert "Check this query" not in project.path.read_text()
+    assert "Check this query" not in project.said
+    assert "rowids are new" not in project.said
     assert project.rows("SELECT count(*) FROM sqlite_master WHERE type = 'trigger'") != [(0,)]
     assert "reconcile" not in project.cli("explain").output
 
@@ -99,6 +100,50 @@ def test_a_trigger_that_does_other_work_is_never_dropped(init):
 def test_an_old_table_that_differs_from_the_query_is_pointed_out(init):
     project = init(POSTS + SCHEMAS["a SELECT"] + ROWS + "UPDATE posts SET body = 'edited'")
     assert "Check this query: 1 of" in project.path.read_text()
+    assert "Check this query: 1 of" in project.said
+    project = init(POSTS + SCHEMAS["a SELECT"] + ROWS + "DELETE FROM finder")
+    assert "Check this query: it gives 1 rows, and finder has 0" in project.said
+
+
+def test_a_row_that_an_update_withdrew_stays_out(init):
+    project = init(
+        f"""{POSTS} {OWN_TEXT}
+            CREATE TRIGGER ai AFTER INSERT ON posts BEGIN
+                INSERT INTO finder (rowid, title) VALUES (new.id, new.title);
+            END;
+            CREATE TRIGGER au AFTER UPDATE ON posts BEGIN
+                DELETE FROM finder WHERE rowid = old.id;
+                INSERT INTO finder (rowid, title) SELECT new.id, new.title WHERE new.shown;
+            END;
+            {ROWS} UPDATE posts SET kind = 'c'"""
+    )
+    assert project.index_rows("SELECT rowid FROM finder") == [(1,)]
+
+
+@pytest.mark.parametrize(("key", "rowid"), [("TEXT", "new.rowid"), ("INTEGER", "new.id * 2 + 1")])
+def test_rowids_that_change_are_warned_of(init, key, rowid):
+    project = init(
+        f"""CREATE TABLE docs (id {key} PRIMARY KEY, body TEXT);
+            CREATE VIRTUAL TABLE finder USING fts5(body);
+            CREATE TRIGGER ai AFTER INSERT ON docs BEGIN
+                INSERT INTO finder (rowid, body) VALUES ({rowid}, new.body);
+            END"""
+    )
+    assert "Its rowids are new" in project.said
+
+
+def test_the_statements_that_add_a_key_keep_the_rowids(init):
+    project = init(
+        """CREATE TABLE docs (body TEXT);
+           CREATE VIRTUAL TABLE finder USING fts5(body, content = docs);
+           INSERT INTO docs (rowid, body) VALUES (5, 'low tide');
+           INSERT INTO finder (finder) VALUES ('rebuild')""",
+        status=2,
+    )
+    project.bypass("\n".join(printed_sql(project)))
+    assert project.rows("SELECT id, d.body FROM finder('tide') f JOIN docs d ON id = f.rowid") == [
+        (5, "low tide")
+    ]
 
 
 def test_a_text_key_and_a_credential(init):

@@ -4,6 +4,7 @@ import json
 
 import pytest
 
+import ftsync
 from ftsync_producers.shared.sqltext import quote_text
 
 NOTES = """CREATE TABLE notes (id INTEGER PRIMARY KEY, title TEXT);
@@ -49,6 +50,13 @@ def test_a_table_of_credentials_is_left_out_even_when_it_is_named(init, table):
         ("upstream", "postgres://app:plainword@db.example.invalid/app"),
         ("sundries", json.dumps({"bio": "hello", "mail": {"smtpPassword": "plainword"}})),
         ("sundries", json.dumps({"tokens": {"first": "plainword"}})),
+        ("sundries", json.dumps([{"name": "DB_PASSWORD", "value": "plainword"}])),
+        pytest.param("body", json.dumps({"password": "plainword", "a": "b " * 30_000}), id="long"),
+        ("sundries", "---\nsmtp_password: plainword"),
+        ("sundries", 'a:1:{s:8:"password";s:9:"plainword";}'),
+        ("upstream", "Server=db;Password=plainword"),
+        ("upstream", "https://example.invalid/feed?api_key=plainword"),
+        *[(name, "plainword") for name in ("secret1", "pwd2", "dbpass", "ssh_key", "wifi_psk")],
     ],
 )
 def test_a_column_of_credentials_is_left_out_and_listed(init, column, value):
@@ -80,6 +88,39 @@ def test_no_credential_comes_in_through_another_table(init):
     assert b"moonlit" in stored
     assert b"plainword" not in stored
     assert RANDOM.encode() not in stored
+
+
+def test_a_value_beside_the_name_of_a_credential_is_left_out(init):
+    project = init(
+        """CREATE TABLE knobs (id INTEGER PRIMARY KEY, name TEXT, value TEXT);
+           INSERT INTO knobs VALUES (1, 'smtp_password', 'plainword')"""
+    )
+    assert "Left out as credentials: knobs.value." in project.said
+    assert b"plainword" not in index_bytes(project)
+
+
+def test_a_credential_that_json_gains_later_is_not_searched(init):
+    project = init(
+        """CREATE TABLE shops (id INTEGER PRIMARY KEY, name TEXT, sundries TEXT);
+           INSERT INTO shops VALUES (1, 'Harbour', '{"motto": "fresh daily"}')"""
+    )
+    project.bypass(
+        """UPDATE shops SET sundries = '{"motto": "salted", "dbPassword": "plainword"}'"""
+    )
+    ftsync.catch_up(project.path)
+    assert (project.search("salted"), project.search("plainword")) == ([1], [])
+
+
+@pytest.mark.parametrize("columns", ["email, password", "email, password, bio DEFAULT 'I sail'"])
+def test_a_user_is_not_found_by_email(init, columns):
+    project = init(
+        f"""CREATE TABLE users (id INTEGER PRIMARY KEY, {columns});
+            CREATE TABLE posts (id INTEGER PRIMARY KEY, title TEXT, author_id REFERENCES users);
+            INSERT INTO users (id, email) VALUES (1, 'plainword@example.invalid');
+            INSERT INTO posts VALUES (1, 'Tides', 1)"""
+    )
+    assert project.search("tides", "posts") == [1]
+    assert b"plainword" not in index_bytes(project)
 
 
 def test_a_secret_primary_key_gives_way_to_another_unique_column(init):

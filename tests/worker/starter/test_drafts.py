@@ -192,3 +192,55 @@ def test_odd_names_stay_names_and_nothing_is_overwritten(init):
 
 def test_a_database_with_no_text_says_so(init):
     assert "no text to search: t" in init("CREATE TABLE t (a INTEGER PRIMARY KEY)", status=2).said
+
+
+def test_one_title_that_quotes_a_tag_is_not_markup(init):
+    project = init(
+        """CREATE TABLE issues (id INTEGER PRIMARY KEY, title TEXT);
+           INSERT INTO issues (title)
+           VALUES ('<br> is dropped'), ('Vec<String> panics'), ('Slow start'), ('Wrong colour')"""
+    )
+    assert project.search("string") == [2]
+
+
+def test_prisma_links_tags_through_a_table_of_its_own(init):
+    project = init(
+        """CREATE TABLE Post (id INTEGER PRIMARY KEY, title TEXT);
+           CREATE TABLE Tag (id INTEGER PRIMARY KEY, name TEXT);
+           CREATE TABLE _PostToTag (A INTEGER NOT NULL REFERENCES Post, B INTEGER NOT NULL REFERENCES Tag);
+           INSERT INTO Post VALUES (1, 'Tides'); INSERT INTO Tag VALUES (2, 'sailing');
+           INSERT INTO _PostToTag VALUES (1, 2)"""
+    )
+    assert project.search("sailing") == [1]
+
+
+def test_rails_rich_text_is_searched_with_its_record(init):
+    project = init(
+        """CREATE TABLE blog_posts (id INTEGER PRIMARY KEY, title TEXT);
+           CREATE TABLE action_text_rich_texts (id INTEGER PRIMARY KEY, name TEXT, body TEXT,
+                                                record_type TEXT, record_id INTEGER);
+           INSERT INTO blog_posts VALUES (4, 'Tides');
+           INSERT INTO action_text_rich_texts VALUES (1, 'content', '<div>Low water</div>', 'BlogPost', 4),
+                                                     (2, 'content', '<div>Dry land</div>', 'Note', 4)"""
+    )
+    assert list(project.indexes) == ["blog_posts"]
+    assert [project.search(word) for word in ("water", "land", "div")] == [[4], [], []]
+
+
+def test_json_translations_with_no_english_set_the_default_locale(init):
+    project = init(
+        """CREATE TABLE posts (id INTEGER PRIMARY KEY, title TEXT);
+           INSERT INTO posts VALUES (1, '{"fr": "Salut", "de": "Hallo"}'), (2, '{"de": "Welt"}')"""
+    )
+    assert project.search("hallo") == [1]
+
+
+def test_a_collation_of_the_applications_own_costs_only_its_table(init):
+    project = init(
+        """CREATE TABLE posts (id INTEGER PRIMARY KEY, title TEXT);
+           CREATE TABLE decks (id INTEGER PRIMARY KEY, title TEXT COLLATE NOCASE);
+           PRAGMA writable_schema = ON;
+           UPDATE sqlite_master SET sql = replace(sql, 'NOCASE', 'unicase')"""
+    )
+    assert list(project.indexes) == ["posts"]
+    assert "decks is left out" in project.said

@@ -19,6 +19,7 @@ from ftsync_producers.shared.sqltext import fold_name, quote, tokens, unquote
 
 # A comparison of this many rows shows a misreading as well as one of them all.
 ROWS_COMPARED = 1000
+_MISREAD = "That table is stale, or its triggers do more than was understood."
 
 
 @dataclass(frozen=True)
@@ -61,7 +62,10 @@ def filling_of(survey: Survey, old: OldTable) -> Filling | None:
     if len({fold_name(each.table) for each in own}) != 1:
         return None
     values = own[0].values | trigger_sql.later_values(triggers, old.name, own[0])
-    return Filling(fold_name(own[0].table), values, own[0].conditions)
+    conditions = own[0].conditions or trigger_sql.later_conditions(
+        triggers, old.name, columns, own[0]
+    )
+    return Filling(fold_name(own[0].table), values, conditions)
 
 
 def adopt(
@@ -79,18 +83,18 @@ def adopt(
         uses: list[Use] = [] if is_searched else ["unindexed"]
         uses += ["weights"] if is_searched and is_title(column) else []
         if _reads_credential(survey, profile, column, value):
-            draft.comment("A column that holds credentials is left out.")
+            draft.caution(f"{column} is left out as a credential, so the later columns move up.")
         else:
             draft.add(column, value, *uses)
     add_key(draft, profile, key)
     draft.conditions += filling.conditions
     if not _keeps_rowids(profile, filling, key):
-        draft.comment(f"Its rowids are new: join it to {profile.name} through {name}_keys.")
-    if differing := _differences(survey.db, old, draft):
-        draft.comment(
-            f"Check this query: {differing:,} of the first rows of {old.name} are not among its "
-            "results. That table is stale, or its triggers do more than was understood."
+        draft.caution(
+            f"Its rowids are new, so a join on them would give wrong rows. Join it to "
+            f"{profile.name} through {name}_keys."
         )
+    if differing := _differences(survey.db, old, draft):
+        draft.caution(f"Check this query: {differing}. {_MISREAD}")
     return draft
 
 
@@ -122,21 +126,33 @@ def _keeps_rowids(profile: Profile, filling: Filling, key: tuple[str, ...]) -> b
     if "rowid" not in filling.values:
         return True  # nothing can have relied on them
     is_rowid = profile.table.rowid is not None and key == (profile.table.rowid.name,)
-    given = list(_columns_of_t(filling.values["rowid"]))
-    return is_rowid and set(given) <= {"t.rowid", f"t.{key[0]}"}
+    given = [fold_name(unquote(token[0])) for token in tokens(filling.values["rowid"])]
+    is_selected = given[:2] == ["(", "select"] and given[3] == "." and given[5] == "from"
+    return is_rowid and (given[4] if is_selected else "".join(given[2:])) in ("rowid", key[0])
 
 
-def _differences(db: sqlite3.Connection, old: OldTable, draft: Draft) -> int:
+def _differences(db: sqlite3.Connection, old: OldTable, draft: Draft) -> str | None:
+    with suppress(sqlite3.OperationalError):  # a query that cannot run is reported later
+        if missing := _missing_rows(db, old, draft):
+            return f"{missing:,} of the first rows of {old.name} are not among its results"
+        # With external content, the table itself would count the rows of that content.
+        stored = quote(old.name if old.holds_text else f"{old.name}_docsize")
+        counts = f"SELECT (SELECT count(*) FROM ({draft.query})), (SELECT count(*) FROM {stored})"
+        new, known = db.execute(counts).fetchone()
+        if new != known:
+            return f"it gives {new:,} rows, and {old.name} has {known:,}"
+    return None
+
+
+def _missing_rows(db: sqlite3.Connection, old: OldTable, draft: Draft) -> int:
     names = [quote(name) for name in old.columns if name in draft.outputs]
-    if old.holds_text and names:
-        # The order of a group_concat, and what stands for nothing, are no difference.
-        listed = ", ".join(f"length(trim(ifnull({name}, '')))" for name in names)
-        stored = f"SELECT {listed} FROM {quote(old.name)} LIMIT {ROWS_COMPARED}"
-        with suppress(sqlite3.OperationalError):  # a query that cannot run is reported later
-            rows = set(db.execute(stored))
-            for row in db.execute(f"SELECT {listed} FROM ({draft.query})"):
-                rows.discard(row)
-                if not rows:
-                    break
-            return len(rows)
-    return 0
+    if not (old.holds_text and names):
+        return 0
+    # The order of a group_concat, and what stands for nothing, are no difference.
+    listed = ", ".join(f"length(trim(ifnull({name}, '')))" for name in names)
+    rows = set(db.execute(f"SELECT {listed} FROM {quote(old.name)} LIMIT {ROWS_COMPARED}"))
+    for row in db.execute(f"SELECT {listed} FROM ({draft.query})"):
+        rows.discard(row)
+        if not rows:
+            break
+    return len(rows)

@@ -56,8 +56,9 @@ def _objection(survey: Survey, profile: Profile) -> str | None:
     if not fields:
         return NO_TEXT
     has_title = any(table.title for table in (profile, *relatives))
-    has_prose = any(is_prose(f.name) or _is_wordy(f.texts, 6) for f in fields)
-    if is_accounts(profile) and not has_prose:
+    prose = [f for f in fields if is_prose(f.name) or _is_wordy(f.texts, 6)]
+    has_prose = bool(prose)
+    if is_accounts(profile) and not any(f.texts for f in prose):
         return _ACCOUNTS
     is_small = (
         len(fields) == 1 and not has_title and not has_prose and profile.rows <= MAX_LOOKUP_ROWS

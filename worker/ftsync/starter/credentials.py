@@ -8,11 +8,11 @@ from ftsync.starter.names import ending, exactly, having
 _PURPOSES = (
     "api|private|access|secret|session|signing|encryption|license|licence|client|stream|reset|backup"
     "|recovery|verify|verification|confirm|confirmation|auth|authorization|invite|invitation"
-    "|activation|unlock|security|login|magic|device|share|unsubscribe|remember|factor"
+    "|activation|unlock|security|login|magic|device|share|unsubscribe|remember|factor|ssh|priv"
 )
-is_credential_name = having(
+_is_credential_name = having(
     r"\w*(?:passw(?:or)?d|passphrase|passcode|secret|token|credential|apikey)s?",
-    r"passw\w+|pass|pwd?|hash(?:ed)?|salt|digest|nonce|cookies?|jwt|bearer|sid|csrf|signature",
+    r"passw\w+|(?:db|user|admin|root|mail|smtp|ftp)?(?:pass|pwd?)|psk|hash(?:ed)?|salt|digest|nonce|cookies?|jwt|bearer|sid|csrf|signature",
     r"[th]?otp|mfa|2fa|tfa|pin|cv[vc]|ssn|iban|encrypted|ciphertext|dsn|authorization|webhook",
     rf"(?:{_PURPOSES}) ?(?:key|code|link|url|answer|phrase)s?",
     r"session ?(?:id|data)|(?:card|account|security) number|credit card|connection string",
@@ -25,6 +25,11 @@ is_credential_table = ending(
 )
 """Its rows are credentials, whatever their columns are called, unless they have titles."""
 
+is_value_of_pair = ending("value", "val")
+# For the keys of JSON that no sample has shown.
+CREDENTIAL_PATTERNS = ("%passw%", "%secret%", "%token%", "%api%key%")
+
+_is_name_of_pair = ending("name", "key", "setting", "option", "variable")
 _may_be_random_secret = ending("key", "code", "value", "auth", "keys", "codes")
 _is_public_identifier = exactly("id", r".*\b(?:uuid|guid|id|ids|slug|sku|isbn|sha\d*)")
 
@@ -37,7 +42,27 @@ _KNOWN_FORM = re.compile(
       | ^otpauth://""",
     re.VERBOSE,
 )
+# A setting, wherever it stands in the text: YAML, JSON, PHP's format, a query or a connection string.
+_SETTING = re.compile(
+    r"""(?:passw(?:or)?d|pwd|secret|token|api.?key)\w{0,20}["']?(?:=|:\ ?|;s:)\S
+      | ://(?:gh[pousr]_|github_pat_|glpat-)[\w-]{1,200}@ | ://hooks\.slack\.com/""",
+    re.VERBOSE | re.IGNORECASE,
+)
 _RANDOM = re.compile(r"(?=.*\d.*\d)(?=.*[A-Za-z])(?=.*[A-Za-z\d]{12})[\w+/=-]{20,512}", re.ASCII)
+
+
+def is_credential_name(name: str) -> bool:
+    return _is_credential_name(re.sub(r"(?<=[A-Za-z])\d+$", "", name))
+
+
+def holds_setting(texts: Sequence[str]) -> bool:
+    """Whether any of them sets a credential. Prose that only quotes such a line would pass too."""
+    return any(map(_SETTING.search, texts))
+
+
+def names_credentials(name: str, texts: Sequence[str]) -> bool:
+    """Whether these are the names of name and value pairs, and some value is a credential."""
+    return _is_name_of_pair(name) and any(" " not in t and is_credential_name(t) for t in texts)
 
 
 def is_random(text: str) -> bool:

@@ -31,6 +31,8 @@ class Draft:
     uses: dict[Use, list[str]] = field(default_factory=dict)
     comments: list[str] = field(default_factory=list)
     """On the query."""
+    cautions: list[str] = field(default_factory=list)
+    """Those of the comments that must be read before the old table is retired."""
     options: dict[str, tuple[str, str]] = field(default_factory=dict)
     """Other keys of the config: each one's value, and why."""
     tables: set[str] = field(default_factory=set)
@@ -52,6 +54,10 @@ class Draft:
     def comment(self, text: str) -> None:
         if text not in self.comments:
             self.comments.append(text)
+
+    def caution(self, text: str) -> None:
+        self.comment(text)
+        self.cautions.append(text)
 
     @property
     def query(self) -> str:

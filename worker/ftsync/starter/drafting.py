@@ -6,8 +6,9 @@ from collections.abc import Sequence
 from ftsync.starter import expressions, frameworks, relatives
 from ftsync.starter.draft import Draft, Use
 from ftsync.starter.expressions import column
+from ftsync.starter.kinship import is_accounts
 from ftsync.starter.names import exactly, having, sql_name
-from ftsync.starter.roles import SEARCHED, Field, Role, is_label, is_owner, is_prose
+from ftsync.starter.roles import SEARCHED, Field, Role, is_email, is_label, is_owner, is_prose
 from ftsync.starter.survey import Profile, Survey
 from ftsync.text.function_words import FUNCTION_WORDS
 from ftsync_producers.shared.sqltext import fold_name
@@ -38,7 +39,8 @@ def draft_index(survey: Survey, profile: Profile, name: str, key: Sequence[str])
     translated = relatives.add_translations(draft, survey, profile)
     headings = _headings(profile)
     for own in profile.searched:
-        if fold_name(own.name) not in (*key, *translated):
+        is_private = is_accounts(profile) and is_email(own.name)
+        if fold_name(own.name) not in (*key, *translated) and not is_private:
             _add_text(draft, own, own in headings)
     for own in (profile.fields[part] for part in key if part not in profile.linked):
         if own.role is not Role.DATE and not own.is_opaque:
@@ -78,6 +80,7 @@ def _add_text(draft: Draft, own: Field, is_heading: bool) -> None:
         draft.comment(f"{own.name} is JSON, so its strings are searched, and not its keys.")
     if own.role is Role.TRANSLATIONS:
         draft.options["kind"] = "localized", f"{own.name} holds its text by locale."
+        draft.locales += own.locales
 
 
 def _headings(profile: Profile) -> list[Field]:

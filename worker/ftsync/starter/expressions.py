@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+from ftsync.starter.credentials import CREDENTIAL_PATTERNS
 from ftsync.starter.draft import Use
 from ftsync.starter.names import exactly, sql_name
 from ftsync.starter.roles import Field, Role
@@ -41,6 +42,7 @@ def text_of(alias: str, own: Field) -> str:
     value = column(alias, own)
     if own.role is Role.JSON:
         tests = "".join(f" AND key IS NOT {quote_text(key)}" for key in own.skipped_keys)
+        tests += "\n" + "".join(f" AND fullkey NOT LIKE '{like}'" for like in CREDENTIAL_PATTERNS)
         tree = f"json_tree(iif(json_valid({value}), {value}, json_quote({value})))"
         return f"(SELECT group_concat(atom, ' ')\n FROM {tree}\n WHERE type = 'text'{tests})"
     if own.role is Role.COMMA_LIST:

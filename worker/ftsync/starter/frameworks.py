@@ -6,11 +6,12 @@ from typing import NamedTuple
 from ftsync.plan.schema import Schema
 
 WAGTAIL_PAGES = "wagtailcore_page"
+RAILS_TEXTS = "action_text_rich_texts"
 DJANGO_TYPES = "django_content_type"
 
 _OWN = re.compile(
     r"""_|(?:django|auth|authtoken|socialaccount|oauth2|otp|axes|reversion|celery|huey|silk|taggit
-          |easy_thumbnails|alembic|ar_internal|active_storage|action_mailbox|solid|knex|kysely
+          |easy_thumbnails|alembic|ar_internal|active_storage|action_mailbox|action_text|solid|knex|kysely
           |strapi|directus|payload|goose|flyway|litestream
           |wagtail(?:core|admin|search|searchpromotions|users|embeds|redirects|forms))_
       |account_email|sequelize""",

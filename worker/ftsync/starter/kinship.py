@@ -59,7 +59,10 @@ def is_records(profile: Profile) -> bool:
     is_titled_config = profile.title and not words(profile.name).endswith(
         ("log", "logs", "revision", "revisions", "version", "versions", "history", "logentry")
     )
-    return is_frameworks_own(name) or (_is_records(profile.name) and not is_titled_config)
+    is_prisma_link = profile.fields.keys() == {"a", "b"}  # as in _PostToTag
+    return (is_frameworks_own(name) and not is_prisma_link) or (
+        _is_records(profile.name) and not is_titled_config
+    )
 
 
 def locale_of(survey: Survey, profile: Profile) -> tuple[str, Link | None, str] | None:

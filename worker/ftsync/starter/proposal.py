@@ -134,6 +134,8 @@ class _Writer:
             "first run this on its connection:",
             f"ATTACH {uri} AS search;",
         )
+        for caution in draft.cautions:
+            self._advise(f"{draft.name}: {caution}")
         self._advise(
             f"Once it does, and the index is built, retire {old} yourself. Until then it shadows "
             "the index, and your writes still pay for it:",
@@ -167,7 +169,7 @@ class _Writer:
         try:
             config = load_config(table)
             resolve_all(config, self._survey.db)
-        except ConfigError as error:
+        except (ConfigError, sqlite3.OperationalError) as error:
             why = str(error).partition(f"indexes.{draft.name}: ")[2]
             self._advise(f"{profile.name} is left out, because {why or error}")
             return False
@@ -197,11 +199,12 @@ def _adding_a_key(db: sqlite3.Connection, profile: Profile) -> list[str]:
     table, draft = quote(profile.name), quote(f"{profile.name}_keyed")
     stored = [f for name, f in profile.fields.items() if not profile.table.columns[name].inputs]
     columns, key = ", ".join(sql_name(f.name) for f in stored), unused("id", profile.fields)
+    rowid = profile.table.rowid.name if profile.table.rowid else "NULL"  # an FTS5 table may use it
     return [
         "PRAGMA legacy_alter_table = ON;",
         "BEGIN;",
         f"CREATE TABLE {draft} ({key} INTEGER PRIMARY KEY, {create[opening.end() :].strip()};",
-        f"INSERT INTO {draft} ({columns}) SELECT {columns} FROM {table};",
+        f"INSERT INTO {draft} ({key}, {columns}) SELECT {rowid}, {columns} FROM {table};",
         f"DROP TABLE {table};",
         f"ALTER TABLE {draft} RENAME TO {table};",
         *(f"{sql};" for (sql,) in others),

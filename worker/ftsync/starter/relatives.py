@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from ftsync.starter import expressions
 from ftsync.starter.draft import Draft, Use
 from ftsync.starter.expressions import column, join, label, text_of
-from ftsync.starter.frameworks import DJANGO_TYPES
+from ftsync.starter.frameworks import DJANGO_TYPES, RAILS_TEXTS
 from ftsync.starter.kinship import (
     GenericTagging,
     Kind,
@@ -59,6 +59,8 @@ def add_all(draft: Draft, survey: Survey, profile: Profile) -> None:
     for other in survey.tables.values():
         if tagging := generic_tagging(survey, other):
             _add_generic_tags(draft, survey, profile, tagging)
+    if texts := survey.tables.get(RAILS_TEXTS):
+        _add_rich_texts(draft, survey, profile, texts)
 
 
 def add_translations(draft: Draft, survey: Survey, profile: Profile) -> set[str]:
@@ -219,14 +221,9 @@ def _add_generic_tags(
         also = f"\n JOIN {DJANGO_TYPES} AS k ON k.id = {kind}"
         test = "k.app_label = {} AND k.model = {}".format(*map(quote_text, found))
     else:
-        stored = [
-            str(name) for (name,) in survey.db.execute(f"SELECT DISTINCT {kind} FROM {source}")
-        ]
-        # As Rails and Laravel spell a model: `BlogPost`, or `App\Models\BlogPost`.
-        same = [n for n in stored if singular(re.split(r"\\|::", n)[-1]) == singular(profile.name)]
-        if not same:
+        if not (model := _model_name(survey, profile, f"SELECT DISTINCT {kind} FROM {source}")):
             return
-        test = f"{kind} = {quote_text(same[0])}"
+        test = f"{kind} = {quote_text(model)}"
     is_used = survey.db.execute(f"SELECT 1 FROM {source}{also} WHERE {test} LIMIT 1").fetchone()
     if is_used or not (profile.rows and child.rows):
         own_id = column("c", child.fields[tagging.id_column])
@@ -234,6 +231,27 @@ def _add_generic_tags(
         draft.add("tags", _listed(survey, child, tagging.tag, also, where), "lists")
         draft.tables |= {child.table.name, tagging.tag.parent}
         draft.comment(f"{child.name} can tag rows of any table, so their tags are a list.")
+
+
+def _add_rich_texts(draft: Draft, survey: Survey, profile: Profile, texts: Profile) -> None:
+    if not {"name", "body", "record_type", "record_id"} <= texts.fields.keys():
+        return
+    model = _model_name(survey, profile, f"SELECT DISTINCT record_type FROM {RAILS_TEXTS}")
+    if model and "id" in profile.fields:
+        rows = f"FROM {RAILS_TEXTS} AS c WHERE c.record_type = {quote_text(model)}"
+        for (name,) in survey.db.execute(f"SELECT DISTINCT name {rows} ORDER BY 1").fetchall():
+            where = f"AND c.record_id = t.id AND c.name = {quote_text(str(name))}"
+            draft.add(str(name), f"(SELECT c.body {rows}\n {where})", "html")
+        draft.texts += texts.fields["body"].texts
+        draft.tables.add(RAILS_TEXTS)
+        draft.comment(f"Its rich text is in {RAILS_TEXTS}.")
+
+
+def _model_name(survey: Survey, profile: Profile, select: str) -> str | None:
+    """As Rails and Laravel spell a table's model: `BlogPost`, or `App\\Models\\BlogPost`."""
+    stored = (str(name) for (name,) in survey.db.execute(select).fetchall())
+    own = singular(profile.name)
+    return next((name for name in stored if singular(re.split(r"\\|::", name)[-1]) == own), None)
 
 
 def _listed(survey: Survey, child: Profile, link: Link, also: str, where: str) -> str:

@@ -1,7 +1,7 @@
 """What a column is for, judged by its name, its declared type and a sample of its values."""
 
 import re
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from enum import Enum, auto
@@ -10,7 +10,13 @@ import orjson
 from babel import localedata
 
 from ftsync.plan.schema import Column
-from ftsync.starter.credentials import is_credential, is_random
+from ftsync.starter.credentials import (
+    holds_setting,
+    is_credential,
+    is_random,
+    is_value_of_pair,
+    names_credentials,
+)
 from ftsync.starter.names import ending, exactly, having, words
 from ftsync.text.locales import canonical
 
@@ -48,6 +54,7 @@ is_prose = ending(
     "body|content|text|description|desc|summary|abstract|intro|excerpt|bio|about|notes?|message",
     "comments?|caption|answer|question|lyrics|html|markdown|instructions|details",
 )
+is_email = having("e ?mail")
 is_category = ending(
     "status|state|kind|type|visibility|priority|severity|resolution|stage|role|queue",
     "locale|lang|language|language code|mime|mimetype|format|currency|scope",
@@ -90,6 +97,8 @@ class Field:
     is_markup: bool = False
     skipped_keys: tuple[str, ...] = ()
     """In JSON: the keys whose values are for machines."""
+    locales: tuple[str, ...] = ()
+    """Of translations, commonest first."""
 
     @property
     def texts(self) -> list[str]:
@@ -128,6 +137,9 @@ def judge(name: str, column: Column, values: Sequence[object], *, is_json: bool)
     documents = list(_parsed(texts))
     if (documents and len(documents) * 2 >= len(texts)) or (is_json and not texts):
         return _judge_json(name, values, documents)
+    # What opens like JSON may be JSON that was too long to sample whole.
+    if holds_setting([t for t in texts if t[0] in "{[" or not (is_prose(name) or is_title(name))]):
+        return Field(name, Role.CREDENTIAL)
     if _is_machine(name) or _mostly(is_random, texts):
         return Field(name, Role.OTHER, values)
     if _is_tags(name) and any("," in text for text in texts):
@@ -146,13 +158,21 @@ def _judge_json(name: str, values: Sequence[object], documents: list[object]) ->
     by_key: dict[str, list[str]] = defaultdict(list)
     for key, text in _strings(documents, name):
         by_key[key].append(text)
-    if any(is_credential(key, texts) for key, texts in by_key.items()):
+    has_values = any(map(is_value_of_pair, by_key))
+    if any(
+        is_credential(key, texts) or (has_values and names_credentials(key, texts))
+        for key, texts in by_key.items()
+    ):
         return Field(name, Role.CREDENTIAL)
     strings = [text for texts in by_key.values() for text in texts]
     if _is_machine(name):
         return Field(name, Role.OTHER, values)
     if strings and all(map(_is_translations, documents)):
-        return Field(name, Role.TRANSLATIONS, strings, _has_markup(strings))
+        tags = Counter(
+            canonical(key) for each in documents if isinstance(each, dict) for key in each
+        )
+        locales = tuple(tag for tag, _ in tags.most_common() if tag)
+        return Field(name, Role.TRANSLATIONS, strings, _has_markup(strings), locales=locales)
     is_flat = all(
         isinstance(each, list)
         and all(isinstance(item, str) and len(item) < MAX_ITEM_CHARACTERS for item in each)
@@ -183,7 +203,7 @@ def _mostly(test: Callable[[str], object], texts: Sequence[str]) -> bool:
 def _has_markup(texts: Sequence[str]) -> bool:
     """A few notes that quote a tag do not make a column HTML."""
     marked = [text for text in texts if _MARKUP.search(text)]
-    opening = sum(text.lstrip().startswith("<") for text in marked)
+    opening = sum(text.lstrip()[0] == "<" and text.rstrip()[-1] == ">" for text in marked)
     return len(marked) * 3 > len(texts) or opening * 20 > len(texts)
 
 

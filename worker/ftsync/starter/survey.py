@@ -8,13 +8,14 @@ from dataclasses import dataclass, field, replace
 from ftsync.admin.old_fts import virtual_tables
 from ftsync.plan.schema import Schema, Table
 from ftsync.starter import frameworks
-from ftsync.starter.credentials import is_credential_table
+from ftsync.starter.credentials import is_credential_table, is_value_of_pair, names_credentials
 from ftsync.starter.names import ending, exactly, singular, words
 from ftsync.starter.roles import (
     MAX_ITEM_CHARACTERS,
     SEARCHED,
     Field,
     Role,
+    is_email,
     is_label,
     is_prose,
     is_title,
@@ -72,7 +73,7 @@ class Profile:
     @property
     def labels(self) -> list[Field]:
         """What one of its rows is called: a person's names, or else a title or a name."""
-        texts = [f for f in self.searched if f.role is Role.TEXT]
+        texts = [f for f in self.searched if f.role is Role.TEXT and not is_email(f.name)]
         if names := [f for test in _PERSONAL_NAMES for f in texts if test(f.name)]:
             return names
         ranked = [
@@ -179,6 +180,12 @@ class Survey:
             for own, f in fields.items():  # beside a city, a state is a place and no status
                 if words(f.name).endswith("state") and f.role is Role.CATEGORY and f.texts:
                     fields[own] = replace(f, role=Role.TEXT)
+        if any(names_credentials(f.name, f.texts) for f in fields.values()):
+            fields |= {
+                own: Field(f.name, Role.CREDENTIAL)
+                for own, f in fields.items()
+                if is_value_of_pair(f.name)
+            }
         profile = Profile(spelled, table, rows, fields)
         if profile.holds_credentials:
             profile.fields = {

@@ -56,6 +56,18 @@ def fillings(
                 yield Filling(trigger.table, values, [*tests, *conditions])
 
 
+def later_conditions(
+    triggers: Iterable[Trigger], fts_table: str, columns: Sequence[str], filling: Filling
+) -> list[str]:
+    """What an updated row must satisfy to be put back, as where only an update can soft-delete."""
+    own = (t for t in triggers if fold_name(t.table) == fold_name(filling.table))
+    for statement in (statement for trigger in own for statement in trigger.statements):
+        found = _inserted(_renamed(statement, _NEW_ROW), fts_table, columns)
+        if found and found[1] and "old" not in (fold_name(t[0]) for t in tokens(statement)):
+            return found[1]
+    return []
+
+
 def later_values(triggers: Iterable[Trigger], fts_table: str, filling: Filling) -> dict[str, str]:
     """The columns that a new row leaves empty, and that triggers on other tables then set."""
     found = {}

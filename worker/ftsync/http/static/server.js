@@ -6,6 +6,21 @@ const TIMEOUT_MS = 30_000;
 export const hasToken = () => sessionStorage.getItem(TOKEN) !== null;
 export const setToken = (token) => sessionStorage.setItem(TOKEN, token);
 
+// A number would round an integer above 2^53, and a filter on that would match nothing.
+function parse(text) {
+  const isRounded = (value, source) => !Number.isSafeInteger(value) && /^-?\d+$/.test(source);
+  try {
+    return JSON.parse(text, (_, value, given) =>
+      isRounded(value, given?.source) ? BigInt(given.source) : value,
+    );
+  } catch {
+    return null;
+  }
+}
+BigInt.prototype.toJSON = function () {
+  return JSON.rawJSON(String(this));
+};
+
 // Throws an error that has the reply's `status`, if there was a reply.
 async function get(path) {
   // A header holds bytes, and the server compares those of UTF-8.
@@ -17,7 +32,7 @@ async function get(path) {
   } catch {
     throw new Error("The server does not answer.");
   }
-  const body = await response.json().catch(() => null);
+  const body = await response.text().then(parse, () => null);
   if (response.ok && body) return body;
   const error = new Error(body?.error ?? `The server answers with status ${response.status}.`);
   error.status = response.status;
