@@ -10,6 +10,7 @@ import pytest
 from tests.helpers import release
 from tests.helpers.harness import NOTES, fts
 from tests.helpers.servers import until
+from tests.worker.indexes import test_public_costs as public_costs
 
 QUERY = "SELECT id, body FROM notes"
 INDEXES = {
@@ -130,6 +131,19 @@ def test_text_that_the_release_lost_in_a_key_change_comes_back(make, released):
     assert project.search("harbour") == []
     project.cli("run", "--burst")
     assert project.search("harbour") == ["b"]
+
+
+def test_the_public_tables_of_an_old_file_become_cheap(make, released):
+    indexes = {
+        name: index | ({"embedder": "logged:embed", "dimensions": 2} if "embedder" in index else {})
+        for name, index in public_costs.INDEXES.items()
+    }
+    project = make(public_costs.SCHEMA, indexes=indexes)
+    (project.folder / "logged.py").write_text(EMBEDDER)
+    run_released(project, released, "apply")
+    assert public_costs.costly(project)
+    project.cli("run", "--burst")
+    assert public_costs.costly(project) == {}
 
 
 def test_a_searcher_of_the_release_asks_a_host_that_has_been_upgraded(make, notes, start_session):

@@ -1,5 +1,6 @@
 """A project in a temporary folder, and checks that do not go through the code under test."""
 
+import itertools
 import json
 import os
 import shutil
@@ -73,6 +74,17 @@ def example(name):
 def copy_database(source, target):
     with closing(sqlite3.connect(source)) as old, closing(sqlite3.connect(target)) as new:
         old.backup(new)
+
+
+def steps(db, action):
+    """How many instructions SQLite runs on `db` meanwhile, which no other load on the machine changes."""
+    taken = itertools.count()
+    db.set_progress_handler(lambda: next(taken) < 0, 1)
+    try:
+        action()
+    finally:
+        db.set_progress_handler(None, 1)
+    return next(taken)
 
 
 def get(url, **keywords):

@@ -126,6 +126,30 @@ def drop(db: sqlite3.Connection, generation: Generation) -> None:
     _changed(db)
 
 
+def refresh_views(db: sqlite3.Connection) -> None:
+    """Replace those that differ from what the live generations, and this version, call for."""
+    live = [generation for generation in generations(db) if generation.live]
+    localized = [(g.entities, g.store) for g in live if isinstance(g.store, LocalizedStore)]
+    # SQLite may give all of a UNION the type of its first branch, and so turn '007' into 7.
+    typed = all(entities.has_integer_index() for entities, _ in localized)
+    parts = " UNION ALL ".join(store.view_sql(typed) for _, store in localized)
+    _replace_view(
+        db,
+        "search_projections",
+        "entity_type, entity_id, locale, field, content, updated_at",
+        parts or "SELECT NULL, NULL, NULL, NULL, NULL, NULL WHERE 0",
+    )
+    for store in (g.store for g in live if isinstance(g.store, VectorStore)):
+        _replace_view(db, store.view, "entity_id, embedding", store.view_sql())
+
+
+def _replace_view(db: sqlite3.Connection, name: str, columns: str, select: str) -> None:
+    create = f"CREATE VIEW {name} ({columns}) AS {select}"
+    if not db.execute("SELECT 1 FROM sqlite_master WHERE sql = ?", (create,)).fetchone():
+        db.execute(f"DROP VIEW IF EXISTS {name}")
+        db.execute(create)
+
+
 def _tune_fts(db: sqlite3.Connection, table: str) -> None:
     """FTS5 merges in bursts of 64 pages a level. Smaller pages and fewer levels keep those short."""
     for setting in (("pgsz", 2000), ("automerge", 8)):
@@ -138,11 +162,5 @@ def _publish(generation: Generation) -> None:
 
 
 def _changed(db: sqlite3.Connection) -> None:
-    stores = [g.store for g in generations(db) if g.live]
-    parts = [store.view_sql() for store in stores if isinstance(store, LocalizedStore)]
-    db.execute("DROP VIEW IF EXISTS search_projections")
-    db.execute(
-        "CREATE VIEW search_projections (entity_type, entity_id, locale, field, content, updated_at) AS "
-        + (" UNION ALL ".join(parts) or "SELECT NULL, NULL, NULL, NULL, NULL, NULL WHERE 0")
-    )
+    refresh_views(db)
     db.execute("UPDATE sync_state SET layout = layout + 1")

@@ -27,6 +27,7 @@ class Entities:
         self._definition = definition
         self._view = quote(f"{definition.name}_keys")
         self.table = f"{prefix}_entities"
+        self._integer_index = f"{prefix}_by_integer"
         self.changes = f"{prefix}_entity_changes" if definition.vocabulary else None
         """The entities most lately added or given other attributes, for searchers that hold a copy."""
         self.key_columns = [f"k{n}" for n in range(len(definition.key))]
@@ -95,9 +96,22 @@ class Entities:
         for table in filter(None, (self.table, self.changes)):
             self._db.execute(f"DROP TABLE IF EXISTS {table}")
 
-    def entity_id_sql(self) -> str:
-        """The public `entity_id` of the row aliased `e`."""
-        return entity_id_sql([f"e.{column}" for column in self.key_columns])
+    def entity_id_sql(self, typed: bool = False) -> str:
+        """The public `entity_id` of the row aliased `e`. It may be `typed` if `has_integer_index`."""
+        sql = entity_id_sql([f"e.{column}" for column in self.key_columns])
+        return f"CAST({sql} AS INTEGER)" if typed else sql
+
+    def has_integer_index(self) -> bool:
+        sql = "SELECT 1 FROM sqlite_master WHERE name = ?"
+        return self._db.execute(sql, (self._integer_index,)).fetchone() is not None
+
+    def set_integer_index(self, wanted: bool) -> None:
+        """For keys that are all integers. SQLite can join an INTEGER column to no untyped index."""
+        self._db.execute(f"DROP INDEX IF EXISTS {self._integer_index}")
+        if wanted:
+            self._db.execute(
+                f"CREATE INDEX {self._integer_index} ON {self.table} (CAST(k0 AS INTEGER))"
+            )
 
     def find(self, keys: Sequence[Key]) -> dict[Key, Entity]:
         """By their stored keys, which under NOCASE may be spelled otherwise than those given."""

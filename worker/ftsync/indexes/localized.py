@@ -90,14 +90,16 @@ class LocalizedStore:
     def publish(self) -> None:
         """`search_projections` spans all localized indexes, so the catalog makes it."""
 
-    def view_sql(self) -> str:
+    def view_sql(self, typed: bool) -> str:
         names = " ".join(
             f"WHEN {n} THEN {quote_text(f)}" for n, (_, f) in enumerate(self._searched)
         )
+        # Without NOT INDEXED, SQLite indexes `locale` on the fly, and reads all of it for each entity.
         return (
-            f"SELECT {quote_text(self._definition.name)}, {self._entities.entity_id_sql()}, p.locale, "
+            f"SELECT {quote_text(self._definition.name)}, {self._entities.entity_id_sql(typed)}, p.locale, "
             f"CASE p.id & {MAX_FIELDS - 1} {names} END, p.content, p.updated_at "
-            f"FROM {self._entities.table} e CROSS JOIN {self.projections} p ON {owned_by('e.id')}"
+            f"FROM {self._entities.table} e CROSS JOIN {self.projections} p NOT INDEXED "
+            f"ON {owned_by('e.id')}"
         )
 
     def drop(self) -> None:

@@ -28,7 +28,7 @@ class VectorStore:
         self._entities = entities
         self._live = live
         self._searched = [(definition.fields.index(f), f) for f in definition.searched]
-        self._view = quote(f"{definition.name}_embeddings")
+        self.view = quote(f"{definition.name}_embeddings")
         self._texts = f"{prefix}_texts"
         self.vectors = f"{prefix}_vectors"
         self.changes = f"{prefix}_changes"
@@ -44,15 +44,19 @@ class VectorStore:
         )
 
     def publish(self) -> None:
-        self._db.execute(
-            f"CREATE VIEW {self._view} (entity_id, embedding) AS "
-            f"SELECT {self._entities.entity_id_sql()}, embedding "
-            f"FROM {self._entities.table} e JOIN {self.vectors} USING (id)"
+        """The catalog makes its view, and keeps that current."""
+
+    def view_sql(self) -> str:
+        # A join here would make SQLite copy the whole view for any LEFT JOIN to it.
+        own = f"FROM {self.vectors} v WHERE v.id = e.id"
+        return (
+            f"SELECT {self._entities.entity_id_sql(self._entities.has_integer_index())}, "
+            f"(SELECT embedding {own}) FROM {self._entities.table} e WHERE EXISTS (SELECT 1 {own})"
         )
 
     def drop(self) -> None:
         if self._live:
-            self._db.execute(f"DROP VIEW IF EXISTS {self._view}")
+            self._db.execute(f"DROP VIEW IF EXISTS {self.view}")
         for table in (self._texts, self.vectors, self.changes):
             self._db.execute(f"DROP TABLE IF EXISTS {table}")
 

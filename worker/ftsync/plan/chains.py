@@ -30,6 +30,12 @@ class Root:
     def cells(self) -> list[Cell]:
         return list(dict.fromkeys(cell for term in self.key for cell in term.cells))
 
+    @property
+    def is_rowid(self) -> bool:
+        rowid = self.occurrence.table.rowid
+        columns = [term.cell and not term.united and term.cell.column for term in self.key]
+        return rowid is not None and columns == [rowid]
+
 
 def find_root(lineage: Lineage, key: Sequence[Term | None]) -> Root | None:
     terms = [term for term in key if term]

@@ -48,6 +48,8 @@ class Plan:
     cascades: Mapping[str, Cascade]
     key_lists: tuple[KeyList, ...]
     key_images: Images
+    has_integer_key: bool
+    """Its key is one column that can hold nothing else."""
     fingerprint: str
     """Changes with the definition of any table or view that the query reads."""
     scans: bool
@@ -55,6 +57,12 @@ class Plan:
     missing_indexes: Sequence[str]
     unindexable: Sequence[str]
     """Why no SQL index can serve some of the query's own joins."""
+
+    @property
+    def key_order(self) -> str:
+        """Changes with the order in which keys are listed, and so with the meaning of a cursor."""
+        pages = "\0".join(keys.page(first=False) for keys in self.key_lists)
+        return hashlib.sha256(pages.encode()).hexdigest()[:16]
 
     @property
     def batch_size(self) -> int:
@@ -127,6 +135,7 @@ def make_plan(schema: Schema, query: str, key: Sequence[str]) -> Plan:
         cascades=find_cascades(schema, reads, routes, tracing.untraced),
         key_lists=tracing.key_lists(statement, names),
         key_images=images_for(key_columns),
+        has_integer_key=all(root and root.is_rowid for root in tracing.roots),
         fingerprint=hashlib.sha256("\0".join(definitions).encode()).hexdigest(),
         scans=costs.scans_a_table(schema.db, *sample),
         missing_indexes=sql_indexes.missing(

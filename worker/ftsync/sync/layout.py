@@ -77,8 +77,12 @@ def adopt(turn: Turn) -> None:
             turn.pause(generation, layout.paused[generation.id])
             continue
         index = layout.indexes[generation.id]
+        wants_index = index.plan.has_integer_key and generation.definition.spec.kind != "fts"
+        if generation.entities.has_integer_index() != wants_index:
+            generation.entities.set_integer_index(wants_index)
         # Another SQLite may give other values, as when it turns a REAL into text.
-        fingerprint = f"{index.plan.fingerprint} {sqlite3.sqlite_version}"
+        values = f"{index.plan.fingerprint} {sqlite3.sqlite_version}"
+        fingerprint = f"{values} {index.plan.key_order}"
         recorded, was_unwatched = db.execute(
             "SELECT coalesce(fingerprint, ''), blind FROM generations WHERE id = ?", (index.id,)
         ).fetchone()
@@ -87,7 +91,9 @@ def adopt(turn: Turn) -> None:
             scans.restart(db, index.id)
             turn.reconcile(index.id, "schema_change", now_ms())
         elif recorded != fingerprint:
-            turn.reconcile(index.id, "sqlite_version", now_ms())
+            scans.restart(db, index.id)
+            if recorded.split()[:2] != values.split():
+                turn.reconcile(index.id, "sqlite_version", now_ms())
         else:
             continue
         if index.unwatched:
@@ -100,6 +106,7 @@ def adopt(turn: Turn) -> None:
             "UPDATE generations SET fingerprint = ?, blind = ? WHERE id = ?",
             (fingerprint, index.unwatched, index.id),
         )
+    catalog.refresh_views(db)
     with source_errors(turn.shard):
         has_tables = outbox.has_tables(turn.source)
         journal_mode = turn.source.execute("PRAGMA journal_mode").fetchone()[0]
