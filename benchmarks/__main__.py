@@ -6,7 +6,7 @@ import platform
 import sqlite3
 import sys
 
-from benchmarks import code, d1, relevance, search_box, searches, wal, workers, writers
+from benchmarks import code, d1, relevance, search_box, searches, shapes, wal, workers, writers
 
 PARTS = {
     "writers": writers.run,
@@ -15,6 +15,7 @@ PARTS = {
     "latency": workers.latency,
     "scaling": workers.scaling,
     "idle": workers.idle,
+    "shapes": shapes.run,
     "search": searches.recipes,
     "library": searches.library,
     "relevance": relevance.cranfield,

@@ -33,6 +33,21 @@ LINKED = {
 }
 
 
+def filling(size):
+    """SQL that gives each table `size` rows, each linked to a few others."""
+    rows = {
+        "team": "i, 'team ' || i",
+        "author": "i, 'author ' || i, i, 'A' || i",
+        "doc": f"i, 'doc ' || i, i, i % {size} + 1, nullif(i / 10, 0), i % 2, json_array(i), 'a' || i, "
+        "json_object('by', i)",
+        "part": "i, i, i % 5, 'part ' || i, i, 'doc:' || i",
+        "tag": "i, 'a tag ' || i",
+        "doc_tag": "i, i",
+    }
+    numbers = f"WITH RECURSIVE n(i) AS (SELECT 1 UNION ALL SELECT i + 1 FROM n WHERE i < {size})"
+    return "".join(f"{numbers} INSERT INTO {t} SELECT {row} FROM n;" for t, row in rows.items())
+
+
 class Shape(NamedTuple):
     query: str
     linked: dict | None = None

@@ -67,8 +67,8 @@ def advice(plan: "Plan") -> list[str]:
     notes += plan.unindexable
     if plan.scans and not plan.missing_indexes and plan.untraced.keys() != plan.reads.keys():
         notes.append(
-            "SQLite reads a whole table even for one key. Index the key and the join columns, and "
-            "aggregate in correlated subqueries rather than in joined ones."
+            "SQLite reads a whole table even for one key. Aggregate in correlated subqueries rather "
+            "than in joined ones, write EXISTS for IN, EXCEPT and INTERSECT, and LEFT JOIN for RIGHT."
         )
     return notes
 

@@ -38,13 +38,11 @@ def make_route(start: Occurrence, hops: tuple[Hop, ...], root: Root) -> Route:
     return Route(start.table.name, images, sql, direct, " → ".join(_steps(hops, root)), hops)
 
 
-def converts(sought: Term, given: Term) -> bool:
-    """Whether SQLite makes a number of `sought` to compare it, and so cannot use an index on it."""
-    return given.affinity in _NUMERIC and sought.affinity not in _NUMERIC
-
-
-def as_number(sql: str) -> str:
-    return f"CAST({sql} AS NUMERIC)"
+def conversion(sought: Term, given: Term) -> str | None:
+    """The type that SQLite converts `sought` to for the comparison. It then cannot use an index on it."""
+    if given.affinity in _NUMERIC and sought.affinity not in _NUMERIC:
+        return "NUMERIC"
+    return "TEXT" if given.affinity == "TEXT" and sought.affinity is None else None
 
 
 def _test(link: Link, start: str, end: str) -> str:
@@ -59,8 +57,11 @@ def _test(link: Link, start: str, end: str) -> str:
         return f"{target} {collate} IN (SELECT {source} FROM {sources[0]})"
     if sources or targets:
         return f"EXISTS (SELECT 1 FROM {', '.join(sources + targets)} WHERE {equality})"
-    if converts(link.target, link.source):  # This follows from the equality, and can be indexed.
-        equality += f" AND {as_number(target)} {link.operator} {as_number(source)} COLLATE BINARY"
+    if kind := conversion(link.target, link.source):
+        # This follows from the equality, and can be indexed.
+        equality += (
+            f" AND CAST({target} AS {kind}) {link.operator} CAST({source} AS {kind}) {collate}"
+        )
     return equality
 
 

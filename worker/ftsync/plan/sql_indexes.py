@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 from ftsync.plan.chains import Root
 from ftsync.plan.lineage import Link, Term
-from ftsync.plan.routes import Route, as_number, converts, shown
+from ftsync.plan.routes import Route, conversion, shown
 from ftsync.plan.schema import Schema, Table
 from ftsync_producers.shared.sqltext import fold_name, quote
 
@@ -58,16 +58,20 @@ def missing(
 
 
 def unindexable(routes: Sequence[Route]) -> list[str]:
-    """A note for each link that the query itself can follow only by reading a whole table."""
-    notes = [
-        f"no SQL index can find {link.start.table.name} by {shown(link.source)}, because SQLite "
-        f"converts it to a number to compare it with {shown(link.target)}. CAST one to the "
-        "other's type."
-        for route in routes
-        for hop in route.hops
-        for link in hop[:1]
-        if all(converts(each.source, each.target) for each in hop) and not link.source.elements
-    ]
+    """A note for each hop that can be followed, one way or the other, only by reading a whole table."""
+    notes = []
+    for hop in (hop for route in routes for hop in route.hops):
+        first = hop[0]
+        if all(link.target.elements for link in hop):
+            notes.append(
+                f"no SQL index can find {first.end.table.name} by {shown(first.target)}, so a change "
+                f"to {first.start.table.name} reads all of those arrays. A link table can be indexed."
+            )
+        elif all(conversion(k.source, k.target) and not k.source.elements for k in hop):
+            notes.append(
+                f"no SQL index can find {first.start.table.name} by {shown(first.source)}, because "
+                f"SQLite converts that to the type of {shown(first.target)}. CAST it to that type."
+            )
     return list(dict.fromkeys(notes))
 
 
@@ -102,8 +106,11 @@ def _sought(term: Term, link: Link) -> str:
 
 
 def _traced(link: Link) -> str:
-    is_cast = converts(link.target, link.source) and not (link.source.elements or link.through)
-    return as_number(_sql(link.target)) if is_cast else _sought(link.target, link)
+    kind = conversion(link.target, link.source)
+    if not kind or link.source.elements or link.through:
+        return _sought(link.target, link)
+    cast = f"CAST({_sql(link.target)} AS {kind})"
+    return cast if link.collation == "BINARY" else f"{cast} COLLATE {link.collation}"
 
 
 def _is_indexed(db: sqlite3.Connection, table: str, term: str) -> bool:
