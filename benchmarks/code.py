@@ -155,7 +155,7 @@ def large():
             db.execute(
                 f"{repeat} symbols SELECT 'x' || i || id, 'x' || i || file_id, name, "
                 f"qualified_name, type, signature, documentation, start_line, end_line, "
-                f"source_hash, NULL FROM n, symbols",
+                f"source_hash, NULL, created_at FROM n, symbols",
                 (copies,),
             )
             db.execute(

@@ -37,7 +37,7 @@ class _Group(click.Group):
 
 @click.group(cls=_Group)
 def main() -> None:
-    """Index a folder of Python source, and ask about it."""
+    """Index a folder of Python, JavaScript and TypeScript, and ask about it."""
 
 
 @main.command("ingest")
@@ -49,7 +49,13 @@ def ingest_folder(folder: Path, config: str | None, as_json: bool) -> None:
     report = ingest.ingest(config, folder)
     for path, reason in report.skipped.items():
         click.echo(inert(f"Skipped {path}: {reason}"), err=True)
+    if report.other_files:
+        listed = (
+            f"{count} {suffix or 'others'}" for suffix, count in sorted(report.other_files.items())
+        )
+        click.echo(inert(f"No parser reads {', '.join(listed)}."), err=True)
     counts = asdict(report) | {"skipped": len(report.skipped)}
+    del counts["other_files"]
     summary = ", ".join(f"{count} {what}" for what, count in counts.items()) + "."
     click.echo(json.dumps(asdict(report)) if as_json else summary)
 
@@ -62,13 +68,12 @@ def _add_question(question: str) -> None:
     @json_option
     def answer(name: str, limit: int, config: str | None, as_json: bool) -> None:
         rows = lookup.ask(load_project(config), question, name, limit)
-        lines = [
-            inert(
-                f"{row['path']}:{row['line']}: {row['name']}  {row.get('signature') or ''}".strip()
-            )
-            for row in rows
-        ]
-        click.echo(json.dumps(rows) if as_json else "\n".join(lines) or "Nothing found.")
+        click.echo(json.dumps(rows) if as_json else "\n".join(map(_line, rows)) or "Nothing found.")
+
+
+def _line(row: dict[str, Any]) -> str:
+    remark = row.get("signature") or ("" if row.get("certain", True) else "(by name only)")
+    return inert(f"{row['path']}:{row['line']}: {row['name']}  {remark}".strip())
 
 
 for _question in lookup.QUESTIONS:

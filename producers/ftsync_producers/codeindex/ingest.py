@@ -1,4 +1,4 @@
-"""Bringing the database in line with a folder of Python source."""
+"""Bringing the database in line with a folder of source code."""
 
 import fcntl
 import gc
@@ -15,7 +15,7 @@ from pathlib import Path
 from typing import Any
 
 from ftsync_producers import ConfigError, FtsyncError, Producer
-from ftsync_producers.codeindex.parse import parse
+from ftsync_producers.codeindex import languages, targets
 from ftsync_producers.codeindex.rows import File, delete_file, store_file
 from ftsync_producers.shared.database import has_table
 from ftsync_producers.shared.origin import ConfigLike
@@ -34,6 +34,8 @@ class Report:
     deleted: int = 0
     skipped: dict[str, str] = field(default_factory=dict)
     """The reason, by path. What was indexed of these before stays."""
+    other_files: dict[str, int] = field(default_factory=dict)
+    """How many there are of each suffix that no parser reads."""
 
 
 def ingest(config: ConfigLike, folder: Path) -> Report:
@@ -53,40 +55,65 @@ def ingest(config: ConfigLike, folder: Path) -> Report:
         ]
         if len(shards) < len(project.shards) or not all(has_table(db, "chunks") for db in shards):
             raise ConfigError(f"{project.path}: the schema is missing. Run `ftsync migrate` first.")
+        resolves = all(has_table(db, "namespaces") for db in shards)
+        # A file that was stored with no bindings is read again.
+        stored = (
+            "(SELECT content_hash FROM namespaces WHERE file_id = id)"
+            if resolves
+            else "content_hash"
+        )
         known: dict[str, Any] = {}
         for db in shards:
             db.execute("PRAGMA synchronous = NORMAL")  # a lost commit is made again by the next run
             known |= {
                 path: (db, *rest)
                 for path, *rest in db.execute(
-                    "SELECT path, id, content_hash FROM files WHERE deleted_at IS NULL"
+                    f"SELECT path, id, {stored} FROM files WHERE deleted_at IS NULL"
                 )
             }
-        committed = time.monotonic()
-        for path in _python_files(folder, report):
+        transaction = _Transaction(shards)
+        for path in _source_files(folder, report):
             db, file_id, old_hash = known.pop(path, (shards[producer.shard_for(path)], None, None))
             try:
-                changed = _ingest_file(db, folder, path, file_id, old_hash)
+                changed = _ingest_file(db, folder, path, file_id, old_hash, resolves)
             except (OSError, SyntaxError, ValueError, RecursionError, MemoryError) as error:
                 report.skipped[path] = f"{type(error).__name__}: {error}"
                 continue
             report.indexed += changed
             report.unchanged += not changed
-            if time.monotonic() - committed > TRANSACTION_SECONDS:
-                for db in shards:
-                    db.commit()
-                committed = time.monotonic()
+            transaction.commit_if_due()
         for path, (db, file_id, _) in known.items():
             if not any(str(parent) in report.skipped for parent in Path(path).parents):
                 delete_file(db, file_id)
                 report.deleted += 1
-        for db in shards:
-            db.commit()
+        if resolves:
+            targets.update(shards, transaction.commit_if_due)
+        transaction.commit()
     return report
 
 
+class _Transaction:
+    def __init__(self, shards: list[sqlite3.Connection]) -> None:
+        self._shards = shards
+        self._began = time.monotonic()
+
+    def commit_if_due(self) -> None:
+        if time.monotonic() - self._began > TRANSACTION_SECONDS:
+            self.commit()
+
+    def commit(self) -> None:
+        for db in self._shards:
+            db.commit()
+        self._began = time.monotonic()
+
+
 def _ingest_file(
-    db: sqlite3.Connection, folder: Path, path: str, file_id: str | None, old_hash: str | None
+    db: sqlite3.Connection,
+    folder: Path,
+    path: str,
+    file_id: str | None,
+    old_hash: str | None,
+    resolves: bool,
 ) -> bool:
     found = (folder / path).stat()
     if found.st_size > MAX_FILE_BYTES or not stat.S_ISREG(found.st_mode):
@@ -94,26 +121,27 @@ def _ingest_file(
     data = (folder / path).read_bytes()
     if (content_hash := hashlib.sha256(data).hexdigest()) == old_hash:
         return False
-    symbols = parse(path.encode().decode(), data)  # which refuses a name that is not UTF-8
+    parsed = languages.parse(path.encode().decode(), data)  # which refuses a name that is not UTF-8
     file_id = file_id or secrets.token_hex(6)
-    file = File(file_id, path, content_hash, "python", len(data), int(found.st_mtime))
-    store_file(db, file, symbols)
+    file = File(file_id, path, content_hash, parsed.language, len(data), int(found.st_mtime))
+    store_file(db, file, parsed, resolves)
     return True
 
 
-def _python_files(folder: Path, report: Report) -> Iterator[str]:
+def _source_files(folder: Path, report: Report) -> Iterator[str]:
     def unreadable(error: OSError) -> None:
         report.skipped[str(Path(error.filename).relative_to(folder))] = str(error.strerror)
 
+    others = report.other_files
     for parent, folders, names in os.walk(folder, onerror=unreadable):
         folders[:] = sorted(
             name for name in folders if not name.startswith(".") and name not in SKIPPED_FOLDERS
         )
-        yield from (
-            Path(parent, name).relative_to(folder).as_posix()
-            for name in sorted(names)
-            if name.endswith(".py")
-        )
+        for file in (Path(parent, name) for name in sorted(names)):
+            if file.suffix in languages.SUFFIXES:
+                yield file.relative_to(folder).as_posix()
+            else:
+                others[file.suffix] = others.get(file.suffix, 0) + 1
 
 
 @contextmanager

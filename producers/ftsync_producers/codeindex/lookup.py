@@ -1,10 +1,12 @@
 """Questions about the ingested code, answered from the source tables."""
 
 import sqlite3
-from contextlib import closing
+from contextlib import ExitStack, closing
 from typing import Any
 
-from ftsync_producers.shared.database import open_existing
+import orjson
+
+from ftsync_producers.shared.database import has_table, open_existing
 from ftsync_producers.shared.project import Project
 
 _NAMED = """s.name = :last AND s.deleted_at IS NULL
@@ -14,24 +16,56 @@ _FILE = "JOIN files f ON f.id = s.file_id"
 QUESTIONS = {
     "symbol": f"""SELECT f.path, s.start_line AS line, s.qualified_name AS name, s.type, s.signature
                   FROM symbols s {_FILE} WHERE {_NAMED}""",
-    "references": f"""SELECT f.path, s.start_line + x.line_offset AS line, s.qualified_name AS name, x.kind
+    "references": f"""SELECT DISTINCT f.path, s.start_line + x.line_offset AS line,
+                             s.qualified_name AS name, x.kind {{columns}}
                       FROM xrefs x JOIN symbols s ON s.id = x.symbol_id {_FILE}
-                      WHERE x.name = :last AND x.deleted_at IS NULL""",
-    "callers": f"""SELECT f.path, s.start_line + c.line_offset AS line, s.qualified_name AS name
-                   FROM calls c JOIN symbols s ON s.id = c.caller_id {_FILE}
-                   WHERE c.callee = :last AND c.deleted_at IS NULL""",
-    "callees": f"""SELECT f.path, s.start_line + c.line_offset AS line, c.callee AS name
+                      WHERE x.deleted_at IS NULL AND {{test}}""",
+    "callers": f"""SELECT DISTINCT f.path, s.start_line + x.line_offset AS line,
+                          s.qualified_name AS name {{columns}}
+                   FROM calls x JOIN symbols s ON s.id = x.caller_id {_FILE}
+                   WHERE x.deleted_at IS NULL AND {{test}}""",
+    "callees": f"""SELECT DISTINCT f.path, s.start_line + c.line_offset AS line, c.callee AS name
                    FROM symbols s JOIN calls c ON c.caller_id = s.id {_FILE}
                    WHERE {_NAMED} AND c.deleted_at IS NULL""",
+}
+# The columns that hold a mention's name and its target.
+_MENTIONS = {
+    "references": ("x.name", "x.target_symbol_id"),
+    "callers": ("x.callee", "x.callee_symbol_id"),
 }
 
 
 def ask(project: Project, question: str, name: str, limit: int) -> list[dict[str, Any]]:
-    """`name` may be qualified, as in `Path.open`. References and callers go by its last part."""
-    rows: list[dict[str, Any]] = []
+    """`name` may be qualified, as in `Path.open`. References and callers are then that symbol's own.
+
+    Those of a method or a variable also include the mentions of its name that could not be resolved, as not `certain`.
+    """
     values = {"name": name, "last": name.rpartition(".")[2], "limit": limit}
-    for shard in project.shards:
-        with closing(open_existing(shard.source)) as db:
+    with ExitStack() as stack:
+        shards = [stack.enter_context(closing(open_existing(s.source))) for s in project.shards]
+
+        def select(sql: str) -> list[dict[str, Any]]:
+            return [dict(row) for db in shards for row in db.execute(sql, values)]
+
+        for db in shards:
             db.row_factory = sqlite3.Row
-            rows += map(dict, db.execute(f"{QUESTIONS[question]} LIMIT :limit", values))
+        sql = QUESTIONS[question]
+        if question in _MENTIONS:
+            is_exact = "." in name and all(has_table(db, "namespaces") for db in shards)
+            meant = select(f"SELECT id, type FROM symbols s WHERE {_NAMED}") if is_exact else []
+            values["ids"] = orjson.dumps([symbol["id"] for symbol in meant]).decode()
+            sql = _about(sql, *_MENTIONS[question], {symbol["type"] for symbol in meant})
+        rows = select(f"{sql} LIMIT :limit")
+    rows = [row | {"certain": bool(row["certain"])} if "certain" in row else row for row in rows]
     return sorted(rows, key=lambda row: (row["path"], row["line"], row["name"]))[:limit]
+
+
+def _about(sql: str, name: str, target: str, types: set[str]) -> str:
+    """`types` are those of the symbols that are meant. With none, mentions go by their name."""
+    if not types:
+        return sql.format(columns="", test=f"{name} = :last")
+    own = sql.format(
+        columns=", 1 AS certain", test=f"{target} IN (SELECT value FROM json_each(:ids))"
+    )
+    others = sql.format(columns=", 0", test=f"{name} = :last AND {target} IS NULL")
+    return f"{own} UNION ALL {others}" if types & {"method", "variable"} else own

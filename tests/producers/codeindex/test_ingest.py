@@ -7,9 +7,7 @@ from pathlib import Path
 
 import pytest
 
-from ftsync.demo.stage import EXAMPLES
 from ftsync_producers.codeindex import ingest
-from tests.helpers.harness import example
 
 SOURCE = '''
 """Helpers."""
@@ -27,11 +25,8 @@ class Store:
 
 
 @pytest.fixture
-def code(make):
-    project = make(**example("code")[1], migrations=str(EXAMPLES / "code" / "migrations"))
-    shutil.copy(EXAMPLES / "code" / "word_hashes.py", project.folder)
-    project.cli("migrate")
-    (project.folder / "src").mkdir()
+def code(make_code):
+    project = make_code()
     (project.folder / "src" / "lib.py").write_text(SOURCE)
     return project.apply()
 

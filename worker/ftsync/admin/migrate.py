@@ -51,8 +51,14 @@ def back_up(shard: Shard) -> Path | None:
     require_room(shard.source, on_disk.source + on_disk.source_wal)
     create_private(backup, shard.source)
     try:
-        with source_errors(shard), closing(open_existing(shard.source)) as db:
-            db.execute("VACUUM INTO ?", (str(backup),))
+        # VACUUM INTO fails, when it only reads, on a table with a CHECK and a generated column.
+        with (
+            source_errors(shard),
+            closing(open_existing(shard.source)) as db,
+            closing(sqlite3.connect(backup)) as copy,
+        ):
+            db.backup(copy)
+            copy.execute("PRAGMA journal_mode = DELETE")
     except BaseException:
         backup.unlink()
         raise

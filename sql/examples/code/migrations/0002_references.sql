@@ -1,4 +1,4 @@
--- Python binds names when it runs, so a reference is kept by name and not resolved to a symbol.
+-- A reference is kept by name, since not every one can be resolved to a symbol.
 -- Its line counts from its symbol's first, so that an edit further up the file does not move it.
 
 CREATE TABLE xrefs (
