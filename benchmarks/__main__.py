@@ -6,16 +6,29 @@ import platform
 import sqlite3
 import sys
 
-from benchmarks import code, d1, relevance, search_box, searches, shapes, wal, workers, writers
+from benchmarks import (
+    code,
+    d1,
+    many_shards,
+    relevance,
+    search_box,
+    searches,
+    shapes,
+    wal,
+    workers,
+    writers,
+)
 
 PARTS = {
     "writers": writers.run,
     "backlog": workers.backlog,
     "backfill": workers.backfill,
     "latency": workers.latency,
+    "fan-out": workers.fan_out,
     "scaling": workers.scaling,
     "idle": workers.idle,
     "shapes": shapes.run,
+    "many-shards": many_shards.run,
     "search": searches.recipes,
     "library": searches.library,
     "relevance": relevance.cranfield,

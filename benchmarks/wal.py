@@ -73,7 +73,7 @@ def progress(made):
 @labelled
 def latency():
     with project(LARGE) as made:
-        yield from workers.latency_of(made, progress)
+        yield from workers.latency_of(made, progress, p99=100)
         largest = (made.folder / "app.db-wal").stat().st_size / 1e6  # it never shrinks
         scans = f"{made.count('page_scans'):.0f} scans"
         yield Row(

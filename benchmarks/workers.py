@@ -108,6 +108,30 @@ def backfill(capture="outbox", at_most=1.5):
     )
 
 
+def fan_out():
+    digests, rename = set(), "UPDATE tags SET name = 'renamed' WHERE id = 1"
+
+    def by_fts5():
+        with plain(LARGE) as db:
+            rivals.add_index(db, triggers=True)
+            os.sync()
+            seconds = timed(lambda: (db.execute(rename), db.commit()))
+            digests.add(digest(db))
+            return seconds
+
+    def ftsync():
+        with project(LARGE) as made:
+            start_workers(made)
+            seconds = timed(lambda: (made.write(rename), made.producer.wait()))
+            digests.add(index_digest(made))
+            return seconds
+
+    times = medians({"FTS5's own update": by_fts5, "ftsync": ftsync})
+    assert len(digests) == 1, "the rivals ended with different indexes"
+    ratio = times["ftsync"] / times["FTS5's own update"]
+    yield Row("A fan-out to all 100,000 recipes", listed(times), ratio, "× FTS5's own", at_most=1.3)
+
+
 def outbox_progress(made):
     """A connection to write on, the next commit's number, and SQL for the last one that is applied."""
     (start,) = made.rows("SELECT max(id) + 1 FROM _ftsync_outbox")[0]
@@ -144,10 +168,10 @@ def latencies(made, go_on, first=None, progress=outbox_progress):
 
 def latency():
     with project(LARGE) as made:
-        yield from latency_of(made, outbox_progress)
+        yield from latency_of(made, outbox_progress, p99=25)
 
 
-def latency_of(made, progress):
+def latency_of(made, progress, p99):
     measure = partial(latencies, made, progress=progress)
     start_workers(made)
     measure(lambda count: count < 500)
@@ -169,7 +193,7 @@ def latency_of(made, progress):
         f"slowest {max(steady):.0f} ms",
         percentile(steady, 0.99),
         " ms",
-        at_most=100,
+        at_most=p99,
     )
     detail = (
         f"p50 {percentile(fan_out, 0.5):.0f} ms, slowest {max(fan_out):.0f} ms; "
@@ -184,14 +208,21 @@ def latency_of(made, progress):
     )
 
 
+def private_megabytes(pid):
+    return int(Path(f"/proc/{pid}/status").read_text().split("RssAnon:")[1].split()[0]) / 1024
+
+
+def cpu_seconds(pids):
+    tasks = (task for pid in pids for task in Path(f"/proc/{pid}/task").glob("*/schedstat"))
+    return sum(int(task.read_text().split()[0]) for task in tasks) / 1e9
+
+
 def peak_private_megabytes(pid, action):
     samples, done = [], threading.Event()
 
     def sample():
         while not done.wait(0.01):
-            samples.append(
-                int(Path(f"/proc/{pid}/status").read_text().split("RssAnon:")[1].split()[0]) / 1024
-            )
+            samples.append(private_megabytes(pid))
 
     sampler = threading.Thread(target=sample)
     sampler.start()
@@ -251,16 +282,6 @@ def scaling():
 
 
 def idle(capture="outbox"):
-    def cpu_seconds(pids):
-        return (
-            sum(
-                int(task.read_text().split()[0])
-                for pid in pids
-                for task in Path(f"/proc/{pid}/task").glob("*/schedstat")
-            )
-            / 1e9
-        )
-
     with project(5000, capture=capture) as made:
         del made.settings["redis"]
         made.configure()

@@ -431,7 +431,7 @@ UNTRACED = {
         _with("(SELECT count(*) FROM part)"), blamed="SELECT count(*) FROM part"
     ),
     "the latest of everything": Shape(
-        _where("id = (SELECT max(doc_id) FROM part)"), blamed="(SELECT max(doc_id) FROM part)"
+        _where("id = (SELECT max(doc_id) FROM part)"), blamed="max(doc_id)"
     ),
     "key is an aggregate": Shape(
         "SELECT max(id) AS id, count(*) AS n FROM doc GROUP BY author_id", blamed="max(id)"

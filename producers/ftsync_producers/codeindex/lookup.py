@@ -38,7 +38,7 @@ _MENTIONS = {
 def ask(project: Project, question: str, name: str, limit: int) -> list[dict[str, Any]]:
     """`name` may be qualified, as in `Path.open`. References and callers are then that symbol's own.
 
-    Those of a method or a variable also include the mentions of its name that could not be resolved, as not `certain`.
+    A method's or a variable's also include the unresolved mentions of its name, as not `certain`.
     """
     values = {"name": name, "last": name.rpartition(".")[2], "limit": limit}
     with ExitStack() as stack:

@@ -82,6 +82,38 @@ CASES = {
         "SELECT id, (SELECT max(t) FROM part WHERE doc_id = doc.id) AS x FROM doc",
         "INSERT INTO part SELECT * FROM draft",
     ),
+    "recursion over a table of edges": (
+        DOC + "CREATE TABLE e (src INT, dst INT); INSERT INTO doc (id) VALUES (1);"
+        "INSERT INTO e VALUES (1, 2), (2, 3)",
+        "WITH RECURSIVE r(id) AS (SELECT id FROM doc UNION SELECT dst FROM r JOIN e ON src = id) "
+        "SELECT id, 'x' AS x FROM r",
+        "DELETE FROM e WHERE src = 1",
+    ),
+    **{
+        f"the greatest and the least of one table, {test}": (
+            "CREATE TABLE a (k INT, y INT); CREATE TABLE b (x INT, y INT, v);"
+            "INSERT INTO a VALUES (1, 1), (1, 3); INSERT INTO b VALUES (3, 1, 'p'), (2, 0, 'p')",
+            "SELECT k AS id, v FROM (SELECT k, max(y) AS hi, min(y) AS lo FROM a GROUP BY k) "
+            f"JOIN b ON {test}",
+            "UPDATE b SET v = 'q'",
+        )
+        for test in ("x = hi AND y = lo", "x = hi - lo")
+    },
+    **{
+        f"no link in {test}": (
+            "CREATE TABLE d (id INTEGER PRIMARY KEY, x INT, y INT); CREATE TABLE b (x INT, v);"
+            "INSERT INTO d VALUES (1, 1, 2); INSERT INTO b VALUES (2, 'p')",
+            f"SELECT id, v FROM d JOIN b ON {test}",
+            "UPDATE b SET v = 'q'",
+        )
+        for test in ("b.x IN (VALUES (d.x), (d.y))", "b.x = d.x LIKE '0' ESCAPE '!'")
+    },
+    "2 and 2.0 merged into a link": (
+        "CREATE TABLE a (u); INSERT INTO a VALUES (2);"
+        "CREATE TABLE d (id INTEGER PRIMARY KEY, t TEXT); INSERT INTO d VALUES (1, '2')",
+        "SELECT id, n FROM d JOIN (SELECT u + 0 AS e, count(*) AS n FROM a GROUP BY 1) ON t = e",
+        "INSERT INTO a VALUES (2.0)",
+    ),
     "query_only before the commit": (
         DOC,
         "SELECT id, tags FROM doc",

@@ -109,11 +109,20 @@ def _cheapest(links: list[Link], root: Root) -> Tree:
         if occurrence not in tree:
             tree[occurrence] = hops
             for source, found in arriving[occurrence].items():
-                hop = tuple(found)
-                heapq.heappush(
-                    frontier, (cost + _cost(hop), next(tie_breaker), source, (hop, *hops))
-                )
+                if hop := _usable(found, hops):
+                    entry = cost + _cost(hop), next(tie_breaker), source, (hop, *hops)
+                    heapq.heappush(frontier, entry)
     return tree
+
+
+def _usable(links: list[Link], onward: tuple[Hop, ...]) -> Hop:
+    """Those that one row satisfies together, and that can come before these hops."""
+    # A chain that walked a recursion twice would need the very row that has changed.
+    walked = {link.through[0].occurrence for hop in onward for link in hop if link.through}
+    links = [link for link in links if not (link.through and link.through[0].occurrence in walked)]
+    if extremes := [link for link in links if link.target.is_aggregate]:
+        return (extremes[0], *(link for link in links if not link.target.barrier))
+    return tuple(links)
 
 
 def _cost(hop: Hop) -> int:

@@ -137,7 +137,9 @@ def _operands(node: exp.Expr, scope: Scope) -> list[Operand]:
         return [operand for part in node.expressions for operand in _operands(part, scope)]
     if isinstance(node, exp.Collate):
         return [(scope.term(node.this), node.expression.name.upper())]
-    if isinstance(node, exp.Predicate | exp.Not):  # whose precedence the parser may have misread
+    if isinstance(
+        node, exp.Predicate | exp.Not | exp.Escape
+    ):  # the parser may bind these too tightly
         return [(None, "")]
     return [(scope.term(node), "")]
 
@@ -151,6 +153,12 @@ def _link(
     if source.barrier:
         lineage.gaps += [Gap(o, target.occurrences, source.barrier) for o in source.occurrences]
         return []
+    if (
+        source.merged
+        and source.has_spellings
+        and (source.affinity, target.affinity) == (None, "TEXT")
+    ):
+        return []  # 2 and 2.0 may have become one, and are not the same text
     if not (source.nullable and target.nullable):
         operator = "="
     if operator == "IS" and (source.optional or target.optional):  # so a missing row can match
@@ -174,7 +182,7 @@ def _with_affinity(term: Term, other: Term) -> Term:
         and (cells := term.cells)
         and not term.elements
     ):
-        column = Term.of(cells[0])
+        column = replace(Term.of(cells[0]), barrier=term.barrier)
         if other.affinity != "TEXT" or column.affinity == "TEXT":
             return column
     return term

@@ -25,14 +25,14 @@ def build(node: exp.Expr, term_of: Callable[[exp.Expr], Term | None]) -> Term | 
     """None unless the user's own words, run on the rows alone, give the value that the query sees."""
     nodes = list(node.walk(prune=lambda part: isinstance(part, (*_INPUTS, exp.Query))))
     operations = [part for part in nodes if not isinstance(part, _INPUTS)]
-    if any(isinstance(part, exp.Query | exp.Collate) for part in operations):
+    if any(isinstance(part, exp.Query | exp.Values | exp.Collate) for part in operations):
         return None
     places = [part for part in nodes if isinstance(part, _INPUTS)]
     inputs = [term for part in places if (term := term_of(part))]
     is_plain = all(isinstance(part, _PLAIN) for part in operations)
     if len(inputs) < len(places) or not (is_plain or _can_be_recomputed(inputs)):
         return None
-    if not (pieces := _pieces(node, places, inputs)):
+    if mixes_aggregates(inputs) or not (pieces := _pieces(node, places, inputs)):
         return None
     gives_null = _null_gives_null("".join(p if isinstance(p, str) else "NULL" for p in pieces))
     is_optional = any(term.optional for term in inputs)
@@ -68,6 +68,10 @@ def derived(
         united=any(term.united for term in inputs),
         comparable=all(term.comparable or not term.cells for term in inputs),
     )
+
+
+def mixes_aggregates(inputs: Sequence[Term]) -> bool:
+    return any(term.is_aggregate for term in inputs) and sum(bool(t.cells) for t in inputs) > 1
 
 
 def without_affinity(term: Term) -> Term:

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
-from ftsync.plan.obstacles import Obstacle
+from ftsync.plan.obstacles import Cause, Obstacle
 from ftsync.plan.schema import Column, Table
 from ftsync_producers.shared.sqltext import quote
 
@@ -85,7 +85,14 @@ class Term:
     @property
     def has_spellings(self) -> bool:
         """Whether equal values may differ, as 'a' and 'A' do under NOCASE, or 2 and 2.0."""
+        if self.affinity is None and any(c.column.affinity in ("BLOB", "REAL") for c in self.cells):
+            return True
         return self.collation != "BINARY" or self.affinity == "BLOB"
+
+    @property
+    def is_aggregate(self) -> bool:
+        """Its row need not be that of another term of the same occurrence, as with min and max."""
+        return self.barrier is not None and self.barrier.cause is Cause.AGGREGATE
 
     def sql(self, alias: str = "", element: str = "") -> str:
         """With `alias` for its table, and `element` as the SQL of its element."""

@@ -89,7 +89,12 @@ class _Tracing:
         roots = [root for root in self.roots if root]
         terms = [term for root in roots for term in root.key]
         # Any other key may be made of a NULL, or fail on a row that the query leaves out.
-        if len(roots) == len(self.roots) and all(term.plain for term in terms):
+        # And a cursor cannot tell 2 from 2.0, of which an expression may make two keys.
+        computed = [cell for term in terms if not term.cell for cell in term.cells]
+        is_listable = all(t.plain for t in terms) and all(
+            c.column.affinity != "BLOB" for c in computed
+        )
+        if len(roots) == len(self.roots) and is_listable:
             return tuple(dict.fromkeys(map(KeyList.of_root, roots)))
         mixed = len(roots) < len(self.roots) or any(term.united for term in terms)
         return (KeyList.of_query(statement.relation, names, mixed),)

@@ -59,7 +59,7 @@ def read_step(
     ]
     columns = [(name, term) for (name, _), term in zip(first.columns, carried, strict=True)]
     result = read(Relation(columns, frozenset([previous])))
-    outputs, walks = [], {}
+    outputs, walks = [], dict[int, Walk]()
     for n, (name, term) in enumerate(result.columns):
         own, start = carried[n], first.columns[n][1]
         if own and term and term.cell == own.cell and not (term.barrier or term.optional):
@@ -74,6 +74,9 @@ def read_step(
         *(links for branches in lineage.alternatives for links in branches),
     ):
         links[:] = [link for link in links if previous not in (link.start, link.end)]
+    # Only one table is walked, so that no chain passes through the recursion twice.
+    walked = [walk.left.occurrence for walk in walks.values()]
+    walks = {n: walk for n, walk in walks.items() if walk.left.occurrence is walked[0]}
     return Step(Relation(outputs, (result.occurrences | first.occurrences) - {previous}), walks)
 
 

@@ -95,4 +95,5 @@ class Scope:
 
 def _picked(term: Term, obstacle: Obstacle) -> Term:
     """The value of one row among many, or of none. It leads to that row, but not away from it."""
-    return replace(term, barrier=obstacle, nullable=True, optional=True)
+    barrier = term.barrier if term.is_aggregate else obstacle
+    return replace(term, barrier=barrier, nullable=True, optional=True, plain=False)
