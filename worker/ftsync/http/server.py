@@ -2,7 +2,6 @@
 
 import ipaddress
 import logging
-import resource
 import socket
 import threading
 from collections.abc import Iterator, Sequence, Sized
@@ -15,6 +14,7 @@ from waitress.task import ThreadedTaskDispatcher
 
 from ftsync.config import Config
 from ftsync.http.app import App
+from ftsync.storage.descriptors import allow_descriptors
 from ftsync_producers.shared.errors import ConfigError
 from ftsync_producers.shared.project import Shard
 
@@ -86,12 +86,7 @@ def serving(
 
 def _connection_limit() -> int:
     """Half of the files that this process may open, which leaves the rest for the shards."""
-    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
-    if 0 <= soft < (wanted := 2 * MAX_CONNECTIONS):
-        soft = wanted if hard == resource.RLIM_INFINITY else min(wanted, hard)
-        resource.setrlimit(resource.RLIMIT_NOFILE, (soft, hard))
-        return soft // 2
-    return MAX_CONNECTIONS
+    return min(allow_descriptors(2 * MAX_CONNECTIONS) // 2, MAX_CONNECTIONS)
 
 
 def _bind(listen: str) -> socket.socket:

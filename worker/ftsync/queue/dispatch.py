@@ -5,6 +5,7 @@ dies with its worker, is simply enqueued again.
 """
 
 import math
+from collections import defaultdict
 from collections.abc import Collection
 from dataclasses import dataclass, field
 
@@ -41,11 +42,13 @@ class Survey:
 
 
 def survey(jobs: Jobs, served: Collection[tuple[int, QueueKind]]) -> Survey:
-    found = Survey()
+    found, kinds = Survey(), defaultdict[int, set[QueueKind]](set)
+    for shard, kind in served:
+        kinds[shard].add(kind)
     for shard in jobs.syncs:
         if not jobs.is_resting(shard):
             with jobs.guard(shard):
-                _survey_shard(jobs, shard, {kind for s, kind in served if s == shard}, found)
+                _survey_shard(jobs, shard, kinds[shard], found)
     found.needs.sort(key=lambda need: QUEUE_KINDS.index(need.queue))
     return found
 
@@ -66,12 +69,12 @@ def _survey_shard(jobs: Jobs, shard: int, kinds: set[QueueKind], found: Survey) 
         else:
             found.cursors[shard] = due.stream_cursor
             # A bulk job applies live events too, and before anything else.
-            if due.bulk or live:
-                found.needs.append(
-                    Need(shard, "bulk", "bulk") if due.bulk else Need(shard, "live", "drain")
-                )
-            else:
+            if due.bulk:
+                found.needs.append(Need(shard, "bulk", "bulk"))
+            elif not live:
                 jobs.stalls.pop(shard, None)
+            elif not any(need.queue == "live" for need in found.needs):  # one drains them all
+                found.needs.append(Need(shard, "live", "drain"))
         every = jobs.config.settings.schedule.maintain_seconds
         if schedule.is_due(sync.index_file.connection(), "maintain", every):
             found.needs.append(Need(shard, "bulk", "maintain"))

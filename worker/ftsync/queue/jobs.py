@@ -1,6 +1,7 @@
-"""The jobs. Each serves one shard for a slice of time, and can be killed at any instant."""
+"""The jobs. Each serves a shard for a slice of time, and can be killed at any instant."""
 
 import logging
+import math
 import sqlite3
 import time
 from collections.abc import Callable, Iterator, Sequence
@@ -31,9 +32,12 @@ log = logging.getLogger("ftsync.worker")
 
 # RQ spends milliseconds on each job, so a job stays for as long as events keep coming, up to this.
 JOB_SECONDS = 2.0
-# It stays this long even while another of the worker's shards is waiting.
+# It stays this long even while another of the worker's shards waits for a bulk job.
 SHARED_JOB_SECONDS = 0.03
 LINGER_SECONDS = 0.1
+# Streams and WALs say at once when a shard has news. For all else its files must be read, which takes
+# half a millisecond, so the time between two looks at them all grows with their number.
+LOOK_SECONDS_PER_SHARD = 0.02
 # Between bulk transactions while no edits arrive. With edits, each transaction is one small batch.
 QUIET_BULK_SECONDS = 0.04
 QUIET_AFTER_SECONDS = 1.0
@@ -65,8 +69,12 @@ class Jobs:
     def redis_works(self) -> bool:
         return self.redis_state == "up"
 
+    @property
+    def look_seconds(self) -> float:
+        return LOOK_SECONDS_PER_SHARD * len(self.syncs)
+
     def drain(self, shard: int) -> None:
-        """Apply events as they come."""
+        """Apply events as they come, those of the worker's other shards too."""
         self._serve(shard, bulk=False)
 
     def bulk(self, shard: int) -> None:
@@ -101,7 +109,8 @@ class Jobs:
         """Return the shards whose stream or WAL has something new, as soon as there are any."""
         followed = {n: self.syncs[n] for n in cursors if self.syncs[n].follows_wal}
         if not (followed and seconds):
-            return self._await_entries(cursors, seconds)
+            stirred = {number for number, sync in followed.items() if sync.stirred()}
+            return stirred | self._await_entries(cursors, seconds)
         # The stream is awaited on a thread, while this one looks at the WAL. If the WAL stirs first,
         # the thread is left to it, and at worst reports entries that have been applied since.
         deadline = time.monotonic() + seconds
@@ -193,25 +202,44 @@ class Jobs:
         sync = self.syncs[shard]
         # SQLite's lock is what keeps two workers correct. This one only keeps them from queuing.
         with self.guard(shard), locked(sync.shard, "sync") as mine:
-            started, due = time.monotonic(), sync.due()
+            started, due, has_work = time.monotonic(), sync.due(), True
+            others, looked_at = dict[int, Due](), -math.inf
             while mine and not self._stopping():
-                due = self._step(sync, due, bulk)
-                self.stalls.pop(shard, None)
-                elapsed = time.monotonic() - started
-                if due.bulk != bulk or elapsed > JOB_SECONDS:
-                    break
-                others = self._unserved_shards(shard) if len(self.syncs) > 1 else {}
-                cursors = {number: other.stream_cursor for number, other in others.items()}
-                waiting = {number for number, other in others.items() if other.live or other.bulk}
+                if has_work:
+                    due = self._step(sync, due, bulk)
+                    self.stalls.pop(shard, None)
+                now = time.monotonic()
+                if len(self.syncs) > 1 and now - looked_at > self.look_seconds:
+                    others, looked_at = self._unserved_shards(shard), now
+                    due = due if has_work else sync.due()
+                is_over = due.bulk != bulk or now - started > JOB_SECONDS
                 busy = due.live or bulk
-                if cursors or not busy:
-                    pause = 0 if busy or waiting else LINGER_SECONDS
-                    waiting |= self.await_news(cursors | {shard: due.stream_cursor}, pause)
-                must_yield = waiting - {shard} and elapsed > SHARED_JOB_SECONDS
-                if must_yield or not (busy or shard in waiting):
+                waiting = {number for number, other in others.items() if other.live}
+                if others or not (busy or is_over):
+                    cursors = {n: each.stream_cursor for n, each in (others | {shard: due}).items()}
+                    pause = 0 if busy or waiting or is_over else LINGER_SECONDS
+                    waiting |= self.await_news(cursors, pause)
+                self._visit_all(waiting, others)
+                has_work = busy or shard in waiting
+                if now - started > SHARED_JOB_SECONDS and any(o.bulk for o in others.values()):
+                    break
+                if is_over or not (has_work or waiting):
                     break
                 if bulk:
                     time.sleep(BETWEEN_SLICES_SECONDS)
+
+    def _visit_all(self, waiting: set[int], others: dict[int, Due]) -> None:
+        """Apply the next events of those `others` that are `waiting`, and note what is left.
+
+        One that another worker has is dropped, so that workers come to share them out.
+        """
+        for number in waiting & others.keys():
+            sync = self.syncs[number]
+            del others[number]
+            with self.guard(number), locked(sync.shard, "sync") as mine:
+                if mine and not self._stopping():
+                    others[number] = self._step(sync, sync.due(), bulk=False)
+                    self.stalls.pop(number, None)
 
     def _step(self, sync: ShardSync, due: Due, bulk: bool) -> Due:
         delivery = self.delivery(sync.shard.number, due.stream_cursor)

@@ -3,8 +3,9 @@
 import logging
 import threading
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import partial
+from itertools import cycle, islice
 from typing import Any
 
 from redis import Redis, RedisError
@@ -23,6 +24,7 @@ from ftsync.queue.dispatch import Need
 from ftsync.queue.jobs import Jobs
 from ftsync.queue.ownership import Claim, ForeignShardError
 from ftsync.queue.queues import QUEUE_KINDS, QueueKind, Serializer, TrustedJob, kinds_of, queue
+from ftsync.storage import descriptors
 from ftsync.storage.link_file import HOPS
 from ftsync_producers.shared import broker
 from ftsync_producers.shared.errors import ConfigError
@@ -35,10 +37,13 @@ POLL_SECONDS = 0.2
 FOLLOWING_POLL_SECONDS = 0.5
 # Shorter while another worker has one of our shards, which it may leave at any moment.
 SHARED_POLL_SECONDS = 0.05
+# However many shards there are, since a wait on Redis must end before its socket times out.
+MAX_POLL_SECONDS = 1.0
 HEARTBEAT_SECONDS = 2
 # Opening a shard's files afresh costs milliseconds, so its health is logged only this often.
 REPORT_SECONDS = 2.0
 IDLE_REPORT_SECONDS = 30.0
+REPORTS_AT_ONCE = 5
 FAILED_JOB_SECONDS = 60
 # A burst gives up on a shard that fails this many times in a row.
 BURST_ATTEMPTS = 4
@@ -74,6 +79,7 @@ class Worker(PatientWorker):
         )
         super().__init__(list(self._queues.values()), *arguments, **keywords)
         shards = config.shards(tuple(shard for shard, _ in self._served))
+        descriptors.allow_descriptors(descriptors.PER_SHARD * (len(shards) + 8))
         indexed = {shard for shard, kind in self._served if kind != "d1"}
         self._jobs = Jobs(
             config, [s for s in shards if s.number in indexed], redis, lambda: self.stopping
@@ -88,6 +94,7 @@ class Worker(PatientWorker):
             self._functions |= {_JOB_PREFIX + hop: partial(self._d1.run, hop) for hop in HOPS}
         self._left_behind = self._has_worked = False
         self._reported_at = time.monotonic()
+        self._to_report = cycle(self._jobs.syncs)
         self._claims = [Claim(redis, config.project, shard) for shard in shards]
         self._leaving = threading.Event()
         self._presence = threading.Thread(target=self._stay_present, daemon=True)
@@ -119,7 +126,7 @@ class Worker(PatientWorker):
         while not self.stopping:
             every = REPORT_SECONDS if self._has_worked or self._jobs.stalls else IDLE_REPORT_SECONDS
             if time.monotonic() - self._reported_at > every:
-                self._report()
+                self._report(islice(self._to_report, min(REPORTS_AT_ONCE, len(self._jobs.syncs))))
             if dequeued := self._dequeue():
                 return dequeued
             found = dispatch.survey(self._jobs, self._served)
@@ -136,12 +143,13 @@ class Worker(PatientWorker):
             if found.needs or (burst and is_idle and not is_done):
                 continue
             if burst and is_done:
-                lasting = any(problem.is_lasting for problem in self._report())
+                lasting = any(problem.is_lasting for problem in self._report(self._jobs.syncs))
                 self._left_behind = lasting or found.failing or bool(self._jobs.stalls)
                 return None
             if max_idle_time is not None and time.monotonic() - idle_since > max_idle_time:
                 return None
-            self._jobs.await_news(found.cursors, min(self._pause(found), found.look_again))
+            pause = max(self._pause(found), min(self._jobs.look_seconds, MAX_POLL_SECONDS))
+            self._jobs.await_news(found.cursors, min(pause, found.look_again))
         raise StopRequested
 
     def execute_job(self, job: Job, queue: Queue) -> None:
@@ -165,9 +173,9 @@ class Worker(PatientWorker):
             FOLLOWING_POLL_SECONDS if all(s.follows_wal for s in syncs.values()) else POLL_SECONDS
         )
 
-    def _report(self) -> list[Problem]:
+    def _report(self, shards: Iterable[int]) -> list[Problem]:
         self._reported_at, self._has_worked = time.monotonic(), False
-        return [problem for shard in self._jobs.syncs for problem in self._jobs.report(shard)]
+        return [problem for shard in shards for problem in self._jobs.report(shard)]
 
     def _dequeue(self) -> tuple[Job, Queue] | None:
         if self._jobs.redis_works:

@@ -1,0 +1,15 @@
+"""The limit on open files, whose usual 1,024 is too few for a hundred shards."""
+
+import resource
+
+# A source, an index file and their companions, with room to spare.
+PER_SHARD = 16
+
+
+def allow_descriptors(wanted: int) -> int:
+    """Raise this process's limit as near to `wanted` as it may, and return how many of those it has."""
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    allowed = wanted if hard == resource.RLIM_INFINITY else min(wanted, hard)
+    if 0 <= soft < allowed:
+        resource.setrlimit(resource.RLIMIT_NOFILE, (allowed, hard))
+    return allowed
