@@ -5,7 +5,6 @@ import shutil
 import sqlite3
 import statistics
 import sysconfig
-import time
 from contextlib import contextmanager
 from functools import partial
 
@@ -17,7 +16,6 @@ from ftsync.demo.stage import EXAMPLES
 from ftsync_producers.codeindex import ingest, lookup
 from ftsync_producers.shared.project import load_project
 from tests.helpers.harness import example
-from tests.helpers.servers import Service, until
 
 SYMBOLS = 100_000
 VECTORS = np.random.default_rng(0)
@@ -135,59 +133,3 @@ def vectors():
         "× a bare product",
         at_most=1.5,
     )
-
-
-def large():
-    """Opt-in: one gigabyte of code, made by repeating the standard library's rows."""
-    with code_project("chunks") as made:
-        copy_library(made.folder / "tree")
-        ingest.ingest(made.path, made.folder / "tree")
-        names, db = sample_names(made), made.plain()
-        (size,) = db.execute("SELECT sum(size) FROM files").fetchone()
-        copies = -(-(10**9) // size)
-        repeat = "WITH RECURSIVE n(i) AS (SELECT 2 UNION ALL SELECT i + 1 FROM n WHERE i < ?) INSERT INTO"
-        with db:
-            db.execute(
-                f"{repeat} files SELECT 'x' || i || id, i || path, content_hash, "
-                f"language, size, modified_at, NULL FROM n, files",
-                (copies,),
-            )
-            db.execute(
-                f"{repeat} symbols SELECT 'x' || i || id, 'x' || i || file_id, name, "
-                f"qualified_name, type, signature, documentation, start_line, end_line, "
-                f"source_hash, NULL, created_at FROM n, symbols",
-                (copies,),
-            )
-            db.execute(
-                f"{repeat} chunks SELECT 'x' || i || id, 'x' || i || symbol_id, content, NULL FROM n, chunks",
-                (copies,),
-            )
-        built = timed(made.apply)
-        search = partial(made.searcher.search, "code")
-        yield p95_row(
-            "Code: full-text search over 1 GB",
-            search,
-            names,
-            100,
-            f"; {copies} copies, built in {show(built)}",
-        )
-
-        def rate():
-            started, count = time.perf_counter(), 0
-            while time.perf_counter() - started < 15 or count % len(names):
-                search(names[count % len(names)])
-                count += 1
-            return count / (time.perf_counter() - started)
-
-        idle, rebuild = rate(), Service(made.folder, "rebuild", "code")
-        until(lambda: made.index_rows("SELECT 1 FROM scans WHERE done"), 120)
-        busy = rate()
-        assert rebuild.process.poll() is None
-        rebuild.stop()
-        yield Row(
-            "Code: search speed during a rebuild",
-            f"{busy:.0f} against {idle:.0f} searches a second",
-            busy / idle * 100,
-            "% of idle",
-            95,
-        )

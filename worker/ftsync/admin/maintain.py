@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from ftsync.admin import retention
+from ftsync.indexes import merging
 from ftsync.storage import disk
 from ftsync.storage.connections import index_errors, open_source, source_errors, write_transaction
 from ftsync.storage.sizes import Sizes, sizes
@@ -131,16 +132,10 @@ def _merge_segments(sync: ShardSync, meanwhile: Callable[[], object]) -> None:
                 for table in index.generation.store.fts_tables()
             ]
             pages = min(MERGE_PAGES, turn.room // DISK_PER_MERGED_PAGE // max(len(tables), 1) + 1)
-            if not sum(_merge(turn.db, table, sign * pages) for table in tables):
+            if not sum(merging.merge(turn.db, table, sign * pages) for table in tables):
                 return
         sign = 1
         meanwhile()
-
-
-def _merge(db: sqlite3.Connection, table: str, pages: int) -> bool:
-    before = db.total_changes
-    db.execute(f"INSERT INTO {table} ({table}, rank) VALUES ('merge', ?)", (pages,))
-    return db.total_changes - before > 1
 
 
 def _compact(db: sqlite3.Connection, path: Path, vacuum: bool) -> None:

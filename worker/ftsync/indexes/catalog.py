@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import msgspec
 
+from ftsync.indexes import merging
 from ftsync.indexes.columns import Columns
 from ftsync.indexes.definition import Definition
 from ftsync.indexes.entities import Entities
@@ -90,7 +91,7 @@ def create(db: sqlite3.Connection, definition: Definition, live: bool) -> Genera
     generation.entities.index_ordering()
     generation.store.create()
     for table in generation.store.fts_tables():
-        _tune_fts(db, table)
+        merging.tune(db, table)
     if live:
         _publish(generation)
     _changed(db)
@@ -148,12 +149,6 @@ def _replace_view(db: sqlite3.Connection, name: str, columns: str, select: str) 
     if not db.execute("SELECT 1 FROM sqlite_master WHERE sql = ?", (create,)).fetchone():
         db.execute(f"DROP VIEW IF EXISTS {name}")
         db.execute(create)
-
-
-def _tune_fts(db: sqlite3.Connection, table: str) -> None:
-    """FTS5 merges in bursts of 64 pages a level. Smaller pages and fewer levels keep those short."""
-    for setting in (("pgsz", 2000), ("automerge", 8)):
-        db.execute(f"INSERT INTO {table} ({table}, rank) VALUES (?, ?)", setting)
 
 
 def _publish(generation: Generation) -> None:

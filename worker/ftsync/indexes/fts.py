@@ -1,7 +1,7 @@
 """`kind = "fts"`: one FTS5 row for each entity."""
 
 import sqlite3
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 
 from ftsync.indexes.definition import IDENTIFIERS, Definition
 from ftsync.indexes.entities import rows_by_id
@@ -94,24 +94,28 @@ class FtsStore:
         rows, width = sorted(records.items()), len(self.columns)
         self._db.executemany(self._replace, [(number, *record[:width]) for number, record in rows])
         if self.vocabulary:
-            before = (old[number] for number in records if number in old)
-            self.vocabulary.add(
-                self._searched_texts(records.values()), self._searched_texts(before)
-            )
+            self.vocabulary.add(*self._changed_texts(records, old))
         if self.originals:
             self._db.executemany(
                 f"REPLACE INTO {self.originals} VALUES ({marks(width + 1)})",
                 [(number, *record[width:]) for number, record in rows],
             )
 
-    def _searched_texts(self, records: Iterable[Record]) -> list[str]:
+    def _changed_texts(
+        self, records: Mapping[int, Record], old: Mapping[int, Record]
+    ) -> tuple[list[str], list[str]]:
+        """The searched fields that differ, as they now are and as they were."""
         positions = [n + len(self.columns) * bool(self.originals) for n in self._searched]
-        whole = (record for record in records if len(record) > positions[-1])
-        values = [record[n] for record in whole for n in positions]
-        return [
-            v if type(v) is str else v.decode(errors="replace") if type(v) is bytes else ""
-            for v in values
-        ]
+        new, known = [], []
+        for number, record in records.items():
+            if len(before := old.get(number, ())) <= positions[-1]:
+                new += [record[n] for n in positions]
+                continue
+            for n in positions:
+                if record[n] != before[n]:
+                    new.append(record[n])
+                    known.append(before[n])
+        return _texts(new), _texts(known)
 
     def delete(self, ids: Sequence[int]) -> None:
         for table in filter(None, (self.table, self.originals)):
@@ -124,3 +128,10 @@ class FtsStore:
 
     def fts_tables(self) -> list[str]:
         return [self.table]
+
+
+def _texts(values: Sequence[Value]) -> list[str]:
+    return [
+        v if type(v) is str else v.decode(errors="replace") if type(v) is bytes else ""
+        for v in values
+    ]

@@ -1,5 +1,6 @@
 """Checkpointing an index file on a thread, so that edits do not wait for the disk."""
 
+import os
 import sqlite3
 import threading
 from contextlib import closing, suppress
@@ -7,7 +8,7 @@ from pathlib import Path
 
 from ftsync_producers.shared.database import open_index_file
 from ftsync_producers.shared.errors import StorageError
-from ftsync_producers.shared.wal_index import WalIndex
+from ftsync_producers.shared.wal_index import WalIndex, kept_open
 
 # A checkpoint starts when this many frames wait for one.
 WAITING_FRAMES = 1000
@@ -51,8 +52,10 @@ class Checkpoints:
 
     def _checkpoint(self) -> None:
         with (
-            suppress(sqlite3.Error, StorageError),
+            suppress(sqlite3.Error, StorageError, OSError),
             closing(open_index_file(self._path, write=True)) as db,
         ):
             if self._is_due():  # unless another worker has got there first
                 db.execute("PRAGMA wal_checkpoint(PASSIVE)")
+                # SQLite syncs the file only once all is copied, which would leave it to the writer.
+                os.fsync(kept_open(self._path).descriptor)

@@ -5,7 +5,7 @@ import sqlite3
 from collections.abc import Sequence
 
 from ftsync.errors import QueryError
-from ftsync.indexes import catalog, publication
+from ftsync.indexes import catalog, merging, publication
 from ftsync.indexes.catalog import Generation
 from ftsync.indexes.definition import Definition
 from ftsync.plan.planner import Plan, is_watched
@@ -77,6 +77,8 @@ def adopt(turn: Turn) -> None:
             turn.pause(generation, layout.paused[generation.id])
             continue
         index = layout.indexes[generation.id]
+        for table in generation.store.fts_tables():
+            merging.tune(db, table)
         wants_index = index.plan.has_integer_key and generation.definition.spec.kind != "fts"
         if generation.entities.has_integer_index() != wants_index:
             generation.entities.set_integer_index(wants_index)

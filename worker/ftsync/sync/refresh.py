@@ -154,6 +154,7 @@ def write(
     entities, store = index.generation.entities, index.generation.store
     if difference.size:
         turn.written += difference.weight
+        turn.unmerged[index.id] += difference.weight
         if difference.weight * BYTES_PER_NEW_BYTE > turn.room:
             raise DiskFullError(turn.shard.index_file)
     if gone := set(difference.orphaned.values()):

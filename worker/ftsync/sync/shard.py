@@ -186,6 +186,7 @@ class ShardSync:
                     turn.room, before = room, _saved_state(state)
                     with self._taking_in(turn, delivery, poll):
                         yield turn
+                turn.merge()
                 builds.conclude(turn)
                 latency.settle(turn)
                 if (after := _saved_state(state)) != before:

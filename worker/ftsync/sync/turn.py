@@ -3,6 +3,7 @@
 import logging
 import sqlite3
 import sys
+from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
@@ -10,6 +11,7 @@ from typing import NamedTuple
 
 from ftsync.config import Config
 from ftsync.errors import QueryError
+from ftsync.indexes import merging
 from ftsync.indexes.catalog import Generation
 from ftsync.plan.planner import Plan
 from ftsync.storage import failures, scans
@@ -90,6 +92,8 @@ class Turn:
     """More events were waiting than it took."""
     written: int = 0
     """The bytes of documents that it has written."""
+    unmerged: Counter[int] = field(default_factory=Counter)
+    """Those bytes, by generation."""
     in_bulk: bool = False
     """It has applied its events, and gone on to the work that goes in slices."""
 
@@ -97,6 +101,12 @@ class Turn:
     def allowance(self) -> int:
         """The bytes of documents that it may still write."""
         return min(self.room // DISK_PER_DOCUMENT_BYTE, MAX_TURN_BYTES) - self.written
+
+    def merge(self) -> None:
+        for number, written in self.unmerged.items():
+            merging.keep_up(
+                self.db, self.layout.indexes[number].generation.store.fts_tables(), written
+            )
 
     def reconcile_all(self, cause: str, since: int | None) -> None:
         for generation in self.layout.indexes:

@@ -1,0 +1,34 @@
+"""Merging FTS5's segments a little in each turn.
+
+Left to itself, FTS5 merges hundreds of pages in every 64th commit, and edits wait for that.
+"""
+
+import sqlite3
+from collections.abc import Iterable
+
+from ftsync_producers.shared.sqltext import quote, unquote
+
+PAGE_BYTES = 2000
+# A level is merged once it has 8 segments. At 16, FTS5 merges it whole, whatever is set here.
+_SETTINGS = {"pgsz": PAGE_BYTES, "automerge": 0, "usermerge": 8}
+# What is written is merged once for each level, of which a large index has about this many.
+LEVELS = 5
+
+
+def tune(db: sqlite3.Connection, table: str) -> None:
+    config = quote(f"{unquote(table)}_config")
+    stored = dict(db.execute(f"SELECT k, v FROM {config}").fetchall())
+    for setting in _SETTINGS.items() - stored.items():
+        db.execute(f"INSERT INTO {table} ({table}, rank) VALUES (?, ?)", setting)
+
+
+def keep_up(db: sqlite3.Connection, tables: Iterable[str], written_bytes: int) -> None:
+    for table in tables:
+        merge(db, table, LEVELS * (1 + written_bytes // PAGE_BYTES))
+
+
+def merge(db: sqlite3.Connection, table: str, pages: int) -> bool:
+    """Returns whether there was anything to merge. A negative amount starts a merge of everything."""
+    before = db.total_changes
+    db.execute(f"INSERT INTO {table} ({table}, rank) VALUES ('merge', ?)", (pages,))
+    return db.total_changes - before > 1
