@@ -9,6 +9,7 @@ import sys
 from benchmarks import (
     code,
     d1,
+    large,
     many_shards,
     relevance,
     search_box,
@@ -46,7 +47,7 @@ PARTS = {
     "d1-cost": d1.cost,
     "d1-search": d1.search,
 }
-OPT_IN = {"large": code.large}
+OPT_IN = {"large": large.run}
 
 
 def main(names):

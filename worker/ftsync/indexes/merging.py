@@ -11,7 +11,7 @@ from ftsync_producers.shared.sqltext import quote, unquote
 PAGE_BYTES = 2000
 # A level is merged once it has 8 segments. At 16, FTS5 merges it whole, whatever is set here.
 _SETTINGS = {"pgsz": PAGE_BYTES, "automerge": 0, "usermerge": 8}
-# What is written is merged once for each level, of which a large index has about this many.
+# Even the smallest edit makes a page, which is merged once for each of about this many levels.
 LEVELS = 5
 
 
@@ -24,7 +24,7 @@ def tune(db: sqlite3.Connection, table: str) -> None:
 
 def keep_up(db: sqlite3.Connection, tables: Iterable[str], written_bytes: int) -> None:
     for table in tables:
-        merge(db, table, LEVELS * (1 + written_bytes // PAGE_BYTES))
+        merge(db, table, LEVELS + written_bytes // PAGE_BYTES)
 
 
 def merge(db: sqlite3.Connection, table: str, pages: int) -> bool:
