@@ -47,10 +47,11 @@ def run():
         for name in names:
             best(name)
         yield p95_row("Code: search over 1 GB by `best`", best, names, 100, built)
+        yield p95_row("The same, once the name is finished", lambda n: best(f"{n} "), names, 100)
         yield p95_row("The same by `words`", words, names, None)
 
         def searches():
-            return timed(lambda: [best(name) for name in names])
+            return timed(lambda: [best(f"{name} ") for name in names])
 
         workers = start_workers(made)
         writer = Service(made.folder, module=__name__, env={"PYTHONPATH": str(ROOT)})
@@ -72,7 +73,7 @@ def _beside(load, service, searches, at_least):
         finally:
             service.process.send_signal(signal.SIGCONT)
 
-    times = medians({"idle": idle, "busy": searches}, 9)
+    times = medians({"idle": idle, "busy": searches}, 7)
     assert service.process.poll() is None, service.log
     service.stop()
     detail = f"200 searches in {show(times['busy'])}, against {show(times['idle'])}"

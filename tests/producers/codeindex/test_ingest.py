@@ -76,6 +76,18 @@ def test_identifiers_match_whole_by_part_and_unstemmed(code):
     ]
 
 
+def test_best_takes_an_identifier_apart_only_if_nothing_has_it(code):
+    def best(query):
+        keys = code.search(query, match="best")
+        return [code.rows("SELECT name FROM symbols WHERE id = ?", key)[0][0] for key in keys]
+
+    (code.folder / "src" / "more.py").write_text("def my_pen(): pass\ndef kettle_on(): path")
+    ingested(code)
+    assert sorted(best("my_function ")) == sorted(best("my_func")) == ["getUsers", "my_function"]
+    assert best("os.path.join") == ["my_function"]
+    assert best("kettle_off_now ") == best("nothing.kettel ") == ["kettle_on"]
+
+
 def test_lookups_from_the_command_line(code):
     assert run(code, "ingest", "src").stdout == "1 indexed, 0 unchanged, 0 deleted, 0 skipped.\n"
     assert (

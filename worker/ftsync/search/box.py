@@ -1,7 +1,7 @@
 """Reading what is typed into a search box, for `best`."""
 
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import pairwise
 
@@ -10,6 +10,7 @@ from ftsync.search.terms import PHRASE, Term
 from ftsync.text.words import is_unspaced, spans
 
 _CHUNK = re.compile(rf"(?<!\S)(?P<minus>-(?=[^\s-]))?(?:{PHRASE})|\S+")
+_IDENTIFIER = re.compile(r"\w+(?:\.\w+)*")
 _OPERATORS = ("AND", "OR")
 
 
@@ -47,7 +48,8 @@ class Typed:
         return {word.key: word for word in self.words}
 
 
-def parse(query: str) -> Typed:
+def parse(query: str, is_whole: Callable[[str], bool] = lambda _: False) -> Typed:
+    """An identifier such as `os.path` is its words, unless it `is_whole` in lower case."""
     typed, runs = Typed(), [list[Word]()]
     chunks = list(_CHUNK.finditer(query))
     for found in [chunk for chunk in chunks if chunk[0] not in _OPERATORS] or chunks:
@@ -67,7 +69,7 @@ def parse(query: str) -> Typed:
         else:
             # A word that nothing follows may still be being typed.
             is_open = is_starred or found.end() == len(query)
-            for start, end in _pieces(text):
+            for start, end in _identifiers(text, is_whole):
                 prefix = is_open and end == len(text)
                 runs[-1].append(Word(text[start:end], found.start() + start, text, prefix))
     for run in runs:
@@ -83,6 +85,16 @@ def corrected(query: str, corrections: Mapping[str, Sequence[str]]) -> str | Non
         if found := corrections.get(word.key):
             changed = changed[: word.start] + found[0] + changed[word.start + len(word.text) :]
     return None if changed == query else changed
+
+
+def _identifiers(chunk: str, is_whole: Callable[[str], bool]) -> list[tuple[int, int]]:
+    """Its pieces, with one for all those of each identifier that is whole."""
+    pieces = list(_pieces(chunk))
+    for found in _IDENTIFIER.finditer(chunk):
+        if re.search("[_.]", found[0]) and is_whole(found[0].lower()):
+            others = [piece for piece in pieces if not found.start() <= piece[0] < found.end()]
+            pieces = sorted([*others, found.span()])
+    return pieces
 
 
 def _pieces(chunk: str) -> Iterator[tuple[int, int]]:

@@ -150,7 +150,7 @@ class FtsCorpus:
             if short:
                 test = self._holding(short, fields or self._scope.fields)
                 tests.append(self._or_matching(test, self._within(expression, fields)))
-            elif fields and self._spec.identifiers:
+            elif self._limited_to and self._spec.identifiers:
                 # The parts of identifiers are in one column, whichever field they came from.
                 parts = [term.text + "*" * term.prefix for term in group]
                 test = self._calling("ftsync_has_part", parts, fields)

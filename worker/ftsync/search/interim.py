@@ -38,6 +38,10 @@ def index_of_candidates(
                 {k: a for k, (a, _) in documents.items() if k not in known}
             )
             generation.store.write({number: documents[key][1] for key, number in ids.items()}, {})
+        count = (
+            f"SELECT {generation.id} AS id, count(*) AS entities FROM {generation.entities.table}"
+        )
+        db.execute(f"CREATE TABLE generations AS {count}")
         yield db, generation
 
 

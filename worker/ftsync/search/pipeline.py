@@ -34,8 +34,13 @@ def search_text(scope: Scope) -> ShardPage:
         return answer(scope, partial(listing, scope, partial(corpus.show, terms=[])))
     if match != "best":
         return answer(scope, partial(getattr(corpus, match), query))
-    typed = box.parse(query)
+    # An identifier is taken apart only once it is known that no shard has it.
+    keeps, known_missing = scope.definition.spec.identifiers, scope.request.corrections
+    typed = box.parse(query, lambda name: keeps and name not in known_missing)
     if scope.request.check_spelling and (unknown := spelling.unknown(scope, corpus, typed)):
+        if keeps:
+            parts = box.parse(query, lambda name: name not in unknown)
+            unknown = spelling.unknown(scope, corpus, parts) | unknown
         return ShardPage(0, [], [], [], unknown=unknown)
     # NumPy takes a tenth of a second to load, which the other searches do not need to pay.
     from ftsync.search import best

@@ -1,12 +1,13 @@
 """What one word is worth to an entity, under `best`."""
 
 import math
+import re
 import unicodedata
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ftsync.indexes.vocabulary import bare, spellings_in
+from ftsync.indexes.vocabulary import bare
 from ftsync.search.box import Word
 from ftsync.search.corpus import Corpus
 from ftsync.search.forms import Form
@@ -27,7 +28,7 @@ class Scorer:
     def __init__(self, scope: Scope, corpus: Corpus) -> None:
         self._corpus = corpus
         self.size = scope.db.execute(
-            f"SELECT count(*) FROM {scope.generation.entities.table}"
+            "SELECT entities FROM generations WHERE id = ?", (scope.generation.id,)
         ).fetchone()[0]
         self._lightest = min(filter(None, corpus.weights.values()), default=1.0)
         self.weighted = [
@@ -58,13 +59,15 @@ class Scorer:
     def _only_folded(self, word: Word, ids: Ids) -> list[int]:
         """The positions of the entities that have the word only with other accents."""
         typed, vocabulary = unicodedata.normalize("NFC", word.key), self._corpus.vocabulary
-        spellings = vocabulary.spellings(bare(typed)) if vocabulary else []
+        spellings = vocabulary.spellings(bare(typed)) if vocabulary and typed.isalpha() else []
         if not (others := [s for s in spellings if s != typed and s.isalpha()]):
             return []
         texts = self._corpus.texts(ids.tolist())
+        alone = re.compile(rf"(?<![^\W_]){re.escape(typed)}(?![^\W_])")
         lowered = (" ".join(texts.get(number, ())).lower() for number in ids.tolist())
         return [
             position
             for position, text in enumerate(lowered)
-            if any(other in text for other in others) and typed not in spellings_in(text)
+            if any(other in text for other in others)
+            and not alone.search(unicodedata.normalize("NFC", text))
         ]

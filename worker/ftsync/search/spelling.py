@@ -56,7 +56,10 @@ def choose(pages: Sequence[ShardPage]) -> dict[str, list[str]]:
 
 
 def _is_mendable(word: Word) -> bool:
-    return not (word.is_code or is_unspaced(word.text)) and len(word.text) <= MAX_WORD
+    return (
+        not (word.is_code or "." in word.text or is_unspaced(word.text))
+        and len(word.text) <= MAX_WORD
+    )
 
 
 def _suggest(scope: Scope, corpus: Corpus, word: Word) -> Iterator[Suggestion]:
