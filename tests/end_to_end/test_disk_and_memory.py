@@ -14,6 +14,8 @@ import pytest
 from tests.helpers.harness import NOTES, Project, fts, get
 from tests.helpers.servers import until
 
+pytestmark = pytest.mark.long
+
 MB = 1024**2
 DISK = 48 * MB
 RESERVE = DISK // 8

@@ -12,6 +12,8 @@ from ftsync.config import load_config
 from tests.helpers.harness import NOTES, copy_database, fts, get, scrape
 from tests.helpers.servers import Service, until
 
+pytestmark = pytest.mark.long
+
 MANY = """WITH RECURSIVE n(i) AS (SELECT 1 UNION ALL SELECT i + 1 FROM n WHERE i < 1000)
           INSERT INTO notes (id, body) SELECT i, 'word' FROM n"""
 

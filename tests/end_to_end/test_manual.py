@@ -37,6 +37,7 @@ def test_the_page_on_testing(tmp_path):
     assert [path.name for path in tmp_path.iterdir()] == ["ftsync.toml"]
 
 
+@pytest.mark.long
 def test_the_other_pages(tmp_path):
     pages = [
         step

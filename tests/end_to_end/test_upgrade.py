@@ -133,6 +133,7 @@ def test_text_that_the_release_lost_in_a_key_change_comes_back(make, released):
     assert project.search("harbour") == ["b"]
 
 
+@pytest.mark.long
 def test_the_public_tables_of_an_old_file_become_cheap(make, released):
     indexes = {
         name: index | ({"embedder": "logged:embed", "dimensions": 2} if "embedder" in index else {})

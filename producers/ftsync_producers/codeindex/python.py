@@ -1,7 +1,6 @@
 """The symbols, references and calls of one Python file."""
 
 import ast
-import re
 import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -13,7 +12,7 @@ from ftsync_producers.codeindex.python_scopes import Body, Definition, Scope, al
 from ftsync_producers.codeindex.symbols import Bindings, Mention, Parsed, Symbol, bind, extended
 
 _BLOCKS = ("body", "orelse", "finalbody", "handlers", "cases")
-_SIMPLE = (ast.Expr, ast.Return, ast.Assign, ast.AnnAssign)
+_NO_OWN_BLOCKS = ast.Expr | ast.Return | ast.Assign | ast.AnnAssign | Definition
 
 
 @dataclass(eq=False)
@@ -108,29 +107,27 @@ def parse(path: str, data: bytes) -> Parsed:
         tree = ast.parse(source)
     lines = source.split("\n")
     symbols = [_Symbol(PurePosixPath(path).stem, "module", 1, len(lines), lines, None, tree, None)]
-    rebound = set(_declared_outside(source, tree))
-    bindings: Bindings = {}
+    scopes, rebound = [], set[str]()
     for symbol in symbols:
         if symbol.node:
-            members, imports = _members(symbol, symbol.node)
+            statements = _statements(symbol.node)
+            members = _members(symbol, statements)
             symbol.definitions = [member for member in members if member.node]
             symbols += members
-            if members or imports:
-                _add_bindings(bindings, symbol, members, rebound)
+            if members or any(isinstance(s, ast.Import | ast.ImportFrom) for s in statements):
+                scopes.append((symbol, members))
+            outer = (s for s in statements if isinstance(s, ast.Global | ast.Nonlocal))
+            rebound.update(name for statement in outer for name in statement.names)
+    bindings: Bindings = {}
+    for symbol, members in scopes:
+        _add_bindings(bindings, symbol, members, rebound)
     return Parsed("python", [*symbols], bindings)
-
-
-def _declared_outside(source: str, tree: ast.Module) -> Iterator[str]:
-    """The names that a function may bind in another scope. The search spares most files a walk."""
-    if re.search(r"(?m)(?:^|[:;])[ \t]*(?:global|nonlocal)\b", source):
-        for node in ast.walk(tree):
-            if isinstance(node, ast.Global | ast.Nonlocal):
-                yield from node.names
 
 
 def _add_bindings(
     bindings: Bindings, symbol: _Symbol, members: list[_Symbol], rebound: set[str]
 ) -> None:
+    """`rebound` are the names that some function declares global or nonlocal."""
     by_name = {member.name: member for member in members}
     for name, value in symbol.scope.bound.items():
         if symbol.type != "class" and name in rebound:
@@ -140,29 +137,33 @@ def _add_bindings(
             bind(bindings, symbol.prefix + name, meant)
 
 
-def _members(parent: _Symbol, body: Body) -> tuple[list[_Symbol], bool]:
-    """The definitions directly inside it, a module's or class's variables, and whether it imports."""
-    members, imports = [], False
+def _statements(body: Body) -> list[ast.AST]:
+    """Its own, less the plain expressions, which are most of them."""
+    found: list[ast.AST] = [*body.body]
+    for node in found:
+        if not isinstance(node, _NO_OWN_BLOCKS):
+            found += [inside for block in _BLOCKS for inside in getattr(node, block, ())]
+    return [node for node in found if not isinstance(node, ast.Expr)]
+
+
+def _members(parent: _Symbol, statements: list[ast.AST]) -> list[_Symbol]:
+    """The definitions directly inside `parent`, and the variables of a module or class."""
+    members = []
     has_variables = parent.type in ("module", "class")
 
     def add(name: str, kind: str, start: int, end: int | None, node: Body | None = None) -> None:
         lines = parent.file_lines
         members.append(_Symbol(name, kind, start, end or start, lines, parent, node, parent))
 
-    statements: list[ast.AST] = [*body.body]
     for node in statements:
-        if not isinstance(node, _SIMPLE):
-            if isinstance(node, Definition):
-                start = min(part.lineno for part in (node, *node.decorator_list))
-                add(node.name, _type_of(node, parent), start, node.end_lineno, node)
-            else:
-                imports |= isinstance(node, ast.Import | ast.ImportFrom)
-                statements += [inside for block in _BLOCKS for inside in getattr(node, block, ())]
+        if isinstance(node, Definition):
+            start = min(part.lineno for part in (node, *node.decorator_list))
+            add(node.name, _type_of(node, parent), start, node.end_lineno, node)
         elif has_variables and isinstance(node, ast.Assign | ast.AnnAssign):
             for target in node.targets if isinstance(node, ast.Assign) else [node.target]:
                 if isinstance(target, ast.Name):
                     add(target.id, "variable", node.lineno, node.end_lineno)
-    return sorted(members, key=lambda member: member.start_line), imports
+    return sorted(members, key=lambda member: member.start_line)
 
 
 def _type_of(node: Definition, parent: Symbol) -> str:

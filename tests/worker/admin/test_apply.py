@@ -147,6 +147,7 @@ def test_apply_finishes_a_rebuild_that_was_left_off(notes):
 
 
 @pytest.mark.server
+@pytest.mark.long
 def test_a_killed_rebuild_resumes_with_the_changes_made_meanwhile(make):
     project = make(NOTES + MANY.format(60_000), indexes={"notes": INDEX}).apply()
     rebuild = Service(project.folder, "rebuild", "notes")

@@ -34,6 +34,7 @@ def test_status_watch_draws_sparklines(kitchen):
 
 
 @pytest.mark.server
+@pytest.mark.long
 def test_the_demo_shows_search_following_each_edit_and_can_keep_running(tmp_path):
     demo = Service(tmp_path, "demo", "--keep-running", "--listen", "127.0.0.1:0")
     try:

@@ -382,6 +382,22 @@ def test_many_workers_serve_one_shard(kitchen):
     assert kitchen.count("events") == 200
 
 
+@pytest.mark.long
+def test_two_workers_share_many_shards_while_one_has_bulk_work(make, redis):
+    index = fts("SELECT id, body FROM notes")
+    project = make(NOTES, shards=12, redis=redis.url, indexes={"notes": index}).apply()
+    project.start("--workers", 2)
+    connections = [project.connect(shard) for shard in range(12)]
+    many = "WITH RECURSIVE n(i) AS (SELECT 1 UNION ALL SELECT i + 1 FROM n WHERE i < 5000)"
+    project.write(f"{many} INSERT INTO notes (body) SELECT 'bulk' FROM n", shard=3)
+    for number in range(240):
+        with connections[number * 5 % 12] as db:
+            db.execute("INSERT INTO notes (body) VALUES ('live')")
+    project.producer.wait(60)
+    project.assert_exact()
+    assert project.searcher.search("notes", "live").total == 240
+
+
 def test_a_suspended_worker_stops_when_it_is_told_to(make_kitchen, redis):
     kitchen = make_kitchen(redis=redis.url)
     worker = Service(

@@ -299,3 +299,18 @@ def test_the_schedule_repairs_what_bypassed_ftsync(make_kitchen):
     until(lambda: kitchen.search("sneaky") == [1])
     kitchen.needs_outbox()
     assert kitchen.count("drift") == 1
+
+
+def test_a_scan_begun_under_another_order_of_keys_starts_again(make):
+    rows = "INSERT INTO notes (id, body) VALUES (1, 'old'), (2, 'old')"
+    project = make(NOTES + rows, indexes={"notes": fts("SELECT id, body FROM notes")}).apply()
+    project.bypass("UPDATE notes SET body = 'new'")
+    # As a release with no order in its fingerprint would leave it, with the cursor after key 1.
+    project.index_rows(
+        "UPDATE generations SET fingerprint = substr(fingerprint, 1, length(fingerprint) - 17)"
+    )
+    project.index_rows(
+        "INSERT INTO scans (generation, cause, cursor) SELECT id, 'coarse', x'9101' FROM generations"
+    )
+    project.sync()
+    assert project.search("new") == [1, 2]
