@@ -141,7 +141,6 @@ def test_remove_works_on_a_full_disk(small, workers):
     small.write("INSERT INTO notes (body) VALUES ('mine')")
 
 
-@pytest.mark.long
 @pytest.mark.parametrize(
     "kind", [{"tokenizer": "ascii"}, {"kind": "vector", "dimensions": 1, "embedder": "ones:embed"}]
 )

@@ -17,6 +17,7 @@ from rq import Callback, Queue
 from ftsync.config import load_config
 from ftsync.queue.queues import Serializer
 from ftsync_producers.shared import broker
+from tests.helpers.harness import NOTES, fts
 from tests.helpers.servers import Service, descendants, freeze, is_alive, until
 
 pytestmark = pytest.mark.server
