@@ -25,7 +25,7 @@ DOCUMENTS = (
     + ", ".join(f"coalesce({c}, '')" for c in COLUMNS.split(", "))
     + f" FROM ({QUERY})"
 )
-# The same merge settings as ftsync gives its own tables.
+# The same page size and segments to a level as ftsync gives its own tables.
 CREATE_FTS += (
     "; INSERT INTO recipes_fts (recipes_fts, rank) VALUES ('pgsz', 2000), ('automerge', 8)"
 )
