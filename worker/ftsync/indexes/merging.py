@@ -13,6 +13,9 @@ PAGE_BYTES = 2000
 _SETTINGS = {"pgsz": PAGE_BYTES, "automerge": 0, "usermerge": 8}
 # Even the smallest edit makes a page, which is merged once for each of about this many levels.
 LEVELS = 5
+# The pages of larger writes shrink as their terms are merged. With fewer than this for each, levels
+# fill faster than they are merged. With more, a turn is longer than it need be.
+MERGES_PER_PAGE = 3
 
 
 def tune(db: sqlite3.Connection, table: str) -> None:
@@ -24,7 +27,7 @@ def tune(db: sqlite3.Connection, table: str) -> None:
 
 def keep_up(db: sqlite3.Connection, tables: Iterable[str], written_bytes: int) -> None:
     for table in tables:
-        merge(db, table, LEVELS + written_bytes // PAGE_BYTES)
+        merge(db, table, LEVELS + MERGES_PER_PAGE * written_bytes // PAGE_BYTES)
 
 
 def merge(db: sqlite3.Connection, table: str, pages: int) -> bool:

@@ -1,5 +1,6 @@
 """One worker process under `ftsync run`."""
 
+import gc
 import os
 import signal
 import sys
@@ -43,6 +44,7 @@ def main() -> int:
 
     try:
         worker = Worker(orders.queues, config=load_config(orders.config))
+        gc.freeze()  # or an edit would wait while each full collection walks all that was imported
         worker.work(burst=orders.burst, logging_level="WARNING")
     except FtsyncError as error:
         logs.log.error("%s", error)
