@@ -150,9 +150,11 @@ def latencies(made, go_on, first=None, progress=outbox_progress):
                 seen.extend([time.perf_counter()] * (last + 1 - start - len(seen)))
                 time.sleep(0.001)
 
+    # Made before the clock starts, or the first commits would be late and come in a burst.
+    edits = workload.edits(60_000, LARGE, seed=start)
     watcher, began = threading.Thread(target=watch), time.perf_counter()
     watcher.start()
-    for number, (item, key) in enumerate(workload.edits(60_000, LARGE, seed=start)):
+    for number, (item, key) in enumerate(edits):
         if number % 100 == 0 and number and not go_on(number):
             break
         time.sleep(max(began + number / 500 - time.perf_counter(), 0))
