@@ -127,9 +127,10 @@ def _load(writers, indexes, commits, per_second):
                     lags.append(time.perf_counter() - own.popleft()[1])
             time.sleep(0.01)
 
+    edits = workload.edits(commits, RECIPES, seed=sum(heads))
     watcher, began = threading.Thread(target=watch), time.perf_counter()
     watcher.start()
-    for number, (item, key) in enumerate(workload.edits(commits, RECIPES, seed=sum(heads))):
+    for number, (item, key) in enumerate(edits):
         time.sleep(max(began + number / per_second - time.perf_counter(), 0))
         shard = number * 37 % SHARDS
         with writers[shard] as db:
