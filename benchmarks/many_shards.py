@@ -128,10 +128,9 @@ def _load(writers, indexes, commits, per_second):
             time.sleep(0.01)
 
     edits = workload.edits(commits, RECIPES, seed=sum(heads))
-    watcher, began = threading.Thread(target=watch), time.perf_counter()
+    watcher = threading.Thread(target=watch)
     watcher.start()
-    for number, (item, key) in enumerate(edits):
-        time.sleep(max(began + number / per_second - time.perf_counter(), 0))
+    for number, (item, key) in enumerate(workload.paced(edits, per_second)):
         shard = number * 37 % SHARDS
         with writers[shard] as db:
             db.execute(EDIT, (f"{item} {number}", key))

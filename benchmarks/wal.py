@@ -33,10 +33,8 @@ def writer():
     seeds = count(1)
 
     def write(db, commits, per_second, settle=lambda: None):
-        edits, began, spent = workload.edits(commits, LARGE, next(seeds)), time.perf_counter(), 0
-        for number, edit in enumerate(edits):
-            if per_second:
-                time.sleep(max(began + number / per_second - time.perf_counter(), 0))
+        edits, spent = workload.edits(commits, LARGE, next(seeds)), 0
+        for edit in workload.paced(edits, per_second):
             started = time.perf_counter()
             with db:
                 db.execute(EDIT, edit)

@@ -150,14 +150,12 @@ def latencies(made, go_on, first=None, progress=outbox_progress):
                 seen.extend([time.perf_counter()] * (last + 1 - start - len(seen)))
                 time.sleep(0.001)
 
-    # Made before the clock starts, or the first commits would be late and come in a burst.
     edits = workload.edits(60_000, LARGE, seed=start)
-    watcher, began = threading.Thread(target=watch), time.perf_counter()
+    watcher = threading.Thread(target=watch)
     watcher.start()
-    for number, (item, key) in enumerate(edits):
+    for number, (item, key) in enumerate(workload.paced(edits, 500)):
         if number % 100 == 0 and number and not go_on(number):
             break
-        time.sleep(max(began + number / 500 - time.perf_counter(), 0))
         with db:
             db.execute(EDIT, (f"{item} {number}", key))
             if first and number == 0:

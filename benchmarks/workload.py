@@ -6,6 +6,7 @@ import random
 import shutil
 import sqlite3
 import tempfile
+import time
 from contextlib import closing, contextmanager
 from functools import cache
 from itertools import accumulate
@@ -78,6 +79,15 @@ def insert(db, recipe):
 def edits(count, size, seed=0):
     dice = random.Random(seed)
     return [(WORDS.text(dice, 2), dice.randint(1, size * 10)) for _ in range(count)]
+
+
+def paced(items, per_second):
+    """Each of a list when it is due, or at once if there is no pace. The clock starts at the first."""
+    began = time.perf_counter()
+    for number, item in enumerate(items):
+        if per_second:
+            time.sleep(max(began + number / per_second - time.perf_counter(), 0))
+        yield item
 
 
 EDIT = "UPDATE ingredients SET item = ? WHERE id = ?"
