@@ -1,0 +1,101 @@
+"""Reading the files that SQLite locks, without dropping SQLite's locks.
+
+Closing any descriptor of a file drops all of this process's locks on that file. So a descriptor
+stays open until its file has been deleted, or until the process has no connection to the database.
+"""
+
+import fcntl
+import os
+import struct
+import sys
+import threading
+import weakref
+from contextlib import suppress
+from pathlib import Path
+
+opening = threading.RLock()
+"""Held while a connection to a source is opened, so that no descriptor is closed meanwhile."""
+
+_kept: list["KeptFile"] = []
+_may_close = threading.Event()
+os.register_at_fork(
+    before=opening.acquire, after_in_parent=opening.release, after_in_child=opening.release
+)
+
+
+class KeptFile:
+    def __init__(self, path: Path) -> None:
+        self.descriptor = os.open(path, os.O_RDONLY)
+        self.identity = os.fstat(self.descriptor)
+        self._finalizer = weakref.finalize(self, os.close, self.descriptor)
+        self._finalizer.atexit = False  # a connection may still be in use then
+
+    def read(self, size: int, offset: int) -> bytes:
+        return os.pread(self.descriptor, size, offset)
+
+    def is_locked(self, offset: int) -> bool:
+        """Whether another process holds a lock, of either kind, on this byte."""
+        if sys.platform == "linux":
+            layout, fields, kind = "hhqqi4x", (fcntl.F_WRLCK, os.SEEK_SET, offset, 1, 0), 0
+        else:
+            layout, fields, kind = "qqihh4x", (offset, 1, 0, fcntl.F_WRLCK, os.SEEK_SET), 3
+        answer = fcntl.fcntl(self.descriptor, fcntl.F_GETLK, struct.pack(layout, *fields))
+        return bool(struct.unpack(layout, answer)[kind] != fcntl.F_UNLCK)
+
+    def is_open_elsewhere(self) -> bool:
+        """Whether this process has another descriptor of the file, as each connection has."""
+        for name in os.listdir("/dev/fd"):  # noqa: PTH208
+            with suppress(OSError):
+                found = os.fstat(int(name))
+                if int(name) != self.descriptor and os.path.samestat(found, self.identity):
+                    return True
+        return False
+
+    def is_at(self, path: Path) -> bool:
+        try:
+            return os.path.samestat(self.identity, path.stat())
+        except OSError:
+            return False
+
+    def is_deleted(self) -> bool:
+        return not os.fstat(self.descriptor).st_nlink
+
+    def current_path(self) -> Path | None:
+        """Where the file is now, on systems that tell."""
+        with suppress(OSError):
+            if self.is_at(path := Path(f"/proc/self/fd/{self.descriptor}").readlink()):
+                return path
+        return None
+
+    def close(self) -> None:
+        self._finalizer()
+        self.descriptor = -1
+
+
+def kept_open(path: Path) -> KeptFile:
+    """The process's one descriptor of this file."""
+    with opening:
+        wanted = path.stat()
+        for file in _kept:
+            if os.path.samestat(file.identity, wanted):
+                return file
+        # A deleted file is closed when its last user lets go of it.
+        _kept[:] = [file for file in _kept if not file.is_deleted()]
+        _kept.append(KeptFile(path))
+        return _kept[-1]
+
+
+def allow_closing() -> None:
+    """For ftsync's own processes. In an application, any thread may open the database at any time."""
+    _may_close.set()
+
+
+def close_if_unused(*files: KeptFile) -> None:
+    """Close the files of one database, unless some connection of this process has it open."""
+    if not _may_close.is_set():
+        return
+    with opening, suppress(OSError):
+        if not any(file.is_open_elsewhere() for file in files):
+            for file in files:
+                file.close()
+            _kept[:] = [file for file in _kept if file.descriptor >= 0]

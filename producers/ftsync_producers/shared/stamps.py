@@ -1,0 +1,58 @@
+"""Telling from `stat` alone, which takes no lock, whether a database's files have been written."""
+
+import os
+import time
+from pathlib import Path
+from typing import NamedTuple
+
+# A file's times come from a clock that ticks about this often, so a newer stamp may hide a write.
+TICK_NS = 12_000_000
+
+
+class Stamp(NamedTuple):
+    """Changes whenever anything writes to a file."""
+
+    inode: int = 0
+    size: int = 0
+    changed_ns: int = 0
+
+    @classmethod
+    def of(cls, source: Path) -> "Stamp":
+        found = source.stat()
+        return cls(found.st_ino, found.st_size, found.st_ctime_ns)
+
+    def is_old(self, now_ns: int) -> bool:
+        """Whether any write after `now_ns` will change the stamp."""
+        return abs(now_ns - self.changed_ns) > TICK_NS
+
+
+class Stamps(NamedTuple):
+    """Of a database and its WAL. A missing file, or an empty WAL, has the empty stamp."""
+
+    main: Stamp = Stamp()
+    wal: Stamp = Stamp()
+
+    @classmethod
+    def of(cls, source: Path) -> "Stamps":
+        # The WAL comes first, since a commit moves from there to the main file.
+        try:
+            found = os.stat(f"{source}-wal")  # noqa: PTH116
+            # Not its ctime, which changes whenever root opens the database.
+            wal = Stamp(found.st_ino, found.st_size, found.st_mtime_ns)
+        except OSError:
+            wal = Stamp()
+        try:
+            return cls(Stamp.of(source), wal if wal.size else Stamp())
+        except OSError:
+            return cls()
+
+    @classmethod
+    def once_old(cls, source: Path) -> "Stamps | None":
+        """Stamps that any later write will change, after a short wait if need be. None if busy."""
+        for is_last_try in (False, True):
+            now, stamps = time.time_ns(), cls.of(source)
+            if all(stamp.is_old(now) for stamp in stamps):
+                return stamps
+            if not is_last_try:
+                time.sleep(TICK_NS / 1e9)
+        return None

@@ -1,0 +1,74 @@
+"""When a worker closes a source on which nothing is happening."""
+
+import math
+import time
+from pathlib import Path
+
+from ftsync_producers.shared.stamps import Stamps
+
+# Opening a source again may cost a page scan, so it is held for ten times that, within these bounds.
+MIN_HOLD_SECONDS = 0.05
+MAX_HOLD_SECONDS = 2.0
+HOLD_PER_SCAN = 10
+# Bulk work closes the source this often, for longer than SQLite's busy handler sleeps at a time, so
+# that a migration which waits for an exclusive lock gets it.
+BULK_HOLD_SECONDS = 1.0
+BULK_GAP_SECONDS = 0.11
+LOOK_SECONDS = 0.002
+
+
+class Hold:
+    """Its times are of the monotonic clock."""
+
+    def __init__(self, source: Path) -> None:
+        self._source = source
+        self._stamps = Stamps.of(source)
+        self._changed_at = self._used_at = self._working_since = -math.inf
+        self.scan_seconds = 0.0
+        """About what a page scan of the source takes."""
+
+    @property
+    def seconds(self) -> float:
+        return min(max(HOLD_PER_SCAN * self.scan_seconds, MIN_HOLD_SECONDS), MAX_HOLD_SECONDS)
+
+    @property
+    def quiet_seconds(self) -> float:
+        """Since a look last found that the source had been written."""
+        return time.monotonic() - self._changed_at
+
+    @property
+    def is_over(self) -> bool:
+        return self.quiet_seconds > self.seconds and not self._is_working
+
+    @property
+    def is_gap_due(self) -> bool:
+        """A source that is being written stays open, since closing it may cost a page scan."""
+        worked = time.monotonic() - self._working_since
+        is_long = self._is_working and worked > max(BULK_HOLD_SECONDS, self.seconds)
+        return is_long and self.quiet_seconds > MIN_HOLD_SECONDS
+
+    @property
+    def _is_working(self) -> bool:
+        return time.monotonic() - self._used_at < MIN_HOLD_SECONDS
+
+    def look(self) -> Stamps:
+        if (stamps := Stamps.of(self._source)) != self._stamps:
+            self._stamps, self._changed_at = stamps, time.monotonic()
+        return stamps
+
+    def skip_own_write(self) -> None:
+        self._stamps = Stamps.of(self._source)
+
+    def begin_use(self) -> None:
+        if not self._is_working:
+            self._working_since = time.monotonic()
+
+    def end_use(self) -> None:
+        self._used_at = time.monotonic()
+
+    def leave_gap(self) -> None:
+        """Wait with the source closed. A write ends the wait, since it is to be indexed."""
+        deadline, stamps = time.monotonic() + BULK_GAP_SECONDS, Stamps.of(self._source)
+        while time.monotonic() < deadline and self.look() == stamps:
+            time.sleep(LOOK_SECONDS)
+        self._used_at = -math.inf
