@@ -23,6 +23,10 @@ class PlainWriter:
         self.send(*scripts)
         assert self.finish() == []
 
+    def crash(self):
+        self._process.kill()
+        self._process.wait()
+
     def close(self):
         self._process.communicate()
 

@@ -74,6 +74,7 @@ class Settings(Struct, frozen=True):
     slow_query_ms: Annotated[float, Meta(ge=0)] = 50
     max_document_bytes: Annotated[int, Meta(ge=1, le=10**9)] = 8 * 1024 * 1024
     migrations: str = "migrations"
+    release_source: bool = True
     remote_timeout_seconds: Seconds = 2
     allowed_hosts: tuple[str, ...] = ()
     schedule: Schedule = Schedule()

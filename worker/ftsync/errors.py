@@ -11,6 +11,10 @@ class SourceError(StorageError):
     """A source cannot be read. Its index is left as it is."""
 
 
+class SourceChangedError(SourceError):
+    """Something other than a transaction changed a source while it was being read."""
+
+
 class EntityError(FtsyncError):
     """One entity cannot be indexed. The others carry on."""
 

@@ -13,7 +13,7 @@ from typing import Literal, get_args
 from ftsync.config import Config
 from ftsync.indexes import catalog
 from ftsync.indexes.catalog import Generation
-from ftsync.storage import failures, hops
+from ftsync.storage import hops, source_notes
 from ftsync.storage.connections import open_index, open_source, snapshot, source_errors
 from ftsync.storage.coverage import coverage
 from ftsync.storage.damage import reason
@@ -24,6 +24,7 @@ from ftsync_producers.shared import outbox
 from ftsync_producers.shared.database import has_table, inode
 from ftsync_producers.shared.errors import ConfigError, StorageError
 from ftsync_producers.shared.project import Shard, load_project
+from ftsync_producers.shared.stamps import Stamps
 from ftsync_producers.shared.state import SyncState, now_ms, recorded_fault
 
 MAX_LAG_SECONDS = 60
@@ -181,13 +182,20 @@ def _of_files(shard: Shard, db: sqlite3.Connection, *, open_the_source: bool) ->
     if (source_inode := inode(shard.source)) is None:
         health.add("unreadable", "cannot be read.", f"{shard.source}: no such file.")
         return health
-    if state.polled_at and modified_at(shard) > state.polled_at:
-        health.add_waiting(state.polled_at)  # with no event, nothing says when it was made
-    if not open_the_source:
+    is_caught_up = state.is_caught_up(Stamps.of(shard.source))
+    if state.polled_at and not is_caught_up:
+        if state.polled_at > now_ms():  # the clock has been stepped back
+            health.add_waiting(modified_at(shard))
+        elif modified_at(shard) > state.polled_at:
+            health.add_waiting(state.polled_at)  # with no event, nothing says when it was made
+    if is_caught_up or not open_the_source:
         if state.source_inode not in (None, source_inode):
             health.problems.append(unchecked(shard.number))
-        if failures.source_lacks_tables(db):
+        if source_notes.has_flag(db, "missing_tables"):
             _add_no_outbox(health)
+        if open_the_source and state.idle:
+            health.outbox_rows = state.idle.outbox_rows
+            health.add_waiting(None)
         return health
     try:
         _examine_source(shard, state, health)

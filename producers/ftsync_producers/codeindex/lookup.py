@@ -6,7 +6,8 @@ from typing import Any
 
 import orjson
 
-from ftsync_producers.shared.database import has_table, open_existing
+from ftsync_producers.shared.database import has_table
+from ftsync_producers.shared.guest import open_guest
 from ftsync_producers.shared.project import Project
 
 _NAMED = """s.name = :last AND s.deleted_at IS NULL
@@ -42,7 +43,7 @@ def ask(project: Project, question: str, name: str, limit: int) -> list[dict[str
     """
     values = {"name": name, "last": name.rpartition(".")[2], "limit": limit}
     with ExitStack() as stack:
-        shards = [stack.enter_context(closing(open_existing(s.source))) for s in project.shards]
+        shards = [stack.enter_context(closing(open_guest(s.source))) for s in project.shards]
 
         def select(sql: str) -> list[dict[str, Any]]:
             return [dict(row) for db in shards for row in db.execute(sql, values)]

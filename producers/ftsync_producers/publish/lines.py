@@ -2,6 +2,7 @@
 
 import codecs
 import io
+import sqlite3
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import closing
 
@@ -9,8 +10,8 @@ from redis import RedisError
 
 from ftsync_producers.publish.publisher import Publisher
 from ftsync_producers.shared import broker, events, outbox
-from ftsync_producers.shared.database import open_existing
 from ftsync_producers.shared.errors import EventError, StorageError
+from ftsync_producers.shared.guest import open_guest
 from ftsync_producers.shared.project import Project, Shard
 from ftsync_producers.shared.sqltext import fold_name
 from ftsync_producers.shared.textfile import detect_encoding
@@ -37,37 +38,44 @@ def publish_lines(
         yield from _to_stream(project, shard, stream)
         return
     publisher = Publisher(project)
-    with closing(open_existing(shard.source, write=True)) as db, closing(publisher.relay):
+    with closing(open_guest(shard.source)) as db:
         if not (deliver or outbox.has_tables(db)):
             raise StorageError(f"{shard.source}: is not set up. Run `ftsync apply` first.")
+    with closing(publisher.relay):
         for batch in _batches(stream):
-            outcomes, changes, malformed = list[Outcome](), list[events.Change](), list[bytes]()
-            names = db.execute("SELECT name FROM sqlite_master WHERE type IN ('table', 'view')")
-            tables = {fold_name(name) for (name,) in names}
-            for number, line in batch:
-                try:
-                    for change in events.decode(line):
-                        events.check_names(change, tables, indexes)
-                        changes.append(change)
-                    outcomes.append((number, None))
-                except EventError as error:
-                    malformed.append(
-                        line
-                    )  # as it came, to be set aside where `failed list` finds it
-                    outcomes.append((number, error))
+            # The source is closed while the next lines are awaited, which may be for long.
+            with closing(open_guest(shard.source, write=not deliver)) as db:
+                outcomes, changes, malformed = _decode(db, batch, indexes)
+                if not deliver:
+                    db.execute("BEGIN IMMEDIATE")
+                    if malformed:
+                        publisher.append(db.cursor(), shard, malformed)
+                    publisher.publish(db, changes)
+                    db.execute("COMMIT")
+                    publisher.relay.wake()
             if deliver:
-                touches = [
-                    events.encode(c).encode() for c in changes if isinstance(c, events.Touch)
-                ]
-                deliver([*malformed, *touches])
-            else:
-                db.execute("BEGIN IMMEDIATE")
-                if malformed:
-                    publisher.append(db.cursor(), shard, malformed)
-                publisher.publish(db, changes)
-                db.execute("COMMIT")
-                publisher.relay.wake()
+                touches = [c for c in changes if isinstance(c, events.Touch)]
+                deliver([*malformed, *(events.encode(touch).encode() for touch in touches)])
             yield from outcomes
+
+
+def _decode(
+    db: sqlite3.Connection, batch: list[tuple[int, bytes]], indexes: Mapping[str, int]
+) -> tuple[list[Outcome], list[events.Change], list[bytes]]:
+    """Malformed lines are returned as they came, to be set aside where `failed list` finds them."""
+    outcomes, changes, malformed = list[Outcome](), list[events.Change](), list[bytes]()
+    names = db.execute("SELECT name FROM sqlite_master WHERE type IN ('table', 'view')")
+    tables = {fold_name(name) for (name,) in names}
+    for number, line in batch:
+        try:
+            for change in events.decode(line):
+                events.check_names(change, tables, indexes)
+                changes.append(change)
+            outcomes.append((number, None))
+        except EventError as error:
+            malformed.append(line)
+            outcomes.append((number, error))
+    return outcomes, changes, malformed
 
 
 def _to_stream(project: Project, shard: Shard, stream: io.BufferedReader) -> Iterator[Outcome]:

@@ -1,9 +1,9 @@
 """The producer's relay: a thread that copies committed outbox rows to the shard's stream."""
 
+import atexit
 import codecs
 import logging
 import os
-import sqlite3
 import sys
 import threading
 import time
@@ -12,8 +12,9 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from ftsync_producers.shared import broker, outbox
-from ftsync_producers.shared.database import inode, open_existing
+from ftsync_producers.shared.guest import Guest, open_guest
 from ftsync_producers.shared.project import Project
+from ftsync_producers.shared.stamps import Stamps
 
 log = logging.getLogger("ftsync.producer")
 
@@ -26,6 +27,8 @@ MAX_PAUSE_SECONDS = 0.02
 RETRY_SECONDS = 0.5
 # A row not seen by now was rolled back, or is left to the workers' relay.
 GIVE_UP_SECONDS = 60.0
+# A source is closed once it has not been written for this long.
+HOLD_SECONDS = 0.05
 
 # One aggregate, so that SQLite builds the whole entry without the interpreter's lock.
 _READ = f"""
@@ -57,19 +60,30 @@ class _Unsent:
     expires: float | None = None
 
 
+@dataclass(slots=True)
+class _Look:
+    """Times are of the monotonic clock."""
+
+    stamps: Stamps
+    changed_at: float
+    read_at: float = 0.0
+
+
 class Relay:
     def __init__(self, project: Project) -> None:
         self._project = project
         # Made here, because a thread that is importing when the process forks hangs the child.
         self._redis = broker.connect(project)
         codecs.lookup("idna")  # which the first connection would import
-        self._sources: dict[int, sqlite3.Connection] = {}
-        self._inodes: dict[int, int | None] = {}
+        self._sources: dict[int, Guest] = {}
+        self._looks: dict[int, _Look] = {}
+        self._resolved = [shard.source for shard in project.shards]
         self._reset()
         _relays.add(self)
 
     def _reset(self) -> None:
         self._unsent: dict[int, _Unsent] = {}
+        self._has_left = False
         self._lock = threading.Lock()
         self._reading = threading.Lock()
         self._woken = threading.Event()
@@ -100,16 +114,23 @@ class Relay:
         if self._thread:
             self._thread.join(2 * broker.TIMEOUT_SECONDS)
 
+    def leave(self) -> None:
+        """Close the sources for good, without waiting for Redis. Workers read what is unsent."""
+        self._has_left = True
+        self._close_sources()
+
     def _run(self) -> None:
         failing, patience = False, PAUSE_PER_ROW_SECONDS
         while True:
-            if self._woken.wait(patience if self._unsent else None):
+            if self._woken.wait(patience if self._unsent or self._sources else None):
                 patience = PAUSE_PER_ROW_SECONDS
+                self._looks.clear()
             self._woken.clear()
             last_round = self._closing.is_set()
             try:
                 sent = sum(self._send(shard) for shard in list(self._unsent))
                 failing = False
+                self._close_sources(only_idle=True)
             except Exception as error:  # whatever it is, the outbox still has the events
                 # With no Redis configured, it is normal for the embedded one to be stopped.
                 if not failing and self._project.redis_url:
@@ -138,30 +159,52 @@ class Relay:
                 del self._unsent[shard]
                 return 0
         with self._reading:
+            if self._has_left or not self._is_worth_reading(shard):
+                return 0
             if shard not in self._sources:
-                source = self._project.shard(shard).source
-                self._inodes[shard] = inode(source)
-                self._sources[shard] = open_existing(source, protect=False)
+                self._resolved[shard] = self._project.shard(shard).source
+                self._sources[shard] = open_guest(self._resolved[shard], protect=False)
                 self._sources[shard].text_factory = bytes
-            found = self._sources[shard].execute(_READ, (unsent.first, unsent.last)).fetchall()
-        count, last, rows = found[0]
+            source = self._sources[shard]
+            count, last, rows = source.execute(_READ, (unsent.first, unsent.last)).fetchall()[0]
+            is_replaced = not (count or source.main.is_at(self._project.databases[shard]))
         if not count:
-            if inode(self._project.databases[shard]) != self._inodes[shard]:
+            if is_replaced:
                 self._close_sources()  # the rows are in the file that has taken this one's place
             return 0
         if not self._redis.eval(_SEND, 1, broker.stream_key(self._project, shard), last, rows):
+            self._close_sources()
             self._closing.wait(RETRY_SECONDS)
             return 0
         with self._lock:
             unsent.first = last + 1
             if last >= unsent.last and self._unsent[shard] is unsent:
                 del self._unsent[shard]
+        self._looks.pop(shard, None)
         return int(count)
 
-    def _close_sources(self) -> None:
+    def _is_worth_reading(self, shard: int) -> bool:
+        """While a source is unchanged, it is read less and less often, and is closed in between."""
+        now, look = time.monotonic(), self._look(shard)
+        is_due = (
+            now - look.changed_at < HOLD_SECONDS
+            or now - look.read_at > look.read_at - look.changed_at
+        )
+        if is_due:
+            look.read_at = now
+        return is_due
+
+    def _look(self, shard: int) -> _Look:
+        stamps = Stamps.of(self._resolved[shard])
+        if shard not in self._looks or self._looks[shard].stamps != stamps:
+            self._looks[shard] = _Look(stamps, time.monotonic())
+        return self._looks[shard]
+
+    def _close_sources(self, only_idle: bool = False) -> None:
         with self._reading:
-            while self._sources:
-                self._sources.popitem()[1].close()
+            for shard in list(self._sources):
+                if not only_idle or time.monotonic() - self._look(shard).changed_at > HOLD_SECONDS:
+                    self._sources.pop(shard).close()
 
 
 # A child that inherits an open SQLite file believes that it holds the parent's locks, and then takes
@@ -186,6 +229,13 @@ def _after_fork_in_parent() -> None:
 def _after_fork_in_child() -> None:
     for relay in _forking.relays:
         relay._reset()
+
+
+@atexit.register
+def _close_at_exit() -> None:
+    """The application may have closed its own connection, and left it to a relay to close last."""
+    for relay in list(_relays):
+        relay.leave()
 
 
 os.register_at_fork(

@@ -7,19 +7,19 @@ from contextlib import closing, suppress
 from typing import Any
 
 from ftsync_producers.shared import broker, outbox
-from ftsync_producers.shared.database import (
-    has_table,
-    open_existing,
-    open_index_file,
-)
+from ftsync_producers.shared.database import has_table, open_index_file
 from ftsync_producers.shared.errors import StorageError, WaitTimeoutError
+from ftsync_producers.shared.guest import Guest, open_guest
 from ftsync_producers.shared.project import Project, Shard
-from ftsync_producers.shared.state import SyncState, now_ms, recorded_fault
-from ftsync_producers.shared.wal_index import Position, Stamp, WalIndex
+from ftsync_producers.shared.stamps import Stamps
+from ftsync_producers.shared.state import SyncState, recorded_fault
+from ftsync_producers.shared.wal_index import Position
 
 FIRST_POLL_SECONDS = 0.001
 LAST_POLL_SECONDS = 0.025
-HEALING_MS = 3000
+HEALING_SECONDS = 3.0
+# A source is opened again only once it or its index file has changed, or after this long.
+REOPEN_SECONDS = 1.0
 
 
 class Deadline:
@@ -42,9 +42,8 @@ def wait(
 
     `meanwhile` is called between polls.
     """
-    started = now_ms()
     direct = _last_direct_events(project, shards)
-    waiting = {s.number: _watch(project, s, direct.get(s.number, "0-0"), started) for s in shards}
+    waiting = {s.number: _watch(project, s, direct.get(s.number, "0-0")) for s in shards}
     return await_all(waiting, deadline, meanwhile)
 
 
@@ -103,47 +102,90 @@ def _has_passed(project: Project, shard: Shard, state: SyncState, entry: str) ->
     return False
 
 
-def _has_seen(position: Position, started: int, source: sqlite3.Connection, shard: Shard) -> bool:
-    header = WalIndex(shard.source, source).header()
-    return position.seen_at > started or position.is_current(header, Stamp.of(shard.source))
+class _Target:
+    """All that had been committed to a source when this was made. No clock is trusted to tell."""
+
+    def __init__(self, project: Project) -> None:
+        self._project = project
+        self._healing = Deadline(HEALING_SECONDS)
+        self._outbox_head: int | None = None
+        self._first_turn: int | None = None
+        self._polls: set[int] = set()
+        self._seen_by_turn: int | None = None
+        self._last_look: tuple[object, Deadline, bool] | None = None
+
+    def is_reached(self, shard: Shard, state: SyncState | None) -> bool:
+        stamps = Stamps.of(shard.source)
+        if state and state.is_caught_up(stamps):
+            return True
+        last = self._last_look
+        if last is None or last[0] != (state, stamps) or last[1].has_passed:
+            last = (state, stamps), Deadline(REOPEN_SECONDS), self._look(shard, state)
+        self._last_look = last
+        return last[2]
+
+    def _look(self, shard: Shard, state: SyncState | None) -> bool:
+        with closing(open_guest(shard.source)) as source:
+            has_outbox = has_table(source, outbox.TABLE)
+            # With capture from the WAL, only time tells a lost index file from one never built.
+            may_return = has_outbox or (self._project.captures_wal and not self._healing.has_passed)
+            if not (may_return or shard.index_file.exists()):
+                raise StorageError(f"{shard.source}: is not set up. Run `ftsync apply` first.")
+            head = outbox.head(source).id if has_outbox else 0
+            self._outbox_head = head if self._outbox_head is None else min(self._outbox_head, head)
+            if state is None:
+                return False
+            has_seen_pages = self._has_seen_pages(state.wal, source) if state.wal else True
+            return (
+                self._has_polled(state)
+                and has_seen_pages
+                and state.watermark >= self._outbox_head
+                and state.matches(source, shard)
+            )
+
+    def _has_polled(self, state: SyncState) -> bool:
+        """The first poll that is recorded after the call may have begun before it."""
+        if state.polled_at is None:
+            return True
+        self._polls.add(state.polled_at)
+        return len(self._polls) > 2
+
+    def _has_seen_pages(self, position: Position, source: Guest) -> bool:
+        if self._first_turn is None or position.turn < self._first_turn:  # a new index file
+            self._first_turn, self._seen_by_turn = position.turn, None
+        if self._seen_by_turn is None:
+            # The first turn that is recorded after the call may have begun before it.
+            began_later = position.turn > self._first_turn + 1 and not position.stamp_is_stale
+            header, stamp = source.wal_index.header(), Stamps.of(source.path).main
+            if not (began_later or position.is_current(header, stamp)):
+                return False
+            self._seen_by_turn = position.turn
+        return not position.owes_audit or position.doubted_turn > self._seen_by_turn
 
 
-def _watch(project: Project, shard: Shard, direct: str, started: int) -> Iterator[int | None]:
+def _watch(project: Project, shard: Shard, direct: str) -> Iterator[int | None]:
     """Yield None while the shard is behind, then its number of failures."""
-    target = horizon = None
+    target, horizon = _Target(project), None
     while True:
-        failures, shard = None, shard.current()
+        shard, state, oldest, newest, failures = shard.current(), None, None, None, None
+        # The index file may be missing or half made while a worker replaces it.
+        with (
+            suppress(sqlite3.DatabaseError, StorageError),
+            closing(open_index_file(shard.index_file)) as index,
+        ):
+            index.execute("BEGIN")
+            oldest, newest = index.execute("SELECT * FROM backlog_span").fetchone()
+            (failures,) = index.execute("SELECT * FROM failure_count").fetchone()
+            state = SyncState.read(index)
         try:
-            with closing(open_existing(shard.source)) as source:
-                has_outbox = has_table(source, outbox.TABLE)
-                # With capture from the WAL, only time tells a lost index file from one never built.
-                may_return = has_outbox or (
-                    project.captures_wal and now_ms() < started + HEALING_MS
-                )
-                if not (may_return or shard.index_file.exists()):
-                    raise StorageError(f"{shard.source}: is not set up. Run `ftsync apply` first.")
-                head = outbox.head(source).id if has_outbox else 0
-                target = head if target is None else min(target, head)
-                # The index file may be missing or half made while a worker replaces it.
-                with (
-                    suppress(sqlite3.DatabaseError, StorageError),
-                    closing(open_index_file(shard.index_file)) as index,
-                ):
-                    index.execute("BEGIN")
-                    state = SyncState.read(index)
-                    if (
-                        state.watermark >= target
-                        and _has_passed(project, shard, state, direct)
-                        and (state.polled_at is None or state.polled_at > started)
-                        and state.matches(source, shard)
-                        and (state.wal is None or _has_seen(state.wal, started, source, shard))
-                        and recorded_fault(shard, "damaged") is None
-                    ):
-                        # Work queued from here on is not ours, or steady writing would never end it.
-                        oldest, newest = index.execute("SELECT * FROM backlog_span").fetchone()
-                        horizon = newest if horizon is None else horizon
-                        if oldest is None or oldest > horizon:
-                            failures = index.execute("SELECT * FROM failure_count").fetchone()[0]
+            is_reached = target.is_reached(shard, state)
         except (sqlite3.DatabaseError, OSError) as error:
             raise StorageError(f"{shard.source}: {error}.") from error
-        yield failures
+        is_whole = recorded_fault(shard, "damaged") is None
+        if state and is_reached and is_whole and _has_passed(project, shard, state, direct):
+            # Work queued from here on is not ours, or steady writing would never end it.
+            horizon = newest if horizon is None else horizon
+            if oldest is None or oldest > horizon:
+                yield failures
+                return
+        yield None

@@ -6,7 +6,7 @@ from contextlib import closing, contextmanager, suppress
 from functools import lru_cache
 from pathlib import Path
 
-from ftsync_producers.shared import access
+from ftsync_producers.shared import access, kept_files
 from ftsync_producers.shared.errors import StorageError
 
 # Long enough to outlast any other writer's ordinary transaction.
@@ -14,7 +14,12 @@ BUSY_TIMEOUT_SECONDS = 5.0
 
 
 def open_existing(
-    path: Path, *, write: bool = False, timeout: float = BUSY_TIMEOUT_SECONDS, protect: bool = True
+    path: Path,
+    *,
+    write: bool = False,
+    timeout: float = BUSY_TIMEOUT_SECONDS,
+    protect: bool = True,
+    factory: type[sqlite3.Connection] = sqlite3.Connection,
 ) -> sqlite3.Connection:
     """Open in autocommit mode. A missing file is an error, never a new empty database.
 
@@ -22,14 +27,16 @@ def open_existing(
     """
     regrouped = protect and access.protect(path)
     try:
-        db = sqlite3.connect(
-            f"{path.as_uri()}?mode={'rw' if write else 'ro'}",
-            uri=True,
-            timeout=timeout,
-            isolation_level=None,
-            check_same_thread=False,
-            cached_statements=256,
-        )
+        with kept_files.opening:
+            db = sqlite3.connect(
+                f"{path.as_uri()}?mode={'rw' if write else 'ro'}",
+                uri=True,
+                timeout=timeout,
+                isolation_level=None,
+                check_same_thread=False,
+                cached_statements=256,
+                factory=factory,
+            )
     except sqlite3.Error as error:
         raise StorageError(f"{path}: {error if path.exists() else 'no such file'}.") from error
     if regrouped:

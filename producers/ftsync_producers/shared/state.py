@@ -16,6 +16,7 @@ from ftsync_producers.shared.database import (
     schema_version,
 )
 from ftsync_producers.shared.project import Shard
+from ftsync_producers.shared.stamps import Stamps
 from ftsync_producers.shared.wal_index import Position
 
 Fault = Literal["stalled", "damaged"]
@@ -26,10 +27,28 @@ STATE_COLUMNS = (
     *("watermark", "token", "stream_cursor", "direct_events", "source_schema", "source_inode"),
     *("blind_checked_at", "layout"),
 )
-_READ = (
-    f"SELECT {', '.join(STATE_COLUMNS)}, (SELECT value FROM meta WHERE key = 'wal') FROM sync_state"
-)
+_READ = f"""SELECT {", ".join(STATE_COLUMNS)}, (SELECT value FROM meta WHERE key = 'wal'),
+                   (SELECT value FROM meta WHERE key = 'idle') FROM sync_state"""
+
+
+class Idle(msgspec.Struct, frozen=True):
+    """How the source's files looked when a worker, having seen all that they held, closed them.
+
+    While they still look so, nobody needs to open the source to know that nothing is new.
+    """
+
+    stamps: Stamps
+    is_copied: bool
+    """The main file held all that the WAL did, so it is no change if the WAL goes."""
+    outbox_head: int
+    outbox_rows: int
+
+    def matches(self, now: Stamps) -> bool:
+        return now == self.stamps or (self.is_copied and now == Stamps(self.stamps.main))
+
+
 _decode_position = msgspec.json.Decoder(Position).decode
+_decode_idle = msgspec.json.Decoder(Idle).decode
 
 
 def now_ms() -> int:
@@ -52,11 +71,24 @@ class SyncState:
     """Rises with every change to the generations."""
     wal: Position | None
     """Set where changes are captured from the WAL."""
+    idle: Idle | None
 
     @classmethod
     def read(cls, index: sqlite3.Connection) -> "SyncState":
-        *row, wal = index.execute(_READ).fetchone()
-        return cls(*row, None if wal is None else _decode_position(wal))  # type: ignore[call-arg]
+        *row, wal, idle = index.execute(_READ).fetchone()
+        position = None if wal is None else _decode_position(wal)
+        return cls(*row, position, idle and _decode_idle(idle))  # type: ignore[call-arg]
+
+    def is_unchanged(self, stamps: Stamps) -> bool:
+        """Whether a worker has seen the source as it is now. False where only opening it can tell."""
+        return (
+            self.source_schema is not None and self.idle is not None and self.idle.matches(stamps)
+        )
+
+    def is_caught_up(self, stamps: Stamps) -> bool:
+        """The same, and every row of the outbox has been taken too."""
+        has_taken_all = self.idle is not None and self.watermark >= self.idle.outbox_head
+        return has_taken_all and self.is_unchanged(stamps)
 
     @property
     def position(self) -> outbox.Position:

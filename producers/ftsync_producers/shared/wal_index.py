@@ -1,23 +1,27 @@
 """The header of a source's wal-index (its `-shm` file), and how far the workers have followed it."""
 
-import os
 import sqlite3
 import struct
-import threading
-import weakref
+from itertools import takewhile
 from pathlib import Path
 from typing import NamedTuple
 
 from msgspec import Struct
 
 from ftsync_producers.shared.access import companions
+from ftsync_producers.shared.kept_files import kept_open
+from ftsync_producers.shared.stamps import Stamp
 
 _VERSION = 3007000
 _HEADER = struct.Struct("=I4xI?3xI4xII8s8x")
 _HEADER_COPIES = 2 * _HEADER.size
 # Frames copied to the main file, and then frames that a checkpoint has set out to copy.
 _CHECKPOINT = struct.Struct("=I28xI")
-_CHECKPOINT_LOCK = 121
+# The bytes of the file that SQLite locks. Every connected process has a shared lock on the last.
+_WRITE_LOCK, _CHECKPOINT_LOCK, _CONNECTED_LOCK = 120, 121, 128
+# The file is made of blocks, whose first halves list the page that each frame holds.
+_BLOCK_BYTES = 32768
+_FIRST_PAGE_LIST = 136
 
 
 class Mark(NamedTuple):
@@ -42,18 +46,10 @@ class Header(NamedTuple):
         """Changes whenever SQLite writes to the main file."""
         return self.mark.salt, self.backfilled, self.attempted
 
-
-class Stamp(NamedTuple):
-    """Changes whenever anything writes to the main file."""
-
-    inode: int = 0
-    size: int = 0
-    changed_ns: int = 0
-
-    @classmethod
-    def of(cls, source: Path) -> "Stamp":
-        found = source.stat()
-        return cls(found.st_ino, found.st_size, found.st_ctime_ns)
+    @property
+    def is_copied(self) -> bool:
+        """Whether the main file holds all that the WAL does."""
+        return self.backfilled == self.mark.frames
 
 
 class Position(Struct):
@@ -68,16 +64,28 @@ class Position(Struct):
     """As it was when the stamp was taken."""
     settled: bool = False
     """The main file alone, with that stamp, holds this state."""
+    copied_commits: int | None = None
+    """The count of commits when the stamp was taken, if the main file held them all."""
+    stamp_is_stale: bool = False
+    """A checkpoint kept the last turn from looking at the main file."""
     scanned_stamp: Stamp = Stamp()
+    """The last stamp behind which no `cp` can be hiding."""
     scanned_at: int = 0
+    doubted_turn: int = 0
+    doubted_at: int = 0
+    """When the audit that is owed came to be."""
+    reopening_ms: tuple[int, ...] = ()
+    """What page scans cost, on each of the last few times that the source was opened again."""
+
+    @property
+    def owes_audit(self) -> bool:
+        return self.scanned_stamp != self.stamp
 
     def is_current(self, header: Header | None, stamp: Stamp) -> bool:
-        if header is None or stamp.inode != self.stamp.inode:
+        """Whether the last turn saw the source as it is now. An audit may be owed all the same."""
+        if header is None or stamp != self.stamp:
             return False
-        if not header.mark.frames:
-            return self.settled and stamp == self.stamp
-        only_checkpointed = stamp == self.stamp or header.checkpoint != self.checkpoint
-        return header.mark[:3] == self.mark[:3] and only_checkpointed
+        return header.mark[:3] == self.mark[:3] if header.mark.frames else self.settled
 
 
 class WalIndex:
@@ -86,37 +94,48 @@ class WalIndex:
     def __init__(self, source: Path, db: sqlite3.Connection) -> None:
         db.execute("PRAGMA schema_version").fetchall()  # a first read sets the wal-index up
         in_wal_mode = db.execute("PRAGMA journal_mode").fetchone()[0] == "wal"
-        self._file = kept_open(companions(source)[1]) if in_wal_mode else None
-
-    @property
-    def exists(self) -> bool:
-        return self._file is not None
+        self.file = kept_open(companions(source)[1]) if in_wal_mode else None
 
     def raw(self) -> bytes:
-        return b"" if self._file is None else self._file.read(_HEADER_COPIES, 0)
+        return b"" if self.file is None else self.file.read(_HEADER_COPIES, 0)
 
     def header(self, earlier: bytes | None = None) -> Header | None:
         """None if it has changed since `raw` gave `earlier`, is half written, or is of another version.
 
         A source that is not in WAL mode has the header of an empty WAL.
         """
-        if self._file is None:
+        if self.file is None:
             return Header()
         raw = self.raw() if earlier is None else earlier
-        checkpoint = self._file.read(_CHECKPOINT.size, _HEADER_COPIES)
+        checkpoint = self.file.read(_CHECKPOINT.size, _HEADER_COPIES)
         # A restart changes the header before it clears the checkpoint's figures.
         return parse_header(raw, checkpoint) if self.raw() == raw else None
 
+    def listed_pages(self) -> list[int]:
+        """The page of each frame, perhaps with more after them.
+
+        The list outlasts a checkpoint that truncates the WAL, until the next frame is written.
+        """
+        pages: list[int] = []
+        start, end = _FIRST_PAGE_LIST, _BLOCK_BYTES // 2
+        while self.file and (listed := memoryview(self.file.read(end - start, start)).cast("I")):
+            pages += takewhile(bool, listed)
+            if not listed[-1]:
+                break
+            start, end = end + _BLOCK_BYTES // 2, end + _BLOCK_BYTES
+        return pages
+
     def is_checkpointing(self) -> bool:
         """Whether another process is writing to the main file at this moment."""
-        if self._file is None:
-            return False
-        try:
-            os.lseek(self._file.descriptor, _CHECKPOINT_LOCK, os.SEEK_SET)
-            os.lockf(self._file.descriptor, os.F_TEST, 1)
-        except OSError:
-            return True
-        return False
+        return self.file is not None and self.file.is_locked(_CHECKPOINT_LOCK)
+
+    def is_being_written(self) -> bool:
+        """Whether another process is in a write transaction."""
+        return self.file is not None and self.file.is_locked(_WRITE_LOCK)
+
+    def is_shared(self) -> bool:
+        """Whether another process is connected."""
+        return self.file is not None and self.file.is_locked(_CONNECTED_LOCK)
 
 
 def parse_header(raw: bytes, checkpoint: bytes) -> Header | None:
@@ -128,37 +147,3 @@ def parse_header(raw: bytes, checkpoint: bytes) -> Header | None:
         return None
     mark = Mark(int.from_bytes(salt), frames, high << 32 | low, commits)
     return Header(mark, *_CHECKPOINT.unpack(checkpoint))
-
-
-_open_files: list["KeptFile"] = []
-_opening = threading.Lock()
-os.register_at_fork(
-    before=_opening.acquire, after_in_parent=_opening.release, after_in_child=_opening.release
-)
-
-
-def kept_open(path: Path) -> "KeptFile":
-    """A file that SQLite locks, for reading.
-
-    Closing any descriptor of a file drops all of this process's locks on it, SQLite's included. So
-    each stays open until its file has been deleted, and then closes when its last user lets go.
-    """
-    with _opening:
-        wanted = path.stat()
-        for file in _open_files:
-            if os.path.samestat(file.identity, wanted):
-                return file
-        _open_files[:] = [file for file in _open_files if os.fstat(file.descriptor).st_nlink]
-        _open_files.append(KeptFile(path))
-        return _open_files[-1]
-
-
-class KeptFile:
-    def __init__(self, path: Path) -> None:
-        self.descriptor = os.open(path, os.O_RDONLY)
-        self.identity = os.fstat(self.descriptor)
-        # Not at exit, when a connection may still be in use.
-        weakref.finalize(self, os.close, self.descriptor).atexit = False
-
-    def read(self, size: int, offset: int) -> bytes:
-        return os.pread(self.descriptor, size, offset)

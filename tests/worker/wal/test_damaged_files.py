@@ -97,11 +97,11 @@ def test_a_damaged_wal_never_passes_for_a_whole_one(tmp_path):
         (tmp_path / "copy.db-wal").write_bytes(data)
         with closing(WalFile(copy, PAGE)) as wal:
             is_whole = len(data) >= len(sound) - PAGE and (at - 32) % (24 + PAGE) > 24
-            assert Trail(wal, start, connected=False).advance(end) == is_whole
+            assert Trail(wal, index, start, connected=False).advance(end) == is_whole
             assert (FrameIndex(wal).up_to(end) is not None) == is_whole
             refused += not is_whole
             (tmp_path / "copy.db-wal").write_bytes(damaged(sound, dice))
-            Trail(wal, Mark(1, dice.randrange(2**32)), connected=True).advance(end)
+            Trail(wal, index, Mark(1, dice.randrange(2**32)), connected=True).advance(end)
             FrameIndex(wal).up_to(end._replace(frames=dice.randrange(2**32)))
     assert 50 < refused < 290
     for at in range(96):

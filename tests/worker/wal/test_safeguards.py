@@ -22,6 +22,7 @@ INDEX = {"notes": fts("SELECT id, body FROM notes")}
 FILL = """WITH RECURSIVE n(i) AS (SELECT 1 UNION ALL SELECT i + 1 FROM n WHERE i < {})
           INSERT INTO notes (id, body) SELECT i, printf('note %.200c', 'x') FROM n;"""
 RESTART = "PRAGMA wal_checkpoint(RESTART)"
+TRUNCATE = "PRAGMA wal_checkpoint(TRUNCATE)"
 
 
 def edit(number, body="edited"):
@@ -31,8 +32,7 @@ def edit(number, body="edited"):
 @pytest.fixture
 def many(make, monkeypatch):
     """With no audits, which would cover for the safeguard under test."""
-    for name in ("QUIET", "BUSY"):
-        monkeypatch.setattr(f"ftsync.sync.wal_feed.{name}_AUDIT_MS_PER_BYTE", 1e9)
+    monkeypatch.setattr("ftsync.sync.wal_feed.AUDIT_MS_PER_BYTE", 1e9)
     project = make(NOTES + FILL.format(2000) + "CREATE TABLE other (a)", indexes=INDEX).apply()
     project.writer.run(edit(1, "first"))
     project.sync()
@@ -159,9 +159,10 @@ def test_a_power_cut_that_undoes_commits_whose_frames_are_then_used_again(many):
     wal = many.folder / "app.db-wal"
     before = wal.read_bytes()
     cost_of(many, edit(500, "undone"))
-    many.writer.run("REOPEN")
-    many.syncs[0].close()  # a reader, so the last to close leaves the WAL as it is
+    many.syncs[0].close()
+    many.writer.crash()
     wal.write_bytes(before)
+    del many.writer
     cost_of(many, edit(1000), edit(1500))
     assert many.search("undone") == []
 
@@ -186,20 +187,97 @@ def test_an_edited_copy_that_is_put_back(many, how):
     assert (many.search("copied"), many.count("reconciles")) == ([800], 0)
 
 
-def test_a_copy_that_hides_behind_a_checkpoint_is_found_by_an_audit(many, monkeypatch):
-    many.writer.run("PRAGMA wal_checkpoint(TRUNCATE)")
-    subprocess.run(["cp", many.sources[0], copy := many.folder / "copy.db"], check=True)
+def edited_copy(project):
+    project.writer.run(TRUNCATE)
+    subprocess.run(["cp", project.sources[0], copy := project.folder / "copy.db"], check=True)
     with closing(sqlite3.connect(copy)) as db:
         db.executescript(edit(800, "copied"))
-    subprocess.run(["cp", copy, many.sources[0]], check=True)
+    return copy
+
+
+def test_a_copy_after_a_checkpoint_that_had_nothing_to_copy_is_found_at_once(many):
+    cost_of(many, "PRAGMA wal_checkpoint(PASSIVE)")
+    subprocess.run(["cp", edited_copy(many), many.sources[0]], check=True)
+    assert cost_of(many, "INSERT INTO other VALUES (1)")[0] == 1
+    assert many.search("copied") == [800]
+
+
+@pytest.mark.parametrize("inotify", [True, False])
+def test_a_copy_that_hides_behind_a_checkpoint_is_owed_an_audit(many, monkeypatch, inotify):
+    if not inotify:
+        monkeypatch.setattr("ftsync.wal.file_events.sys", SimpleNamespace(platform="darwin"))
+        many.syncs[0].close()
+        many.sync()
+    subprocess.run(["cp", edited_copy(many), many.sources[0]], check=True)
     many.writer.run("INSERT INTO other VALUES (1)")
-    many.sync()
+    many.syncs[0].step()
     assert many.search("copied") == []
-    monkeypatch.setattr("ftsync.sync.wal_feed.BUSY_AUDIT_MS_PER_BYTE", 0)
-    monkeypatch.setattr("ftsync.sync.wal_feed.QUIET_AUDIT_MS_PER_BYTE", 0)
+    assert "Not" not in many.cli("wait", "--timeout", 0, status=1).stdout
+    (shard,) = many.json("status")["shards"]
+    assert (shard["pending_events"], shard["lag_seconds"] > 0) == (1, True)
+
+    monkeypatch.setattr("ftsync.sync.wal_feed.AUDIT_MS_PER_BYTE", 0)
     until(lambda: many.syncs[0].due().live)
+    many.syncs[0].step()
+    assert (many.search("copied"), many.count("page_scans", "audit")) == ([800], 1)
+    many.producer.wait(5)
+
+
+def test_a_command_does_not_end_while_an_audit_is_owed(many):
+    subprocess.run(["cp", edited_copy(many), many.sources[0]], check=True)
+    many.writer.run("INSERT INTO other VALUES (1)")
+    many.apply()
+    assert many.search("copied") == [800]
+
+
+@pytest.mark.parametrize("closed", [False, True])
+def test_an_application_that_truncates_its_wal_costs_no_scan(many, monkeypatch, closed):
+    monkeypatch.setattr("ftsync.sync.wal_feed.AUDIT_MS_PER_BYTE", 0)
+    for number in range(100, 600, 100):
+        if closed:
+            many.syncs[0].release()
+        scans, _, entities = cost_of(many, edit(number), "INSERT INTO other VALUES (1)", TRUNCATE)
+        assert (scans, entities) == (0, 1)
+
+
+def test_a_restart_of_the_wal_while_the_source_is_closed_is_followed_with_no_scan(many):
+    cost_of(many, *map(edit, range(100, 200, 10)))
+    many.syncs[0].release()
+    scans, _, entities = cost_of(many, edit(1000), RESTART, edit(1900))
+    assert (scans, entities) == (0, 2)
+
+
+def test_the_count_of_commits_is_not_trusted_after_a_crash_while_the_source_was_closed(many):
+    many.syncs[0].release()
+    many.writer.crash()
+    del many.writer
+    # The count starts again, and the first edit brings it back to where it was.
+    assert cost_of(many, edit(1000), RESTART, edit(1900))[2] == 2
+
+
+def test_frames_that_a_rollback_to_a_savepoint_left_with_no_salt(many):
+    spill = "UPDATE notes SET views = views + 1 WHERE id < 600"
+    script = f"""PRAGMA cache_size = 2; BEGIN; {edit(700)}; SAVEPOINT a; {spill}; {spill};
+                 SAVEPOINT b; UPDATE notes SET views = 5 WHERE id > 1000; ROLLBACK TO b;
+                 {edit(1500)}; COMMIT"""
+    scans, _, entities = cost_of(many, script)
+    assert (scans, entities) == (0, 2)
+
+
+def test_a_copy_that_is_made_during_a_turn_undoes_the_turn(many, monkeypatch):
+    copy, changed_links = edited_copy(many), diff.Comparison.changed_links
+
+    def copy_first(self, candidates):
+        monkeypatch.setattr(diff.Comparison, "changed_links", changed_links)
+        subprocess.run(["cp", copy, many.sources[0]], check=True)
+        return changed_links(self, None)
+
+    many.writer.run(edit(801), TRUNCATE)
+    with many.syncs[0].view() as turn:  # which fills the connection's cache
+        turn.source.execute("SELECT body FROM notes").fetchall()
+    monkeypatch.setattr(diff.Comparison, "changed_links", copy_first)
     many.sync()
-    assert (many.search("copied"), many.count("page_scans", "audit") > 0) == ([800], True)
+    assert (many.search("copied"), many.search("edited")) == ([800], [])
 
 
 def test_columns_that_swap_their_names_give_the_same_bytes_another_meaning(make):

@@ -4,6 +4,7 @@ import sqlite3
 from collections.abc import Iterator
 from contextlib import closing, suppress
 from dataclasses import dataclass
+from functools import lru_cache
 from itertools import pairwise
 
 from ftsync.config import Config
@@ -11,6 +12,7 @@ from ftsync.storage.connections import open_source
 from ftsync_producers.shared.errors import StorageError
 from ftsync_producers.shared.project import Shard
 from ftsync_producers.shared.sqltext import fold_name, quote, split_statements, tokens, unquote
+from ftsync_producers.shared.stamps import Stamps
 
 
 @dataclass(frozen=True)
@@ -72,20 +74,28 @@ def virtual_tables(db: sqlite3.Connection) -> dict[str, str]:
 
 def warnings(config: Config, shard: Shard) -> list[str]:
     """SQL that names a table finds the source's own before that of an attached index file."""
-    public = {
-        fold_name(spec.table or f"{name}_fts"): name
+    public = tuple(
+        (fold_name(spec.table or f"{name}_fts"), name)
         for name, spec in config.indexes.items()
         if spec.kind == "fts"
-    }
-    found = []
+    )
     # Whoever asks has its own way to report a source that cannot be read.
-    with suppress(StorageError, sqlite3.Error), closing(open_source(shard)) as db:
+    with suppress(StorageError, sqlite3.Error):
+        return list(_warnings(shard, public, Stamps.of(shard.source)))
+    return []
+
+
+@lru_cache(maxsize=1024)
+def _warnings(shard: Shard, public: tuple[tuple[str, str], ...], _: Stamps) -> tuple[str, ...]:
+    """Kept by the files' stamps, so that a server does not open an idle source for each request."""
+    found = []
+    with closing(open_source(shard)) as db:
         for table in virtual_tables(db):
-            if index := public.get(fold_name(table)):
+            if index := dict(public).get(fold_name(table)):
                 state = "" if any(triggers_of(db, table)) else ", and no trigger keeps it current"
                 found.append(
                     f"{shard.name} has its own {table}, which shadows the table of the index "
                     f"{index} in SQL that attaches the index file{state}. "
                     f"To retire it: {' '.join(retiring_sql(db, table))}"
                 )
-    return found
+    return tuple(found)

@@ -46,6 +46,9 @@ log_format_option = click.option(
 @contextmanager
 def until_stopped() -> Iterator[threading.Event]:
     """Yields an event that SIGTERM, SIGHUP and Ctrl-C set."""
+    from ftsync_producers.shared import kept_files
+
+    kept_files.allow_closing()
     stop = threading.Event()
     numbers = [
         n

@@ -1,7 +1,8 @@
 """How each shard stands, read from its files at this moment. No big table is scanned."""
 
 import sqlite3
-from collections.abc import Sequence
+import statistics
+from collections.abc import Iterator, Sequence
 from contextlib import closing, suppress
 from dataclasses import dataclass, field
 
@@ -17,7 +18,7 @@ from ftsync.indexes.localized import LocalizedStore
 from ftsync.queue import streams
 from ftsync.queue.probe import probe
 from ftsync.queue.queues import kinds_of, queue
-from ftsync.storage import counters, failures, hops
+from ftsync.storage import counters, failures, hops, source_notes
 from ftsync.storage.connections import open_index, snapshot
 from ftsync.storage.coverage import coverage
 from ftsync.storage.hops import Inbound, Outbound
@@ -31,6 +32,8 @@ from ftsync_producers.shared.state import SyncState
 
 # Direct events are counted by reading them, so a longer backlog is reported as this.
 MAX_DIRECT_COUNTED = 2000
+# A scan that is longer than this takes more time than noticing and indexing a write do.
+SLOW_SCAN_MS = 30
 
 
 @dataclass(frozen=True)
@@ -123,12 +126,32 @@ def _read_shard(config: Config, shard: Shard) -> ShardStatus:
     # Why the file cannot be read is among the shard's problems.
     with suppress(StorageError, sqlite3.Error), closing(open_index(shard)) as db, snapshot(db):
         _add_index_file(status, db)
+        status.warnings += _costs(config, shard, db)
         status.unapplied = unapplied(catalog.definitions(db), config)
         outbound = hops.outbound(db)
     if shard.binding:
         with suppress(StorageError, sqlite3.Error):
             status.d1 = _d1_status(shard.binding, status.health, hops.inbound(shard), outbound)
     return status
+
+
+def _costs(config: Config, shard: Shard, db: sqlite3.Connection) -> Iterator[str]:
+    """What the application's way of using its database costs, and the cure."""
+    position = SyncState.read(db).wal
+    if source_notes.has_flag(db, "not_in_wal_mode"):
+        scans = "each commit costs a page scan, and " if position else ""
+        yield (
+            f"{shard.name} is not in WAL mode, so {scans}its writers wait while ftsync reads. "
+            "To end that, have the application use PRAGMA journal_mode = WAL."
+        )
+    elif position and config.settings.release_source and len(position.reopening_ms) > 2:
+        usual = statistics.median(position.reopening_ms)
+        if usual > SLOW_SCAN_MS:
+            yield (
+                f"{shard.name} is closed by the application between writes, so most of the time "
+                f"to index one goes to a page scan ({usual:,.0f} ms). Keep a connection open in "
+                "the application, or set release_source = false."
+            )
 
 
 def _d1_status(binding: str, health: Health, inbound: Inbound, outbound: Outbound) -> D1Status:

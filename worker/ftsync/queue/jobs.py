@@ -108,26 +108,42 @@ class Jobs:
     def await_news(self, cursors: dict[int, str], seconds: float) -> set[int]:
         """Return the shards whose stream or WAL has something new, as soon as there are any."""
         followed = {n: self.syncs[n] for n in cursors if self.syncs[n].follows_wal}
-        if not (followed and seconds):
-            stirred = {number for number, sync in followed.items() if sync.stirred()}
-            return stirred | self._await_entries(cursors, seconds)
+
+        def look() -> set[int]:
+            self.release_idle_sources()
+            return {number for number, sync in followed.items() if sync.stirred()}
+
+        if not (seconds and (followed or self._holds_a_source())):
+            return look() | self._await_entries(cursors, seconds)
         # The stream is awaited on a thread, while this one looks at the WAL. If the WAL stirs first,
         # the thread is left to it, and at worst reports entries that have been applied since.
         deadline = time.monotonic() + seconds
         self._listening = self._listening or self._listener.submit(
             self._await_entries, cursors, seconds
         )
-        while not (stirred := {number for number, sync in followed.items() if sync.stirred()}):
-            is_busy = any(not self._is_quiet(sync) for sync in followed.values())
-            look = BUSY_LOOK_SECONDS if is_busy else QUIET_LOOK_SECONDS
-            if wait([self._listening], look).done:
+        while not (stirred := look()):
+            is_busy = any(s.hold.quiet_seconds < QUIET_AFTER_SECONDS for s in followed.values())
+            pause = BUSY_LOOK_SECONDS if is_busy or self._holds_a_source() else QUIET_LOOK_SECONDS
+            if wait([self._listening], pause).done:
                 found, self._listening = self._listening.result(), None
-                if found or (left := deadline - time.monotonic()) < look:
+                if found or (left := deadline - time.monotonic()) < pause:
                     return found
                 self._listening = self._listener.submit(self._await_entries, cursors, left)
             elif time.monotonic() > deadline:
                 break
         return stirred
+
+    def release_idle_sources(self) -> None:
+        for sync in self.syncs.values():
+            sync.release_if_idle()
+
+    def release_sources(self) -> None:
+        """Before a wait during which `await_news` is not called."""
+        for sync in self.syncs.values():
+            sync.release()
+
+    def _holds_a_source(self) -> bool:
+        return any(sync.holds_source for sync in self.syncs.values())
 
     def _await_entries(self, cursors: dict[int, str], seconds: float) -> set[int]:
         if self.redis_state != "down" and cursors:
@@ -267,4 +283,6 @@ class Jobs:
                 with suppress(FtsyncError, sqlite3.Error), locked(sync.shard, "sync") as free:
                     if free:
                         found[number] = sync.due()
+                    else:
+                        sync.leave_to_other_worker()
         return found

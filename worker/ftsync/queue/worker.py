@@ -13,6 +13,7 @@ from rq import Queue
 from rq.exceptions import StopRequested
 from rq.job import Job
 from rq.utils import now
+from rq.worker import WorkerStatus
 from rq.worker_registration import register
 
 from ftsync.config import Config, load_config
@@ -26,7 +27,7 @@ from ftsync.queue.ownership import Claim, ForeignShardError
 from ftsync.queue.queues import QUEUE_KINDS, QueueKind, Serializer, TrustedJob, kinds_of, queue
 from ftsync.storage import descriptors
 from ftsync.storage.link_file import HOPS
-from ftsync_producers.shared import broker
+from ftsync_producers.shared import broker, kept_files
 from ftsync_producers.shared.errors import ConfigError
 
 log = logging.getLogger("ftsync.worker")
@@ -107,6 +108,7 @@ class Worker(PatientWorker):
         A burst that leaves an index behind exits with status 1, which RQ has no other way to give.
         """
         keywords["with_scheduler"] = False
+        kept_files.allow_closing()
         if self._d1:
             self._d1.ask()
         worked = super().work(*arguments, **keywords)
@@ -127,6 +129,7 @@ class Worker(PatientWorker):
             every = REPORT_SECONDS if self._has_worked or self._jobs.stalls else IDLE_REPORT_SECONDS
             if time.monotonic() - self._reported_at > every:
                 self._report(islice(self._to_report, min(REPORTS_AT_ONCE, len(self._jobs.syncs))))
+            self._jobs.release_idle_sources()
             if dequeued := self._dequeue():
                 return dequeued
             found = dispatch.survey(self._jobs, self._served)
@@ -239,6 +242,11 @@ class Worker(PatientWorker):
             self._left_behind = burst
             raise
 
+    def set_state(self, state: str, pipeline: Any = None) -> None:
+        if state == WorkerStatus.SUSPENDED:  # RQ then sleeps in a loop of its own
+            self._jobs.release_sources()
+        super().set_state(state, pipeline)
+
     def teardown(self) -> None:
         self._leaving.set()
         self._presence.join()
@@ -246,7 +254,7 @@ class Worker(PatientWorker):
         for claim in self._claims:
             self.if_redis_works(claim.release)
         for sync in self._jobs.syncs.values():
-            sync.close()
+            sync.finish()
         if self._d1:
             self._d1.close()
 

@@ -8,7 +8,8 @@ from pathlib import Path
 
 from ftsync_producers.shared.database import open_index_file
 from ftsync_producers.shared.errors import StorageError
-from ftsync_producers.shared.wal_index import WalIndex, kept_open
+from ftsync_producers.shared.kept_files import kept_open
+from ftsync_producers.shared.wal_index import WalIndex
 
 # A checkpoint starts when this many frames wait for one.
 WAITING_FRAMES = 1000

@@ -21,6 +21,7 @@ from ftsync_producers.shared.database import (
     open_index_file,
 )
 from ftsync_producers.shared.errors import StorageError
+from ftsync_producers.shared.guest import Guest, open_guest
 from ftsync_producers.shared.project import Shard
 from ftsync_producers.shared.state import SyncState
 
@@ -39,6 +40,8 @@ def source_errors(shard: Shard) -> Iterator[None]:
         yield
     except sqlite3.Error as error:
         raise SourceError(_described(shard.source, error)) from error
+    except FileNotFoundError as error:
+        raise SourceError(f"{error.filename}: no such file.") from error
 
 
 @contextmanager
@@ -56,6 +59,11 @@ def index_errors(shard: Shard) -> Iterator[None]:
 
 def _described(path: Path, error: sqlite3.Error) -> str:
     message = f"{path}: {reason(error)}."
+    if getattr(error, "sqlite_errorname", "") == "SQLITE_READONLY_ROLLBACK":
+        return (
+            f"{path}: a writer died in a transaction, and left {path}-journal. "
+            "Open the database once with the application, which rolls that transaction back."
+        )
     if error_code(error) in (sqlite3.SQLITE_READONLY, sqlite3.SQLITE_CANTOPEN):
         needed = (path.parent, path, *companions(path))
         if denied := [p for p in needed if p.exists() and not os.access(p, os.W_OK)]:
@@ -63,10 +71,12 @@ def _described(path: Path, error: sqlite3.Error) -> str:
     return message
 
 
-def open_source(shard: Shard, *, write: bool = False) -> sqlite3.Connection:
-    with source_errors(shard):
-        db = open_existing(shard.source, write=write)
+def open_source(shard: Shard, *, write: bool = False) -> Guest:
+    with source_errors(shard), ExitStack() as on_error:
+        db = open_guest(shard.source, write=write)
+        on_error.callback(db.close)
         _tune(db)
+        on_error.pop_all()
     return db
 
 

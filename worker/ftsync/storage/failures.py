@@ -100,18 +100,6 @@ def pause_reason(db: sqlite3.Connection, generation: int) -> str | None:
     return row[0] if row else None
 
 
-def note_missing_tables(db: sqlite3.Connection, missing: bool) -> None:
-    """Whether the source lacks ftsync's tables, for searchers, which do not open it."""
-    if missing:
-        db.execute("INSERT OR IGNORE INTO meta VALUES ('missing_tables', '', ?)", (now_ms(),))
-    else:
-        db.execute("DELETE FROM meta WHERE key = 'missing_tables'")
-
-
-def source_lacks_tables(db: sqlite3.Connection) -> bool:
-    return bool(db.execute("SELECT 1 FROM meta WHERE key = 'missing_tables'").fetchone())
-
-
 def abandoned_rebuilds(db: sqlite3.Connection) -> dict[str, str]:
     """The reasons, by index name."""
     return dict(db.execute("SELECT name, reason FROM abandoned"))

@@ -3,15 +3,19 @@
 import sqlite3
 from collections.abc import Callable
 from pathlib import Path
+from typing import Generic, TypeVar
 
 from ftsync_producers.shared.errors import StorageError
 
+Connection = TypeVar("Connection", bound=sqlite3.Connection)
 
-class FollowedFile:
-    def __init__(self, path: Path, connect: Callable[[], sqlite3.Connection]) -> None:
+
+class FollowedFile(Generic[Connection]):
+    def __init__(self, path: Path, connect: Callable[[], Connection]) -> None:
         self._path = path
         self._connect = connect
-        self._db: sqlite3.Connection | None = None
+        self.current: Connection | None = None
+        """None while the file is closed."""
         self._seen = (0, 0)
         self._size = 0
 
@@ -19,7 +23,7 @@ class FollowedFile:
     def inode(self) -> int:
         return self._seen[0]
 
-    def connection(self, *, if_modified: bool = False) -> sqlite3.Connection:
+    def connection(self, *, if_modified: bool = False) -> Connection:
         """Reconnect if the file was replaced or cut short or, on request, if it was written.
 
         SQLite does not notice a backup that is copied over a file in WAL mode, and reading a
@@ -34,12 +38,12 @@ class FollowedFile:
             raise StorageError(f"{self._path}: {error.strerror}.") from error
         replaced = now[0] != self._seen[0] or size < self._size
         self._size = size
-        if self._db is None or replaced or (if_modified and now != self._seen):
+        if self.current is None or replaced or (if_modified and now != self._seen):
             self.close()
-            self._db, self._seen = self._connect(), now
-        return self._db
+            self.current, self._seen = self._connect(), now
+        return self.current
 
     def close(self) -> None:
-        if self._db:
-            self._db.close()
-            self._db = None
+        if self.current:
+            self.current.close()
+            self.current = None

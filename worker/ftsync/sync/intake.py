@@ -1,19 +1,22 @@
 """The seam where changes come in: what a feed of them provides, and what it hands to the loop."""
 
-import sqlite3
 from collections.abc import Mapping, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
-from typing import NamedTuple, Protocol
+from typing import Literal, NamedTuple, Protocol
 
 from ftsync.storage.followed import FollowedFile
 from ftsync.sync.turn import Turn
 from ftsync_producers.shared.events import TableChanges
+from ftsync_producers.shared.guest import Guest
 from ftsync_producers.shared.state import SyncState
 
 # One transaction takes about this much, so that memory follows the batch and not the backlog.
 MAX_EVENTS = 1000
 MAX_BYTES = 4 * 1024 * 1024
+
+Purpose = Literal["look", "turn", "last turn"]
+"""For `has_news`, for a turn, or for the turn before the source is closed, which may put off no check."""
 
 
 class Entry(NamedTuple):
@@ -66,16 +69,26 @@ class Intake:
 class Feed(Protocol):
     """A way of learning what has changed in a source. `ShardSync` asks it, and nothing else does."""
 
-    def connect(self, file: FollowedFile, state: SyncState, for_turn: bool) -> sqlite3.Connection:
-        """The connection to the source, for a turn or else for `has_news`. No lock is held yet."""
+    @property
+    def scan_seconds(self) -> float:
+        """About what it may cost to find the changes that were made while the source was closed."""
+
+    def connect(self, file: FollowedFile[Guest], state: SyncState, purpose: Purpose) -> Guest:
+        """The connection to the source. No lock is held yet."""
+
+    def disconnect(self) -> None:
+        """The connection is about to be closed."""
+
+    def look_while_closed(self, state: SyncState) -> None:
+        """Called in place of `has_news` for as long as the source is closed."""
 
     def stirred(self) -> bool:
         """Whether the source has been written since it was last asked, if that costs nothing to tell."""
 
-    def has_news(self, source: sqlite3.Connection, state: SyncState) -> bool:
+    def has_news(self, source: Guest, state: SyncState) -> bool:
         """A cheap look, with no lock held, at whether a turn would find anything."""
 
-    def snapshot(self, source: sqlite3.Connection) -> AbstractContextManager[None]:
+    def snapshot(self, source: Guest) -> AbstractContextManager[None]:
         """The turn's read transaction on the source."""
 
     def take(self, turn: Turn, replaced: bool, delivery: Delivery | None, poll: bool) -> Intake:
@@ -90,4 +103,7 @@ class Feed(Protocol):
         """Do bulk work of its own, and return the generations whose scans must still wait for it."""
 
     def forget(self) -> None:
-        """The last turn was rolled back or the files closed, so nothing that is remembered holds."""
+        """The last turn was rolled back, so what is remembered of it does not hold."""
+
+    def close(self) -> None:
+        """Let go of all that is held, apart from the connection. The feed can be used again."""

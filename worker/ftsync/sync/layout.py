@@ -10,7 +10,7 @@ from ftsync.indexes.catalog import Generation
 from ftsync.indexes.definition import Definition
 from ftsync.plan.planner import Plan, is_watched
 from ftsync.plan.schema import Schema
-from ftsync.storage import failures, scans
+from ftsync.storage import failures, scans, source_notes
 from ftsync.storage.connections import source_errors
 from ftsync.sync.define import resolve
 from ftsync.sync.turn import Layout, PlannedIndex, Turn, Version
@@ -20,6 +20,12 @@ from ftsync_producers.shared.project import Shard
 from ftsync_producers.shared.state import now_ms
 
 log = logging.getLogger("ftsync.sync")
+
+
+def identify_schema(source: sqlite3.Connection) -> int:
+    """Another database that has been put in a source's place can have the same schema version."""
+    rows = source.execute("SELECT rootpage, CAST(sql AS BLOB) FROM sqlite_master").fetchall()
+    return hash((*rows, source.execute("PRAGMA journal_mode").fetchone()))
 
 
 def load(
@@ -112,12 +118,8 @@ def adopt(turn: Turn) -> None:
     with source_errors(turn.shard):
         has_tables = outbox.has_tables(turn.source)
         journal_mode = turn.source.execute("PRAGMA journal_mode").fetchone()[0]
-    failures.note_missing_tables(db, not (has_tables or turn.state.wal))
-    if journal_mode != "wal":
-        log.warning(
-            "%s is not in WAL mode, so its writers wait for ftsync's reads. Run `ftsync apply`.",
-            turn.shard.source,
-        )
+    source_notes.set_flag(db, "missing_tables", not (has_tables or turn.state.wal))
+    source_notes.set_flag(db, "not_in_wal_mode", journal_mode != "wal")
 
 
 def changes_needed(existing: Sequence[Generation], wanted: Sequence[Definition]) -> dict[str, str]:

@@ -10,12 +10,14 @@ import orjson
 from ftsync.config import Config
 from ftsync.storage.connections import snapshot, source_errors
 from ftsync.storage.followed import FollowedFile
-from ftsync.sync.intake import Delivery, Entry, Intake
+from ftsync.sync.intake import Delivery, Entry, Intake, Purpose
 from ftsync.sync.turn import Turn
 from ftsync_producers.shared import outbox
 from ftsync_producers.shared.broker import stream_order
 from ftsync_producers.shared.database import has_table
 from ftsync_producers.shared.events import MAX_EVENT_BYTES
+from ftsync_producers.shared.guest import Guest
+from ftsync_producers.shared.stamps import Stamps
 from ftsync_producers.shared.state import SyncState, now_ms
 
 log = logging.getLogger("ftsync.sync")
@@ -32,18 +34,26 @@ class Row(NamedTuple):
 
 
 class OutboxFeed:
+    scan_seconds = 0.0
+
     def __init__(self, config: Config) -> None:
         self._polls_outbox = config.project.relay.worker
         self._data_version: tuple[sqlite3.Connection, int] | None = None
 
-    def connect(self, file: FollowedFile, state: SyncState, for_turn: bool) -> sqlite3.Connection:
-        return file.connection(if_modified=not for_turn)
+    def connect(self, file: FollowedFile[Guest], state: SyncState, purpose: Purpose) -> Guest:
+        return file.connection(if_modified=purpose != "turn")
+
+    def disconnect(self) -> None:
+        pass
+
+    def look_while_closed(self, state: SyncState) -> None:
+        pass
 
     def stirred(self) -> bool:
         return False
 
     def has_news(self, source: sqlite3.Connection, state: SyncState) -> bool:
-        if state.polled_at and now_ms() - state.polled_at > UNWATCHED_POLL_MS:
+        if state.polled_at and abs(now_ms() - state.polled_at) > UNWATCHED_POLL_MS:
             return True
         if not (self._polls_outbox and has_table(source, outbox.TABLE)):
             return False
@@ -66,6 +76,8 @@ class OutboxFeed:
     def forget(self) -> None:
         self._data_version = None
 
+    close = forget
+
     def _check_history(self, turn: Turn, replaced: bool) -> None:
         state, has_outbox = turn.state, turn.layout.has_outbox
         with source_errors(turn.shard):
@@ -86,8 +98,8 @@ class OutboxFeed:
             return
         with source_errors(turn.shard):
             version = turn.source, turn.source.execute("PRAGMA data_version").fetchone()[0]
-        if version != self._data_version:
-            self._data_version = version
+        is_same, self._data_version = version == self._data_version, version
+        if not (is_same or turn.state.is_unchanged(Stamps.of(turn.shard.source))):
             for index in unwatched:
                 turn.reconcile(index.id, "unwatched", turn.started_at)
 

@@ -4,14 +4,15 @@ import logging
 import sqlite3
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from itertools import count
 from operator import attrgetter
-from typing import Self
+from typing import Self, cast
 
 from ftsync.config import Config
-from ftsync.storage import disk, faults, schedule
+from ftsync.errors import SourceChangedError
+from ftsync.storage import disk, faults, schedule, source_notes
 from ftsync.storage.checkpoints import Checkpoints
 from ftsync.storage.connections import (
     index_errors,
@@ -26,22 +27,26 @@ from ftsync.storage.disk import DiskFullError
 from ftsync.storage.followed import FollowedFile
 from ftsync.storage.locks import SetUpMark
 from ftsync.sync import builds, bulk, latency, layout, live
-from ftsync.sync.intake import Delivery, Feed
+from ftsync.sync.hold import MIN_HOLD_SECONDS, Hold
+from ftsync.sync.intake import Delivery, Feed, Purpose
 from ftsync.sync.outbox_feed import OutboxFeed
 from ftsync.sync.turn import Layout, Turn, Version
 from ftsync.sync.wal_feed import WalFeed
 from ftsync_producers.shared import outbox
 from ftsync_producers.shared.database import BUSY_TIMEOUT_SECONDS, schema_version
+from ftsync_producers.shared.errors import StorageError
+from ftsync_producers.shared.guest import Guest
 from ftsync_producers.shared.project import Shard
-from ftsync_producers.shared.state import STATE_COLUMNS, SyncState, now_ms, recorded_fault
+from ftsync_producers.shared.stamps import Stamps
+from ftsync_producers.shared.state import STATE_COLUMNS, Idle, SyncState, now_ms, recorded_fault
 
 log = logging.getLogger("ftsync.sync")
 
 # Once a lock has outlasted the full wait, a worker's other shards are not kept waiting for it again.
 LOCKED_OUT_SECONDS = 0.02
 
-# Whoever changes the generations raises the catalog's version in SQL, and the WAL's feed saves its own.
-_saved_state = attrgetter(*SyncState.__slots__[:-2])
+# Whoever changes the generations raises the catalog's version in SQL. The fields after it are in `meta`.
+_saved_state = attrgetter(*SyncState.__slots__[: len(STATE_COLUMNS) - 1])
 _SAVE_STATE = f"UPDATE sync_state SET {', '.join(f'{name} = ?' for name in STATE_COLUMNS[:-1])}"
 
 
@@ -71,6 +76,8 @@ class ShardSync:
         self._follow(shard)
         self._layout: Layout | None = None
         self._planned_on: object = None
+        self._schema: tuple[Guest, int] | None = None
+        """A connection, and what identifies the schema that it found."""
         self.edited_at = 0.0
         """When a change was last applied, by the monotonic clock."""
         self._adopted = False
@@ -82,6 +89,8 @@ class ShardSync:
         self._feed: Feed = OutboxFeed(self.config)
         self.index_file = FollowedFile(shard.index_file, self._open_index)
         self._source = FollowedFile(shard.source, lambda: open_source(shard))
+        self.hold = Hold(shard.source)
+        self._stamps, self._idle = self.hold.look(), cast(Idle | None, None)
 
     def _open_index(self) -> sqlite3.Connection:
         db = open_index(self.shard, write=True)
@@ -93,32 +102,52 @@ class ShardSync:
     def follows_wal(self) -> bool:
         return isinstance(self._feed, WalFeed)
 
+    @property
+    def holds_source(self) -> bool:
+        """Whether the source is open, and is to be closed once nothing happens on it."""
+        releases = self.config.settings.release_source and not self.shard.binding
+        return releases and self._source.current is not None
+
     def stirred(self) -> bool:
-        """Whether the source has been written since this was last asked, where its feed can tell."""
-        return self._feed.stirred()
+        """Whether a source whose WAL is followed has been written since this was last asked."""
+        before, now = self._stamps, self.hold.look()
+        self._stamps = now
+        if self._source.current is None:
+            return now != before and not (self._idle and self._idle.matches(now))
+        return self._feed.stirred() or now.main != before.main
 
     def due(self) -> Due:
-        """A cheap look that takes no lock."""
+        """A cheap look that takes no lock, and leaves a closed source closed."""
         if (current := self.shard.current()) != self.shard:
             log.warning("%s now leads to %s.", current.named, current.source)
             self.close()
             self._follow(current)
             self.moved = True
-        source, db = self._connections(for_turn=False)
-        with index_errors(self.shard), snapshot(db), snapshot(source):
-            state, now = SyncState.read(db), now_ms()
-            with source_errors(self.shard):
-                behind = (
-                    self.follows_wal != (state.wal is not None)
-                    or not state.matches(source, self.shard)
-                    or self._feed.has_news(source, state)
-                )
+        if self._source.current is None and not self.shard.binding:
+            source, db = None, self._index_connection()
+        else:
+            source, db = self._connections("look")
+        with index_errors(self.shard), snapshot(db):
+            with decoding("sync state"):
+                state, now = SyncState.read(db), now_ms()
+            behind = self.follows_wal != (state.wal is not None) or self._is_behind(source, state)
+            if source is None:
+                self._choose_feed(state)
             timers = db.execute(
                 "SELECT 1 FROM failures WHERE retry_at <= ?", (now,)
             ).fetchone() or schedule.is_due(
                 db, "reconcile", self.config.settings.schedule.reconcile_seconds
             )
             return _due(db, state, bool(behind or timers or not self._adopted))
+
+    def _is_behind(self, source: Guest | None, state: SyncState) -> bool:
+        if source is None:
+            self._feed.look_while_closed(state)
+            self._idle, stamps = state.idle, self.hold.look()
+            polls_outbox = self.config.project.relay.worker
+            return not (state.is_caught_up(stamps) if polls_outbox else state.is_unchanged(stamps))
+        with source_errors(self.shard), snapshot(source):
+            return not state.matches(source, self.shard) or self._feed.has_news(source, state)
 
     def step(
         self,
@@ -129,6 +158,8 @@ class ShardSync:
     ) -> Due:
         """Apply the next events and then, if asked, some bulk work. Returns what is left."""
         try:
+            due = self._step(delivery, bulk_seconds, relay)
+        except SourceChangedError:
             due = self._step(delivery, bulk_seconds, relay)
         except DiskFullError:
             if bulk_seconds is None:
@@ -161,7 +192,7 @@ class ShardSync:
         whole of the disk's reserve alone. Where it cannot, rebuilds are given up.
         """
         try:
-            with index_errors(self.shard), self._turn(delivery, poll, bulk) as turn:
+            with self._using_source(), self._turn("turn", delivery, poll, bulk) as turn:
                 yield turn
         except DiskFullError:
             if bulk:
@@ -170,8 +201,23 @@ class ShardSync:
             raise
 
     @contextmanager
-    def _turn(self, delivery: Delivery | None, poll: bool, bulk: bool) -> Iterator[Turn]:
-        source, db = self._connections(for_turn=True)
+    def _using_source(self) -> Iterator[None]:
+        self.hold.look()
+        if self.holds_source and self.hold.is_gap_due:
+            self.release()
+            self.hold.leave_gap()
+        self.hold.begin_use()
+        try:
+            with index_errors(self.shard):
+                yield
+        finally:
+            self.hold.end_use()
+
+    @contextmanager
+    def _turn(
+        self, purpose: Purpose, delivery: Delivery | None, poll: bool, bulk: bool
+    ) -> Iterator[Turn]:
+        source, db = self._connections(purpose)
         room = disk.limit_growth(db, self.shard.index_file, urgent=not bulk)
         lock_seconds, self._lock_seconds = self._lock_seconds, LOCKED_OUT_SECONDS
         try:
@@ -179,7 +225,7 @@ class ShardSync:
                 self._lock_seconds, started_at = BUSY_TIMEOUT_SECONDS, now_ms()
                 state = SyncState.read(db)
                 if self.follows_wal != (state.wal is not None):  # `apply` had the lock meanwhile
-                    source = self._choose_feed(state).connect(self._source, state, True)
+                    source = self._choose_feed(state).connect(self._source, state, purpose)
                 # Lock before reading, or a slower worker could commit an older snapshot over ours.
                 with self._feed.snapshot(source):
                     turn = self._begin(db, source, state, started_at)
@@ -196,6 +242,7 @@ class ShardSync:
             self._layout = None
             self._feed.forget()
             raise
+        self.hold.scan_seconds = self._feed.scan_seconds
         # The mapping serves later reads, so memory can follow the transaction and not the file.
         db.execute("PRAGMA shrink_memory")
         if self._checkpoints:
@@ -223,9 +270,66 @@ class ShardSync:
     @contextmanager
     def view(self) -> Iterator[Turn]:
         """A read of both files that takes no lock. The source is at least as new as the index."""
-        source, db = self._source.connection(), self._index_connection()
-        with index_errors(self.shard), snapshot(db), snapshot(source):
-            yield self._begin(db, source, SyncState.read(db), now_ms())
+        with self._using_source():
+            source, db = self._source.connection(), self._index_connection()
+            with snapshot(db), snapshot(source):
+                yield self._begin(db, source, SyncState.read(db), now_ms())
+
+    def release_if_idle(self) -> None:
+        """Close a source on which nothing is happening. A waiting worker calls this often."""
+        if (source := self._source.current) is None or self.shard.binding:
+            return
+        if self.hold.look().main.inode != source.opened_with.inode:
+            self._close_source()
+        elif self.holds_source and self.hold.quiet_seconds > MIN_HOLD_SECONDS:
+            # Long before a large source is closed, its main file is made whole for `cp`.
+            if source.checkpoint_if_alone():
+                self.hold.skip_own_write()
+            if self.hold.is_over and not source.wal_index.is_being_written():
+                self._record_idle(source)
+                self.hold.look()
+                if self.hold.is_over:
+                    self._close_source()
+
+    def release(self) -> None:
+        """Close the source now, in such a way that opening it again costs no page scan."""
+        if self.holds_source and self._source.current:
+            self._record_idle(self._source.current)
+            self._close_source()
+
+    def leave_to_other_worker(self) -> None:
+        """Two that held the source would each keep the other from closing it last."""
+        if (
+            self.holds_source
+            and self._source.current
+            and self._source.current.wal_index.is_shared()
+        ):
+            self._close_source()
+
+    def _record_idle(self, source: Guest) -> None:
+        """Take a last turn, and record how the files look. Without that, the next look is a turn."""
+        if source.checkpoint_if_alone():
+            self.hold.skip_own_write()
+        stamps = Stamps.once_old(self.shard.source)
+        # A commit is in the WAL file for a while before readers can see it.
+        if stamps is None or source.wal_index.is_being_written():
+            return
+        header, lock_seconds = source.wal_index.header(), self._lock_seconds
+        # The next turn meets the same fault, and reports it.
+        with suppress(StorageError, sqlite3.Error):
+            if not SyncState.read(self._index_connection()).is_caught_up(stamps):
+                self._lock_seconds, polls = LOCKED_OUT_SECONDS, self.config.project.relay.worker
+                with self._turn("last turn", None, polls, bulk=False) as turn:
+                    if not (turn.state.wal and turn.state.wal.stamp_is_stale):
+                        is_copied = header is not None and header.is_copied
+                        self._idle = source_notes.record_idle(
+                            turn.db, turn.source, stamps, is_copied
+                        )
+        self._lock_seconds = lock_seconds
+
+    def _close_source(self) -> None:
+        self._feed.disconnect()
+        self._source.close()
 
     def _index_connection(self) -> sqlite3.Connection:
         db = self.index_file.connection()
@@ -233,32 +337,36 @@ class ShardSync:
             raise DamagedValueError(damage)
         return db
 
-    def _connections(self, for_turn: bool) -> tuple[sqlite3.Connection, sqlite3.Connection]:
+    def _connections(self, purpose: Purpose) -> tuple[Guest, sqlite3.Connection]:
         self._source.connection()  # whose faults come first, since they are not cured by a new index
         db = self._index_connection()
         with index_errors(self.shard), decoding("sync state"):
             state = SyncState.read(db)
-        return self._choose_feed(state).connect(self._source, state, for_turn), db
+        return self._choose_feed(state).connect(self._source, state, purpose), db
 
     def _choose_feed(self, state: SyncState) -> Feed:
         """By what `apply` has recorded, so that running workers follow a switch."""
         if self.follows_wal != (state.wal is not None):
-            self._feed.forget()
+            self._feed.close()
             self._feed = WalFeed(self.shard) if state.wal else OutboxFeed(self.config)
         return self._feed
 
     def _begin(
-        self, db: sqlite3.Connection, source: sqlite3.Connection, state: SyncState, started_at: int
+        self, db: sqlite3.Connection, source: Guest, state: SyncState, started_at: int
     ) -> Turn:
         with source_errors(self.shard):
             reported = None if state.wal else outbox.reported(source)
             version = Version(state.catalog_version, schema_version(source), reported)
-        # In WAL capture, a new connection may mean a file that was overwritten, schema and all.
-        files = db, source if state.wal else self._source.inode
-        if self._layout is None or self._layout.version != version or self._planned_on != files:
+            if self._schema is None or self._schema[0] is not source or self._is_outdated(version):
+                self._schema = source, layout.identify_schema(source)
+        files = db, self._schema[1]
+        if self._layout is None or self._is_outdated(version) or self._planned_on != files:
             self._layout = layout.load(self.shard, db, source, version, sees_all=bool(state.wal))
             self._planned_on, self._adopted = files, False
         return Turn(self.config, self.shard, db, source, state, self._layout, started_at)
+
+    def _is_outdated(self, version: Version) -> bool:
+        return self._layout is None or self._layout.version != version
 
     def finish_checkpoint(self) -> None:
         if self._checkpoints:
@@ -266,7 +374,7 @@ class ShardSync:
 
     def close(self) -> None:
         self._adopted = False
-        self._feed.forget()
+        self._feed.close()
         self.finish_checkpoint()
         self._source.close()
         self.index_file.close()
@@ -274,5 +382,11 @@ class ShardSync:
     def __enter__(self) -> Self:
         return self
 
-    def __exit__(self, *exception: object) -> None:
+    def finish(self) -> None:
+        """Close for good, leaving the next worker no reason for a page scan."""
+        if self._adopted and self.follows_wal and self._source.current:
+            self._record_idle(self._source.current)
         self.close()
+
+    def __exit__(self, kind: object, *exception: object) -> None:
+        self.close() if kind else self.finish()

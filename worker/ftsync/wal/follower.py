@@ -1,21 +1,20 @@
 """Following one connection's source: pinning its snapshots, and saying which pages to look at."""
 
-import sqlite3
 import time
 from collections.abc import Collection
-from pathlib import Path
 from typing import NamedTuple
 
-from ftsync.wal.frames import FrameIndex, Trail, WalFile
+from ftsync.wal.frames import FrameIndex, Run, Trail, WalFile
 from ftsync.wal.pages import Pages
-from ftsync_producers.shared.wal_index import Header, Mark, Position, Stamp, WalIndex, kept_open
+from ftsync.wal.witness import MainFileWitness
+from ftsync_producers.shared.guest import Guest
+from ftsync_producers.shared.stamps import Stamp, Stamps
+from ftsync_producers.shared.wal_index import Header, Mark, Position
 
 # SQLite empties a reader's cache at each commit of another, so a large one would only take memory.
 CACHE_KIB = 4096
 # Even a writer that never rests leaves gaps, at its checkpoints if nowhere else.
 PIN_SECONDS = 1.0
-# A file's times come from a clock that ticks about this often, so a newer stamp may hide a write.
-STAMP_TICK_NS = 12_000_000
 
 # By default SQLite checkpoints after each commit once the WAL has this many frames.
 CHECKPOINT_FRAMES = 1000
@@ -38,19 +37,18 @@ class FileState(NamedTuple):
 
 
 class Follower:
-    def __init__(self, source: Path, db: sqlite3.Connection) -> None:
+    def __init__(self, db: Guest, counted_since: int | None) -> None:
+        """The wal-index has counted every commit since the turn `counted_since`, if that is given."""
         self.db = db
         # Reading a mapping kills the process if `cp` has just emptied the file.
         db.execute("PRAGMA mmap_size = 0")
         db.execute(f"PRAGMA cache_size = -{CACHE_KIB}")
-        self._source = source
-        self.wal_index = WalIndex(source, db)
-        self._main = kept_open(source)
+        self.wal_index = db.wal_index
         self._page_size: int = db.execute("PRAGMA page_size").fetchone()[0]
-        self._wal = WalFile(source, self._page_size) if self.wal_index.exists else None
+        self._wal = WalFile(db.path, self._page_size) if self.wal_index.file else None
         self._frames = self._wal and FrameIndex(self._wal)
         self._trail: Trail | None = None
-        self._trail_turn = 0
+        self.counted_since = counted_since
         self._seen = self.wal_index.raw()
         self.active_at = -WRITER_ACTIVE_SECONDS
         """When a commit was last noticed, by the monotonic clock."""
@@ -86,22 +84,35 @@ class Follower:
             self.stirred()
         self._no_pause_before = time.monotonic() + FUTILE_PAUSE_FACTOR * waited
 
-    def file_state(self) -> FileState | None:
+    def file_state(self, witness: MainFileWitness) -> FileState | None:
         """None while a checkpoint is changing the file."""
         before, busy = self.wal_index.header(), self.wal_index.is_checkpointing()
-        now, stamp, after = time.time_ns(), Stamp.of(self._source), self.wal_index.header()
+        now, stamp, after = time.time_ns(), witness.look(), self.wal_index.header()
         if busy or not before or not after or before.checkpoint != after.checkpoint:
             return None
-        return FileState(stamp, after, abs(now - stamp.changed_ns) > STAMP_TICK_NS)
+        return FileState(stamp, after, stamp.is_old(now))
 
-    def was_overwritten(self, position: Position, now: FileState) -> bool:
-        """Whether something other than a checkpoint, such as `cp`, has written to the main file."""
-        if now.stamp == position.stamp:
+    def has_checkpointed(self, position: Position, now: FileState) -> bool:
+        """Whether a checkpoint may be the last thing that wrote the main file, since `position`."""
+        mark = now.header.mark
+        if not self._wal or now.header.checkpoint == position.checkpoint:
             return False
-        if now.header.checkpoint == position.checkpoint or not self._wal:
-            return True
         # A checkpoint that empties the WAL does so after it has written the main file.
-        return not now.header.mark.frames and now.stamp.changed_ns >= self._wal.modified_ns()
+        if not mark.frames and now.stamp.changed_ns > self._wal.modified_ns():
+            return False
+        if position.copied_commits is None or now.header.backfilled:
+            return True
+        # If each commit since then is still in the WAL, there was nothing to copy.
+        commits = (mark.commits - position.copied_commits) % 2**32
+        return self._wal.run(mark.salt, 0, mark.frames).commits != commits
+
+    def was_overwritten_since(self, earlier: FileState) -> bool:
+        """Whether the main file has been written since then, and not by a checkpoint."""
+        stamp, busy = Stamps.of(self.db.path).main, self.wal_index.is_checkpointing()
+        if stamp == earlier.stamp or stamp.inode != earlier.stamp.inode or busy:
+            return False
+        header = self.wal_index.header()
+        return header is not None and header.checkpoint == earlier.header.checkpoint
 
     def pin(self) -> Header | None:
         """Begin a read transaction, and return the header that it sees. None if that is unknown."""
@@ -118,32 +129,37 @@ class Follower:
     def pages(self, pinned: Header) -> Pages | None:
         """None if the WAL does not hold what its index says."""
         # A reader of a WAL that is all in the main file does not keep it from being overwritten.
-        if not self._frames or pinned.backfilled == pinned.mark.frames:
-            return Pages(self._main, self._page_size, None, {})
+        if not self._frames or pinned.is_copied:
+            return Pages(self.db.main, self._page_size, None, {})
         frames = self._frames.up_to(pinned.mark)
-        return None if frames is None else Pages(self._main, self._page_size, self._wal, frames)
+        return None if frames is None else Pages(self.db.main, self._page_size, self._wal, frames)
 
     def written_since(
         self, position: Position, pinned: Header
     ) -> tuple[Collection[int], int] | None:
         """The pages that may have changed, and the number of commits. None if that is not proven."""
-        if not self._wal:
-            return None
-        trail = self._trail
-        if trail is None or position.turn != self._trail_turn:
-            # Another process has had a turn. If ours came before it, we were connected all along.
-            connected = trail is not None and position.turn > self._trail_turn
-            trail = Trail(self._wal, position.mark, connected=connected)
-        if trail.advance(pinned.mark):
-            return trail.pages, trail.commits
-        is_untouched = not pinned.mark.frames and position.is_current(
-            pinned, Stamp.of(self._source)
+        if self._wal:
+            trail = self._trail
+            if trail is None or position.turn != self.counted_since:
+                # Another process has had a turn, or this one has had the source closed.
+                connected = self.counted_since is not None and position.turn >= self.counted_since
+                trail = Trail(self._wal, self.wal_index, position.mark, connected=connected)
+            if trail.advance(pinned.mark):
+                return trail.pages, trail.commits
+        # Where the main file alone is as it was, the WAL holds all that is new.
+        mark = pinned.mark
+        run = self._wal.run(mark.salt, 0, mark.frames) if self._wal else Run([], 0)
+        is_untouched = position.settled and Stamps.of(self.db.path).main == position.stamp
+        return (
+            (set(run.pages), run.commits)
+            if is_untouched and len(run.pages) == mark.frames
+            else None
         )
-        return ((), 0) if is_untouched else None
 
     def start_trail(self, mark: Mark, turn: int) -> None:
-        self._trail = Trail(self._wal, mark, connected=True) if self._wal else None
-        self._trail_turn = turn
+        if self._wal:
+            self._trail = Trail(self._wal, self.wal_index, mark, connected=True)
+            self.counted_since = turn
 
     def close(self) -> None:
         if self._wal:

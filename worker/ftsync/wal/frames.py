@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from ftsync_producers.shared.access import companions
-from ftsync_producers.shared.wal_index import Mark
+from ftsync_producers.shared.wal_index import Mark, WalIndex
 
 _FILE_HEADER_BYTES = 32
 # The page's number, the database's size if this frame ends a commit, the salt and the checksum.
@@ -63,15 +63,27 @@ class WalFile:
     def modified_ns(self) -> int:
         return os.fstat(self._descriptor).st_mtime_ns
 
+    def is_empty(self) -> bool:
+        return not os.fstat(self._descriptor).st_size
+
     def close(self) -> None:
         os.close(self._descriptor)
 
     def _frames(self, salt: int, after: int, last: int | None) -> Iterator[tuple[int, Frame]]:
-        number = after + 1
+        # After ROLLBACK TO, some versions of SQLite leave the salt of spilled frames at zero.
+        # Such frames count once a later one has the salt, unless the WAL was restarted meanwhile.
+        number, unsalted = after + 1, list[tuple[int, Frame]]()
         while (last is None or number <= last) and (frame := self.frame(number)):
-            if frame.salt != salt:
+            if frame.salt == salt:
+                if unsalted and not ((first := self.frame(after or 1)) and first.salt == salt):
+                    return
+                yield from unsalted
+                yield number, frame
+                unsalted.clear()
+            elif frame.salt or frame.checksum:
                 return
-            yield number, frame
+            else:
+                unsalted.append((number, frame))
             number += 1
 
     def _is_padding(self, number: int, frame: Frame, previous: Frame | None) -> bool:
@@ -86,9 +98,10 @@ class WalFile:
 class Trail:
     """The pages that have been written since a mark, for as long as none can have been missed."""
 
-    def __init__(self, wal: WalFile, start: Mark, *, connected: bool) -> None:
-        """`connected` says that this process has had the source open ever since `start`."""
+    def __init__(self, wal: WalFile, wal_index: WalIndex, start: Mark, *, connected: bool) -> None:
+        """`connected` says that some connection has been open ever since `start`."""
         self._wal = wal
+        self._wal_index = wal_index
         self._connected = connected
         self.mark = start
         self.pages: set[int] = set()
@@ -122,7 +135,21 @@ class Trail:
         if run.commits == expected:
             return [run]
         # New frames overwrite the old from the front, so an intact start vouches for the tail.
-        return [tail, run] if tail.commits + run.commits == expected and wal.holds(start) else None
+        if tail.commits + run.commits == expected and wal.holds(start):
+            return [tail, run]
+        return self._truncated_run(to, expected)
+
+    def _truncated_run(self, to: Mark, commits: int) -> list[Run] | None:
+        """Of a WAL that one checkpoint has just truncated, the wal-index still lists the pages."""
+        # Each restart adds one to the salt's upper half.
+        if to.frames or ((to.salt >> 32) - (self.mark.salt >> 32)) % 2**32 != 1:
+            return None
+        pages, header = self._wal_index.listed_pages(), self._wal_index.header()
+        # A writer writes a frame to the WAL before it clears the list.
+        is_intact = header and header.mark == to and self._wal.is_empty()
+        if not is_intact or len(pages) < self.mark.frames + commits:
+            return None
+        return [Run(pages[self.mark.frames :], commits)]
 
 
 class FrameIndex:

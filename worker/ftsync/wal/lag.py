@@ -6,14 +6,16 @@ A small file beside the index file holds the estimate, and its time is that last
 """
 
 import os
-import sqlite3
 from contextlib import suppress
 from pathlib import Path
 
 from ftsync.storage.permissions import create_private
 from ftsync.storage.sizes import modified_at
+from ftsync_producers.shared.guest import Guest
 from ftsync_producers.shared.project import Shard
-from ftsync_producers.shared.wal_index import Position, Stamp, WalIndex
+from ftsync_producers.shared.stamps import Stamps
+from ftsync_producers.shared.state import now_ms
+from ftsync_producers.shared.wal_index import Position
 
 HEADER_ATTEMPTS = 100
 
@@ -27,11 +29,12 @@ def note_current(shard: Shard) -> None:
         os.utime(_existing(shard))
 
 
-def waiting(shard: Shard, source: sqlite3.Connection, position: Position) -> tuple[int, int | None]:
-    """How many commits wait, at least, and the time of the first."""
-    wal_index = WalIndex(shard.source, source)
-    header = next(filter(None, (wal_index.header() for _ in range(HEADER_ATTEMPTS))), None)
-    if position.is_current(header, Stamp.of(shard.source)):
+def waiting(shard: Shard, source: Guest, position: Position) -> tuple[int, int | None]:
+    """How many commits wait, at least, and the time of the first. An audit counts as one."""
+    header = next(filter(None, (source.wal_index.header() for _ in range(HEADER_ATTEMPTS))), None)
+    if position.owes_audit:
+        return 1, position.doubted_at or position.seen_at
+    if position.is_current(header, Stamps.of(shard.source).main):
         note_current(shard)
         return 0, None
     commits = max(header.mark.commits - position.mark.commits, 1) if header else 1
@@ -42,6 +45,8 @@ def waiting(shard: Shard, source: sqlite3.Connection, position: Position) -> tup
         if seen_at == position.seen_at:
             return commits, since
     # As if the commits were evenly spread, which is exact for a single one.
+    if earliest > now_ms():  # the clock has been stepped back
+        earliest = modified_at(shard)
     latest = max(modified_at(shard), earliest)
     since = earliest + (latest - earliest) // commits
     with suppress(OSError):

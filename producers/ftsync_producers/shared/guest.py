@@ -1,0 +1,197 @@
+"""A connection to the application's database that leaves the files as the application would.
+
+When the last connection to a WAL database closes, SQLite copies the WAL into the main file and
+deletes `-wal` and `-shm`. Whoever copies, moves or deletes a database relies on that. A read-only
+connection cannot do it, and a writable one does it even after `cp` has put another database there.
+So a guest reads through a read-only connection, and opens a writable one just to close last.
+"""
+
+import logging
+import sqlite3
+from contextlib import ExitStack, closing, suppress
+from pathlib import Path
+
+from ftsync_producers.shared import kept_files
+from ftsync_producers.shared.access import companions
+from ftsync_producers.shared.database import BUSY_TIMEOUT_SECONDS, open_existing, schema_version
+from ftsync_producers.shared.errors import StorageError
+from ftsync_producers.shared.kept_files import KeptFile, kept_open
+from ftsync_producers.shared.stamps import Stamp, Stamps
+from ftsync_producers.shared.wal_index import WalIndex
+
+log = logging.getLogger("ftsync.source")
+
+# Offsets in the database's header.
+_RESERVED_BYTES_AT = 20
+_WRITER_VERSION_AT = 96
+# SQLite's checksum VFS reserves this many bytes of each page, and knows its files by that alone.
+_CHECKSUM_BYTES = b"\x08"
+
+CHECKSUMS = (
+    "its pages carry the checksums of SQLite's checksum VFS, which ftsync cannot compute, so "
+    "ftsync does not write to it"
+)
+
+
+class Guest(sqlite3.Connection):
+    """Made by `open_guest`."""
+
+    path: Path
+    opened_with: Stamp
+    """The main file's stamp just before the connection read anything."""
+    main: KeptFile
+    wal_index: WalIndex
+    is_open = False
+
+    @property
+    def has_checksums(self) -> bool:
+        return self.main.read(1, _RESERVED_BYTES_AT) == _CHECKSUM_BYTES
+
+    @property
+    def writer_version(self) -> str:
+        """Of the SQLite that last changed the main file's header."""
+        number = int.from_bytes(self.main.read(4, _WRITER_VERSION_AT))
+        return f"{number // 10**6}.{number // 1000 % 1000}.{number % 1000}"
+
+    def checkpoint_if_alone(self) -> bool:
+        """Copy the WAL into the main file, if the application has closed. Returns whether it did."""
+        header = self.wal_index.header()
+        if header is None or header.is_copied or not self._may_checkpoint():
+            return False
+        with suppress(sqlite3.Error, StorageError), closing(self._writable()) as writer:
+            writer.execute("PRAGMA wal_checkpoint(PASSIVE)").fetchall()
+        return self.wal_index.header() != header
+
+    def close(self) -> None:
+        if not self.is_open:
+            super().close()
+            return
+        self.is_open = False
+        try:
+            with suppress(sqlite3.Error, StorageError, OSError):
+                self._leave()
+        finally:
+            super().close()
+        kept_files.close_if_unused(self.main, *filter(None, [self.wal_index.file]))
+
+    def _leave(self) -> None:
+        if not self.wal_index.file and self.execute("PRAGMA journal_mode").fetchone()[0] == "wal":
+            self.wal_index = WalIndex(self.path, self)  # it has been switched since it was opened
+        if not (shm := self.wal_index.file):
+            return
+        if self._may_checkpoint():
+            # The two overlap, or the second would have to recover the WAL.
+            with closing(self._writable()):
+                super().close()
+        super().close()
+        if not shm.is_at(companions(self.path)[1]):
+            return
+        if not self.main.is_at(self.path):
+            self._clear_old_wal(shm)
+        elif self._may_checkpoint():  # two that close at once each leave the WAL to the other
+            self._writable().close()
+
+    def _may_checkpoint(self) -> bool:
+        if self.wal_index.is_shared() or not self.main.is_at(self.path):
+            return False
+        header = self.wal_index.header()
+        if header and header.is_copied:
+            return True
+        # No checkpoint has written to the main file, so whatever did may have put another there.
+        stamps = Stamps.of(self.path)
+        is_newer = stamps.main.changed_ns > stamps.wal.changed_ns
+        return not (self.has_checksums or (is_newer and not (header and header.backfilled)))
+
+    def _writable(self) -> sqlite3.Connection:
+        writer = open_existing(self.path, write=True, timeout=0, protect=False)
+        with ExitStack() as on_error:
+            on_error.callback(writer.close)
+            if not self.main.is_at(self.path):  # before it reads, and so meets the old WAL
+                raise StorageError(f"{self.path}: has been replaced.")
+            _start_reading(writer)
+            on_error.pop_all()
+        return writer
+
+    def _clear_old_wal(self, shm: KeptFile) -> None:
+        """The database has been moved or deleted. SQLite would apply its WAL to the next one here."""
+        wal_path, shm_path = companions(self.path)
+        if self.wal_index.is_shared() or shm.is_open_elsewhere():
+            return
+        stamps = Stamps.of(self.path)
+        if stamps.main.inode and stamps.wal.changed_ns >= stamps.main.changed_ns:
+            return  # it may hold commits of the new database by now
+        header, moved_to = self.wal_index.header(), self.main.current_path()
+        if self.main.is_deleted() or (header and header.is_copied):
+            wal_path.unlink(missing_ok=True)
+        elif moved_to and not companions(moved_to)[0].exists():
+            wal_path.rename(companions(moved_to)[0])
+        else:
+            kept = wal_path.rename(f"{wal_path}.{self.main.identity.st_ino}")
+            log.warning(
+                "%s was moved away without its last commits. They are in %s.", self.path, kept
+            )
+        shm_path.unlink()
+
+
+def open_guest(
+    path: Path, *, write: bool = False, timeout: float = BUSY_TIMEOUT_SECONDS, protect: bool = True
+) -> Guest:
+    """As `open_existing`, for a source. Raises StorageError or sqlite3.Error.
+
+    What this SQLite cannot parse of the schema is skipped. So before writing to a table of the
+    application's, whose indexes and triggers might be skipped, ask `unparsed_schema`.
+    """
+    try:
+        return _open(path, write, timeout, protect)
+    except sqlite3.Error as error:
+        if getattr(error, "sqlite_errorname", "") != "SQLITE_READONLY_ROLLBACK":
+            raise
+    # A writer died in a transaction. The next writable connection rolls that back, whoever's it is.
+    with suppress(StorageError):
+        _open(path, True, timeout, protect).close()
+    return _open(path, write, timeout, protect)
+
+
+def _open(path: Path, write: bool, timeout: float, protect: bool) -> Guest:
+    stamp = Stamps.of(path).main
+    db = open_existing(path, write=write, timeout=timeout, protect=protect, factory=Guest)
+    assert isinstance(db, Guest)
+    with ExitStack() as on_error:
+        try:
+            db.path, db.opened_with, db.main = path, stamp, kept_open(path)
+            on_error.callback(kept_files.close_if_unused, db.main)
+            on_error.callback(db.close)
+            if db.main.identity.st_ino != stamp.inode:
+                raise StorageError(f"{path}: was replaced while it was being opened.")
+            if write and db.has_checksums:
+                raise StorageError(f"{path}: {CHECKSUMS}.")
+            _start_reading(db)
+            db.wal_index = WalIndex(path, db)
+        except OSError as error:
+            db.close()
+            raise StorageError(f"{error.filename}: {error.strerror}.") from error
+        db.is_open = True
+        on_error.pop_all()
+    return db
+
+
+def _start_reading(db: sqlite3.Connection) -> None:
+    schema_version(db)  # first, since the next setting also lets a file that is cut short pass
+    db.execute("PRAGMA writable_schema = ON")
+
+
+def unparsed_schema(db: Guest) -> str | None:
+    """Why this SQLite cannot read all of the schema, as when the application's is newer."""
+    db.execute("PRAGMA writable_schema = RESET")
+    try:
+        db.execute("SELECT 1 FROM sqlite_master LIMIT 0")
+    except sqlite3.DatabaseError as error:
+        if not str(error).startswith("malformed database schema"):
+            raise
+        return (
+            f"SQLite {sqlite3.sqlite_version}, which ftsync runs on, cannot parse all of its schema, "
+            f"which SQLite {db.writer_version} wrote: {error}"
+        )
+    finally:
+        db.execute("PRAGMA writable_schema = ON")
+    return None
