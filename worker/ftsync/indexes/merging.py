@@ -6,6 +6,7 @@ Left to itself, FTS5 merges hundreds of pages in every 64th commit, and edits wa
 import sqlite3
 from collections.abc import Iterable
 
+from ftsync.indexes import levels
 from ftsync_producers.shared.sqltext import quote, unquote
 
 PAGE_BYTES = 2000
@@ -32,6 +33,8 @@ def keep_up(db: sqlite3.Connection, tables: Iterable[str], written_bytes: int) -
 
 def merge(db: sqlite3.Connection, table: str, pages: int) -> bool:
     """Returns whether there was anything to merge. A negative amount starts a merge of everything."""
+    if pages < 0:
+        levels.drop_empty(db, table)
     before = db.total_changes
     db.execute(f"INSERT INTO {table} ({table}, rank) VALUES ('merge', ?)", (pages,))
     return db.total_changes - before > 1
