@@ -7,10 +7,11 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from ftsync.admin import retention
-from ftsync.indexes import merging
+from ftsync.indexes import erasure, merging
 from ftsync.storage import disk
 from ftsync.storage.connections import index_errors, open_source, source_errors, write_transaction
 from ftsync.storage.sizes import Sizes, sizes
+from ftsync.sync.catch_up import catch_up
 from ftsync.sync.shard import ShardSync
 from ftsync_producers.shared import outbox
 from ftsync_producers.shared.database import has_table
@@ -45,13 +46,20 @@ def maintain(
     tidied = ({}, {}, 0, 0) if shard.binding else _tidy_source(sync, meanwhile, dry_run, vacuum)
     if dry_run:
         return Maintained(shard.number, *tidied, before, before)
+    if vacuum:
+        catch_up(sync)  # only the deletions that have reached the index can be erased from it
+        with index_errors(shard):
+            erasure.reindex(sync.index_file.connection(), shard.index_file)
     _merge_segments(sync, meanwhile)
     with index_errors(shard):
         db = sync.index_file.connection()
         sync.finish_checkpoint()
         disk.limit_growth(db, shard.index_file, urgent=False)
         _compact(db, shard.index_file, vacuum)
-        disk.truncate_wal(db)
+        if vacuum:
+            erasure.empty_wal(db, shard.index_file)
+        else:
+            disk.truncate_wal(db)
     sync.step()  # takes note of the schema version, which ANALYZE and VACUUM raise
     return Maintained(shard.number, *tidied, before, sizes(shard))
 

@@ -94,7 +94,7 @@ def create(db: sqlite3.Connection, definition: Definition, live: bool) -> Genera
         merging.tune(db, table)
     if live:
         _publish(generation)
-    _changed(db)
+    changed(db)
     return generation
 
 
@@ -106,7 +106,7 @@ def redefine(db: sqlite3.Connection, generation: Generation, definition: Definit
         assemble(
             db, generation.id, generation.live, generation.ready, definition
         ).entities.index_ordering()
-    _changed(db)
+    changed(db)
 
 
 def complete(db: sqlite3.Connection, generation: Generation) -> None:
@@ -117,14 +117,14 @@ def complete(db: sqlite3.Connection, generation: Generation) -> None:
                 drop(db, other)
         _publish(generation)
     db.execute("UPDATE generations SET live = 1, ready = 1 WHERE id = ?", (generation.id,))
-    _changed(db)
+    changed(db)
 
 
 def drop(db: sqlite3.Connection, generation: Generation) -> None:
     db.execute("DELETE FROM generations WHERE id = ?", (generation.id,))
     generation.store.drop()
     generation.entities.drop(generation.live)
-    _changed(db)
+    changed(db)
 
 
 def refresh_views(db: sqlite3.Connection) -> None:
@@ -156,6 +156,7 @@ def _publish(generation: Generation) -> None:
     generation.store.publish()
 
 
-def _changed(db: sqlite3.Connection) -> None:
+def changed(db: sqlite3.Connection) -> None:
+    """Have running workers and searchers load the generations again."""
     refresh_views(db)
     db.execute("UPDATE sync_state SET layout = layout + 1")

@@ -123,6 +123,17 @@ class FtsStore:
                 f"DELETE FROM {table} WHERE rowid = ?", [(n,) for n in sorted(ids)]
             )
 
+    def reindex(self) -> None:
+        self._db.execute(f"INSERT INTO {self.table} ({self.table}) VALUES ('rebuild')")
+        if self.vocabulary:
+            columns = [
+                f"f{n}" if self.originals else quote(self._fields[n]) for n in self._searched
+            ]
+            rows = self._db.execute(
+                f"SELECT {', '.join(columns)} FROM {self.originals or self.table}"
+            )
+            self.vocabulary.replace(text for row in rows for text in _texts(row))
+
     def ids_sql(self) -> str:
         return f"SELECT rowid FROM {self.table}"
 

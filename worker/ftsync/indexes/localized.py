@@ -24,6 +24,8 @@ LOCALE_BITS = 15
 ENTITY_SHIFT = FIELD_BITS + LOCALE_BITS
 MAX_FIELDS = 1 << FIELD_BITS
 GRAM = 3
+# Few enough projections to hold in memory with their grams, even if each is very long.
+REINDEXED_AT_ONCE = 16
 
 _PUNCTUATION = "".join(chr(code) for code in range(32, 127) if not chr(code).isalnum())
 
@@ -142,6 +144,16 @@ class LocalizedStore:
 
     def delete(self, ids: Sequence[int]) -> None:
         self.write(dict.fromkeys(ids, ()), self.read(ids))
+
+    def reindex(self) -> None:
+        for table in self.fts_tables():
+            self._db.execute(f"INSERT INTO {table} ({table}) VALUES ('delete-all')")
+        rows = self._db.execute(f"SELECT id, folded, words, stems FROM {self.projections}")
+        while batch := rows.fetchmany(REINDEXED_AT_ONCE):
+            self._index(batch, None)
+        if self.vocabulary:
+            rows = self._db.execute(f"SELECT content FROM {self.projections}")
+            self.vocabulary.replace(text for (text,) in rows)
 
     def ids_sql(self) -> str:
         return f"SELECT DISTINCT id >> {ENTITY_SHIFT} FROM {self.projections}"

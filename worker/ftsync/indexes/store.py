@@ -29,6 +29,9 @@ class Store(Protocol):
 
     def delete(self, ids: Sequence[int]) -> None: ...
 
+    def reindex(self) -> None:
+        """Build the FTS5 indexes and the vocabulary afresh from the stored text."""
+
     def ids_sql(self) -> str:
         """A SELECT of the entity numbers that have rows here."""
 

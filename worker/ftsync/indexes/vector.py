@@ -77,6 +77,9 @@ class VectorStore:
         self._db.executemany(f"DELETE FROM {self._texts} WHERE id = ?", [(n,) for n in ids])
         self._remove_vectors(ids)
 
+    def reindex(self) -> None:
+        """A text and its vector are deleted together, and nothing else is derived from them."""
+
     def ids_sql(self) -> str:
         return f"SELECT id FROM {self._texts} UNION SELECT id FROM {self.vectors}"
 

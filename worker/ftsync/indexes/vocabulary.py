@@ -1,6 +1,6 @@
 """Every word that an index has held, as it was spelled. `best` corrects and respells words from it.
 
-Nothing is taken out, which keeps an edit cheap. So a word here is only a candidate, to be checked
+An edit takes nothing out, which keeps it cheap. So a word here is only a candidate, to be checked
 against the rows that a search may see.
 """
 
@@ -24,6 +24,8 @@ MAX_WORD = 32
 MAX_REMEMBERED = 100_000
 # The bytes of a batch from which a sieve is quicker than a set.
 SIEVED_FROM = 20_000
+# The characters of text that are held in memory while the whole vocabulary is replaced.
+REPLACED_AT_ONCE = 1_000_000
 
 _JOINERS = "-.'’‘ʼ/:&+_·‐‑–"
 _NO_JOINERS = dict.fromkeys(map(ord, _JOINERS))
@@ -77,6 +79,17 @@ class Vocabulary:
 
     def drop(self) -> None:
         self._db.execute(f"DROP TABLE IF EXISTS {self._table}")
+
+    def replace(self, texts: Iterable[str]) -> None:
+        """Keep only the words of these texts. Call this on an object that has added nothing yet."""
+        self._db.execute(f"DELETE FROM {self._table}")
+        batch, size = [], 0
+        for text in texts:
+            batch.append(text)
+            if (size := size + len(text)) > REPLACED_AT_ONCE:
+                self.add(batch)
+                batch, size = [], 0
+        self.add(batch)
 
     def add(self, texts: Iterable[str], known: Iterable[str] = ()) -> None:
         """`known` are texts that have been added before."""
