@@ -11,7 +11,7 @@ from dataclasses import replace
 from ftsync.config import IndexSpec
 from ftsync.errors import SearchError
 from ftsync.search import facets
-from ftsync.search.results import MAX_OFFSET, Hit, Page, Request
+from ftsync.search.results import MAX_OFFSET, Hit, NoShardError, Page, Request
 from ftsync_producers.shared.values import Value, dump_json
 
 # The constant of the published method. It keeps one list's first hit from outweighing agreement.
@@ -40,7 +40,9 @@ def fuse(
         )
     top = replace(request, limit=DEPTH, offset=0)
     text, asked = search(replace(top, index=text_index))
-    vector, _ = search(replace(top, index=vector_index, match=None, fields=(), facets=()))
+    vector = _nearest(
+        search, replace(top, index=vector_index, match=None, fields=(), facets=()), text
+    )
     fused, pages = _fused(text.hits, vector.hits), [text, vector]
     asked = replace(asked, facets=(), check_spelling=False)
     from_vector = _without(vector.hits, text.hits)
@@ -71,6 +73,25 @@ def fuse(
         problems=problems,
         facets=facets.merge(page.facets for page in pages),
     )
+
+
+def _nearest(search: Search, request: Request, text: Page) -> Page:
+    """A shard that has given only its `text` hits is not left out, so it makes the page degraded."""
+    try:
+        page, _ = search(request)
+    except NoShardError as error:
+        page = Page(0, [], unavailable=error.unavailable)
+    left_out = {gap["shard"] for gap in text.unavailable}
+    problems = [
+        {
+            "shard": gap["shard"],
+            "cause": "text_only",
+            "message": f"Shard {gap['shard']} gave only its text hits. {gap['error']}",
+        }
+        for gap in page.unavailable
+        if gap["shard"] not in left_out
+    ]
+    return replace(page, unavailable=[], problems=page.problems + problems)
 
 
 def _entity(hit: Hit) -> Entity:

@@ -1,12 +1,14 @@
 """What a search asks for and what it gives back."""
 
 import dataclasses
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 from ftsync.errors import SearchError
 from ftsync.search import filters
 from ftsync.search.filters import Filters
+from ftsync_producers.shared.errors import StorageError
 from ftsync_producers.shared.values import Value, key_text
 
 MAX_QUERY_CHARACTERS = 1000
@@ -64,6 +66,14 @@ class Page:
     """The query as it was searched for, where `best` has corrected a word."""
     approximate: bool = False
     """`best` has bounded its ranking. The total and the facets are exact all the same."""
+
+
+class NoShardError(StorageError):
+    """Every shard was left out. `unavailable` is as in a `Page`."""
+
+    def __init__(self, message: str, unavailable: Sequence[dict[str, Any]] = ()) -> None:
+        super().__init__(message)
+        self.unavailable = list(unavailable)
 
 
 @dataclass(frozen=True)

@@ -18,7 +18,7 @@ from ftsync.search.filters import pairs_of
 from ftsync.search.host import MAX_THREADS, LocalHost
 from ftsync.search.local import EmbedQuery
 from ftsync.search.remote import RemoteHost
-from ftsync.search.results import MAX_OFFSET, Answers, Page, Request, ShardPage
+from ftsync.search.results import MAX_OFFSET, Answers, NoShardError, Page, Request, ShardPage
 from ftsync_producers.shared.errors import ConfigError, StorageError
 from ftsync_producers.shared.origin import ConfigLike
 
@@ -161,7 +161,7 @@ class Searcher:
         ]
         if not pages:
             preface = "" if only_one else "No shard can be searched. "
-            raise StorageError(f"{preface}{unavailable[0]['error']}")
+            raise NoShardError(f"{preface}{unavailable[0]['error']}", unavailable)
         problems = [problem for page in pages for problem in page.problems]
         page = Page(
             total=sum(page.total for page in pages),
