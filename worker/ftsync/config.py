@@ -75,6 +75,7 @@ class Settings(Struct, frozen=True):
     max_document_bytes: Annotated[int, Meta(ge=1, le=10**9)] = 8 * 1024 * 1024
     migrations: str = "migrations"
     release_source: bool = True
+    search_timeout_seconds: Seconds = 10
     remote_timeout_seconds: Seconds = 2
     allowed_hosts: tuple[str, ...] = ()
     schedule: Schedule = Schedule()

@@ -1,0 +1,100 @@
+"""Embedding a search's query, with a limit on how long the user's embedder is waited for."""
+
+import contextvars
+import threading
+import time
+from collections.abc import Callable
+from concurrent.futures import Future, wait
+from pathlib import Path
+from typing import NamedTuple
+
+from ftsync.config import IndexSpec
+from ftsync.errors import EntityError
+from ftsync.indexes import embedder
+from ftsync.search import forks
+from ftsync.search.deadlines import Deadline
+from ftsync.search.threads import DaemonPool
+from ftsync_producers.shared.errors import ConfigError, StorageError
+
+# The share of `search_timeout_seconds` that an embedder may take. The rest is left for searching.
+SHARE_OF_TIMEOUT = 0.5
+# Importing an embedder or loading a model happens once, and has this long beyond the deadline.
+LOAD_SECONDS = 60.0
+# While a call that was given up on still runs, one search in this long tries the embedder again.
+RETRY_SECONDS = 30.0
+
+EmbedQuery = Callable[[IndexSpec], bytes]
+"""Raises StorageError."""
+_Model = tuple[str | None, str | None, int | None]
+_Outcome = bytes | EntityError
+
+_pool = DaemonPool("ftsync-embed")
+
+
+class _Overdue(NamedTuple):
+    call: Future[_Outcome]
+    retry_at: float
+
+
+class QueryEmbedder:
+    """Once an embedder has overrun, searches fail at once, so that they do not pile up behind it."""
+
+    def __init__(self, folder: Path) -> None:
+        self._folder = folder
+        self._reset()
+        forks.in_child(self, QueryEmbedder._reset)
+
+    def _reset(self) -> None:
+        self._lock = threading.Lock()
+        self._overdue: dict[_Model, _Overdue] = {}
+
+    def for_search(self, query: str, deadline: Deadline) -> EmbedQuery:
+        """Embeds the query once, however many shards ask."""
+        lock, known = threading.Lock(), {}
+
+        def embed_query(spec: IndexSpec) -> bytes:
+            with lock:
+                if (model := (spec.embedder, spec.model, spec.dimensions)) not in known:
+                    known[model] = self._embed(model, spec, query, deadline)
+            if isinstance(vector := known[model], EntityError):
+                raise StorageError(f"The query cannot be embedded: {vector}")
+            return vector
+
+        return embed_query
+
+    def _embed(self, model: _Model, spec: IndexSpec, query: str, deadline: Deadline) -> _Outcome:
+        if not self._may_try(model):
+            return EntityError("the embedder has still not answered an earlier search.")
+        loaded, context = threading.Event(), contextvars.copy_context()
+
+        def load_and_embed() -> _Outcome:
+            try:
+                embedder.load(spec, self._folder)
+            except ConfigError as error:
+                return EntityError(str(error))
+            finally:
+                loaded.set()
+            return embedder.embed(spec, self._folder, [query])[0]
+
+        call = _pool.submit(lambda: context.run(load_and_embed))
+        with deadline.paused():
+            loaded.wait(LOAD_SECONDS)
+        seconds = deadline.seconds * SHARE_OF_TIMEOUT
+        is_done = bool(wait([call], seconds).done)
+        with self._lock:
+            if is_done:
+                self._overdue.pop(model, None)
+                return call.result()
+            self._overdue[model] = _Overdue(call, time.monotonic() + RETRY_SECONDS)
+        return EntityError(
+            f"the embedder did not answer within {seconds:g} s, half of search_timeout_seconds."
+        )
+
+    def _may_try(self, model: _Model) -> bool:
+        with self._lock:
+            if (overdue := self._overdue.get(model)) is None or overdue.call.done():
+                return True
+            if time.monotonic() < overdue.retry_at:
+                return False
+            self._overdue[model] = _Overdue(overdue.call, time.monotonic() + RETRY_SECONDS)
+            return True
