@@ -5,7 +5,7 @@ import ipaddress
 import logging
 import re
 import time
-from collections.abc import Iterable, Sequence
+from collections.abc import Container, Iterable, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from http import HTTPStatus
@@ -22,14 +22,17 @@ from ftsync.observe import healthz
 from ftsync.observe.metrics import FileCollector, SearchMetrics
 from ftsync.observe.status import Status, read_status
 from ftsync.search import remote
+from ftsync.search.deadlines import Deadline
 from ftsync.search.host import LocalHost
-from ftsync.search.searcher import ServerSearcher, query_embedder
+from ftsync.search.searcher import ServerSearcher
 from ftsync_producers.shared import broker
 from ftsync_producers.shared.errors import ConfigError, FtsyncError, StorageError
 from ftsync_producers.shared.project import Shard
 from ftsync_producers.shared.values import dump_json
 
 log = logging.getLogger("ftsync.http")
+
+_EMBEDS = remote.EMBEDS_HEADER.upper().replace("-", "_")
 
 
 class Response(NamedTuple):
@@ -40,6 +43,10 @@ class Response(NamedTuple):
 
 def _error(status: HTTPStatus, reason: object) -> Response:
     return Response(status, dump_json({"error": str(reason).encode(errors="replace").decode()}))
+
+
+def _decoded(path: str) -> str:
+    return path.encode("latin-1").decode(errors="replace")
 
 
 def _host_name(address: str) -> str:
@@ -94,8 +101,14 @@ class App:
         self._redis.close()
         self._held.close()
 
+    def may_embed(self, path: str, query_string: str, headers: Container[str]) -> bool:
+        """Whether a request may wait for an embedder. The headers are named as Waitress names them."""
+        index = _decoded(path).removeprefix("/search/")
+        is_hybrid = re.search("(?:^|&)hybrid=[^&]", query_string) is not None
+        return is_hybrid or _EMBEDS in headers or self._searcher.embeds(index)
+
     def _route(self, environ: WSGIEnvironment) -> Response:
-        path = environ["PATH_INFO"].encode("latin-1").decode(errors="replace")
+        path = _decoded(environ["PATH_INFO"])
         if between_hosts := re.fullmatch(r"/shards/([^/]+)/(?:([0-9]{1,9})/)?search", path):
             project, only = between_hosts.groups()
             return self._refusal(environ) or self._search_shards(project, only, environ)
@@ -196,7 +209,8 @@ class App:
         if request.limit > (most := parameters.MAX_OFFSET + parameters.MAX_LIMIT):
             raise SearchError(f"With a remote shard, offset + limit must be at most {most:,}.")
         shards = sorted(set(map(int, listed.split(","))))
-        answers = self._held.search(shards, request, query_embedder(self._config, request))
+        deadline = Deadline(self._config.settings.search_timeout_seconds)
+        answers = self._held.search(shards, request, deadline, embeds=f"HTTP_{_EMBEDS}" in environ)
         if not only:
             return Response(HTTPStatus.OK, remote.encode_answers(answers), remote.CONTENT_TYPE)
         if isinstance(answer := answers[int(only)], str):

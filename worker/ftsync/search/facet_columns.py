@@ -11,7 +11,7 @@ from itertools import chain
 import numpy as np
 import orjson
 
-from ftsync.search import id_sets
+from ftsync.search import deadlines, id_sets
 from ftsync.search.id_sets import Ids, among
 from ftsync.search.results import Counts
 from ftsync.search.scope import Scope
@@ -35,7 +35,8 @@ def count(scope: Scope, ids: Ids, name: str) -> Counts:
     entities = scope.generation.entities
     column = scope.held.get(name)
     if column is None or not entities.remembers(column.change):
-        column = scope.held[name] = _load(scope, name)
+        with deadlines.exempt(scope.db):
+            column = scope.held[name] = _load(scope, name)
     since = Sql(f"SELECT DISTINCT id FROM {entities.changes} WHERE number > ?", column.change[:1])
     is_changed = among(ids, id_sets.selected(scope.db, since))
     codes = column.codes[np.isin(column.owners, ids[~is_changed])]

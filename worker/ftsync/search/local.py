@@ -2,20 +2,22 @@
 
 import sqlite3
 import time
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING
 
 from ftsync import health
-from ftsync.config import Config, IndexSpec
+from ftsync.config import Config
 from ftsync.errors import SearchError
 from ftsync.health import Problem
 from ftsync.indexes import catalog
 from ftsync.indexes.catalog import Generation
 from ftsync.indexes.vector import VectorStore
-from ftsync.search import interim, pipeline
+from ftsync.search import deadlines, forks, interim, pipeline
+from ftsync.search.deadlines import Deadline, DeadlineError
+from ftsync.search.query_vectors import EmbedQuery
 from ftsync.search.results import Request, ShardPage
 from ftsync.search.scope import NOTHING, Scope
 from ftsync.storage import faults
@@ -30,8 +32,6 @@ from ftsync_producers.shared.project import Shard
 if TYPE_CHECKING:
     from ftsync.search.facet_columns import Column
     from ftsync.search.vector import Matrix
-
-EmbedQuery = Callable[[IndexSpec], bytes]
 
 # A shard that is found healthy is taken to stay so for this long. Each index is asked every time.
 HEALTHY_SECONDS = 0.25
@@ -63,15 +63,16 @@ class LocalShard:
         self._matrices: dict[str, Matrix] = {}
         self._columns: dict[str, dict[str, Column]] = {}
         self._healthy_until = 0.0
+        forks.before(self, LocalShard._close_connections)
 
-    def search(self, request: Request, embed_query: EmbedQuery) -> ShardPage:
+    def search(self, request: Request, deadline: Deadline, embed_query: EmbedQuery) -> ShardPage:
         try:
-            return self._search(request, embed_query)
+            return self._search(request, deadline, embed_query)
         except sqlite3.Error:
             self.close()  # the file may only have changed under these connections
         file = inode(self._shard.index_file)
         try:
-            return self._search(request, embed_query)
+            return self._search(request, deadline, embed_query)
         except sqlite3.Error as error:
             self.close()
             if is_corruption(error):
@@ -81,13 +82,17 @@ class LocalShard:
     def close(self) -> None:
         self._matrices.clear()
         self._columns.clear()
+        with forks.postponed():
+            self._close_connections()
+
+    def _close_connections(self) -> None:
         with suppress(IndexError):
             while True:
                 self._idle.pop().file.close()
 
-    def _search(self, request: Request, embed_query: EmbedQuery) -> ShardPage:
+    def _search(self, request: Request, deadline: Deadline, embed_query: EmbedQuery) -> ShardPage:
         page, moving = None, self._follow_link()
-        with self._snapshot(request.index) as (db, generation, _):
+        with forks.postponed(), self._snapshot(request.index, deadline) as (db, generation, _):
             problems = [
                 *moving,
                 *self._shard_problems(db),
@@ -98,10 +103,9 @@ class LocalShard:
             if covered and not isinstance(generation.store, VectorStore):
                 page = self._search_text(db, generation, request)
         if isinstance(generation.store, VectorStore):
-            page = self._search_vectors(generation, request, embed_query)
+            page = self._search_vectors(generation, request, deadline, embed_query)
         elif page is None:
-            with interim.index_of_candidates(self._shard, generation.definition, request) as found:
-                page = self._search_text(*found, request)
+            page = self._search_source(generation, request, deadline)
         listed = [{"shard": p.shard, "cause": p.cause, "message": str(p)} for p in problems]
         return replace(page, problems=listed) if listed else page
 
@@ -123,7 +127,9 @@ class LocalShard:
         return problems
 
     @contextmanager
-    def _snapshot(self, index: str) -> Iterator[tuple[sqlite3.Connection, Generation, int]]:
+    def _snapshot(
+        self, index: str, deadline: Deadline
+    ) -> Iterator[tuple[sqlite3.Connection, Generation, int]]:
         try:
             reader = self._idle.pop()
         except IndexError:
@@ -133,12 +139,15 @@ class LocalShard:
             reader = _Reader(self._shard)
         try:
             db = reader.file.connection()
-            with snapshot(db):
+            with deadline.enforced(db), snapshot(db):
                 if (generation := reader.generation(db, index)) is None:
                     raise StorageError(
                         f'{self._shard.index_file}: has no index "{index}" yet. Run `ftsync apply`.'
                     )
                 yield db, generation, reader.file.inode
+        except DeadlineError:
+            reader.file.close()
+            raise
         finally:
             self._idle.append(reader)
 
@@ -156,10 +165,23 @@ class LocalShard:
                 raise SearchError(f"FTS5 cannot read the query: {error}.") from None
             raise
 
-    def _search_vectors(
-        self, generation: Generation, request: Request, embed_query: EmbedQuery
+    def _search_source(
+        self, generation: Generation, request: Request, deadline: Deadline
     ) -> ShardPage:
-        from ftsync.search import vector
+        """However simple the query is, reading the source takes as long, so that is not timed."""
+        with forks.postponed(), ExitStack() as stack:
+            with deadline.paused():
+                db, candidates = stack.enter_context(
+                    interim.index_of_candidates(self._shard, generation.definition, request)
+                )
+            stack.enter_context(deadline.enforced(db))
+            return self._search_text(db, candidates, request)
+
+    def _search_vectors(
+        self, generation: Generation, request: Request, deadline: Deadline, embed_query: EmbedQuery
+    ) -> ShardPage:
+        with forks.postponed():  # a child would wait for ever on an import that was under way
+            from ftsync.search import vector
 
         if request.match or request.fields:
             raise SearchError(
@@ -171,7 +193,11 @@ class LocalShard:
         embedded_for = generation.definition.spec
         query = embed_query(embedded_for) if is_nearest else b""
         matrix = self._matrices.setdefault(request.index, vector.Matrix())
-        with matrix.lock, self._snapshot(request.index) as (db, current, file):
+        with (
+            forks.postponed(),
+            matrix.lock,
+            self._snapshot(request.index, deadline) as (db, current, file),
+        ):
             store, scope = current.store, self._scope(db, current, request)
             if isinstance(store, VectorStore) and current.definition.spec == embedded_for:
                 if request.query is None:
@@ -180,6 +206,7 @@ class LocalShard:
                 if not is_nearest:
                     return pipeline.answer(scope, lambda: NOTHING)
                 created = db.execute("SELECT min(applied_at) FROM migration_history").fetchone()
-                matrix.follow(db, store, len(query) // 4, (file, created, current.id))
+                with deadlines.exempt(db):
+                    matrix.follow(db, store, len(query) // 4, (file, created, current.id))
                 return pipeline.answer(scope, partial(vector.match, scope, store, matrix, query))
-        return self._search(request, embed_query)  # a rebuild was swapped in meanwhile
+        return self._search(request, deadline, embed_query)  # a rebuild was swapped in meanwhile

@@ -1,5 +1,6 @@
 """Searching the shards that another host holds, through that host's HTTP route."""
 
+import codecs
 import os
 from collections.abc import Sequence
 from http import HTTPStatus
@@ -10,11 +11,14 @@ import msgspec
 
 from ftsync.config import Config
 from ftsync.errors import SearchError
+from ftsync.search import forks
 from ftsync.search.results import Answers, Hit, Request, ShardPage
 from ftsync_producers.shared.errors import StorageError
 
 CONTENT_TYPE = "application/msgpack"
 IDLE_CONNECTIONS = 8
+# Marks a request that may wait for an embedder, so that the host can queue it apart from the others.
+EMBEDS_HEADER = "Ftsync-Embeds"
 
 
 def token() -> str | None:
@@ -51,21 +55,29 @@ class RemoteHost:
     """One pool of connections, and one request for each search, however many shards it holds."""
 
     def __init__(self, config: Config, url: str) -> None:
-        import urllib3
-
         self._url = url
         self._route = f"{url}/shards/{quote(config.project.name)}/search"
-        timeout = urllib3.Timeout(total=config.settings.remote_timeout_seconds)
+        self._seconds = config.settings.remote_timeout_seconds
+        # The first connection would import this, and a fork during an import can hang the child.
+        codecs.lookup("idna")
+        self._reset()
+        forks.in_child(self, RemoteHost._reset)
+
+    def _reset(self) -> None:
+        """A child that shared its parent's sockets could read the answer to the other's search."""
+        import urllib3
+
+        timeout = urllib3.Timeout(total=self._seconds)
         self._pool = urllib3.PoolManager(timeout=timeout, retries=False, maxsize=IDLE_CONNECTIONS)
 
-    def search(self, shards: Sequence[int], request: Request) -> Answers:
+    def search(self, shards: Sequence[int], request: Request, *, embeds: bool) -> Answers:
         try:
-            answers = self._ask(shards, request)
+            answers = self._ask(shards, request, {EMBEDS_HEADER: "1"} if embeds else {})
         except StorageError as error:
             answers = dict.fromkeys(shards, str(error))
         return {n: f"{self._url}: {a}" if isinstance(a, str) else a for n, a in answers.items()}
 
-    def _ask(self, shards: Sequence[int], request: Request) -> Answers:
+    def _ask(self, shards: Sequence[int], request: Request, headers: dict[str, str]) -> Answers:
         import urllib3
 
         try:
@@ -73,7 +85,7 @@ class RemoteHost:
                 "POST",
                 f"{self._route}?{','.join(map(str, shards))}",
                 body=msgspec.msgpack.encode(request),
-                headers={"Content-Type": CONTENT_TYPE} | authorization(),
+                headers={"Content-Type": CONTENT_TYPE} | headers | authorization(),
             )
             if response.status == HTTPStatus.OK:
                 found = msgspec.msgpack.decode(response.data)

@@ -1,32 +1,31 @@
 """Searching a project: every shard at once, merged into one order."""
 
 import logging
-import threading
 import time
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
+from functools import partial
 from typing import Any, Self
 
-from ftsync.config import Config, IndexSpec, load_config
-from ftsync.errors import EntityError, SearchError, UnknownIndexError
-from ftsync.indexes.embedder import embed
-from ftsync.search import box, fts_terms, fusion, ranking, spelling, terms
+from ftsync.config import IndexSpec, load_config
+from ftsync.errors import SearchError, UnknownIndexError
+from ftsync.search import box, forks, fts_terms, fusion, ranking, spelling, terms
+from ftsync.search.deadlines import Deadline
 from ftsync.search.facets import commonest, merge
 from ftsync.search.filters import pairs_of
-from ftsync.search.host import MAX_THREADS, LocalHost
-from ftsync.search.local import EmbedQuery
+from ftsync.search.host import LocalHost
 from ftsync.search.remote import RemoteHost
 from ftsync.search.results import MAX_OFFSET, Answers, NoShardError, Page, Request, ShardPage
-from ftsync_producers.shared.errors import ConfigError, StorageError
+from ftsync.search.threads import SearchPools
+from ftsync_producers.shared.errors import ConfigError
 from ftsync_producers.shared.origin import ConfigLike
 
 slow_log = logging.getLogger("ftsync.slow")
 
 
 class Searcher:
-    """Reads the index files, and needs no Redis. Safe across threads.
+    """Reads the index files, and needs no Redis. Safe across threads and `fork`.
 
     `config` is the path of the project's config, by default `$FTSYNC_CONFIG` or `./ftsync.toml`, or
     a mapping with the same keys. Raises ConfigError if that cannot be used. Leaving a `with` block
@@ -45,7 +44,7 @@ class Searcher:
             by_url[loaded.remote[number]].append(number)
         self._local = LocalHost(loaded, local, open_the_source=self._opens_sources)
         self._remote = [(RemoteHost(loaded, url), numbers) for url, numbers in by_url.items()]
-        self._pool = ThreadPoolExecutor(MAX_THREADS, "ftsync-remote")
+        self._pools = SearchPools("ftsync-remote")
 
     def search(
         self,
@@ -69,7 +68,8 @@ class Searcher:
         `fields` limits the match to some columns. `filters`, `order_by` and `facets` name unindexed,
         list or key columns, as in `{"year": {"$gte": 2020}}`, `"year DESC"` and `["tags"]`.
         `hybrid` names a second index over the same keys whose ranking is fused with this one's.
-        Raises SearchError for a bad request, and StorageError if no shard can answer.
+        Raises SearchError for a bad request, and StorageError if no shard can answer, or
+        none does within `search_timeout_seconds`.
         """
         started = time.perf_counter()
         request = Request(
@@ -85,10 +85,11 @@ class Searcher:
             facets=_names(facets),
             check_spelling=True,
         )
+        search = partial(self._search, Deadline(self._config.settings.search_timeout_seconds))
         if hybrid:
-            page = fusion.fuse(self._search, request, self._spec(index), hybrid, self._spec(hybrid))
+            page = fusion.fuse(search, request, self._spec(index), hybrid, self._spec(hybrid))
         else:
-            page, _ = self._search(request)
+            page, _ = search(request)
         if (
             milliseconds := (time.perf_counter() - started) * 1000
         ) >= self._config.settings.slow_query_ms:
@@ -106,11 +107,12 @@ class Searcher:
         spec = self._spec(Request(index, query).index)
         if spec.kind != "fts":
             raise SearchError(f"{index} is a {spec.kind} index, which has no public FTS5 table.")
-        return fts_terms.all_of(spec, terms.parse(terms.clean(query))) or '""'
+        with forks.postponed():  # a tokenizer is asked through SQLite
+            return fts_terms.all_of(spec, terms.parse(terms.clean(query))) or '""'
 
     def close(self) -> None:
         """Close the index files and the connections to other hosts."""
-        self._pool.shutdown()
+        self._pools.shutdown()
         self._local.close()
         for host, _ in self._remote:
             host.close()
@@ -133,27 +135,32 @@ class Searcher:
                 str(error).removeprefix(f"{self._config.project.path}: ")
             ) from None
 
-    def _ask(self, request: Request) -> tuple[Answers, list[ShardPage]]:
-        embed_query = query_embedder(self._config, request)
+    def _embeds(self, index: str) -> bool:
+        return index in self._config.indexes and self._config.indexes[index].kind == "vector"
+
+    def _ask(self, deadline: Deadline, request: Request) -> tuple[Answers, list[ShardPage]]:
+        embeds = self._embeds(request.index)
+        pool = self._pools.choose(embeds=embeds)
         elsewhere = [
-            self._pool.submit(host.search, shards, request) for host, shards in self._remote
+            pool.submit(host.search, shards, request, embeds=embeds)
+            for host, shards in self._remote
         ]
-        answers = self._local.search(list(self._local.shards), request, embed_query)
+        answers = self._local.search(list(self._local.shards), request, deadline, embeds=embeds)
         for future in elsewhere:
             answers |= future.result()
         return answers, [page for _, page in sorted(answers.items()) if isinstance(page, ShardPage)]
 
-    def _search(self, request: Request) -> tuple[Page, Request]:
+    def _search(self, deadline: Deadline, request: Request) -> tuple[Page, Request]:
         """Also returns the request with its spelling settled. The page has every facet's value."""
         self._spec(request.index)
         only_one = len(self._config.project.databases) == 1
         depth = min(request.offset + request.limit, MAX_OFFSET)
         window: dict[str, Any] = {} if only_one else {"offset": 0, "limit": depth}
-        answers, pages = self._ask(replace(request, **window) if window else request)
+        answers, pages = self._ask(deadline, replace(request, **window) if window else request)
         # Only a word that no shard has is corrected, and every shard must search for the same.
         if any(page.unknown for page in pages):
             request = replace(request, check_spelling=False, corrections=spelling.choose(pages))
-            answers, pages = self._ask(replace(request, **window))
+            answers, pages = self._ask(deadline, replace(request, **window))
         unavailable = [
             {"shard": n, "error": error}
             for n, error in sorted(answers.items())
@@ -184,21 +191,10 @@ class ServerSearcher(Searcher):
 
     _opens_sources = True
 
+    def embeds(self, index: str) -> bool:
+        """Whether a search of this index calls an embedder. Reads no file."""
+        return self._embeds(index)
+
 
 def _names(given: Sequence[str]) -> tuple[str, ...]:
     return (given,) if isinstance(given, str) else tuple(given or ())
-
-
-def query_embedder(config: Config, request: Request) -> EmbedQuery:
-    """Embeds the query once, however many shards ask."""
-    lock, known = threading.Lock(), {}
-
-    def embed_query(spec: IndexSpec) -> bytes:
-        with lock:
-            if (model := (spec.embedder, spec.model, spec.dimensions)) not in known:
-                known[model] = embed(spec, config.folder, [request.query or ""])[0]
-        if isinstance(vector := known[model], EntityError):
-            raise StorageError(f"The query cannot be embedded: {vector}")
-        return vector
-
-    return embed_query
