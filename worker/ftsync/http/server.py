@@ -6,6 +6,7 @@ import socket
 import threading
 from collections.abc import Iterator, Sequence, Sized
 from contextlib import closing, contextmanager
+from itertools import product
 from typing import Any
 
 from waitress import wasyncore
@@ -21,6 +22,8 @@ from ftsync_producers.shared.project import Shard
 # By how the path begins. Each kind of request has threads of its own, so that health never waits
 # behind searches, and two hosts that search each other never hold all of each other's threads.
 THREADS = {"/search/": 8, "/shards/": 8, "/page/": 2, "": 2}
+# These have a second set of threads for the searches that may wait for an embedder.
+EMBEDDING_PATHS = ("/search/", "/shards/")
 MAX_CONNECTIONS = 2000
 IDLE_CONNECTION_SECONDS = 30
 MAX_REQUEST_BYTES = 64 * 1024
@@ -29,11 +32,13 @@ MAX_REQUEST_BYTES = 64 * 1024
 class _Dispatcher:
     """In place of Waitress's one pool of threads."""
 
-    def __init__(self, channels: Sized, max_connections: int) -> None:
+    def __init__(self, app: App, channels: Sized, max_connections: int) -> None:
+        self._app = app
         self._channels = channels
         self._max_connections = max_connections
-        self._pools = {prefix: ThreadedTaskDispatcher() for prefix in THREADS}
-        for prefix, pool in self._pools.items():
+        kinds = [*product(THREADS, [False]), *product(EMBEDDING_PATHS, [True])]
+        self._pools = {kind: ThreadedTaskDispatcher() for kind in kinds}
+        for (prefix, _), pool in self._pools.items():
             pool.set_thread_count(THREADS[prefix])
 
     def add_task(self, channel: Any) -> None:
@@ -42,7 +47,11 @@ class _Dispatcher:
         if len(self._channels) > self._max_connections // 2:
             request.headers["CONNECTION"] = "close"
         path = getattr(request, "path", "")  # a malformed request has none
-        next(p for prefix, p in self._pools.items() if path.startswith(prefix)).add_task(channel)
+        prefix = next(prefix for prefix in THREADS if path.startswith(prefix))
+        embeds = prefix in EMBEDDING_PATHS and self._app.may_embed(
+            path, request.query, request.headers
+        )
+        self._pools[prefix, embeds].add_task(channel)
 
     def shutdown(self) -> None:
         for pool in self._pools.values():
@@ -61,7 +70,7 @@ def serving(
         with closing(App(config, shards, loopback=loopback, expect_workers=expect_workers)) as app:
             channels: dict[int, Any] = {}
             max_connections = _connection_limit()
-            dispatcher: Any = _Dispatcher(channels, max_connections)
+            dispatcher: Any = _Dispatcher(app, channels, max_connections)
             server: Any = create_server(
                 app,
                 channels,
