@@ -9,7 +9,7 @@ from ftsync_producers.shared.settings import suggestion
 
 MAX_LIMIT = 100
 MAX_OFFSET = 10_000
-MAX_PARAMETERS = 256
+MAX_PARAMETERS = filters.MAX_VALUES + 256
 
 _FILTER = "filter."
 _NAMES = (
@@ -37,7 +37,7 @@ def search_arguments(query_string: str) -> dict[str, Any]:
         )
     except ValueError:
         raise SearchError(
-            f"The query string must be UTF-8, with at most {MAX_PARAMETERS} parameters."
+            f"The query string must be UTF-8, with at most {MAX_PARAMETERS:,} parameters."
         ) from None
     given = dict(pairs)
     for name in given:

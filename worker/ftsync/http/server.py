@@ -15,6 +15,7 @@ from waitress.task import ThreadedTaskDispatcher
 
 from ftsync.config import Config
 from ftsync.http.app import App
+from ftsync.search import filters
 from ftsync.storage.descriptors import allow_descriptors
 from ftsync_producers.shared.errors import ConfigError
 from ftsync_producers.shared.project import Shard
@@ -26,7 +27,10 @@ THREADS = {"/search/": 8, "/shards/": 8, "/page/": 2, "": 2}
 EMBEDDING_PATHS = ("/search/", "/shards/")
 MAX_CONNECTIONS = 2000
 IDLE_CONNECTION_SECONDS = 30
-MAX_REQUEST_BYTES = 64 * 1024
+# Room for a URL with the most values that filters may have, each as long as a UUID or an email address.
+MAX_HEADER_BYTES = 1024 * 1024
+# Room for the largest filters, at four bytes a character, and as much again for a hybrid search's keys.
+MAX_BODY_BYTES = 8 * filters.MAX_CHARACTERS
 
 
 class _Dispatcher:
@@ -80,8 +84,8 @@ def serving(
                 channel_timeout=IDLE_CONNECTION_SECONDS,
                 ident="ftsync",
                 asyncore_use_poll=True,
-                max_request_header_size=MAX_REQUEST_BYTES,
-                max_request_body_size=MAX_REQUEST_BYTES,
+                max_request_header_size=MAX_HEADER_BYTES,
+                max_request_body_size=MAX_BODY_BYTES,
             )
             thread = threading.Thread(target=server.run, name="ftsync-http", daemon=True)
             thread.start()

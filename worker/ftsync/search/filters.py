@@ -120,11 +120,12 @@ class _Checker:
             value = value.value
         if isinstance(value, date | UUID | Decimal):
             value = value.isoformat() if isinstance(value, date) else str(value)
-        self._count(values=1, characters=len(value) if isinstance(value, str | bytes) else 0)
         try:
-            return value if isinstance(value, bool) else to_value(value)
+            found = value if isinstance(value, bool) else to_value(value)
         except ValueError as error:
             raise SearchError(f"filters: {name}: {error}.") from None
+        self._count(values=1, characters=len(found) if isinstance(found, str | bytes) else 0)
+        return found
 
     def _count(self, conditions: int = 0, values: int = 0, characters: int = 0) -> None:
         self._conditions += conditions

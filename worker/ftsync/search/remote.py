@@ -90,6 +90,10 @@ class RemoteHost:
             if response.status == HTTPStatus.OK:
                 found = msgspec.msgpack.decode(response.data)
                 return {number: _decode_answer(found[number]) for number in shards}
+            if response.status == HTTPStatus.REQUEST_ENTITY_TOO_LARGE:
+                raise StorageError(
+                    "refused the request as too large. Upgrade its ftsync, or raise its proxy's limit."
+                )
             reason: Any = msgspec.json.decode(response.data)["error"]
         except urllib3.exceptions.HTTPError as error:
             raise StorageError(str(error)) from None
