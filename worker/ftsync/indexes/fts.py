@@ -26,6 +26,7 @@ class FtsStore:
         self._spec = definition.spec
         self._fields = definition.fields
         self._searched = [n for n, f in enumerate(definition.fields) if f in definition.searched]
+        self._has_trigrams = "trigram" in (definition.spec.tokenizer or "").lower()
         self._public = quote(definition.spec.table or f"{definition.name}_fts")
         # MATCH does not work through a view, so this is the one table that a swap renames.
         self.table = self._public if live else f"{prefix}_fts"
@@ -69,6 +70,9 @@ class FtsStore:
                 text = as_text(row[n], self._fields[n])
                 row[n] = indexed_with_stems(text, language) if language else indexed_words(text)
             return (*row, *values)
+        if self._has_trigrams:
+            for n in self._searched:
+                row[n] = _without_nul(row[n])
         if self._spec.identifiers or bytes in map(type, row):
             text = "\n".join(as_text(row[n], self._fields[n]) for n in self._searched)
             if self._spec.identifiers:
@@ -139,6 +143,13 @@ class FtsStore:
 
     def fts_tables(self) -> list[str]:
         return [self.table]
+
+
+def _without_nul(value: Value) -> Value:
+    """The trigram tokenizer stops at a NUL in older versions of SQLite, and skips it in newer ones."""
+    if isinstance(value, bytes):
+        return value.replace(b"\0", b" ")
+    return value.replace("\0", " ") if isinstance(value, str) else value
 
 
 def _texts(values: Sequence[Value]) -> list[str]:

@@ -45,9 +45,10 @@ class FtsCorpus:
     def raw(self, query: str) -> Matches:
         if not (expression := self._within(query.strip(), self._limited_to)):
             return NOTHING
+        typed = terms.parse(query)
         if self._spec.tokenizer and not self._spec.identifiers:
-            return self._by_bm25(expression, [], partial(self._marked_by_fts5, expression))
-        return self._by_bm25(expression, [], partial(self.show, terms=terms.parse(query)))
+            return self._by_bm25(expression, [], partial(self._marked_by_fts5, expression, typed))
+        return self._by_bm25(expression, [], partial(self.show, terms=typed))
 
     def contains(self, query: str) -> Matches:
         """No index serves this: it reads every document. A localized index has one."""
@@ -98,7 +99,7 @@ class FtsCorpus:
         spec = self._spec
         if terms and spec.tokenizer and not (spec.identifiers or fts_terms.has_trigrams(spec)):
             marked = self._marked_by_fts5(
-                self._within(self._any_of(terms), self._limited_to), extras
+                self._within(self._any_of(terms), self._limited_to), terms, extras
             )
             return marked | self._marked([], {n: None for n in extras if n not in marked})
         return self._marked(fts_terms.patterns(spec, terms), extras)
@@ -216,7 +217,7 @@ class FtsCorpus:
         }
 
     def _marked_by_fts5(
-        self, expression: str, extras: Mapping[int, int | None]
+        self, expression: str, terms: Sequence[Term], extras: Mapping[int, int | None]
     ) -> dict[int, Shown]:
         if not extras:
             return {}
@@ -227,7 +228,11 @@ class FtsCorpus:
             f"SELECT rowid, snippet({self._store.table}, -1, ?, ?, '…', {SNIPPET_TOKENS}), * {rows.text}",
             [snippets.OPEN, snippets.CLOSE, *rows.values],
         )
-        return {
+        shown = {
             number: Shown(dict(zip(names, values, strict=True)), snippets.to_html(snippet or ""))
             for number, snippet, *values in found
         }
+        # FTS5's snippet() leaves out the text between a NUL and the next match.
+        if cut := [n for n, hit in shown.items() if "\0" in "".join(self._searched(hit.fields))]:
+            shown |= self._marked(fts_terms.patterns(self._spec, terms), dict.fromkeys(cut))
+        return shown
