@@ -230,6 +230,8 @@ def test_uuids_booleans_and_numbers_as_text(holding):
     key = uuid.UUID("12345678-9abc-4ef0-8234-56789abcdef0")
     find = holding(key.hex, str(key), str(key).upper(), key.bytes, 1, "t", 0, 2.5, "2.5", 10)
     assert find(key) == find(str(key).upper()) == [0, 1, 2, 3]
+    assert find(key.hex) == find(key.hex.upper()) == [0, 1, 2, 3]
+    assert (find({"$ne": key.hex}), find("10".zfill(32))) == ([4, 5, 6, 7, 8, 9], [9])
     assert (find(True), find("true"), find("False")) == ([4, 5], [4], [6])
     assert (find(Decimal("2.5")), find(2.5), find({"$gt": 2})) == ([7, 8], [7], [7, 9])
     assert find({"hex": key.hex}) == [3]

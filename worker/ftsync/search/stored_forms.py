@@ -4,10 +4,11 @@ import re
 from contextlib import suppress
 from datetime import UTC, datetime, timedelta
 from typing import NamedTuple
+from uuid import UUID
 
 from ftsync_producers.shared.values import Value, to_value
 
-_UUID = re.compile(r"[0-9a-f]{8}(?:-[0-9a-f]{4}){3}-[0-9a-f]{12}", re.IGNORECASE)
+_UUID = re.compile(r"[0-9a-f]{8}(?:-[0-9a-f]{4}){3}-[0-9a-f]{12}|[0-9a-f]{32}", re.IGNORECASE)
 _MOMENT = re.compile(
     r"[0-9]{4}-[0-9]{2}-[0-9]{2}(?P<time>[T ][0-9]{2}:[0-9:.]+ ?(?:Z|[+-][0-9:]+)?)?"
 )
@@ -30,14 +31,13 @@ def equivalents(value: Value) -> list[Value]:
         return [value]
     if value.lower() in _TRUTHS:
         return [value, _TRUTHS[value.lower()]]
+    forms: list[Value] = [value]
     if _UUID.fullmatch(value):
-        texts = [
-            case(text)
-            for text in (value, value.replace("-", ""))
-            for case in (str.lower, str.upper)
-        ]
-        return [*dict.fromkeys([value, *texts]), bytes.fromhex(texts[-1])]
-    return [value] if (number := as_number(value)) is None else [value, number]
+        key = UUID(value)
+        forms += [str(key), str(key).upper(), key.hex, key.hex.upper(), key.bytes]
+    if (number := as_number(value)) is not None:
+        forms.append(number)
+    return list(dict.fromkeys(forms))
 
 
 def as_number(text: str) -> Value:
