@@ -390,6 +390,11 @@ def test_http_and_the_command_line_ask_as_python_does(notes_by_year):
     assert both(parameters, *arguments) == ([1], {"body": [["a", 1], ["b", 1]]})
     assert both({"order_by": "year DESC"}, "--order-by", "year DESC") == ([3, 1, 2], {})
     assert "body: b (2), a (1), c (1)" in project.cli("search", "t", "--facet", "body").stdout
+    for blank in ("filter.body=", "filter.body", "filter.body=a&filter.body="):
+        response = get(f"{url}?{blank}")
+        assert (response.status, "body: has no value" in response.json()["error"]) == (400, True)
+    assert "body: has no value" in project.cli("search", "t", "--filter", "body=", status=2).stderr
+    assert both({"filters": '{"body": ""}'}, "--filters", '{"body": ""}') == ([], {})
     for text in ("{", "null", "[]", '{"year": 1, "year": 2}', '{"year": NaN}', "[" * 5000):
         assert get(url, fields={"filters": text}).status == 400
         assert "filters: " in project.cli("search", "t", "--filters", text, status=2).stderr

@@ -43,6 +43,12 @@ def from_text(documents: Sequence[str], pairs: Iterable[tuple[str, str]]) -> dic
     """From a URL or a command line. Every JSON document must hold, and a repeated column is any-of."""
     columns: dict[str, list[str]] = {}
     for name, value in pairs:
+        # A form sends a blank for "any". But if that passed every row, so would a missing user id.
+        if not value:
+            raise SearchError(
+                f"filters: {name[:80]}: has no value. Leave the filter out, or to find empty text, "
+                f"use the JSON filter {json.dumps({name[:80]: ''})}."
+            )
         columns.setdefault(name, []).append(value)
     parts = [part for part in (*map(_parsed, documents), columns) if part]
     return {"$and": parts} if len(parts) > 1 else dict(*parts)
