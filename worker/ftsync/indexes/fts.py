@@ -145,7 +145,7 @@ class FtsStore:
         return [self.table]
 
 
-def _without_nul(value: Value) -> Value:
+def _without_nul(value: int | float | str | bytes) -> int | float | str | bytes:
     """The trigram tokenizer stops at a NUL in older versions of SQLite, and skips it in newer ones."""
     if isinstance(value, bytes):
         return value.replace(b"\0", b" ")
