@@ -94,6 +94,8 @@ class Config:
     indexes: Mapping[str, IndexSpec]
     retention: Mapping[str, Retention]
     remote: Mapping[int, str]
+    placement: object
+    """What `written_placement` gave, to tell whether the file has come to name other shards."""
 
     @property
     def folder(self) -> Path:
@@ -147,7 +149,13 @@ def load_config(config: ConfigLike | Origin = None) -> Config:
         {name: _index(file, name, index) for name, index in tables.indexes.items()},
         {name: _retention(f"{where}: retention.{name}", t) for name, t in tables.retention.items()},
         {_remote_shard(project, number, url): url.rstrip("/") for number, url in urls.items()},
+        written_placement(table),
     )
+
+
+def written_placement(table: Mapping[str, Any]) -> object:
+    """The keys that say where the shards are, before their variables are expanded."""
+    return table.get("databases"), table.get("remote", {})
 
 
 def _check_d1(project: Project, tables: _Tables) -> None:
