@@ -24,6 +24,7 @@ from ftsync.observe.status import Status, read_status
 from ftsync.search import remote
 from ftsync.search.deadlines import Deadline
 from ftsync.search.host import LocalHost
+from ftsync.search.placement import NOT_FOLLOWED, Following, Placement, PlacementWatch
 from ftsync.search.searcher import ServerSearcher
 from ftsync_producers.shared import broker
 from ftsync_producers.shared.errors import ConfigError, FtsyncError, StorageError
@@ -59,21 +60,45 @@ def _host_name(address: str) -> str:
         return ""
 
 
+class _Held:
+    """This host's shards, as one version of the config places them."""
+
+    def __init__(self, placement: Placement) -> None:
+        self._placement = placement
+        self._redis = broker.connect(placement.config.project)
+        self.host = LocalHost(placement.config, placement.shards, open_the_source=True)
+
+    def status(self) -> Status:
+        return read_status(self._placement.config, self._placement.shards, self._redis)
+
+    def close(self) -> None:
+        self._redis.close()
+        self.host.close()
+
+
 class App:
     def __init__(
-        self, config: Config, shards: Sequence[Shard], *, loopback: bool, expect_workers: bool
+        self,
+        config: Config,
+        shards: Sequence[Shard],
+        *,
+        loopback: bool,
+        expect_workers: bool,
+        only: tuple[int, ...] = (),
     ) -> None:
-        self._config = config
-        self._shards = shards
+        self._watch = PlacementWatch(config, shards, only)
         self._loopback = loopback
         self._expect_workers = expect_workers
-        self._redis = broker.connect(config.project)
         self._searcher = ServerSearcher(config.project.path)
-        self._held = LocalHost(config, shards, open_the_source=True)
+        self._held = Following(self._watch, _Held)
         self._registry = CollectorRegistry()
         disable_created_metrics()  # type: ignore[no-untyped-call]
         self._registry.register(FileCollector(self._status))
         self._searches = SearchMetrics(self._registry, config.indexes)
+
+    @property
+    def _config(self) -> Config:
+        return self._watch.latest.config
 
     def __call__(self, environ: WSGIEnvironment, start_response: StartResponse) -> Iterable[bytes]:
         try:
@@ -98,7 +123,6 @@ class App:
 
     def close(self) -> None:
         self._searcher.close()
-        self._redis.close()
         self._held.close()
 
     def may_embed(self, path: str, query_string: str, headers: Container[str]) -> bool:
@@ -157,16 +181,19 @@ class App:
         name = _host_name(host)
         with suppress(ValueError):
             return bool(ipaddress.ip_address(name))
-        allowed = [*self._config.settings.allowed_hosts, *self._config.remote.values()]
+        config = self._watch.look().config
+        allowed = [*config.settings.allowed_hosts, *config.remote.values()]
         return name in ("localhost", *map(_host_name, allowed)) or name.endswith(".localhost")
 
     def _status(self) -> Status:
-        return read_status(self._config, self._shards, self._redis)
+        with self._held.use() as held:
+            return held.status()
 
     def _problems(self, status: Status) -> list[str]:
         workers = self._expect_workers
         redis = workers or self._config.project.redis_url is not None
-        return list(healthz.problems(status, expect_redis=redis, expect_workers=workers))
+        found = list(healthz.problems(status, expect_redis=redis, expect_workers=workers))
+        return [*found, f"{NOT_FOLLOWED} Its log says why."] if self._watch.error else found
 
     def _overview(self) -> Response:
         status, config = self._status(), self._config
@@ -210,7 +237,10 @@ class App:
             raise SearchError(f"With a remote shard, offset + limit must be at most {most:,}.")
         shards = sorted(set(map(int, listed.split(","))))
         deadline = Deadline(self._config.settings.search_timeout_seconds)
-        answers = self._held.search(shards, request, deadline, embeds=f"HTTP_{_EMBEDS}" in environ)
+        with self._held.use() as held:
+            answers = held.host.search(
+                shards, request, deadline, embeds=f"HTTP_{_EMBEDS}" in environ
+            )
         if not only:
             return Response(HTTPStatus.OK, remote.encode_answers(answers), remote.CONTENT_TYPE)
         if isinstance(answer := answers[int(only)], str):

@@ -64,14 +64,20 @@ class _Dispatcher:
 
 @contextmanager
 def serving(
-    config: Config, shards: Sequence[Shard], listen: str, *, expect_workers: bool
+    config: Config,
+    shards: Sequence[Shard],
+    listen: str,
+    *,
+    expect_workers: bool,
+    only: tuple[int, ...] = (),
 ) -> Iterator[str]:
-    """Yields the server's URL."""
+    """Yields the server's URL. As the config changes, it holds all the local shards, or `only` some."""
     logging.getLogger("waitress.queue").setLevel(logging.ERROR)
     with _bind(listen) as listener:
         host, port = listener.getsockname()[:2]
         loopback = ipaddress.ip_address(host).is_loopback
-        with closing(App(config, shards, loopback=loopback, expect_workers=expect_workers)) as app:
+        app = App(config, shards, loopback=loopback, expect_workers=expect_workers, only=only)
+        with closing(app):
             channels: dict[int, Any] = {}
             max_connections = _connection_limit()
             dispatcher: Any = _Dispatcher(app, channels, max_connections)

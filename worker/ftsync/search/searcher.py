@@ -15,6 +15,7 @@ from ftsync.search.deadlines import Deadline
 from ftsync.search.facets import commonest, merge
 from ftsync.search.filters import pairs_of
 from ftsync.search.host import LocalHost
+from ftsync.search.placement import NOT_FOLLOWED, Following, Placement, PlacementWatch
 from ftsync.search.remote import RemoteHost
 from ftsync.search.results import MAX_OFFSET, Answers, NoShardError, Page, Request, ShardPage
 from ftsync.search.threads import SearchPools
@@ -24,12 +25,42 @@ from ftsync_producers.shared.origin import ConfigLike
 slow_log = logging.getLogger("ftsync.slow")
 
 
+class _Hosts:
+    """This host's shards and the other hosts', as one version of the config places them."""
+
+    def __init__(self, placement: Placement, *, open_the_source: bool) -> None:
+        self.config = config = placement.config
+        by_url: dict[str, list[int]] = defaultdict(list)
+        for number in sorted(config.remote.keys() - {shard.number for shard in placement.shards}):
+            by_url[config.remote[number]].append(number)
+        self._local = LocalHost(config, placement.shards, open_the_source=open_the_source)
+        self._remote = [(RemoteHost(config, url), numbers) for url, numbers in by_url.items()]
+        self._pools = SearchPools("ftsync-remote")
+
+    def search(self, request: Request, deadline: Deadline, *, embeds: bool) -> Answers:
+        pool = self._pools.choose(embeds=embeds)
+        elsewhere = [
+            pool.submit(host.search, shards, request, embeds=embeds)
+            for host, shards in self._remote
+        ]
+        answers = self._local.search(list(self._local.shards), request, deadline, embeds=embeds)
+        for future in elsewhere:
+            answers |= future.result()
+        return answers
+
+    def close(self) -> None:
+        self._pools.shutdown()
+        self._local.close()
+        for host, _ in self._remote:
+            host.close()
+
+
 class Searcher:
     """Reads the index files, and needs no Redis. Safe across threads and `fork`.
 
     `config` is the path of the project's config, by default `$FTSYNC_CONFIG` or `./ftsync.toml`, or
     a mapping with the same keys. Raises ConfigError if that cannot be used. Leaving a `with` block
-    calls `close`.
+    calls `close`. Each search uses the shards that the config names at that moment.
     """
 
     # In an application's process, the source is left alone: closing it there would drop the locks
@@ -38,13 +69,8 @@ class Searcher:
 
     def __init__(self, config: ConfigLike = None) -> None:
         self._config = loaded = load_config(config)
-        local = loaded.shards()
-        by_url: dict[str, list[int]] = defaultdict(list)
-        for number in sorted(loaded.remote.keys() - {shard.number for shard in local}):
-            by_url[loaded.remote[number]].append(number)
-        self._local = LocalHost(loaded, local, open_the_source=self._opens_sources)
-        self._remote = [(RemoteHost(loaded, url), numbers) for url, numbers in by_url.items()]
-        self._pools = SearchPools("ftsync-remote")
+        self._watch = PlacementWatch(loaded, loaded.shards())
+        self._hosts = Following(self._watch, partial(_Hosts, open_the_source=self._opens_sources))
 
     def search(
         self,
@@ -85,14 +111,17 @@ class Searcher:
             facets=_names(facets),
             check_spelling=True,
         )
-        search = partial(self._search, Deadline(self._config.settings.search_timeout_seconds))
-        if hybrid:
-            page = fusion.fuse(search, request, self._spec(index), hybrid, self._spec(hybrid))
-        else:
-            page, _ = search(request)
-        if (
-            milliseconds := (time.perf_counter() - started) * 1000
-        ) >= self._config.settings.slow_query_ms:
+        with self._hosts.use() as hosts:
+            settings = hosts.config.settings
+            search = partial(self._search, hosts, Deadline(settings.search_timeout_seconds))
+            if hybrid:
+                page = fusion.fuse(search, request, self._spec(index), hybrid, self._spec(hybrid))
+            else:
+                page, _ = search(request)
+        if error := self._watch.error:
+            problem = {"shard": None, "cause": "config", "message": f"{NOT_FOLLOWED} {error}"}
+            page = replace(page, degraded=True, problems=[*page.problems, problem])
+        if (milliseconds := (time.perf_counter() - started) * 1000) >= settings.slow_query_ms:
             slow_log.warning(
                 "Slow search: %r in %s took %.0f ms.", query and query[:200], index, milliseconds
             )
@@ -112,10 +141,7 @@ class Searcher:
 
     def close(self) -> None:
         """Close the index files and the connections to other hosts."""
-        self._pools.shutdown()
-        self._local.close()
-        for host, _ in self._remote:
-            host.close()
+        self._hosts.close()
 
     def __enter__(self) -> Self:
         return self
@@ -138,29 +164,25 @@ class Searcher:
     def _embeds(self, index: str) -> bool:
         return index in self._config.indexes and self._config.indexes[index].kind == "vector"
 
-    def _ask(self, deadline: Deadline, request: Request) -> tuple[Answers, list[ShardPage]]:
-        embeds = self._embeds(request.index)
-        pool = self._pools.choose(embeds=embeds)
-        elsewhere = [
-            pool.submit(host.search, shards, request, embeds=embeds)
-            for host, shards in self._remote
-        ]
-        answers = self._local.search(list(self._local.shards), request, deadline, embeds=embeds)
-        for future in elsewhere:
-            answers |= future.result()
+    def _ask(
+        self, hosts: _Hosts, deadline: Deadline, request: Request
+    ) -> tuple[Answers, list[ShardPage]]:
+        answers = hosts.search(request, deadline, embeds=self._embeds(request.index))
         return answers, [page for _, page in sorted(answers.items()) if isinstance(page, ShardPage)]
 
-    def _search(self, deadline: Deadline, request: Request) -> tuple[Page, Request]:
+    def _search(self, hosts: _Hosts, deadline: Deadline, request: Request) -> tuple[Page, Request]:
         """Also returns the request with its spelling settled. The page has every facet's value."""
         self._spec(request.index)
-        only_one = len(self._config.project.databases) == 1
+        only_one = len(hosts.config.project.databases) == 1
         depth = min(request.offset + request.limit, MAX_OFFSET)
         window: dict[str, Any] = {} if only_one else {"offset": 0, "limit": depth}
-        answers, pages = self._ask(deadline, replace(request, **window) if window else request)
+        answers, pages = self._ask(
+            hosts, deadline, replace(request, **window) if window else request
+        )
         # Only a word that no shard has is corrected, and every shard must search for the same.
         if any(page.unknown for page in pages):
             request = replace(request, check_spelling=False, corrections=spelling.choose(pages))
-            answers, pages = self._ask(deadline, replace(request, **window))
+            answers, pages = self._ask(hosts, deadline, replace(request, **window))
         unavailable = [
             {"shard": n, "error": error}
             for n, error in sorted(answers.items())
