@@ -109,14 +109,18 @@ def run(
     chosen = config.shards(shards)
     status = None
     with until_stopped() as stop, ExitStack() as stack:
-        supervisor = Supervisor(config, chosen, workers, burst=burst, log_format=log_format)
+        supervisor = Supervisor(
+            config, chosen, workers, burst=burst, log_format=log_format, only=shards
+        )
         _prepare(config, chosen)
         if not burst:
             from ftsync.http.server import serving
 
             logs.log.info(
                 "Serving %s",
-                stack.enter_context(serving(config, chosen, listen, expect_workers=True)),
+                stack.enter_context(
+                    serving(config, chosen, listen, expect_workers=True, only=shards)
+                ),
             )
         stack.enter_context(supervisor)
         logs.log.info(
@@ -144,7 +148,7 @@ def serve(shards: tuple[int, ...], listen: str, log_format: str) -> None:
     config = load()
     with (
         until_stopped() as stop,
-        serving(config, config.shards(shards), listen, expect_workers=False) as url,
+        serving(config, config.shards(shards), listen, expect_workers=False, only=shards) as url,
     ):
         logs.log.info("Serving %s", url)
         stop.wait()

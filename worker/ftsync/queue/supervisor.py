@@ -20,6 +20,7 @@ from ftsync.indexes.definition import Definition, unapplied
 from ftsync.queue.child import EXIT_REFUSED, Orders
 from ftsync.queue.embedded import EmbeddedServer
 from ftsync.queue.queues import kinds_of
+from ftsync.search.placement import PlacementWatch
 from ftsync.storage.connections import open_index
 from ftsync_producers.shared import access, broker
 from ftsync_producers.shared.errors import FtsyncError
@@ -63,15 +64,17 @@ class Supervisor:
         *,
         burst: bool = False,
         log_format: str = "text",
+        only: tuple[int, ...] = (),
     ) -> None:
+        """As the config changes, it syncs all the local shards, or `only` some."""
         for shard in shards:
             access.protect(shard.source)
             if shard.binding:
                 require_token()
         self._config = config
         self._shards = shards
-        # A shard's index has one writer at a time, so more workers than shards only stand by.
-        self._workers = workers or min(len(shards), os.cpu_count() or 1)
+        self._watch = PlacementWatch(config, shards, only)
+        self._workers = workers
         self._burst = burst
         self._log_format = log_format
         self._server = None if config.project.redis_url else EmbeddedServer(config.project)
@@ -87,10 +90,7 @@ class Supervisor:
         try:
             if self._server:
                 self._server.ensure_running()
-            kinds = ("live", "embed", "d1") if self._burst else ("live",)
-            self._children += [self._spawn(kinds) for _ in range(self._workers)]
-            if not self._burst and any(shard.binding for shard in self._shards):
-                self._children.append(self._spawn(("d1",)))  # one, so that one poll asks for all
+            self._start_workers()
             self._founders = self._children.copy()
         except BaseException:
             self.__exit__()
@@ -99,6 +99,8 @@ class Supervisor:
 
     def check(self) -> int | None:
         """Restart whatever has died. Returns an exit status once there is no reason to go on."""
+        if not self._burst:
+            self._follow_config()
         if self._server:
             self._server.ensure_running()
         if (
@@ -125,6 +127,43 @@ class Supervisor:
         return max(ended) if self._burst and len(ended) == len(statuses) else None
 
     def __exit__(self, *exception: object) -> None:
+        self._stop_workers()
+        if self._server:
+            self._server.stop()
+
+    def _follow_config(self) -> None:
+        """Replace the workers when the shards change. A new shard joins once `apply` has set it up."""
+        placement, known = self._watch.look(), {shard.named for shard in self._shards}
+        config = placement.config
+        shards = [
+            s for s in placement.shards if s.named in known or s.current().index_file.exists()
+        ]
+        if _assignment(config, shards) == _assignment(self._config, self._shards):
+            return
+        log.info("The config's shards have changed. Starting workers for %d of them.", len(shards))
+        self._stop_workers()
+        # Where variables choose the databases, the embedded server's address depends on them.
+        if broker.describe(config.project) != broker.describe(self._config.project):
+            if self._server:
+                self._server.stop()
+            self._server = None if config.project.redis_url else EmbeddedServer(config.project)
+        self._config, self._shards = config, shards
+        self._children, self._founders, self._has_embedder = [], [], False
+        if self._server:
+            self._server.ensure_running()
+        self._start_workers()
+
+    def _start_workers(self) -> None:
+        if not self._shards:
+            return  # a worker that is given no queue would serve every shard
+        kinds = ("live", "embed", "d1") if self._burst else ("live",)
+        # A shard's index has one writer at a time, so more workers than shards only stand by.
+        for _ in range(self._workers or min(len(self._shards), os.cpu_count() or 1)):
+            self._children.append(self._spawn(kinds))
+        if not self._burst and any(shard.binding for shard in self._shards):
+            self._children.append(self._spawn(("d1",)))  # one, so that one poll asks for all
+
+    def _stop_workers(self) -> None:
         for child in self._children:
             child.ask_to_stop()
         deadline = time.monotonic() + STOP_SECONDS
@@ -133,8 +172,6 @@ class Supervisor:
                 child.process.wait(max(deadline - time.monotonic(), 0))
             child.process.kill()
             child.process.wait()
-        if self._server:
-            self._server.stop()
 
     def _spawn(self, kinds: Sequence[str]) -> _Child:
         project = self._config.project
@@ -149,6 +186,12 @@ class Supervisor:
     def _needs_embedder(self) -> bool:
         """Asked of the index files, so that a vector index applied later is noticed."""
         return any(d.spec.kind == "vector" for shard in self._shards for d in _applied(shard))
+
+
+def _assignment(config: Config, shards: Sequence[Shard]) -> object:
+    """Which database the workers sync through which queues."""
+    project = config.project
+    return project.name, broker.describe(project), [(shard.number, shard.named) for shard in shards]
 
 
 def _applied(shard: Shard) -> list[Definition]:
