@@ -109,9 +109,12 @@ def test_costly_searches_on_every_thread_leave_the_server_answering(build, make)
     project = build(3000, {"own": INDEXES["own"]})
     url = project.start(command="serve").url
     costly = {"fields": {"q": COSTLY, "match": "raw"}, "timeout": 30}
-    with ThreadPoolExecutor(8) as pool:
-        responses = list(pool.map(lambda _: get(f"{url}/search/own", **costly), range(8)))
-    assert {(r.status, "stopped after" in r.json()["error"]) for r in responses} == {(503, True)}
+    with ThreadPoolExecutor(48) as pool:
+        responses = list(pool.map(lambda _: get(f"{url}/search/own", **costly), range(48)))
+    assert {(r.status, r.json()["error"].split(" 0.5 s")[0]) for r in responses} == {
+        (503, "The search was stopped after"),
+        (503, "The server is busy: the search waited over"),
+    }
     assert get(f"{url}/search/own?q=onion&match=words&limit=1").json()["total"] == 3000
     assert (
         "stopped after" in project.cli("search", "own", COSTLY, "--match", "raw", status=2).stderr

@@ -33,6 +33,8 @@ from ftsync_producers.shared.values import dump_json
 
 log = logging.getLogger("ftsync.http")
 
+# The server adds this header, with the `time.monotonic()` at which the request joined its queue.
+QUEUED_AT = "FTSYNC_QUEUED_AT"
 _EMBEDS = remote.EMBEDS_HEADER.upper().replace("-", "_")
 
 
@@ -208,9 +210,18 @@ class App:
         status = HTTPStatus.SERVICE_UNAVAILABLE if problems else HTTPStatus.OK
         return Response(status, dump_json({"ok": not problems, "problems": problems}))
 
+    def _refuse_overdue(self, environ: WSGIEnvironment) -> None:
+        """Otherwise a backlog of costly searches would outlive its clients, by a deadline for each."""
+        now, seconds = time.monotonic(), self._config.settings.search_timeout_seconds
+        if now - float(environ.get(f"HTTP_{QUEUED_AT}", now)) > seconds:
+            raise StorageError(
+                f"The server is busy: the search waited over {seconds:g} s for a thread. Try again."
+            )
+
     def _search(self, index: str, environ: WSGIEnvironment) -> Response:
         started, outcome = time.perf_counter(), "error"
         try:
+            self._refuse_overdue(environ)
             found = self._searcher.search(
                 index, **parameters.search_arguments(environ.get("QUERY_STRING", ""))
             )
@@ -232,6 +243,7 @@ class App:
             r"([0-9]{1,9},)+", f"{listed},"
         ):
             return _error(HTTPStatus.NOT_FOUND, "This host holds no such shards of that project.")
+        self._refuse_overdue(environ)
         request = remote.decode_request(environ["wsgi.input"].read())
         if request.limit > (most := parameters.MAX_OFFSET + parameters.MAX_LIMIT):
             raise SearchError(f"With a remote shard, offset + limit must be at most {most:,}.")

@@ -4,6 +4,7 @@ import ipaddress
 import logging
 import socket
 import threading
+import time
 from collections.abc import Iterator, Sequence, Sized
 from contextlib import closing, contextmanager
 from itertools import product
@@ -14,7 +15,7 @@ from waitress.server import create_server
 from waitress.task import ThreadedTaskDispatcher
 
 from ftsync.config import Config
-from ftsync.http.app import App
+from ftsync.http.app import QUEUED_AT, App
 from ftsync.search import filters
 from ftsync.storage.descriptors import allow_descriptors
 from ftsync_producers.shared.errors import ConfigError
@@ -47,6 +48,7 @@ class _Dispatcher:
 
     def add_task(self, channel: Any) -> None:
         request = channel.requests[0]
+        request.headers[QUEUED_AT] = str(time.monotonic())
         # At its limit Waitress accepts nobody, so idle connections must never fill it.
         if len(self._channels) > self._max_connections // 2:
             request.headers["CONNECTION"] = "close"
