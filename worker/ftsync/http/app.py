@@ -34,7 +34,7 @@ from ftsync_producers.shared.values import dump_json
 log = logging.getLogger("ftsync.http")
 
 # The server adds this header, with the `time.monotonic()` at which the request joined its queue.
-QUEUED_AT = "FTSYNC_QUEUED_AT"
+QUEUED_AT = "X_QUEUED_AT"
 _EMBEDS = remote.EMBEDS_HEADER.upper().replace("-", "_")
 
 
