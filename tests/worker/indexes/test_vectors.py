@@ -1,3 +1,4 @@
+import os
 import struct
 
 import numpy as np
@@ -8,6 +9,8 @@ from ftsync.indexes import vector
 from tests.helpers import embedders
 from tests.helpers.harness import NOTES, ROOT, fts
 from tests.helpers.servers import until
+
+WITH_HELPERS = {"PYTHONPATH": os.pathsep.join(filter(None, [str(ROOT), os.getenv("PYTHONPATH")]))}
 
 QUERY = "SELECT id, body, views FROM notes"
 VECTORS = {
@@ -127,7 +130,7 @@ def test_hybrid_is_reciprocal_rank_fusion(make_notes):
 @pytest.mark.server
 def test_a_stuck_embedder_holds_back_no_other_index(make_notes):
     project = make_notes()
-    project.start("--workers", 1, env={"PYTHONPATH": str(ROOT)})
+    project.start("--workers", 1, env=WITH_HELPERS)
     project.write("INSERT INTO notes (id, body) VALUES (1, 'stuck')")
     until((project.folder / "embedding").exists)
     project.write("INSERT INTO notes (id, body) VALUES (2, 'quick')")
@@ -142,7 +145,7 @@ def test_a_stuck_embedder_holds_back_no_other_index(make_notes):
 def test_a_text_that_kills_the_embedders_process_fails_alone(make_notes):
     project = make_notes()
     project.write("INSERT INTO notes (id, body) VALUES (1, 'a'), (2, 'fatal'), (3, 'c')")
-    project.start("--workers", 1, env={"PYTHONPATH": str(ROOT)})
+    project.start("--workers", 1, env=WITH_HELPERS)
     assert project.producer.wait(60) == 1
     assert [(f["key"], "died" in f["error"]) for f in project.failures()] == [(2, True)]
     assert sorted(project.search("any")) == [1, 3]
