@@ -3,14 +3,15 @@
 import sqlite3
 from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager, suppress
+from itertools import chain
 
 from ftsync.errors import EntityError
 from ftsync.indexes import catalog
 from ftsync.indexes.catalog import Generation
 from ftsync.indexes.definition import Definition
 from ftsync.indexes.store import Record
+from ftsync.search import source_rows
 from ftsync.search.results import Request
-from ftsync.storage.connections import open_source, source_errors
 from ftsync.storage.meter import MAX_BATCH_BYTES
 from ftsync.text.folding import fold
 from ftsync.text.words import BREAK, stems, words
@@ -25,14 +26,14 @@ STEM_HINT = 2
 
 @contextmanager
 def index_of_candidates(
-    shard: Shard, definition: Definition, request: Request
+    shard: Shard, definition: Definition, request: Request, in_child: bool
 ) -> Iterator[tuple[sqlite3.Connection, Generation]]:
     """Index just the documents that could match, in a temporary file, to search it like any other."""
     with closing(sqlite3.connect("")) as db:
         generation = catalog.assemble(db, 1, True, True, definition)
         generation.entities.create()
         generation.store.create()
-        for documents in _candidates(shard, generation, _hints(definition, request)):
+        for documents in _candidates(shard, generation, _hints(definition, request), in_child):
             known = generation.entities.find(list(documents))
             ids = generation.entities.add(
                 {k: a for k, (a, _) in documents.items() if k not in known}
@@ -70,7 +71,7 @@ def _hints(definition: Definition, request: Request) -> list[set[str]]:
 
 
 def _candidates(
-    shard: Shard, generation: Generation, hints: Sequence[set[str]]
+    shard: Shard, generation: Generation, hints: Sequence[set[str]], in_child: bool
 ) -> Iterator[dict[Key, tuple[tuple[Value, ...], Record]]]:
     """In batches: the attributes and the record of each key."""
     definition, width = generation.definition, len(generation.definition.key)
@@ -80,16 +81,15 @@ def _candidates(
     query = next(split_statements(definition.spec.query))
     batch: dict[Key, tuple[tuple[Value, ...], Record]] = {}
     size = 0
-    with closing(open_source(shard)) as source, source_errors(shard):
-        source.text_factory = lambda data: data.decode(errors="replace")
-        for row in source.execute(f"SELECT {columns} FROM (\n{query}\n) AS q"):
-            with suppress(EntityError):
-                # Translations are JSON, which may spell any letter as an escape.
-                text = fold(" ".join(map(str, row[width:])))
-                if "\\" in text or all(any(hint in text for hint in either) for either in hints):
-                    batch[row[:width]] = generation.prepare(row[width:])
-                    size += len(text)
-            if len(batch) >= BATCH_SIZE or size >= MAX_BATCH_BYTES:
-                yield batch
-                batch, size = {}, 0
+    read = source_rows.in_child if in_child else source_rows.in_this_process
+    for row in chain.from_iterable(read(shard.source, f"SELECT {columns} FROM (\n{query}\n) AS q")):
+        with suppress(EntityError):
+            # Translations are JSON, which may spell any letter as an escape.
+            text = fold(" ".join(map(str, row[width:])))
+            if "\\" in text or all(any(hint in text for hint in either) for either in hints):
+                batch[row[:width]] = generation.prepare(row[width:])
+                size += len(text)
+        if len(batch) >= BATCH_SIZE or size >= MAX_BATCH_BYTES:
+            yield batch
+            batch, size = {}, 0
     yield batch

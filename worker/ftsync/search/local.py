@@ -15,7 +15,7 @@ from ftsync.health import Problem
 from ftsync.indexes import catalog
 from ftsync.indexes.catalog import Generation
 from ftsync.indexes.vector import VectorStore
-from ftsync.search import deadlines, forks, interim, pipeline
+from ftsync.search import deadlines, forks, interim, pipeline, source_rows
 from ftsync.search.deadlines import Deadline, DeadlineError
 from ftsync.search.query_vectors import EmbedQuery
 from ftsync.search.results import Request, ShardPage
@@ -99,7 +99,10 @@ class LocalShard:
                 *health.of_index(self._shard, db, generation),
             ]
             threshold = self._config.settings.coverage_threshold
-            covered = generation.ready or coverage(db, generation.id) >= threshold
+            can_read_source = self._open_the_source or source_rows.can_start_child()
+            covered = (
+                generation.ready or coverage(db, generation.id) >= threshold or not can_read_source
+            )
             if covered and not isinstance(generation.store, VectorStore):
                 page = self._search_text(db, generation, request)
         if isinstance(generation.store, VectorStore):
@@ -172,7 +175,12 @@ class LocalShard:
         with forks.postponed(), ExitStack() as stack:
             with deadline.paused():
                 db, candidates = stack.enter_context(
-                    interim.index_of_candidates(self._shard, generation.definition, request)
+                    interim.index_of_candidates(
+                        self._shard,
+                        generation.definition,
+                        request,
+                        in_child=not self._open_the_source,
+                    )
                 )
             stack.enter_context(deadline.enforced(db))
             return self._search_text(db, candidates, request)

@@ -1,0 +1,66 @@
+"""Reading a query's rows from a source, in this process or in a child.
+
+An application's process must not open its own database with a second SQLite library, as `sqlite3`
+may be: closing one connection would drop the other's locks. So there, a child process reads.
+"""
+
+import marshal
+import os
+import sqlite3
+import subprocess
+import sys
+from collections.abc import Iterator
+from contextlib import closing
+from pathlib import Path
+from typing import Any
+
+from ftsync.errors import SourceError
+from ftsync_producers.shared.errors import StorageError
+from ftsync_producers.shared.guest import open_guest
+
+ROWS_AT_ONCE = 64
+
+
+def can_start_child() -> bool:
+    """A server that embeds Python, such as uWSGI, gives its own program as `sys.executable`."""
+    return Path(sys.executable or "").name.startswith(("python", "pypy"))
+
+
+def in_this_process(source: Path, sql: str) -> Iterator[list[tuple[Any, ...]]]:
+    try:
+        with closing(open_guest(source)) as db:
+            db.text_factory = lambda data: data.decode(errors="replace")
+            with closing(db.execute(sql)) as cursor:
+                while rows := cursor.fetchmany(ROWS_AT_ONCE):
+                    yield rows
+    except sqlite3.Error as error:
+        raise SourceError(f"{source}: {error}.") from error
+
+
+def in_child(source: Path, sql: str) -> Iterator[list[tuple[Any, ...]]]:
+    """The child sends lists of rows, and last a string: its error, or an empty one."""
+    program = (
+        f"import sys; sys.path[:] = {sys.path!r}; import {__name__} as reader; reader._serve()"
+    )
+    pipes = subprocess.PIPE
+    try:
+        with subprocess.Popen([sys.executable, "-c", program], stdin=pipes, stdout=pipes) as child:
+            assert child.stdin and child.stdout
+            with child.stdin:
+                marshal.dump((os.fspath(source), sql), child.stdin)
+            while isinstance(message := marshal.load(child.stdout), list):
+                yield message
+    except (OSError, EOFError) as error:
+        message = f"{source}: the process that was to read it failed ({error})."
+    if message:
+        raise SourceError(message)
+
+
+def _serve() -> None:
+    (source, sql), error, pipe = marshal.load(sys.stdin.buffer), "", sys.stdout.buffer
+    try:
+        for rows in in_this_process(Path(source), sql):
+            marshal.dump(rows, pipe)
+    except StorageError as problem:
+        error = str(problem)
+    marshal.dump(error, pipe)
