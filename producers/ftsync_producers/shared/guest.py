@@ -139,7 +139,7 @@ def open_guest(
     """As `open_existing`, for a source. Raises StorageError or sqlite3.Error.
 
     What this SQLite cannot parse of the schema is skipped. So before writing to a table of the
-    application's, whose indexes and triggers might be skipped, ask `unparsed_schema`.
+    application's, whose indexes and triggers might be skipped, ask `reason_not_to_write`.
     """
     try:
         return _open(path, write, timeout, protect)
@@ -180,6 +180,11 @@ def _start_reading(db: sqlite3.Connection) -> None:
     db.execute("PRAGMA writable_schema = ON")
 
 
+def reason_not_to_write(db: Guest) -> str | None:
+    """Why ftsync must leave the application's own tables alone."""
+    return CHECKSUMS if db.has_checksums else unparsed_schema(db)
+
+
 def unparsed_schema(db: Guest) -> str | None:
     """Why this SQLite cannot read all of the schema, as when the application's is newer."""
     db.execute("PRAGMA writable_schema = RESET")
@@ -189,8 +194,8 @@ def unparsed_schema(db: Guest) -> str | None:
         if not str(error).startswith("malformed database schema"):
             raise
         return (
-            f"SQLite {sqlite3.sqlite_version}, which ftsync runs on, cannot parse all of its schema, "
-            f"which SQLite {db.writer_version} wrote: {error}"
+            f"SQLite {sqlite3.sqlite_version}, which ftsync runs on, cannot parse all of the schema, "
+            f"which SQLite {db.writer_version} wrote ({error})"
         )
     finally:
         db.execute("PRAGMA writable_schema = ON")

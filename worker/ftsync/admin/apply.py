@@ -31,8 +31,11 @@ from ftsync_producers.shared import events, outbox, watch
 from ftsync_producers.shared.access import companions
 from ftsync_producers.shared.database import has_table, inode
 from ftsync_producers.shared.errors import ConfigError, StorageError
+from ftsync_producers.shared.guest import CHECKSUMS
 from ftsync_producers.shared.project import Shard
 from ftsync_producers.shared.state import recorded_fault
+
+_SWITCH_TO_WAL = "switch to WAL mode, so that readers never block the application"
 
 
 @dataclass(frozen=True)
@@ -78,10 +81,17 @@ def propose(config: Config, shard: Shard) -> Proposal:
     with closing(open_source(shard)) as source, source_errors(shard):
         resolved = resolve_all(config, source)
         actions = _checked_actions(config, source, existing, resolved)
-        changes = []
+        wal, notes, changes = config.project.captures_wal, old_fts.warnings(config, shard), []
+        if source.has_checksums and not wal:
+            raise StorageError(
+                f'{shard.source}: {CHECKSUMS}. Set capture = "wal", which only reads.'
+            )
         if source.execute("PRAGMA journal_mode").fetchone()[0] != "wal":
-            changes.append("switch to WAL mode, so that readers never block the application")
-        wal, notes = config.project.captures_wal, old_fts.warnings(config, shard)
+            if existing or source.has_checksums:
+                why = CHECKSUMS if source.has_checksums else "the application has chosen that"
+                notes.append(f"{shard.source} stays out of WAL mode, since {why}.")
+            else:
+                changes.append(_SWITCH_TO_WAL)
         if not wal:
             changes += _outbox_changes(source, [plan for _, plan in resolved])
         elif has_table(source, outbox.TABLE):
@@ -135,10 +145,12 @@ def begin(config: Config, proposal: Proposal) -> None:
             _checked_actions(config, source, proposal.existing, proposal.resolved)
     if proposal.source_changes or "create" in proposal.actions.values():
         require_room(shard.index_file)
-    with closing(open_source(shard, write=True)) as source, source_errors(shard):
-        if source.execute("PRAGMA journal_mode = WAL").fetchone()[0] != "wal":
-            raise StorageError(f"{shard.source}: cannot use WAL mode. Move it to a local disk.")
-        if not proposal.captures_wal:
+    if _SWITCH_TO_WAL in proposal.source_changes:
+        with closing(open_source(shard, write=True)) as source, source_errors(shard):
+            if source.execute("PRAGMA journal_mode = WAL").fetchone()[0] != "wal":
+                raise StorageError(f"{shard.source}: cannot use WAL mode. Move it to a local disk.")
+    if not proposal.captures_wal:
+        with closing(open_source(shard, write=True)) as source, source_errors(shard):
             _write_watch(source, [*plans, *_still_plannable(source, proposal.existing)])
     with locks.locked(shard, "setup", wait=True):
         _install(config, shard, proposal.resolved, proposal.untouched)

@@ -1,13 +1,15 @@
 """Housekeeping for one shard: retention, the outbox, FTS5 segments, statistics and file sizes."""
 
 import sqlite3
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import closing
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 from ftsync.admin import retention
 from ftsync.indexes import erasure, merging
+from ftsync.plan.schema import Schema
 from ftsync.storage import disk
 from ftsync.storage.connections import index_errors, open_source, source_errors, write_transaction
 from ftsync.storage.sizes import Sizes, sizes
@@ -15,7 +17,9 @@ from ftsync.sync.catch_up import catch_up
 from ftsync.sync.shard import ShardSync
 from ftsync_producers.shared import outbox
 from ftsync_producers.shared.database import has_table
+from ftsync_producers.shared.guest import reason_not_to_write
 from ftsync_producers.shared.project import Shard
+from ftsync_producers.shared.sqltext import quote
 
 # Pages that one transaction merges, which keeps live edits waiting for milliseconds.
 MERGE_PAGES = 500
@@ -35,43 +39,58 @@ class Maintained:
     outbox_trimmed: int
     before: Sizes
     after: Sizes
+    notes: list[str]
+    """What was left undone, and why."""
 
 
 def maintain(
     sync: ShardSync, meanwhile: Callable[[], object], *, dry_run: bool = False, vacuum: bool = False
 ) -> Maintained:
     """`meanwhile` is called between transactions, to keep search fresh."""
-    shard, before = sync.shard, sizes(sync.shard)
+    shard, before, notes = sync.shard, sizes(sync.shard), list[str]()
     # A replica has no rows of its own to purge, and its pulls trim its outbox.
-    tidied = ({}, {}, 0, 0) if shard.binding else _tidy_source(sync, meanwhile, dry_run, vacuum)
+    tidied = (
+        ({}, {}, 0, 0) if shard.binding else _tidy_source(sync, meanwhile, dry_run, vacuum, notes)
+    )
     if dry_run:
-        return Maintained(shard.number, *tidied, before, before)
+        return Maintained(shard.number, *tidied, before, before, notes)
     if vacuum:
         catch_up(sync)  # only the deletions that have reached the index can be erased from it
+        sync.release()
         with index_errors(shard):
             erasure.reindex(sync.index_file.connection(), shard.index_file)
     _merge_segments(sync, meanwhile)
+    sync.release()  # the rest may take long, and needs only the index file
     with index_errors(shard):
         db = sync.index_file.connection()
         sync.finish_checkpoint()
         disk.limit_growth(db, shard.index_file, urgent=False)
-        _compact(db, shard.index_file, vacuum)
+        db.executescript(f"PRAGMA analysis_limit = {ANALYSIS_LIMIT}; ANALYZE")
         if vacuum:
+            _vacuum(db, shard.index_file)
             erasure.empty_wal(db, shard.index_file)
         else:
             disk.truncate_wal(db)
     sync.step()  # takes note of the schema version, which ANALYZE and VACUUM raise
-    return Maintained(shard.number, *tidied, before, sizes(shard))
+    return Maintained(shard.number, *tidied, before, sizes(shard), notes)
 
 
 def _tidy_source(
-    sync: ShardSync, meanwhile: Callable[[], object], dry_run: bool, vacuum: bool
+    sync: ShardSync, meanwhile: Callable[[], object], dry_run: bool, vacuum: bool, notes: list[str]
 ) -> tuple[dict[str, int], dict[str, int], int, int]:
     """Return the rows that were purged, kept and cascaded to, and those trimmed from the outbox."""
     # Purging writes to the source as any application does. No other work of a worker needs this.
     from ftsync_producers.producer import Producer
 
     shard = sync.shard
+    with closing(open_source(shard)) as reader, source_errors(shard):
+        why, has_checksums = reason_not_to_write(reader), reader.has_checksums
+    if why:
+        notes.append(f"{shard.source} was not purged, analyzed or vacuumed, because {why}.")
+        if has_checksums or dry_run:
+            return {}, {}, 0, 0
+        with closing(open_source(shard, write=True)) as source, source_errors(shard):
+            return {}, {}, 0, _trim(shard, source)
     with closing(open_source(shard, write=True)) as source:
 
         def between_batches() -> None:
@@ -86,13 +105,16 @@ def _tidy_source(
         ):
             if dry_run:
                 return *retention.purge(capturing, sync.config, True, meanwhile), 0
+            source.execute(
+                "PRAGMA writable_schema = RESET"
+            )  # or VACUUM would drop what it cannot parse
             for db in (capturing, source):
                 db.execute("PRAGMA wal_autocheckpoint = 0")
             with disk.stopping_at_reserve(capturing, shard.source):
                 purge = retention.purge(capturing, sync.config, False, between_batches)
             with disk.stopping_at_reserve(source, shard.source):
                 trimmed = _trim(shard, source)
-                _compact(source, shard.source, vacuum)
+                notes += _compact_source(source, shard.source, vacuum)
             _checkpoint(shard, source)
             if vacuum:
                 _cut_wal(source)
@@ -146,16 +168,34 @@ def _merge_segments(sync: ShardSync, meanwhile: Callable[[], object]) -> None:
         meanwhile()
 
 
-def _compact(db: sqlite3.Connection, path: Path, vacuum: bool) -> None:
+def _compact_source(db: sqlite3.Connection, path: Path, vacuum: bool) -> Iterator[str]:
+    """Yields a note for each step that needs a collation or function that only the application has."""
     db.execute(f"PRAGMA analysis_limit = {ANALYSIS_LIMIT}")
-    db.execute("ANALYZE")
-    if vacuum:
-        (size,) = db.execute(
-            "SELECT (page_count - freelist_count) * page_size "
-            "FROM pragma_page_count, pragma_freelist_count, pragma_page_size"
-        ).fetchone()
-        disk.require_room(path, 2 * size)  # a temporary copy, and then all of that in the WAL
-        (temp_store,) = db.execute("PRAGMA temp_store").fetchone()
-        db.execute("PRAGMA temp_store = FILE")
-        db.execute("VACUUM")
-        db.execute(f"PRAGMA temp_store = {temp_store}")
+    if _lack_in(lambda: db.execute("ANALYZE")):
+        for name in Schema(db).table_sql:
+            if lack := _lack_in(partial(db.execute, f"ANALYZE main.{quote(name)}")):
+                yield f"The table {name} was not analyzed, since only the application can ({lack})."
+    if vacuum and (lack := _lack_in(lambda: _vacuum(db, path))):
+        yield f"{path} was not vacuumed, since only the application can do that ({lack})."
+
+
+def _lack_in(step: Callable[[], object]) -> str | None:
+    try:
+        step()
+    except sqlite3.OperationalError as error:
+        if not str(error).startswith(("no such collation", "no such function", "unknown function")):
+            raise
+        return str(error)
+    return None
+
+
+def _vacuum(db: sqlite3.Connection, path: Path) -> None:
+    (size,) = db.execute(
+        "SELECT (page_count - freelist_count) * page_size "
+        "FROM pragma_page_count, pragma_freelist_count, pragma_page_size"
+    ).fetchone()
+    disk.require_room(path, 2 * size)  # a temporary copy, and then all of that in the WAL
+    (temp_store,) = db.execute("PRAGMA temp_store").fetchone()
+    db.execute("PRAGMA temp_store = FILE")
+    db.execute("VACUUM")
+    db.execute(f"PRAGMA temp_store = {temp_store}")

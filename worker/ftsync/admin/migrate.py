@@ -19,8 +19,9 @@ from ftsync.storage.sizes import sizes
 from ftsync.sync.catch_up import Report, catch_up
 from ftsync.sync.shard import ShardSync
 from ftsync_producers.shared import events, outbox
-from ftsync_producers.shared.database import has_table, open_existing
+from ftsync_producers.shared.database import has_table
 from ftsync_producers.shared.errors import ConfigError, StorageError
+from ftsync_producers.shared.guest import Guest, reason_not_to_write
 from ftsync_producers.shared.project import Shard
 
 Step = tuple[Migration, bool]
@@ -35,9 +36,12 @@ def steps_for(shard: Shard, known: Sequence[Migration], target: int | None) -> l
     db = open_source(shard) if shard.source.exists() else sqlite3.connect(":memory:")
     with source_errors(shard), closing(db):
         try:
-            return migrations.steps(db, known, target)
+            steps = migrations.steps(db, known, target)
         except ConfigError as error:
             raise ConfigError(f"{shard.source}: {error}") from None
+        if steps and isinstance(db, Guest) and (why := reason_not_to_write(db)):
+            raise StorageError(f"{shard.source}: cannot be migrated, because {why}.")
+        return steps
 
 
 def back_up(shard: Shard) -> Path | None:
@@ -54,7 +58,7 @@ def back_up(shard: Shard) -> Path | None:
         # VACUUM INTO fails, when it only reads, on a table with a CHECK and a generated column.
         with (
             source_errors(shard),
-            closing(open_existing(shard.source)) as db,
+            closing(open_source(shard)) as db,
             closing(sqlite3.connect(backup)) as copy,
         ):
             db.backup(copy)

@@ -91,12 +91,14 @@ def _drop_when_free(shard: Shard) -> list[str]:
 
 
 def _drop_tables(shard: Shard) -> list[str]:
-    with (
-        closing(open_source(shard, write=True)) as source,
-        source_errors(shard),
-        write_transaction(source),
-    ):
+    with closing(open_source(shard)) as source, source_errors(shard):
         tables = [table for table in (outbox.TABLE, watch.TABLE) if has_table(source, table)]
-        for table in tables:
-            source.execute(f"DROP TABLE {table}")
+    if tables:
+        with (
+            closing(open_source(shard, write=True)) as source,
+            source_errors(shard),
+            write_transaction(source),
+        ):
+            for table in tables:
+                source.execute(f"DROP TABLE IF EXISTS {table}")
     return tables

@@ -48,6 +48,8 @@ def maintain(dry_run: bool, vacuum: bool, shards: tuple[int, ...], as_json: bool
             )
         if report.cascaded:
             say(f"{where} ON DELETE rules reached {counted(report.cascaded, 'other row')}.")
+        for note in report.notes:
+            say(f"{where} {note}")
         if not dry_run:
             say(f"{where} trimmed {counted(report.outbox_trimmed, 'outbox row')}.")
         for name, before, after in zip(
