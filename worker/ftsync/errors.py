@@ -19,6 +19,10 @@ class EntityError(FtsyncError):
     """One entity cannot be indexed. The others carry on."""
 
 
+class EmbedderOutageError(FtsyncError):
+    """An embedder fails whatever it is given, so no entity is to blame."""
+
+
 class SearchError(FtsyncError, ValueError):
     """A search asks for something that cannot be answered."""
 

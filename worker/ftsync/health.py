@@ -13,7 +13,7 @@ from typing import Literal, get_args
 from ftsync.config import Config
 from ftsync.indexes import catalog
 from ftsync.indexes.catalog import Generation
-from ftsync.storage import hops, source_notes
+from ftsync.storage import failures, hops, outages, source_notes
 from ftsync.storage.connections import open_index, open_source, snapshot, source_errors
 from ftsync.storage.coverage import coverage
 from ftsync.storage.damage import reason
@@ -38,6 +38,7 @@ Cause = Literal[
     "damaged",
     "not_built",
     "paused",
+    "embedder",
     "stalled",
     "no_outbox",
     "d1",
@@ -64,7 +65,7 @@ class Problem:
     @property
     def is_lasting(self) -> bool:
         """Whether the index stays behind even when the workers have done all that they can."""
-        return self.cause in ("unreadable", "damaged", "not_built", "paused")
+        return self.cause in ("unreadable", "damaged", "not_built", "paused", "embedder")
 
 
 @dataclass
@@ -101,7 +102,9 @@ def check(config: Config, shard: Shard) -> Health:
             if config.project.captures_wal and not SyncState.read(db).wal:
                 _add_unapplied_capture(config, health)
             (oldest,) = db.execute("SELECT oldest FROM backlog_span").fetchone()
-            health.lag_seconds = max(health.lag_seconds or 0.0, age(oldest))
+            # Nothing counts the changes that a paused index misses, so its lag runs from the pause.
+            paused = [age(failures.paused_at(db, generation.id)) for generation in live]
+            health.lag_seconds = max(health.lag_seconds or 0.0, age(oldest), *paused)
             health.index_lag_seconds = health.lag_seconds
             if shard.binding:
                 _add_hops(shard, health, HOPS)
@@ -144,11 +147,22 @@ def of_index(
         {"id": generation.id},
     ).fetchone()
     if why := paused or damage:
-        yield problem("paused", "paused", why[0].upper() + why[1:])
+        yield problem("paused", "paused", _capitalized(why))
+    elif generation.definition.spec.kind == "vector" and (
+        outage := outages.current(db).get(generation.id)
+    ):
+        cure = "Workers keep trying, and catch up once it answers."
+        yield problem(
+            "embedder", "waiting for its embedder", f"{_capitalized(outage.error)}. {cure}"
+        )
     elif not generation.ready:
         yield problem("backfilling", f"{int(coverage(db, generation.id) * 100)}% built")
     elif (seconds := age(oldest)) > MAX_LAG_SECONDS:
         yield problem("lagging", f"{seconds:.0f} s behind")
+
+
+def _capitalized(text: str) -> str:
+    return text[0].upper() + text[1:]
 
 
 def of_shard(shard: Shard, db: sqlite3.Connection, *, open_the_source: bool) -> Health:

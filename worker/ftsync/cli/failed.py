@@ -96,14 +96,22 @@ def listing(shards: Sequence["Shard"]) -> list["Failure"]:
 
 
 def given_up(shards: Sequence["Shard"], names: Collection[str]) -> list[dict[str, object]]:
-    """Warn of each rebuild of these indexes that was given up, here or by a worker, and list them."""
-    from ftsync.storage import failures
+    """Warn of each of these indexes whose rebuild was given up or whose embedder is down; list them."""
+    from ftsync.storage import failures, outages
     from ftsync.storage.connections import open_index
 
     found: list[dict[str, object]] = []
     for shard in shards:
         with closing(open_index(shard)) as db:
             abandoned = failures.abandoned_rebuilds(db)
+            by_id = dict(db.execute("SELECT id, name FROM generations"))
+            down = {by_id.get(n, ""): outage.error for n, outage in outages.current(db).items()}
+        for name in sorted(down.keys() & names):
+            warn(
+                f"shard {shard.number}: {name} is unfinished, because {down[name]}. "
+                "Workers finish it once the embedder answers, and so does running this again."
+            )
+            found.append({"shard": shard.number, "index": name, "reason": down[name]})
         for name in sorted(abandoned.keys() & names):
             warn(
                 f"shard {shard.number}: {name} is as it was, because {abandoned[name]}. "

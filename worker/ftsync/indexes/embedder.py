@@ -3,15 +3,19 @@
 import pkgutil
 import sys
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from typing import Any
 
 from ftsync.config import IndexSpec
-from ftsync.errors import EntityError
+from ftsync.errors import EmbedderOutageError, EntityError
 from ftsync_producers.shared.errors import ConfigError
 
 Embed = Callable[[list[str]], Any]
+
+# Stands in for a text that is known to embed, until an index has one.
+HARMLESS_TEXT = "hello"
 
 
 def load(spec: IndexSpec, folder: Path) -> Embed:
@@ -50,20 +54,53 @@ def _load_model(name: str, folder: Path) -> Embed:
 
 
 def embed(spec: IndexSpec, folder: Path, texts: Sequence[str]) -> list[bytes | EntityError]:
-    """Give each text its little-endian float32 vector, or the reason that it has none."""
+    """Give each text its little-endian float32 vector, or the reason that this one call gave none."""
+    try:
+        return _call(spec, folder, texts)
+    except EntityError as error:
+        return [error] * len(texts)
+
+
+def embed_documents(
+    spec: IndexSpec, folder: Path, texts: Sequence[str], known_good: str | None
+) -> list[bytes | EntityError]:
+    """The same, but a text that the embedder refuses fails alone.
+
+    Raises EmbedderOutageError if the embedder also refuses `known_good`, which it has embedded before.
+    """
+    controls = [known_good] if known_good else [HARMLESS_TEXT, *texts[1:][-1:]]
+
+    def attempt(part: Sequence[str]) -> list[bytes | EntityError]:
+        try:
+            return _call(spec, folder, part)
+        except EntityError as error:
+            needs_control = len(part) in (1, len(texts))
+            if needs_control and not any(_embeds(spec, folder, text) for text in controls):
+                raise EmbedderOutageError(str(error)) from None
+            middle = len(part) // 2
+            return attempt(part[:middle]) + attempt(part[middle:]) if middle else [error]
+
+    return attempt(texts)
+
+
+def _embeds(spec: IndexSpec, folder: Path, text: str) -> bool:
+    with suppress(EntityError):
+        return bool(_call(spec, folder, [text]))
+    return False
+
+
+def _call(spec: IndexSpec, folder: Path, texts: Sequence[str]) -> list[bytes | EntityError]:
+    """Raises EntityError where the call fails as a whole."""
     try:
         function = load(spec, folder)
     except ConfigError as error:
-        return [EntityError(str(error))] * len(texts)
+        raise EntityError(str(error)) from None
     try:
         vectors = list(function(list(texts)))
         if len(vectors) != len(texts):
             raise ValueError(f"it returned {len(vectors)} vectors for {len(texts)} texts")
     except (Exception, SystemExit) as error:  # the user's code, failing for one text or for all
-        if len(texts) == 1:
-            return [EntityError(f"the embedder failed: {error!r}")]
-        middle = len(texts) // 2
-        return embed(spec, folder, texts[:middle]) + embed(spec, folder, texts[middle:])
+        raise EntityError(f"the embedder failed: {error!r}") from None
     return [_encode(vector, spec.dimensions) for vector in vectors]
 
 

@@ -14,6 +14,8 @@ class KeyList:
     relation: str
     order: tuple[str, ...]
     key: tuple[str, ...]
+    table: str | None = None
+    """Where the relation is a table."""
 
     @classmethod
     def of_root(cls, root: Root) -> "KeyList":
@@ -24,6 +26,7 @@ class KeyList:
             f"main.{quote(root.occurrence.table.name)}",
             order,
             tuple(term.sql("t") for term in root.key),
+            root.occurrence.table.name,
         )
 
     @classmethod

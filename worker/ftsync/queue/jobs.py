@@ -63,6 +63,7 @@ class Jobs:
         self._stopping = stopping
         self._listener = ThreadPoolExecutor(1, "ftsync-stream")
         self._listening: Future[set[int]] | None = None
+        self._followed: set[Shard] = set()
         self._reported: dict[int, set[tuple[str | None, str]]] = {}
 
     @property
@@ -261,11 +262,15 @@ class Jobs:
         delivery = self.delivery(sync.shard.number, due.stream_cursor)
         relayed = delivery and any(entry.outbox for entry in delivery.entries)
         quiet = self._is_quiet(sync) and not (delivery and delivery.entries)
-        return sync.step(
+        left = sync.step(
             delivery,
             (QUIET_BULK_SECONDS if quiet else 0) if bulk else None,
             relay=self.config.project.relay.worker and (bulk or due.live or not relayed),
         )
+        if sync.shard not in self._followed:
+            self._followed.add(sync.shard)
+            log.info("Following shard %d, %s.", sync.shard.number, sync.shard.name)
+        return left
 
     def _keep_up(self) -> None:
         """Apply every shard's waiting events, from inside a job that is too long to wait for."""

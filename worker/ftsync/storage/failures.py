@@ -53,7 +53,7 @@ def record_entities(db: sqlite3.Connection, generation: int, errors: Mapping[Key
                     attempts + 1 < {MAX_ATTEMPTS},
                     excluded.failed_at + ({FIRST_RETRY_MS} << 2 * attempts), NULL))""",
         [
-            (generation, _encode(key), _shorten(error), now, now + FIRST_RETRY_MS)
+            (generation, _encode(key), shorten(error), now, now + FIRST_RETRY_MS)
             for key, error in errors.items()
         ],
     )
@@ -77,14 +77,16 @@ def among(db: sqlite3.Connection, generation: int, keys: Collection[Key]) -> set
     return {key for key in keys if db.execute(sql, (generation, _encode(key))).fetchone()}
 
 
-def pause_index(db: sqlite3.Connection, generation: int, error: str) -> None:
+def pause_index(db: sqlite3.Connection, generation: int, error: str, keep_scan: bool) -> None:
+    since = paused_at(db, generation) or now_ms()
     resume_index(db, generation)
     db.execute(
         "INSERT INTO failures (generation, error, failed_at, retry_at) VALUES (?, ?, ?, ?)",
-        (generation, _shorten(error), now_ms(), now_ms() + INDEX_RETRY_MS),
+        (generation, shorten(error), since, now_ms() + INDEX_RETRY_MS),
     )
     # Resuming begins with a reconcile, which covers all of this.
-    db.execute("DELETE FROM scans WHERE generation = ?", (generation,))
+    if not keep_scan:
+        db.execute("DELETE FROM scans WHERE generation = ?", (generation,))
     db.execute("DELETE FROM pending WHERE generation = ?", (generation,))
 
 
@@ -92,6 +94,12 @@ def resume_index(db: sqlite3.Connection, generation: int) -> bool:
     """Return whether it was paused."""
     sql = "DELETE FROM failures WHERE generation = ? AND key IS NULL"
     return db.execute(sql, (generation,)).rowcount > 0
+
+
+def paused_at(db: sqlite3.Connection, generation: int) -> int | None:
+    sql = "SELECT failed_at FROM failures WHERE generation = ? AND key IS NULL"
+    row = db.execute(sql, (generation,)).fetchone()
+    return row[0] if row else None
 
 
 def pause_reason(db: sqlite3.Connection, generation: int) -> str | None:
@@ -109,7 +117,7 @@ def record_event(db: sqlite3.Connection, event: bytes, error: str) -> None:
     # One byte past the limit is kept, so that a retry refuses it again.
     db.execute(
         "INSERT INTO failures (event, error, failed_at) VALUES (?, ?, ?)",
-        (event[: MAX_EVENT_BYTES + 1], _shorten(error), now_ms()),
+        (event[: MAX_EVENT_BYTES + 1], shorten(error), now_ms()),
     )
 
 
@@ -137,5 +145,5 @@ def listing(db: sqlite3.Connection, shard: int) -> list[Failure]:
     ]
 
 
-def _shorten(error: str) -> str:
+def shorten(error: str) -> str:
     return error[:MAX_ERROR_CHARACTERS].encode(errors="replace").decode()

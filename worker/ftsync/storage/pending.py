@@ -2,7 +2,8 @@
 
 import hashlib
 import sqlite3
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import closing
 from dataclasses import dataclass
 from itertools import islice
 from typing import Literal, TypeVar
@@ -10,10 +11,15 @@ from typing import Literal, TypeVar
 import msgspec
 
 from ftsync.storage.damage import decoding
+from ftsync_producers.shared.sqltext import marks
 from ftsync_producers.shared.values import Key
 
 Lane = Literal["bulk", "embed"]
 T = TypeVar("T")
+
+KEYS_COMPARED_AT_ONCE = 20_000
+# Reading this many waiting keys costs about as much as computing one document.
+WAITING_KEYS_READ_PER_KEY = 256
 
 
 @dataclass(frozen=True)
@@ -40,7 +46,7 @@ def add(
     since: int,
     attempts: int = 0,
 ) -> None:
-    """A chunk that is already waiting is not added again, so a repeated fan-out costs one pass."""
+    """A chunk that is already waiting is not added again."""
     encoded = ((len(keys), msgspec.msgpack.encode(keys)) for keys in chunks)
     db.executemany(
         "INSERT OR IGNORE INTO pending (generation, lane, since, attempts, size, digest, keys) "
@@ -49,24 +55,72 @@ def add(
     )
 
 
-def chunks(db: sqlite3.Connection, lane: Lane, limit: int = -1, after: int = 0) -> Iterator[Chunk]:
+def add_new(
+    db: sqlite3.Connection, generation: int, lane: Lane, keys: Iterable[Key], size: int, since: int
+) -> bool:
+    """Add, in chunks of `size`, those of the keys that are not waiting already.
+
+    Returns False if so many were waiting that not all of them were looked at.
+    """
+    (newest,) = db.execute("SELECT coalesce(max(id), 0) FROM pending").fetchone()
+    is_exact = True
+    for batch in batched(keys, KEYS_COMPARED_AT_ONCE):
+        new, budget = dict.fromkeys(batch), WAITING_KEYS_READ_PER_KEY * len(batch)
+        rows = db.execute(
+            "SELECT size, keys FROM pending WHERE generation = ? AND lane = ? AND +id <= ?",
+            (generation, lane, newest),
+        )
+        with closing(rows):
+            for length, encoded in rows:
+                if budget <= 0 or not new:
+                    is_exact &= not new
+                    break
+                budget -= length
+                for key in new.keys() & _decode(encoded):
+                    del new[key]
+        add(db, generation, lane, batched(new, size), since)
+    return is_exact
+
+
+def count(db: sqlite3.Connection, generation: int, lane: Lane) -> int:
+    sql = "SELECT total(size) FROM pending WHERE generation = ? AND lane = ?"
+    return int(db.execute(sql, (generation, lane)).fetchone()[0])
+
+
+def discard(db: sqlite3.Connection, generation: int, lane: Lane) -> int:
+    """Return since when the oldest of them had waited."""
+    sql = "DELETE FROM pending WHERE generation = ? AND lane = ? RETURNING since"
+    return int(min(since for (since,) in db.execute(sql, (generation, lane)).fetchall()))
+
+
+def chunks(
+    db: sqlite3.Connection, lane: Lane, limit: int = -1, after: int = 0, skipped: Sequence[int] = ()
+) -> Iterator[Chunk]:
+    """Oldest first, apart from those of the `skipped` generations."""
     rows = db.execute(
         "SELECT id, generation, since, keys, attempts FROM pending "
-        "WHERE lane = ? AND id > ? ORDER BY id LIMIT ?",
-        (lane, after, limit),
+        f"WHERE lane = ? AND id > ? AND generation NOT IN ({marks(len(skipped))}) ORDER BY id LIMIT ?",
+        (lane, after, *skipped, limit),
     )
     for number, generation, since, encoded, attempts in rows:
-        with decoding("pending work"):
-            keys = list(map(tuple, msgspec.msgpack.decode(encoded)))
-        yield Chunk(number, generation, since, keys, attempts)
+        yield Chunk(number, generation, since, _decode(encoded), attempts)
 
 
 def count_attempt(db: sqlite3.Connection, chunk: Chunk) -> None:
     db.execute("UPDATE pending SET attempts = attempts + 1 WHERE id = ?", (chunk.id,))
 
 
+def forget_attempt(db: sqlite3.Connection, chunk: Chunk) -> None:
+    db.execute("UPDATE pending SET attempts = ? WHERE id = ?", (chunk.attempts, chunk.id))
+
+
 def remove(db: sqlite3.Connection, chunk: Chunk) -> None:
     db.execute("DELETE FROM pending WHERE id = ?", (chunk.id,))
+
+
+def _decode(encoded: bytes) -> list[Key]:
+    with decoding("pending work"):
+        return list(map(tuple, msgspec.msgpack.decode(encoded)))
 
 
 def _digest(keys: bytes) -> bytes:

@@ -9,6 +9,8 @@ from ftsync.storage.failures import decode_key
 from ftsync_producers.shared.values import Key
 
 BACKFILL = "backfill"
+# The cause of the only pass that a paused index can have.
+WITHDRAWAL = "withdrawal"
 
 
 @dataclass

@@ -11,6 +11,7 @@ from ftsync.storage import failures, pending, scans
 from ftsync.storage.connections import source_errors
 from ftsync.storage.damage import reason
 from ftsync.storage.scans import Scan
+from ftsync.sync import withdrawal
 from ftsync.sync.documents import is_data_error, is_garbled, storable_key
 from ftsync.sync.refresh import refresh
 from ftsync.sync.turn import PlannedIndex, Turn
@@ -35,16 +36,21 @@ def work(turn: Turn, seconds: float, rotation: int, held: Container[int]) -> Non
     while tasks := _tasks(turn, held):
         task = tasks[rotation % len(tasks)]
         rotation += 1
-        index = turn.layout.indexes[task.generation]
-        with turn.pausing_on_error(index):
-            if isinstance(task, Scan):
-                size = index.plan.batch_size if seconds else index.plan.slice_size
-                _scan(turn, index, task, size)
-            else:
-                pending.remove(turn.db, task)
-                refresh(turn, index, task.keys, task.since)
+        if isinstance(task, Scan) and task.generation in turn.layout.paused:
+            withdrawal.check_page(turn, task)
+        else:
+            _slice(turn, turn.layout.indexes[task.generation], task, is_large=bool(seconds))
         if time.monotonic() >= deadline or turn.allowance <= 0:
             return
+
+
+def _slice(turn: Turn, index: PlannedIndex, task: Scan | pending.Chunk, is_large: bool) -> None:
+    with turn.pausing_on_error(index):
+        if isinstance(task, Scan):
+            _scan(turn, index, task, index.plan.batch_size if is_large else index.plan.slice_size)
+        else:
+            pending.remove(turn.db, task)
+            refresh(turn, index, task.keys, task.since)
 
 
 def _tasks(turn: Turn, held: Container[int]) -> list[Scan | pending.Chunk]:

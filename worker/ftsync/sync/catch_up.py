@@ -3,6 +3,7 @@
 import time
 from collections.abc import Callable, Mapping
 
+from ftsync.storage import outages
 from ftsync.storage.coverage import coverage
 from ftsync.storage.failures import pause_reason
 from ftsync.sync.embedding import embed_next
@@ -19,19 +20,30 @@ BESIDE_LIVE_SECONDS = 0.1
 # Lets a waiting worker take the write lock.
 BETWEEN_SLICES_SECONDS = 0.001
 EMBEDDING_ELSEWHERE_SECONDS = 0.02
+# A command gives up on an embedder that fails this often in a row: in seconds if it has never
+# answered, and in about a minute if it has, as one that limits its rate does.
+TRIES_OF_DEAD_EMBEDDER = 3
+TRIES_OF_WORKING_EMBEDDER = 8
 
 
 def catch_up(sync: ShardSync, report: Report | None = None) -> None:
-    """Return once every backfill and all earlier changes are done, even under steady writing."""
+    """Return once every backfill and all earlier changes are done, even under steady writing.
+
+    Texts whose embedder stays down are left to the workers.
+    """
     with sync.view() as turn:
         target = outbox.head(turn.source).id if turn.layout.has_outbox else 0
         serving = any(index.generation.ready for index in turn.layout.indexes.values())
-    horizon = None
+        had_outage = bool(outages.current(turn.db))
+    if had_outage:
+        with sync.turn() as turn:
+            outages.restart(turn.db)
+    horizon, tries = None, TRIES_OF_DEAD_EMBEDDER
     while True:
         due = sync.step(bulk_seconds=BESIDE_LIVE_SECONDS if serving else FIRST_BUILD_SECONDS)
-        if due.embed and not embed_next(sync) and not due.bulk:
-            time.sleep(EMBEDDING_ELSEWHERE_SECONDS)
+        has_embedded = due.embed and embed_next(sync)
         with sync.view() as turn:
+            down = outages.current(turn.db)
             building = {
                 index.name: coverage(turn.db, index.id)
                 for index in turn.layout.indexes.values()
@@ -45,4 +57,14 @@ def catch_up(sync: ShardSync, report: Report | None = None) -> None:
             horizon = newest if horizon is None else horizon
             if oldest is None or oldest > horizon:
                 return
-        time.sleep(BETWEEN_SLICES_SECONDS)
+        if has_embedded and not down:
+            tries = TRIES_OF_WORKING_EMBEDDER
+        is_waiting = not (has_embedded or due.bulk or due.live)
+        if (
+            is_waiting
+            and down
+            and not due.embed
+            and all(o.failures >= tries for o in down.values())
+        ):
+            return
+        time.sleep(EMBEDDING_ELSEWHERE_SECONDS if is_waiting else BETWEEN_SLICES_SECONDS)

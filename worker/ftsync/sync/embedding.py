@@ -1,13 +1,14 @@
 """Embedding one batch of texts, with no lock held while the embedder runs."""
 
+import logging
 import math
 import time
 from dataclasses import replace
 
-from ftsync.errors import EntityError
-from ftsync.indexes.embedder import embed
+from ftsync.errors import EmbedderOutageError, EntityError
+from ftsync.indexes.embedder import embed_documents
 from ftsync.indexes.vector import VectorStore
-from ftsync.storage import failures, pending
+from ftsync.storage import failures, outages, pending
 from ftsync.storage.locks import locked
 from ftsync.storage.meter import MAX_BATCH_BYTES, BatchTooLargeError, metered
 from ftsync.storage.pending import Chunk
@@ -15,6 +16,8 @@ from ftsync.sync.refresh import EMBED_BATCH_SIZE, differences, write
 from ftsync.sync.shard import ShardSync
 from ftsync.sync.turn import PlannedIndex, Turn
 from ftsync_producers.shared.values import Key
+
+log = logging.getLogger("ftsync.sync")
 
 # One death may be a coincidence, such as a deploy.
 MAX_DEATHS = 2
@@ -26,15 +29,24 @@ def embed_next(sync: ShardSync) -> bool:
         if not mine:
             return False
         with sync.turn(bulk=True) as turn:
-            chunks = list(pending.chunks(turn.db, "embed", limit=EMBED_BATCH_SIZE))
+            pausing = outages.pausing(turn.db)
+            chunks = list(pending.chunks(turn.db, "embed", EMBED_BATCH_SIZE, skipped=pausing))
             if not chunks or (index := turn.layout.indexes.get(chunks[0].generation)) is None:
                 return False
             batch = _take_suspect(turn, chunks[0]) if chunks[0].attempts else _fill_batch(chunks)
             batch, texts = _read_texts(turn, index, batch)
             for chunk in batch:
                 pending.count_attempt(turn.db, chunk)
-        if batch:
-            _embed_batch(sync, index, batch, texts)
+            known_good = _store(index).an_embedded_text()
+        try:
+            if batch:
+                _embed_batch(sync, index, batch, texts, known_good)
+        except EmbedderOutageError as error:
+            log.error("The embedder of %s is down, and will be retried: %s", index.name, error)
+            with sync.turn() as turn:
+                for chunk in batch:
+                    pending.forget_attempt(turn.db, chunk)
+                outages.record(turn.db, index.id, str(error))
         return True
 
 
@@ -83,14 +95,23 @@ def _read_texts(
 
 
 def _embed_batch(
-    sync: ShardSync, index: PlannedIndex, batch: list[Chunk], texts: dict[Key, str]
+    sync: ShardSync,
+    index: PlannedIndex,
+    batch: list[Chunk],
+    texts: dict[Key, str],
+    known_good: str | None,
 ) -> None:
+    if sync.embed_seconds > sync.hold.seconds:  # or the source would stay open while it runs
+        sync.release()
     started, spec = time.perf_counter(), index.generation.definition.spec
-    vectors = embed(spec, sync.config.folder, list(texts.values())) if texts else []
+    sync.embed_seconds, listed = math.inf, list(texts.values())
+    vectors = embed_documents(spec, sync.config.folder, listed, known_good) if texts else []
     results = dict(zip(texts.items(), vectors, strict=True))
-    seconds = time.perf_counter() - started
+    seconds = sync.embed_seconds = time.perf_counter() - started
     with sync.turn() as turn:
         turn.tally.stage("embed", [seconds])
+        if texts:
+            outages.clear(turn.db, index.id)
         if current := turn.layout.indexes.get(index.id):
             for chunk in batch:
                 pending.remove(turn.db, chunk)

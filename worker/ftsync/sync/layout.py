@@ -12,6 +12,7 @@ from ftsync.plan.planner import Plan, is_watched
 from ftsync.plan.schema import Schema
 from ftsync.storage import failures, scans, source_notes
 from ftsync.storage.connections import source_errors
+from ftsync.sync import withdrawal
 from ftsync.sync.define import resolve
 from ftsync.sync.turn import Layout, PlannedIndex, Turn, Version
 from ftsync_producers.shared import outbox
@@ -47,7 +48,7 @@ def load(
             try:
                 plan = _replan(schema, generation.definition)
             except QueryError as error:
-                paused[generation.id] = str(error)
+                paused[generation.id] = _why_paused(db, schema, generation, str(error))
             if generation.id not in paused:
                 indexes[generation.id] = PlannedIndex(
                     generation, plan, not (sees_all or is_watched(plan, watch))
@@ -56,6 +57,13 @@ def load(
     tables, views = frozenset(schema.spelling), frozenset(schema.views)
     publishes = publication.is_enabled(db)
     return Layout(version, indexes, paused, damaged, names, tables, views, has_outbox, publishes)
+
+
+def _why_paused(db: sqlite3.Connection, schema: Schema, generation: Generation, error: str) -> str:
+    if lost := list(withdrawal.what_is_lost(db, schema, generation.id)):
+        cure = "Undo that, or change the query to match and run `ftsync apply`."
+        return " ".join([error, *lost, cure])
+    return error
 
 
 def _replan(schema: Schema, applied: Definition) -> Plan:
@@ -78,6 +86,12 @@ def _replan(schema: Schema, applied: Definition) -> Plan:
 def adopt(turn: Turn) -> None:
     """Record what a fresh layout has found: indexes to pause, to resume, or to reconcile."""
     db, layout = turn.db, turn.layout
+    with source_errors(turn.shard):
+        schema = Schema(turn.source)
+        plans = {
+            number: withdrawal.last_plan(schema, i.plan) for number, i in layout.indexes.items()
+        }
+    withdrawal.remember(db, plans)
     for generation in catalog.generations(db):
         if generation.id in layout.paused:
             turn.pause(generation, layout.paused[generation.id])

@@ -4,8 +4,8 @@ import logging
 from collections.abc import Iterable, Mapping, Sequence
 from itertools import chain, islice
 
-from ftsync.storage import failures, pending
-from ftsync.sync.refresh import refresh
+from ftsync.storage import failures
+from ftsync.sync import refresh
 from ftsync.sync.tracing import Changes, NeedsReconcileError, trace
 from ftsync.sync.turn import PlannedIndex, Turn
 from ftsync_producers.shared.errors import EventError
@@ -60,13 +60,12 @@ def _apply(turn: Turn, index: PlannedIndex, changes: Changes, since: int) -> boo
             if len(first) <= room:
                 now.update(first)
             else:
-                chunks = pending.batched(chain(first, keys), index.plan.slice_size)
-                pending.add(turn.db, index.id, "bulk", chunks, since)
+                refresh.put_off(turn, index, chain(first, keys), since)
                 put_off = True
     except NeedsReconcileError as needed:
         turn.reconcile(index.id, str(needed), since)
         put_off = True
-    refresh(turn, index, sorted(now, key=_numbers_first), since)
+    refresh.refresh(turn, index, sorted(now, key=_numbers_first), since)
     return put_off
 
 
@@ -93,4 +92,4 @@ def retry_due(turn: Turn) -> None:
     for index in turn.layout.indexes.values():
         keys = [failures.decode_key(key) for _, owner, key in due if owner == index.id and key]
         with turn.pausing_on_error(index):
-            refresh(turn, index, keys, now)
+            refresh.refresh(turn, index, keys, now)

@@ -3,7 +3,7 @@
 import logging
 import math
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 
 import msgspec
@@ -127,7 +127,11 @@ def refresh(turn: Turn, index: PlannedIndex, keys: Sequence[Key], since: int) ->
     differed, done, started = 0, 0, time.perf_counter()
     for batch, difference in differences(turn, index, keys):
         awaiting = write(turn, index, batch, difference)
-        pending.add(turn.db, index.id, "embed", pending.batched(awaiting, EMBED_BATCH_SIZE), since)
+        if turn.in_bulk and not index.generation.ready:  # a backfill meets each key once
+            chunks = pending.batched(awaiting, EMBED_BATCH_SIZE)
+            pending.add(turn.db, index.id, "embed", chunks, since)
+        elif awaiting:
+            pending.add_new(turn.db, index.id, "embed", awaiting, EMBED_BATCH_SIZE, since)
         # Until a generation is in service, D1 is not told of it. Then it is compared as a whole.
         if _is_published(turn, index) and index.generation.ready:
             changed = [*difference.missing, *difference.rewritten, *difference.orphaned]
@@ -141,10 +145,18 @@ def refresh(turn: Turn, index: PlannedIndex, keys: Sequence[Key], since: int) ->
             )
         done, started = done + len(batch), time.perf_counter()
         if turn.allowance <= 0:
-            left = pending.batched(keys[done:], index.plan.slice_size)
-            pending.add(turn.db, index.id, "bulk", left, since)
+            put_off(turn, index, keys[done:], since)
             break
     return differed
+
+
+def put_off(turn: Turn, index: PlannedIndex, keys: Iterable[Key], since: int) -> None:
+    """Leave these entities to bulk work. A backlog that would cost more gives way to a reconcile."""
+    db = turn.db
+    if not pending.add_new(db, index.id, "bulk", keys, index.plan.slice_size, since):
+        sql = "SELECT entities FROM generations WHERE id = ?"
+        if pending.count(db, index.id, "bulk") > db.execute(sql, (index.id,)).fetchone()[0]:
+            turn.reconcile(index.id, "backlog", pending.discard(db, index.id, "bulk"))
 
 
 def write(

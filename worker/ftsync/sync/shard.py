@@ -1,6 +1,7 @@
 """One shard's transactions: what is due, and doing a step of it."""
 
 import logging
+import math
 import sqlite3
 import time
 from collections.abc import Iterator
@@ -12,7 +13,7 @@ from typing import Self, cast
 
 from ftsync.config import Config
 from ftsync.errors import SourceChangedError
-from ftsync.storage import disk, faults, schedule, source_notes
+from ftsync.storage import disk, faults, outages, pending, schedule, source_notes
 from ftsync.storage.checkpoints import Checkpoints
 from ftsync.storage.connections import (
     index_errors,
@@ -26,7 +27,7 @@ from ftsync.storage.damage import DamagedValueError, decoding
 from ftsync.storage.disk import DiskFullError
 from ftsync.storage.followed import FollowedFile
 from ftsync.storage.locks import SetUpMark
-from ftsync.sync import builds, bulk, latency, layout, live
+from ftsync.sync import builds, bulk, latency, layout, live, withdrawal
 from ftsync.sync.hold import MIN_HOLD_SECONDS, Hold
 from ftsync.sync.intake import Delivery, Feed, Purpose
 from ftsync.sync.outbox_feed import OutboxFeed
@@ -63,6 +64,8 @@ def _due(db: sqlite3.Connection, state: SyncState, live: bool) -> Due:
         """SELECT EXISTS (SELECT 1 FROM pending WHERE lane = 'bulk') OR EXISTS (SELECT 1 FROM scans),
                   EXISTS (SELECT 1 FROM pending WHERE lane = 'embed')"""
     ).fetchone()
+    if to_embed and (pausing := outages.pausing(db)):
+        to_embed = any(pending.chunks(db, "embed", limit=1, skipped=pausing))
     return Due(live, bool(in_bulk), bool(to_embed), state.stream_cursor)
 
 
@@ -80,6 +83,8 @@ class ShardSync:
         """A connection, and what identifies the schema that it found."""
         self.edited_at = 0.0
         """When a change was last applied, by the monotonic clock."""
+        self.embed_seconds = math.inf
+        """How long its embedder last took."""
         self._adopted = False
         self._lock_seconds = BUSY_TIMEOUT_SECONDS
         self._rotation = count()
@@ -259,6 +264,7 @@ class ShardSync:
         since = min(taken.committed_at, default=now_ms())
         if taken.lost:
             turn.reconcile_all(taken.lost, since)
+        withdrawal.request(turn, has_commits=bool(taken.committed_at))
         put_off = False
         if taken.events or taken.rows:
             put_off = live.apply_events(turn, taken.events, since, taken.rows)

@@ -128,4 +128,8 @@ class Turn:
 
     def pause(self, generation: Generation, reason: str) -> None:
         log.error("Index %s on shard %d is paused: %s", generation.name, self.shard.number, reason)
-        failures.pause_index(self.db, generation.id, reason)
+        is_withdrawing = generation.id in self.layout.paused.keys() - self.layout.damaged and any(
+            (scan.generation, scan.cause) == (generation.id, scans.WITHDRAWAL)
+            for scan in scans.running(self.db)
+        )
+        failures.pause_index(self.db, generation.id, reason, keep_scan=is_withdrawing)

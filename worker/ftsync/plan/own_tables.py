@@ -1,0 +1,67 @@
+"""What a query's entity tables say by themselves of which keys the query can give.
+
+It is worked out while the query still runs, and stored, for use once another table has broken it.
+"""
+
+from collections.abc import Iterator
+
+from msgspec import Struct
+from sqlglot import exp
+
+from ftsync.plan.planner import Plan
+from ftsync.plan.schema import Schema
+from ftsync.plan.syntax import UntraceableError, parse, source_of, span
+from ftsync_producers.shared.sqltext import fold_name, quote
+
+
+class OwnTable(Struct, frozen=True):
+    """Its SQL calls the table `t`."""
+
+    relation: str
+    key: tuple[str, ...]
+    conditions: tuple[str, ...]
+    """The parts of the query's WHERE that read nothing else."""
+
+
+def own_tables(schema: Schema, plan: Plan) -> list[OwnTable]:
+    """Each key of the query comes from a row of one of these. Empty where that is not known."""
+    if not all(keys.table for keys in plan.key_lists):
+        return []
+    return [
+        OwnTable(keys.relation, keys.key, tuple(_conditions(schema, plan, keys.table or "")))
+        for keys in plan.key_lists
+    ]
+
+
+def _conditions(schema: Schema, plan: Plan, table: str) -> Iterator[str]:
+    """Only of a plain SELECT that names the table once, in its own FROM clause."""
+    try:
+        select = parse(plan.statement.sql)
+    except UntraceableError:
+        return
+    uses = [use for use in select.find_all(exp.Table) if fold_name(use.name) == table]
+    if not isinstance(select, exp.Select) or select.ctes or plan.statement.views or len(uses) != 1:
+        return
+    is_outer = any(join.side in ("RIGHT", "FULL") for join in select.find_all(exp.Join))
+    if uses[0].parent_select is not select or is_outer or not (where := select.args.get("where")):
+        return
+    alias, columns = fold_name(uses[0].alias_or_name), schema.table(table).columns
+    for part in where.this.flatten() if isinstance(where.this, exp.And) else [where.this]:
+        named = list(part.find_all(exp.Column))
+        is_own = all(
+            fold_name(c.table) in ("", alias) and fold_name(c.name) in columns for c in named
+        )
+        if is_own and not part.find(exp.Query) and (sql := _renamed(part, named)):
+            yield sql
+
+
+def _renamed(part: exp.Expr, columns: list[exp.Column]) -> str | None:
+    """With each column qualified by `t`, since SQLite takes a quoted name that it lacks for a string."""
+    places = [(place, column) for column in columns if (place := span(column))]
+    if (whole := span(part)) is None or len(places) != len(columns):
+        return None
+    sql, pieces, at = source_of(part), [], whole.start
+    for place, column in sorted(places, key=lambda pair: pair[0].start):
+        pieces += [sql[at : place.start], f"t.{quote(column.name)}"]
+        at = place.stop
+    return "".join([*pieces, sql[at : whole.stop]])

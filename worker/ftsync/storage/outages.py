@@ -1,0 +1,57 @@
+"""An embedder that fails whatever it is given, and when to try it again."""
+
+import sqlite3
+
+import msgspec
+
+from ftsync.storage.damage import decoding
+from ftsync.storage.failures import shorten
+from ftsync_producers.shared.state import now_ms
+
+# The pause doubles with each failure.
+FIRST_PAUSE_MS = 500
+MAX_PAUSE_MS = 30_000
+
+
+class Outage(msgspec.Struct, frozen=True):
+    error: str
+    failures: int
+    retry_at: int
+
+    @property
+    def is_pausing(self) -> bool:
+        # A longer wait than the longest pause means that the clock was stepped back.
+        return 0 < self.retry_at - now_ms() <= MAX_PAUSE_MS
+
+
+def current(db: sqlite3.Connection) -> dict[int, Outage]:
+    """By generation, for those that have texts waiting."""
+    rows = db.execute(
+        """SELECT g.id, value FROM generations g JOIN meta ON key = 'outage_' || g.id
+           WHERE EXISTS (SELECT 1 FROM pending WHERE generation = g.id AND lane = 'embed')"""
+    )
+    with decoding("record of an outage"):
+        return {number: msgspec.json.decode(value, type=Outage) for number, value in rows}
+
+
+def pausing(db: sqlite3.Connection) -> list[int]:
+    return [generation for generation, outage in current(db).items() if outage.is_pausing]
+
+
+def record(db: sqlite3.Connection, generation: int, error: str) -> None:
+    before = earlier.failures if (earlier := current(db).get(generation)) else 0
+    pause = min(FIRST_PAUSE_MS << min(before, 16), MAX_PAUSE_MS)
+    encoded = msgspec.json.encode(Outage(shorten(error), before + 1, now_ms() + pause)).decode()
+    db.execute("REPLACE INTO meta VALUES (?, ?, ?)", (f"outage_{generation}", encoded, now_ms()))
+
+
+def clear(db: sqlite3.Connection, generation: int) -> None:
+    db.execute("DELETE FROM meta WHERE key = ?", (f"outage_{generation}",))
+
+
+def restart(db: sqlite3.Connection) -> None:
+    """Have every embedder tried at once, and with the shortest pauses."""
+    db.execute(
+        "UPDATE meta SET value = json_set(value, '$.retry_at', 0, '$.failures', 0) "
+        "WHERE key GLOB 'outage_[0-9]*'"
+    )

@@ -1,0 +1,134 @@
+"""Taking entities out of a paused index once their own table no longer has them.
+
+The query cannot run, so nothing can be added or corrected. But a row that has been deleted or
+unpublished must not stay searchable for as long as that lasts.
+"""
+
+import sqlite3
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
+
+import msgspec
+
+from ftsync.indexes import catalog, publication
+from ftsync.plan.key_filter import key_filter
+from ftsync.plan.own_tables import OwnTable, own_tables
+from ftsync.plan.planner import Plan
+from ftsync.plan.schema import Schema
+from ftsync.storage import scans
+from ftsync.storage.connections import source_errors
+from ftsync.storage.damage import decoding
+from ftsync.storage.scans import Scan
+from ftsync.sync.documents import is_data_error
+from ftsync.sync.turn import Turn
+from ftsync_producers.shared.stamps import Stamps
+from ftsync_producers.shared.state import now_ms
+from ftsync_producers.shared.values import Key
+
+KEYS_AT_ONCE = 256
+
+
+class LastPlan(msgspec.Struct):
+    """What is kept of a generation's plan, for when its query can no longer be planned."""
+
+    reads: dict[str, list[str]]
+    own_tables: list[OwnTable]
+    checked: Stamps | None = None
+    """The source's stamps when a check of the stored keys was last asked for."""
+
+
+def last_plan(schema: Schema, plan: Plan) -> LastPlan:
+    reads = {table: sorted(columns) for table, columns in plan.reads.items()}
+    return LastPlan(reads, own_tables(schema, plan))
+
+
+def remember(db: sqlite3.Connection, plans: Mapping[int, LastPlan]) -> None:
+    for generation, plan in plans.items():
+        _save(db, generation, plan)
+    db.execute(
+        "DELETE FROM meta WHERE key GLOB 'plan_[0-9]*' "
+        "AND key NOT IN (SELECT 'plan_' || id FROM generations)"
+    )
+
+
+def what_is_lost(db: sqlite3.Connection, schema: Schema, generation: int) -> Iterator[str]:
+    """A sentence for each table that lacks something which the query used to read."""
+    last = _load(db, generation)
+    for name, columns in last.reads.items() if last else ():
+        if name not in schema.table_sql:
+            yield f"The table {name} is gone."
+        elif (table := schema.table(name)).columns and (
+            lost := [column for column in columns if table.column(column) is None]
+        ):
+            yield f"The table {schema.spelling[name]} no longer has {', '.join(lost)}."
+
+
+def request(turn: Turn, has_commits: bool) -> None:
+    """Have each paused index's keys checked, if the source has changed since they last were."""
+    for generation in turn.layout.paused.keys() - turn.layout.damaged:
+        last, stamps = _load(turn.db, generation), Stamps.of(turn.shard.source)
+        if last and last.own_tables and (has_commits or stamps != last.checked):
+            last.checked = stamps
+            _save(turn.db, generation, last)
+            scans.request(turn.db, generation, scans.WITHDRAWAL, turn.started_at)
+
+
+def check_page(turn: Turn, scan: Scan) -> None:
+    generation = next(g for g in catalog.generations(turn.db) if g.id == scan.generation)
+    last, keys = _load(turn.db, generation.id), generation.entities.page(scan.cursor, KEYS_AT_ONCE)
+    present = _present(turn, last.own_tables, keys) if last and last.own_tables and keys else None
+    if present is None:
+        scans.finish(turn.db, generation.id)
+        return
+    gone = generation.entities.find([key for key in keys if key not in present])
+    ids = [entity.id for entity in gone.values()]
+    if ids:
+        generation.store.delete(ids)
+        generation.entities.delete(ids)
+        turn.db.execute(
+            "UPDATE generations SET entities = entities - ? WHERE id = ?", (len(ids), generation.id)
+        )
+        turn.tally.add("entities", generation.name, "deleted", amount=len(ids))
+        if (
+            turn.layout.publishes
+            and generation.ready
+            and generation.definition.spec.kind == "localized"
+        ):
+            publication.mark_keys(turn.db, generation, list(gone), now_ms(), True)
+    scan.cursor = keys[-1]
+    scans.save(turn.db, scan)
+
+
+def _present(turn: Turn, tables: Sequence[OwnTable], keys: list[Key]) -> set[Key] | None:
+    """Those of the keys that the query may still give. None if their own table cannot tell."""
+    found = set[Key]()
+    with source_errors(turn.shard):
+        for table in tables:
+            test, values = key_filter(table.key, keys)
+            select = f"SELECT {', '.join(table.key)} FROM {table.relation} AS t WHERE {test}"
+            conditions = [f" AND ({c})" for c in table.conditions if _compiles(turn, table, c)]
+            try:
+                found.update(turn.source.execute(select + "".join(conditions), values))
+            except sqlite3.Error as error:
+                if is_data_error(error):
+                    return None
+                raise
+    return found
+
+
+def _compiles(turn: Turn, table: OwnTable, condition: str) -> bool:
+    with suppress(sqlite3.OperationalError):
+        turn.source.execute(f"SELECT 1 FROM {table.relation} AS t WHERE ({condition}) LIMIT 0")
+        return True
+    return False
+
+
+def _load(db: sqlite3.Connection, generation: int) -> LastPlan | None:
+    row = db.execute("SELECT value FROM meta WHERE key = ?", (f"plan_{generation}",)).fetchone()
+    with decoding("record of a plan"):
+        return msgspec.json.decode(row[0], type=LastPlan) if row else None
+
+
+def _save(db: sqlite3.Connection, generation: int, last: LastPlan) -> None:
+    encoded = msgspec.json.encode(last).decode()
+    db.execute("REPLACE INTO meta VALUES (?, ?, ?)", (f"plan_{generation}", encoded, now_ms()))
