@@ -9,7 +9,7 @@ demo: $(VENV)/.runtime
 	$(BIN)/ftsync demo
 
 demo-d1: $(VENV)/.runtime node_modules
-	FTSYNC=$(abspath $(BIN))/ftsync node examples/d1/run.js $(if $(KEEP),--keep-running)
+	FTSYNC="$(abspath $(BIN))/ftsync" node examples/d1/run.js $(if $(KEEP),--keep-running)
 
 test: $(VENV)/.dev
 	$(BIN)/pytest -n 3 -ra -m "not long"
@@ -50,10 +50,10 @@ node_modules: package.json
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
-$(VENV)/.runtime: pyproject.toml | $(BIN)/python
+$(VENV)/.runtime: pyproject.toml setup.py | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable .
 	touch $@
 
-$(VENV)/.dev: pyproject.toml | $(BIN)/python
+$(VENV)/.dev: pyproject.toml setup.py | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable '.[dev]'
 	touch $@ $(VENV)/.runtime
