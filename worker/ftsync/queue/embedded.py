@@ -36,7 +36,8 @@ class EmbeddedServer:
         while not self._answers():
             if time.monotonic() > deadline:
                 raise ConfigError(
-                    "The embedded Valkey did not start. Set `redis` to a server of your own."
+                    f"The embedded server, {server_binary()}, did not start. "
+                    "Set `redis` to a server of your own."
                 )
             if self._keeper is None and self._take_lock():
                 self._start()
