@@ -6,7 +6,7 @@ import sqlite3
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
 from importlib.resources import files
 from pathlib import Path
 
@@ -16,7 +16,8 @@ from ftsync_producers.shared.sqltext import split_statements, tokens
 from ftsync_producers.shared.state import now_ms
 from ftsync_producers.shared.textfile import read_text
 
-# A file stays at the lowest format that serves it, so that older searchers can go on reading it.
+# Migrations 2 and 3 each serve one mode. Until a later one exists, a file stays at the lowest format
+# that serves its mode, so that older searchers can go on reading it.
 BASE_FORMAT = 1
 WAL_FORMAT = 2
 D1_FORMAT = 3
@@ -117,8 +118,21 @@ def run(
 ) -> None:
     """Run one script and record it, all or nothing. Does nothing if another process just has."""
     script = migration.up if up or migration.down is None else migration.down
+    try:
+        _run(db, migration, up, script, before_commit)
+    except sqlite3.Error as error:
+        raise ConfigError(f"{script}: {error}. Nothing of this migration was kept.") from error
+
+
+def _run(
+    db: sqlite3.Connection,
+    migration: Migration,
+    up: bool,
+    script: Path,
+    before_commit: Callable[[], object],
+) -> None:
     statements = _without_own_transaction(script)
-    with _schema_change(db, script):
+    with _schema_change(db):
         if (migration.version in applied(db)) == up:
             return
         for statement in statements:
@@ -133,13 +147,11 @@ def run(
 
 
 @contextmanager
-def _schema_change(db: sqlite3.Connection, script: Path) -> Iterator[None]:
+def _schema_change(db: sqlite3.Connection) -> Iterator[None]:
     try:
         db.execute("BEGIN IMMEDIATE")
         yield
         db.execute("COMMIT")
-    except sqlite3.Error as error:
-        raise ConfigError(f"{script}: {error}. Nothing of this migration was kept.") from error
     finally:
         if db.in_transaction:
             db.execute("ROLLBACK")
@@ -183,8 +195,30 @@ def check_own(db: sqlite3.Connection, path: Path) -> None:
 
 
 def upgrade_own(db: sqlite3.Connection, version: int = BASE_FORMAT) -> None:
+    """Bring an index file to at least `version`, the format that its mode needs.
+
+    A migration after D1_FORMAT is for every file. It runs after all the earlier ones, so it may alter
+    any table. SQLite's errors pass unchanged, for the caller to tell a full disk from corruption.
+    """
+    if (newest := _own()[-1].version) > D1_FORMAT:
+        version = newest
     for migration in _own():
         if _own_version(db) < migration.version <= version:
-            row = str(migration.version), now_ms()
-            sql = "REPLACE INTO meta VALUES ('schema_version', ?, ?)"
-            run(db, migration, True, lambda: db.execute(sql, row))  # noqa: B023
+            record = partial(_set_own_version, db, migration.version)
+            with _foreign_keys_off(db):
+                _run(db, migration, True, migration.up, record)
+
+
+def _set_own_version(db: sqlite3.Connection, version: int) -> None:
+    db.execute("REPLACE INTO meta VALUES ('schema_version', ?, ?)", (str(version), now_ms()))
+
+
+@contextmanager
+def _foreign_keys_off(db: sqlite3.Connection) -> Iterator[None]:
+    """Otherwise, dropping a table in order to rebuild it would cascade to the rows that refer to it."""
+    (enforced,) = db.execute("PRAGMA foreign_keys").fetchone()
+    db.execute("PRAGMA foreign_keys = OFF")
+    try:
+        yield
+    finally:
+        db.execute(f"PRAGMA foreign_keys = {enforced}")
