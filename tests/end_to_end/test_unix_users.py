@@ -1,20 +1,19 @@
 """The application and ftsync as two Unix users: no command leaves the application unable to write."""
 
+import importlib
 import os
-import pkgutil
 import sqlite3
 import tempfile
 import traceback
 from contextlib import closing
-from importlib import import_module
 from pathlib import Path
 
 import pytest
 from click.testing import CliRunner
 
-import ftsync
 from ftsync.cli.main import main
-from tests.helpers.harness import NOTES, Project, fts
+from tests.helpers import sql_folder
+from tests.helpers.harness import NOTES, Project
 
 pytestmark = [
     pytest.mark.skipif(os.geteuid() != 0, reason="needs root, to become other users"),
@@ -23,6 +22,7 @@ pytestmark = [
 
 APP, OPERATOR, SHARED = 61001, 61002, 61003
 ROW = "INSERT INTO notes (body) VALUES ('word')"
+INDEXES = {"notes": {"query": "SELECT id, body FROM notes", "key": "id", "tokenizer": "unicode61"}}
 COMMANDS = [
     *(
         "explain",
@@ -45,14 +45,35 @@ COMMANDS = [
 ]
 
 
+def import_as_root():
+    """Python, its packages and the clone may all lie in a folder that only root can enter.
+
+    Import statements and `import_module` both go through the function that this wraps.
+    """
+    find_and_load = importlib._bootstrap._find_and_load
+
+    def as_root(*arguments):
+        user = os.geteuid()
+        os.seteuid(0)
+        try:
+            return find_and_load(*arguments)
+        finally:
+            os.seteuid(user)
+
+    importlib._bootstrap._find_and_load = as_root
+
+
 def as_user(user, groups, action):
-    """Return what `action` returns, as text. A fork, since Python may lie where others cannot read."""
+    """Return what `action` returns, as text. A fork, since the user may be unable to start Python."""
     reading, writing = os.pipe()
     if (child := os.fork()) == 0:
         try:
             os.setgroups(groups)
             os.setgid(user)
-            os.setuid(user)
+            os.setresuid(
+                user, user, 0
+            )  # the saved id grants nothing until an import switches to it
+            import_as_root()
             os.write(writing, str(action()).encode())
         except BaseException:
             os.write(writing, traceback.format_exc().encode())
@@ -65,21 +86,20 @@ def as_user(user, groups, action):
     return text
 
 
-@pytest.fixture
-def project(make, monkeypatch):
-    for module in pkgutil.walk_packages(ftsync.__path__, "ftsync."):
-        if not module.name.endswith("__main__"):
-            import_module(module.name)
-    with tempfile.TemporaryDirectory() as folder:
-        settings = {"indexes": {"notes": fts("SELECT id, body FROM notes")}}
-        # A first run as root loads all that the commands load lazily.
-        for place in (Path(folder) / "trial", Path(folder)):
-            made = Project(place, f"PRAGMA journal_mode = WAL; {NOTES} {ROW}", **settings)
-            (place / "migrations").mkdir()
-            monkeypatch.chdir(place)
-            if place.name == "trial":
-                list(map(run, COMMANDS))
+@pytest.fixture(params=["outbox", "wal"])
+def project(request, monkeypatch):
+    # Not under TMPDIR, which may be private to root.
+    with (
+        tempfile.TemporaryDirectory(dir="/tmp") as top,
+        sql_folder.copied_to(Path(top) / "sql") as sql,
+    ):
+        schema = f"PRAGMA journal_mode = WAL; {NOTES} {ROW}"
+        made = Project(Path(top) / "project", schema, indexes=INDEXES, capture=request.param)
+        (made.folder / "migrations").mkdir()
+        for path in (sql.parent, *sql.parent.rglob("*")):  # whatever the umask is
+            path.chmod(0o755 if path.is_dir() else 0o644)
         made.folder.chmod(0o777)
+        monkeypatch.chdir(made.folder)
         yield made
 
 
@@ -115,7 +135,8 @@ def test_those_who_may_run_ftsync_lock_nobody_out(project, user, owner, mode):
     project.sources[0].chmod(mode)
     for command in COMMANDS:
         output = as_user(user, [SHARED], lambda: run(command))  # noqa: B023
-        assert output.startswith("0"), (command, output)
+        # With WAL capture, the application's last write is waiting for a worker.
+        assert output.startswith(("0", "1 Shard 0 did not catch up")), (command, output)
         assert application_writes(project, [SHARED]), command
 
 
@@ -129,3 +150,18 @@ def test_an_error_in_a_read_only_folder_names_the_file_and_the_folder(project):
         output = as_user(APP, [], lambda: run(command))  # noqa: B023
         assert output.startswith("2 app.search.db: "), output
         assert f"must be able to write to {project.folder}" in output
+
+
+def test_the_other_user_can_import_from_a_private_folder_but_not_read_it(tmp_path, monkeypatch):
+    tmp_path.chmod(0o700)
+    (tmp_path / "loaded_late.py").write_text("VALUE = 7")
+    monkeypatch.syspath_prepend(tmp_path)
+
+    def import_then_read():
+        import loaded_late
+
+        with pytest.raises(PermissionError):
+            (tmp_path / "loaded_late.py").read_text()
+        return loaded_late.VALUE
+
+    assert as_user(APP, [], import_then_read) == "7"
