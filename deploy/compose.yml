@@ -1,5 +1,7 @@
 # The recipes example under a steady load, with Prometheus and Grafana:
-#   FTSYNC_TOKEN=$(openssl rand -hex 16) docker compose -f deploy/compose.yml up --build
+#   docker compose -f deploy/compose.yml up --build
+# HTTP search needs a token. Unless FTSYNC_TOKEN is set, `setup` makes one and prints it:
+#   docker compose -f deploy/compose.yml logs setup
 x-ftsync: &ftsync
   build: { context: .., dockerfile: deploy/Dockerfile }
   volumes: ["data:/data"]
@@ -9,7 +11,16 @@ x-ftsync: &ftsync
   environment:
     FTSYNC_CONFIG: /data/demo/recipes/ftsync.toml
     FTSYNC_REDIS_URL: redis://redis:6379
-    FTSYNC_TOKEN: ${FTSYNC_TOKEN:?set it to any secret, which HTTP search then requires}
+    # Not a required variable: Compose would then demand it for `logs` and `down` too.
+    FTSYNC_TOKEN: ${FTSYNC_TOKEN:-}
+  entrypoint:
+    - sh
+    - -ec
+    - |
+      FTSYNC_TOKEN=$${FTSYNC_TOKEN:-$$(cat /data/token)}
+      export FTSYNC_TOKEN
+      exec ftsync "$$@"
+    - ftsync
 
 services:
   redis:
@@ -21,12 +32,28 @@ services:
 
   setup:
     <<: *ftsync
-    entrypoint: [sh, -c, "test -e /data/ready || { rm -rf /data/demo && ftsync demo --folder /data/demo && touch /data/ready; }"]
+    entrypoint:
+      - sh
+      - -ec
+      - |
+        if [ ! -e /data/ready ]; then
+          rm -rf /data/demo
+          ftsync demo --folder /data/demo
+          touch /data/ready
+        fi
+        if [ -n "$$FTSYNC_TOKEN" ]; then
+          echo "Search at http://127.0.0.1:9464 with the token that you set in FTSYNC_TOKEN."
+        else
+          umask 077
+          [ -s /data/token ] || python -c 'import secrets; print(secrets.token_hex(16))' >/data/token
+          echo "Search at http://127.0.0.1:9464 with the token $$(cat /data/token)"
+        fi
     depends_on:
       redis: { condition: service_healthy }
 
   workers:
     <<: *ftsync
+    command: [run, --listen, "0.0.0.0:9464", --log-format, json]
     ports: ["127.0.0.1:9464:9464"]
     restart: unless-stopped
     stop_grace_period: 15s
