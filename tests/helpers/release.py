@@ -1,4 +1,4 @@
-"""The first release, installed from this repository's history."""
+"""Earlier releases, installed from this repository's history."""
 
 import os
 import subprocess
@@ -6,12 +6,15 @@ import sys
 
 from tests.helpers.harness import ROOT
 
+# The first release: index files of format 1, and batch events of version 1.
 RELEASE = "130df99"
+# Index files of formats 2 (WAL capture) and 3 (D1), and a D1 shard's replica and link file.
+SECOND_RELEASE = "c4fd0d4"
 
 
-def install(folder):
+def install(folder, commit=RELEASE):
     """Return an environment in which Python imports it, or None in a clone that lacks the commit."""
-    archive = subprocess.run(["git", "archive", RELEASE], cwd=ROOT, capture_output=True)
+    archive = subprocess.run(["git", "archive", commit], cwd=ROOT, capture_output=True)
     if archive.returncode:
         return None
     subprocess.run(["tar", "-x"], input=archive.stdout, cwd=folder, check=True)
