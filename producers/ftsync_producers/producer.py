@@ -5,7 +5,7 @@ from functools import cached_property
 from typing import Any, Self
 
 from ftsync_producers.capture.connection import CapturingConnection
-from ftsync_producers.publish import sharding, waiting
+from ftsync_producers.publish import round_trip, sharding
 from ftsync_producers.publish.announcing import AnnouncingConnection
 from ftsync_producers.publish.describe import Row, to_image
 from ftsync_producers.publish.publisher import Publisher
@@ -86,14 +86,12 @@ class Producer:
     def wait(self, timeout: float | None = None) -> int:
         """Block until all that is committed is searchable, and return the number of failures.
 
-        Failures are entities, paused indexes and malformed events. Raises TimeoutError after
-        `timeout` seconds; with None, it waits without end.
+        For a shard on D1, that includes publishing back to D1. Failures are entities, paused
+        indexes and malformed events. Raises TimeoutError after `timeout` seconds; with None, it
+        waits without end.
         """
         self._publisher.flush()
-        shards = self._project.local_shards()
-        if not (written := [shard for shard in shards if not shard.binding]):
-            shards[0].refuse_d1("Run `ftsync wait`, which covers the way to D1 and back.")
-        return waiting.wait(self._project, written, waiting.Deadline(timeout))
+        return round_trip.wait(self._project, self._project.local_shards(), timeout)
 
     def close(self) -> None:
         """Flush the relay. Connections stay usable, and their events reach the workers' relay."""

@@ -69,6 +69,20 @@ def test_all_three_kinds_follow_a_write(make_d1):
     assert get(f"{service.url}/healthz").status == 200
 
 
+def test_a_producer_waits_for_the_way_to_d1_and_back(make_notes):
+    project = make_notes(poll_seconds=50)
+    edit(project, "second")
+    with pytest.raises(TimeoutError):
+        project.producer.wait(timeout=0)
+    project.d1.fail(DB_0={"delayMs": 300, "only": "INSERT INTO search_projections"})
+    project.start()
+    assert project.producer.wait(timeout=60) == 0
+    assert project.found("second") == [1]
+    edit(project, '{"en": "cut')
+    assert project.producer.wait(timeout=60) == 1
+    assert project.d1.rows("SELECT * FROM search_projections") == []
+
+
 @pytest.mark.long
 def test_one_request_polls_every_shard_and_a_restart_writes_nothing(make_notes):
     project = make_notes(shards=3)

@@ -17,10 +17,11 @@ from ftsync.storage import failures, hops, outages, source_notes
 from ftsync.storage.connections import open_index, open_source, snapshot, source_errors
 from ftsync.storage.coverage import coverage
 from ftsync.storage.damage import reason
-from ftsync.storage.link_file import HOPS, Hop, link_path
+from ftsync.storage.link_file import HOPS, Hop
 from ftsync.storage.sizes import modified_at
 from ftsync.wal import lag
 from ftsync_producers.shared import outbox
+from ftsync_producers.shared.d1_progress import link_path
 from ftsync_producers.shared.database import has_table, inode
 from ftsync_producers.shared.errors import ConfigError, StorageError
 from ftsync_producers.shared.project import Shard, load_project

@@ -131,8 +131,6 @@ def test_what_makes_no_sense_on_d1_says_what_to_use(people):
     assert "wrangler d1 export" in people.cli("init", "d1:DB_0", status=2).stderr
     with pytest.raises(ConfigError, match="from a Worker"):
         people.producer.connect()
-    with pytest.raises(ConfigError, match="ftsync wait"):
-        people.producer.wait()
     with pytest.raises(ConfigError, match="not among the `databases`"):
         people.producer.touch(people.plain(), "person", "a")
 

@@ -7,7 +7,6 @@ from dataclasses import dataclass, replace
 
 from ftsync.admin import capture, d1_apply, old_fts
 from ftsync.config import Config, load_config
-from ftsync.d1.files import is_set_up
 from ftsync.indexes import catalog, embedder, publication
 from ftsync.plan.planner import Plan, plannable, watch_for
 from ftsync.plan.schema import Schema
@@ -29,6 +28,7 @@ from ftsync.sync.define import Resolved, check_keys, resolve_all
 from ftsync.sync.shard import ShardSync
 from ftsync_producers.shared import events, outbox, watch
 from ftsync_producers.shared.access import companions
+from ftsync_producers.shared.d1_progress import is_set_up
 from ftsync_producers.shared.database import has_table, inode
 from ftsync_producers.shared.errors import ConfigError, StorageError
 from ftsync_producers.shared.guest import CHECKSUMS

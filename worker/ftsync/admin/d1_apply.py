@@ -14,13 +14,14 @@ from ftsync.d1.link import Link
 from ftsync.d1.model import Model
 from ftsync.d1.shape import Shape, shape_for
 from ftsync.d1.values import parameter
-from ftsync.d1.waiting import drive, until_copied, until_published, until_pulled
+from ftsync.d1.waiting import drive, until_copied, until_described
 from ftsync.errors import QueryError
 from ftsync.storage import link_file
 from ftsync.storage.damage import is_corruption
 from ftsync.sync.catch_up import BESIDE_LIVE_SECONDS
 from ftsync.sync.define import Resolved, resolve_all
 from ftsync.sync.shard import ShardSync
+from ftsync_producers.shared.d1_progress import until_pulled
 from ftsync_producers.shared.project import Shard
 from ftsync_producers.shared.sqltext import fold_name, tokens, unquote
 
@@ -110,7 +111,7 @@ def publish(sync: ShardSync) -> None:
             sync.step(bulk_seconds=BESIDE_LIVE_SECONDS)
 
     with open_link(sync.config, sync.shard) as link:
-        drive(link, until_published(sync.shard), keep_up)
+        drive(link, until_described(sync.shard), keep_up)
 
 
 def _publishes(config: Config) -> bool:

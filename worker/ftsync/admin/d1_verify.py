@@ -13,11 +13,12 @@ from ftsync.d1.link import Link
 from ftsync.d1.published_rows import Drift
 from ftsync.d1.replica import Change, Replica
 from ftsync.d1.values import packed
-from ftsync.d1.waiting import drive, until_pulled
+from ftsync.d1.waiting import drive
 from ftsync.indexes import publication
 from ftsync.indexes.publication import EntityId
 from ftsync.storage.connections import snapshot, write_transaction
 from ftsync.sync.shard import ShardSync
+from ftsync_producers.shared.d1_progress import until_pulled
 from ftsync_producers.shared.errors import StorageError
 from ftsync_producers.shared.state import now_ms
 from ftsync_producers.shared.values import Key

@@ -1,7 +1,6 @@
 """`wait`."""
 
 import time
-from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING
 
 import click
@@ -21,7 +20,6 @@ from ftsync.cli.common import (
 if TYPE_CHECKING:
     from ftsync.config import Config
     from ftsync.health import Problem
-    from ftsync_producers.shared.project import Project, Shard
 
 LOOK_SECONDS = 2.0
 
@@ -42,6 +40,7 @@ def wait(timeout: float | None, shards: tuple[int, ...], as_json: bool) -> None:
     Exits 1 if an index stays behind, as a paused one does.
     """
     from ftsync import health
+    from ftsync_producers.publish import round_trip
 
     config = load()
     chosen = config.shards(shards) if shards else config.project.local_shards()
@@ -62,7 +61,7 @@ def wait(timeout: float | None, shards: tuple[int, ...], as_json: bool) -> None:
             looked_at = time.monotonic()
 
     try:
-        count = _wait(config.project, chosen, timeout, look_now_and_then)
+        count = round_trip.wait(config.project, chosen, timeout, look_now_and_then)
     except TimeoutError:
         problems = look()
         if as_json:
@@ -81,28 +80,6 @@ def wait(timeout: float | None, shards: tuple[int, ...], as_json: bool) -> None:
         failed.summarize(failures)
         say("Caught up." if caught_up else "Not caught up.")
     raise SystemExit(0 if caught_up else EXIT_NEGATIVE)
-
-
-def _wait(
-    project: "Project",
-    shards: Sequence["Shard"],
-    timeout: float | None,
-    meanwhile: Callable[[], object],
-) -> int:
-    """Follow each change from D1, where it is there, to the index and back. Returns the failures."""
-    from ftsync_producers.publish import waiting
-
-    deadline = waiting.Deadline(timeout)
-    if not (on_d1 := [shard for shard in shards if shard.binding]):
-        return waiting.wait(project, shards, deadline, meanwhile)
-    from ftsync.d1.waiting import until_published, until_pulled
-
-    waiting.await_all({shard.number: until_pulled(shard) for shard in on_d1}, deadline, meanwhile)
-    count = waiting.wait(project, shards, deadline, meanwhile)
-    waiting.await_all(
-        {shard.number: until_published(shard) for shard in on_d1}, deadline, meanwhile
-    )
-    return count
 
 
 def _warn_if_redis_fails(config: "Config") -> None:

@@ -115,16 +115,6 @@ def is_comparing(db: sqlite3.Connection, horizon: int) -> bool:
     )
 
 
-def holds_older(db: sqlite3.Connection, horizon: int) -> bool:
-    """Whether any work remains for what was committed by then."""
-    sql = "SELECT 1 FROM _ftsync_lookups WHERE since <= ?"
-    return is_comparing(db, horizon) or bool(db.execute(sql, (horizon,)).fetchone())
-
-
-def has_doubts(db: sqlite3.Connection, horizon: int) -> bool:
-    return bool(db.execute("SELECT 1 FROM _ftsync_doubts WHERE since <= ?", (horizon,)).fetchone())
-
-
 def doubt(db: sqlite3.Connection, table: str, since: int, compared: Iterable[str]) -> None:
     """`compared` are all the tables that settling it will take."""
     sql = "UPDATE _ftsync_doubts SET since = min(since, ?) WHERE name = ?"

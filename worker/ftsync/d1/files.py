@@ -17,8 +17,9 @@ from ftsync.storage import link_file
 from ftsync.storage.connections import delete_database, open_index, write_transaction
 from ftsync.storage.damage import is_corruption
 from ftsync.storage.followed import FollowedFile
-from ftsync.storage.link_file import LinkState, link_path, open_link
+from ftsync.storage.link_file import LinkState, open_link
 from ftsync_producers.shared import watch
+from ftsync_producers.shared.d1_progress import link_path
 from ftsync_producers.shared.database import has_table
 from ftsync_producers.shared.errors import StorageError
 from ftsync_producers.shared.project import Shard
@@ -29,10 +30,6 @@ log = logging.getLogger("ftsync.d1")
 
 def draft_path(shard: Shard) -> Path:
     return Path(f"{shard.source}-new")
-
-
-def is_set_up(shard: Shard) -> bool:
-    return link_path(shard).exists() or shard.index_file.exists()
 
 
 class Files:

@@ -11,9 +11,9 @@ from dataclasses import dataclass
 from typing import Self
 
 from ftsync.config import Config
-from ftsync.d1 import audit, backlog, compare, history, publish, pull, token
+from ftsync.d1 import audit, compare, history, publish, pull, token
 from ftsync.d1.backlog import Lookup
-from ftsync.d1.files import Files, is_set_up
+from ftsync.d1.files import Files
 from ftsync.d1.gateway import Answer, Gateway
 from ftsync.d1.line import Line
 from ftsync.d1.outlets import Outlet
@@ -25,6 +25,7 @@ from ftsync.storage.damage import is_corruption, reason
 from ftsync.storage.link_file import HOPS, Hop, LinkState
 from ftsync.storage.locks import locked
 from ftsync_producers.shared import outbox
+from ftsync_producers.shared.d1_progress import holds_older, is_set_up
 from ftsync_producers.shared.errors import FtsyncError, StorageError
 from ftsync_producers.shared.outbox import Position
 from ftsync_producers.shared.project import Shard
@@ -217,7 +218,7 @@ class Link:
             heard_at, _ = pull.pull(draft, line, trim=False, audited=audited)
             if not (self._copied_at and heard_at and heard_at > self._copied_at):
                 return
-            if backlog.holds_older(draft.db, self._copied_at):
+            if holds_older(draft.db, self._copied_at):
                 return
         self.files.swap()
         link_file.update(self.files.link, heard_at=heard_at, outdated_at=None)
@@ -250,7 +251,7 @@ class Link:
         live, index = self._in_service(self.files.state()), self.files.index()
         if outlet.live is None:
             return True
-        if not (live and index and outlet.since) or backlog.holds_older(live.db, outlet.since):
+        if not (live and index and outlet.since) or holds_older(live.db, outlet.since):
             return False
         sync = SyncState.read(index)
         unapplied = f"SELECT 1 FROM {outbox.TABLE} WHERE id > ? AND created_at <= ?"
@@ -278,4 +279,4 @@ def explained(error: Exception, shard: Shard) -> str:
 
 
 def _is_copied(draft: Replica) -> bool:
-    return not backlog.holds_older(draft.db, draft.created_at)
+    return not holds_older(draft.db, draft.created_at)

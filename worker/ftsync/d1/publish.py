@@ -40,13 +40,9 @@ def is_due(db: sqlite3.Connection, is_current: IsCurrent, *, bulk: bool) -> bool
         return bool(marked or comparing or unsettled or any(map(_is_untold, listed)))
 
 
-def has_sent(db: sqlite3.Connection, horizon: int) -> bool:
-    """Whether D1 has all of the index's changes that were committed up to then."""
+def has_described(db: sqlite3.Connection) -> bool:
     with snapshot(db):
-        marked = "SELECT 1 FROM unpublished WHERE bulk IN (0, 1) AND since <= ?"
-        return not db.execute(marked, (horizon,)).fetchone() and not any(
-            outlet.since or _is_untold(outlet) for outlet in outlets.read(db).values()
-        )
+        return not any(map(_is_untold, outlets.read(db).values()))
 
 
 def publish(db: sqlite3.Connection, line: Line, is_current: IsCurrent, *, bulk: bool) -> None:

@@ -5,40 +5,20 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import closing, suppress
 
-from ftsync.d1 import backlog, publish
-from ftsync.d1.files import draft_path, is_set_up
+from ftsync.d1 import publish
+from ftsync.d1.files import draft_path
 from ftsync.d1.gateway import D1Error, RefusedError
 from ftsync.d1.link import Link
 from ftsync.storage import link_file
-from ftsync.storage.connections import open_index, snapshot
+from ftsync.storage.connections import open_index
 from ftsync.storage.damage import is_corruption
-from ftsync_producers.shared.database import open_existing
+from ftsync_producers.shared.d1_progress import until_published, until_pulled
 from ftsync_producers.shared.errors import StorageError
 from ftsync_producers.shared.project import Shard
-from ftsync_producers.shared.state import now_ms
 
 POLL_SECONDS = 0.01
 # A command gives up on a hop that fails this many times in a row, which takes about 4 s.
 ATTEMPTS = 5
-
-
-def until_pulled(shard: Shard) -> Iterator[None]:
-    """Yields until the replica has all that D1 had when this was first advanced."""
-    if not is_set_up(shard):
-        raise StorageError(f"{shard.name}: is not set up. Run `ftsync apply` first.")
-    asked_at, horizon = link_file.ask(shard), None
-    while True:
-        # A file may be missing or corrupt while a worker makes it again.
-        with suppress(StorageError, sqlite3.DatabaseError):
-            with closing(link_file.open_link(shard)) as db:
-                state = link_file.read(db)
-            if min(state.audited_at, state.heard_at) > asked_at and not state.outdated_at:
-                # Work that is found from here on is not ours, or steady writing would never end it.
-                horizon = horizon or now_ms()
-                with closing(open_existing(shard.source)) as db, snapshot(db):
-                    if not (backlog.holds_older(db, horizon) or backlog.has_doubts(db, asked_at)):
-                        return
-        yield
 
 
 def until_copied(shard: Shard) -> Iterator[None]:
@@ -48,12 +28,12 @@ def until_copied(shard: Shard) -> Iterator[None]:
         yield
 
 
-def until_published(shard: Shard) -> Iterator[None]:
-    """Yields until D1 has all that the index file had when this was first advanced."""
-    horizon = now_ms()
+def until_described(shard: Shard) -> Iterator[None]:
+    """Yields until all is published, and D1 also has the latest description of each index."""
+    yield from until_published(shard)
     while True:
         with suppress(StorageError, sqlite3.DatabaseError), closing(open_index(shard)) as db:
-            if publish.has_sent(db, horizon):
+            if publish.has_described(db):
                 return
         yield
 

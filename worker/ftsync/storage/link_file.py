@@ -3,12 +3,12 @@
 import sqlite3
 from contextlib import closing, suppress
 from dataclasses import dataclass, fields
-from pathlib import Path
 from typing import Literal, get_args
 
 from ftsync.storage import migrations
 from ftsync.storage.connections import write_transaction
 from ftsync.storage.permissions import create_private
+from ftsync_producers.shared.d1_progress import link_path
 from ftsync_producers.shared.database import has_table, open_existing
 from ftsync_producers.shared.project import Shard
 from ftsync_producers.shared.state import now_ms
@@ -52,10 +52,6 @@ class LinkState:
         return bool(
             fault and self.asked_at < fault.failed_at <= now_ms() < fault.failed_at + fault.rest_ms
         )
-
-
-def link_path(shard: Shard) -> Path:
-    return shard.source.with_suffix(".link.db")
 
 
 def open_link(shard: Shard, *, create: bool = False) -> sqlite3.Connection:

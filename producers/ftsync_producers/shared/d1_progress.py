@@ -1,0 +1,99 @@
+"""How far the workers have got with a D1 shard, read from its link file, replica and index file."""
+
+import os
+import sqlite3
+from collections.abc import Iterator
+from contextlib import closing, suppress
+from pathlib import Path
+
+from ftsync_producers.shared.database import open_existing, open_index_file
+from ftsync_producers.shared.errors import StorageError
+from ftsync_producers.shared.project import Shard
+from ftsync_producers.shared.state import now_ms
+
+_UNSENT = """
+    WITH wanted (name, generation) AS (
+        -- The indexes to publish. The generation is NULL while one is half built or paused.
+        SELECT name, iif(ready AND NOT EXISTS (
+                   SELECT 1 FROM failures f WHERE f.generation = g.id AND f.key IS NULL), id, NULL)
+        FROM generations g
+        WHERE live AND json_extract(definition, '$.spec.kind') = 'localized'
+          AND (SELECT enabled FROM publication))
+    SELECT EXISTS (SELECT 1 FROM unpublished WHERE bulk IN (0, 1) AND since <= ?)
+        OR EXISTS (SELECT 1 FROM published WHERE name NOT IN (SELECT name FROM wanted)
+                   AND (generation IS NOT 0 OR since NOT NULL OR sent NOT NULL))
+        OR EXISTS (SELECT 1 FROM wanted w LEFT JOIN published p USING (name)
+                   WHERE p.generation IS NOT w.generation OR p.since NOT NULL OR p.sent IS NULL
+                      OR json_extract(p.sent, '$[2]') IS NOT p.covered)"""
+
+
+def link_path(shard: Shard) -> Path:
+    return shard.source.with_suffix(".link.db")
+
+
+def is_set_up(shard: Shard) -> bool:
+    return link_path(shard).exists() or shard.index_file.exists()
+
+
+def holds_older(replica: sqlite3.Connection, horizon: int) -> bool:
+    """Whether rows remain to be fetched or compared for changes that were committed by then."""
+    sql = """SELECT 1 FROM _ftsync_compares WHERE since <= ?1
+             UNION ALL SELECT 1 FROM _ftsync_lookups WHERE since <= ?1"""
+    return bool(replica.execute(sql, (horizon,)).fetchone())
+
+
+def has_sent(index: sqlite3.Connection, horizon: int) -> bool:
+    """Whether D1 has all of the index's changes that were committed up to then."""
+    return not index.execute(_UNSENT, (horizon,)).fetchone()[0]
+
+
+def until_pulled(shard: Shard) -> Iterator[None]:
+    """Yields until the replica has all that D1 had when this was first advanced."""
+    path = link_path(shard)
+    if not is_set_up(shard):
+        raise StorageError(f"{shard.name}: is not set up. Run `ftsync apply` first.")
+    if path.exists() and not os.access(path, os.W_OK):
+        raise StorageError(f"{path}: this user must be able to write to it, to wait for D1.")
+    asked_at, horizon = now_ms(), None
+    while True:
+        # A file may be missing or corrupt while a worker makes it again.
+        with suppress(StorageError, sqlite3.DatabaseError):
+            if _is_answered(path, asked_at):
+                # Work that is found from here on is not ours, or steady writing would never end it.
+                horizon = horizon or now_ms()
+                with closing(open_existing(shard.source)) as replica:
+                    replica.execute("BEGIN")
+                    if not (holds_older(replica, horizon) or _has_doubts(replica, asked_at)):
+                        return
+        yield
+
+
+def until_published(shard: Shard) -> Iterator[None]:
+    """Yields until D1 has all that the index file had when this was first advanced."""
+    horizon = now_ms()
+    while True:
+        with (
+            suppress(StorageError, sqlite3.DatabaseError),
+            closing(open_index_file(shard.index_file)) as index,
+        ):
+            if has_sent(index, horizon):
+                return
+        yield
+
+
+def _is_answered(path: Path, asked_at: int) -> bool:
+    """Ask the workers to look at D1 afresh, if the link file lacks that request. Have they looked?"""
+    with closing(open_existing(path, write=True)) as link:
+        recorded, looked_at, outdated_at = link.execute(
+            "SELECT asked_at, min(audited_at, heard_at), outdated_at FROM link"
+        ).fetchone()
+        # A time in the future was written before the clock was set back.
+        if not asked_at <= recorded <= now_ms():
+            link.execute("PRAGMA synchronous = NORMAL")
+            link.execute("UPDATE link SET asked_at = ?", (now_ms(),))
+        return bool(looked_at > asked_at and not outdated_at)
+
+
+def _has_doubts(replica: sqlite3.Connection, horizon: int) -> bool:
+    sql = "SELECT 1 FROM _ftsync_doubts WHERE since <= ?"
+    return bool(replica.execute(sql, (horizon,)).fetchone())
