@@ -83,6 +83,15 @@ def test_a_producer_waits_for_the_way_to_d1_and_back(make_notes):
     assert project.d1.rows("SELECT * FROM search_projections") == []
 
 
+def test_a_wait_counts_an_entity_that_d1_refuses(make_notes):
+    project = make_notes()
+    project.d1.write("ALTER TABLE search_projections ADD extra CHECK (content != 'refused')")
+    project.start()
+    edit(project, "refused")
+    report = project.json("wait", "--timeout", 20)
+    assert (report["caught_up"], report["failed"]) == (True, 1)
+
+
 @pytest.mark.long
 def test_one_request_polls_every_shard_and_a_restart_writes_nothing(make_notes):
     project = make_notes(shards=3)

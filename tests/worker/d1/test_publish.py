@@ -213,3 +213,80 @@ def test_remove_keeps_a_table_that_a_trigger_uses(people):
     people.cli("remove")
     assert people.d1.rows("SELECT * FROM search_projections") == []
     people.d1.write("DELETE FROM people")
+
+
+def published_texts(project):
+    sql = "SELECT entity_id, content FROM search_projections WHERE entity_type = 'person'"
+    return dict(project.d1.rows(f"{sql} AND locale = 'en'"))
+
+
+@pytest.mark.parametrize(
+    ("constraint", "reason"),
+    [
+        ("CHECK (locale != 'fr')", "CHECK constraint failed"),
+        ("FOREIGN KEY (locale) REFERENCES locales", "FOREIGN KEY constraint failed"),
+        ("FOREIGN KEY (locale) REFERENCES locales DEFERRABLE INITIALLY DEFERRED", "FOREIGN KEY"),
+        ("UNIQUE (content)", "UNIQUE constraint failed"),
+    ],
+    ids=["check", "foreign key", "deferred", "unique"],
+)
+def test_a_row_that_a_constraint_refuses_fails_only_its_entity(make_people, constraint, reason):
+    people = make_people(
+        "CREATE TABLE locales (tag TEXT PRIMARY KEY); INSERT INTO locales VALUES ('en'), ('pt');"
+        + LEGACY.replace("locale, field))", f"locale, field), {constraint})")
+    ).apply()
+    people.d1.write(
+        """UPDATE people SET name = '{"en": "Anne", "fr": "Theirs"}' WHERE id = 'a'""",
+        f"INSERT INTO people (id, name) SELECT i, 'N' || i FROM {series(9)}",
+        changed("people"),
+    )
+    people.sync()
+    others = {"b": "Bob"} | {str(n): f"N{n}" for n in range(1, 10)}
+    assert published_texts(people) == others
+    assert [(f["key"], reason in f["error"]) for f in people.failures()] == [("a", True)]
+    assert people.json("verify")["drift"] == 0
+    people.d1.write(RENAME, changed("people", {"id": "a"}))
+    people.sync()
+    assert (published_texts(people), people.failures()) == (others | {"a": "Zed"}, [])
+
+
+def test_a_row_that_the_users_trigger_refuses_fails_only_its_entity(people):
+    people.d1.write(
+        """CREATE TRIGGER picky BEFORE UPDATE ON search_projections WHEN new.content = 'Zed'
+           BEGIN SELECT raise(ABORT, 'too short'); END""",
+        RENAME,
+        changed("people", {"id": "a"}),
+    )
+    people.sync()
+    assert published_texts(people) == {"b": "Bob"}
+    assert [(f["key"], "too short" in f["error"]) for f in people.failures()] == [("a", True)]
+
+
+def test_refused_entities_are_sent_again_by_a_retry(make_people):
+    people = make_people(
+        """CREATE TABLE types (name TEXT PRIMARY KEY); INSERT INTO types VALUES ('place');
+           CREATE TABLE search_projections (
+               entity_type TEXT REFERENCES types, entity_id TEXT, locale TEXT, field TEXT,
+               content TEXT, updated_at, PRIMARY KEY (entity_type, entity_id, locale, field))"""
+    )
+    assert people.json("apply")["failed"] == 2
+    people.d1.requests()
+    people.sync()
+    assert written(people) == 0
+    people.d1.write("INSERT INTO types VALUES ('person')")
+    people.cli("failed", "retry")
+    people.assert_published()
+    assert people.failures() == []
+
+
+def test_a_row_that_cannot_be_deleted_holds_up_no_other(people):
+    people.d1.write(
+        """CREATE TABLE pins (a, b, c, d, FOREIGN KEY (a, b, c, d) REFERENCES search_projections)""",
+        "INSERT INTO pins VALUES ('person', 'b', 'en', 'name')",
+        "DELETE FROM people WHERE id = 'b'",
+        RENAME,
+        changed("people"),
+    )
+    people.sync()
+    assert published_texts(people) == {"a": "Zed", "b": "Bob"}
+    assert people.json("verify", status=1)["indexes"][-1]["orphaned"] == 1

@@ -149,7 +149,7 @@ def _is_served(shard: Shard, found: Model, shape: Shape) -> bool:
 def _notes(found: Model, shape: Shape, where: str) -> Iterator[str]:
     own = {token[0].upper() for token in tokens(found.schema.table_sql.get(tables.PROJECTIONS, ""))}
     if own & {"CHECK", "REFERENCES"}:
-        yield f"{where}: publishing stops at any row that a constraint of search_projections refuses."
+        yield f"{where}: an entity fails if a constraint of search_projections refuses one of its rows."
     for name, sql in found.triggers.items():
         words = [fold_name(unquote(token[0])) for token in tokens(sql)]
         body = set(words[words.index("begin") :]) if "begin" in words else set()

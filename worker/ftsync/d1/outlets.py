@@ -125,7 +125,11 @@ def compare_again(db: sqlite3.Connection) -> None:
 def should_have_rows(db: sqlite3.Connection, outlet: Outlet) -> bool:
     store = outlet.live.store if outlet.live and outlet.covered and not outlet.since else None
     is_waiting = db.execute("SELECT 1 FROM unpublished WHERE name = ?", (outlet.name,)).fetchone()
-    return isinstance(store, LocalizedStore) and bool(store.locale_sizes()) and not is_waiting
+    if is_waiting or not (isinstance(store, LocalizedStore) and store.locale_sizes()):
+        return False
+    assert outlet.live
+    # D1 may have refused every entity.
+    return not PublishedEntities(db, outlet.live).is_any_refused()
 
 
 def start_over(db: sqlite3.Connection, rows: Sequence[Sequence[Any]]) -> None:

@@ -5,8 +5,9 @@ from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 
-from ftsync.d1 import description, outlets, published_rows, token
+from ftsync.d1 import description, outlets, published_rows, refusals, token
 from ftsync.d1.description import Description
+from ftsync.d1.gateway import D1Error
 from ftsync.d1.line import TARGET_BYTES, Line
 from ftsync.d1.outlets import Outlet
 from ftsync.indexes import publication
@@ -14,7 +15,7 @@ from ftsync.indexes.publication import EntityId, Projection
 from ftsync.storage.connections import snapshot, write_transaction
 from ftsync_producers.shared.state import now_ms
 
-# The free plan allows 50 statements in a request, and an entity type takes two or three.
+# An entity type takes two or three statements, and a whole batch must end within D1's 30 s.
 MAX_TYPES = 8
 
 IsCurrent = Callable[[Outlet], bool]
@@ -93,7 +94,13 @@ def _send(db: sqlite3.Connection, line: Line, batch: Batch, bulk: bool) -> None:
         statements += published_rows.statements(name, entities)
     for name, told in batch.descriptions.items():
         statements.append(told.statement(name) if told else description.withdrawal(name))
-    line.run(statements, bulk=bulk)
+    try:
+        line.run(statements, bulk=bulk)
+    except D1Error as error:
+        if not (batch.entities and refusals.is_refusal(error)):
+            raise
+        _narrow_down(db, line, batch, error)
+        return
     with write_transaction(db):
         token.note(db, following)
         db.executemany(
@@ -107,6 +114,16 @@ def _send(db: sqlite3.Connection, line: Line, batch: Batch, bulk: bool) -> None:
         for name, told in batch.descriptions.items():
             outlets.note_sent(db, name, told)
         outlets.settle(db)
+
+
+def _narrow_down(db: sqlite3.Connection, line: Line, batch: Batch, error: D1Error) -> None:
+    """After a refusal, send half as many entities, or blame the only one."""
+    line.size = max(len(batch.marks) // 2, 1)
+    with write_transaction(db):
+        token.note_rollback(db)
+        if len(batch.marks) == 1:
+            ((entity_id, rows),) = next(iter(batch.entities.values())).items()
+            refusals.record(db, batch.marks[0], entity_id, error, had_rows=bool(rows))
 
 
 def _compare(db: sqlite3.Connection, line: Line, waiting: Iterable[Outlet]) -> None:

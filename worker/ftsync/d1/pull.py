@@ -20,7 +20,7 @@ from ftsync_producers.shared.state import now_ms
 
 # With this many rows still to fetch, events are left in D1.
 MAX_LOOKUPS = 20_000
-# The free plan allows 50 statements in a request.
+# Each group takes a statement, and a whole batch must end within D1's 30 s.
 MAX_GROUPS = 40
 # Past this many children of one batch of parents, comparing their table is no dearer.
 MAX_CHILDREN = 20_000

@@ -54,3 +54,8 @@ def note(db: sqlite3.Connection, found: str | None) -> None:
         "SET attempts = iif(token IS ?1, attempts, '[]'), token = ?1, matched = 1, in_doubt = 0",
         (found,),
     )
+
+
+def note_rollback(db: sqlite3.Connection) -> None:
+    """The last attempt got past the swap and was then rolled back, so D1 still has the old token."""
+    db.execute("UPDATE publication SET in_doubt = 0")

@@ -2,6 +2,7 @@
 
 import sqlite3
 from collections.abc import Iterable, Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 from ftsync.errors import EntityError
@@ -93,7 +94,7 @@ def is_marked(db: sqlite3.Connection, name: str, entity_id: EntityId) -> bool:
 
 
 class PublishedEntities:
-    """A generation's entities, by their ids in D1."""
+    """A generation's entities, by their ids in D1. Use it within one transaction."""
 
     def __init__(self, db: sqlite3.Connection, generation: Generation) -> None:
         assert isinstance(generation.store, LocalizedStore)
@@ -101,7 +102,10 @@ class PublishedEntities:
         self._fields = generation.definition.searched
         self._entities = generation.entities.table
         self._projections = generation.store.projections
-        self._id = published_id_sql(generation.entities.key_columns)
+        self._key = generation.entities.key_columns
+        self._id = published_id_sql(self._key)
+        self._generation = generation.id
+        self._find = generation.entities.find
 
     def index(self) -> None:
         self._db.execute(
@@ -116,7 +120,26 @@ class PublishedEntities:
         )
         return [entity_id for (entity_id,) in rows]
 
+    def keys(self, entity_id: EntityId) -> list[Key]:
+        sql = f"SELECT {', '.join(self._key)} FROM {self._entities} WHERE {self._id} = ?"
+        return self._db.execute(sql, (entity_id,)).fetchall()
+
+    @cached_property
+    def _has_failures(self) -> bool:
+        return next(failures.failed_keys(self._db, self._generation), None) is not None
+
+    def is_refused(self, entity_id: EntityId) -> bool:
+        """Any other failure takes an entity out of the index, so one that is still there is D1's."""
+        keys = self.keys(entity_id) if self._has_failures else []
+        return bool(failures.among(self._db, self._generation, keys))
+
+    def is_any_refused(self) -> bool:
+        return bool(self._find(list(failures.failed_keys(self._db, self._generation))))
+
     def projections(self, entity_id: EntityId) -> list[Projection]:
+        """What D1 should hold, which is nothing for an entity that it has refused."""
+        if self.is_refused(entity_id):
+            return []
         rows = self._db.execute(
             f"SELECT p.id, p.locale, p.content, p.folded, p.updated_at FROM {self._entities} e "
             f"CROSS JOIN {self._projections} p ON {owned_by('e.id')} WHERE {self._id} = ?",

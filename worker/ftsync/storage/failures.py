@@ -59,6 +59,15 @@ def record_entities(db: sqlite3.Connection, generation: int, errors: Mapping[Key
     )
 
 
+def give_up_on(db: sqlite3.Connection, generation: int, errors: Mapping[Key, str]) -> None:
+    """Record these entities with no timed retry. They are tried again when next recomputed."""
+    record_entities(db, generation, errors)
+    db.executemany(
+        "UPDATE failures SET retry_at = NULL WHERE generation = ? AND key = ?",
+        [(generation, _encode(key)) for key in errors],
+    )
+
+
 def clear_entities(db: sqlite3.Connection, generation: int, keys: Collection[Key]) -> None:
     if db.execute("SELECT 1 FROM failures WHERE generation = ?", (generation,)).fetchone():
         rows = [(generation, _encode(key)) for key in keys]

@@ -126,6 +126,9 @@ def refresh(turn: Turn, index: PlannedIndex, keys: Sequence[Key], since: int) ->
     """
     differed, done, started = 0, 0, time.perf_counter()
     for batch, difference in differences(turn, index, keys):
+        # D1 refused these, and `write` is about to clear their failures, so send them again.
+        indexed = [*difference.unchanged, *difference.stale] if _is_published(turn, index) else []
+        refused = failures.among(turn.db, index.id, indexed)
         awaiting = write(turn, index, batch, difference)
         if turn.in_bulk and not index.generation.ready:  # a backfill meets each key once
             chunks = pending.batched(awaiting, EMBED_BATCH_SIZE)
@@ -134,7 +137,7 @@ def refresh(turn: Turn, index: PlannedIndex, keys: Sequence[Key], since: int) ->
             pending.add_new(turn.db, index.id, "embed", awaiting, EMBED_BATCH_SIZE, since)
         # Until a generation is in service, D1 is not told of it. Then it is compared as a whole.
         if _is_published(turn, index) and index.generation.ready:
-            changed = [*difference.missing, *difference.rewritten, *difference.orphaned]
+            changed = [*difference.missing, *difference.rewritten, *difference.orphaned, *refused]
             publication.mark_keys(turn.db, index.generation, changed, since, turn.in_bulk)
         differed += difference.size
         milliseconds = (time.perf_counter() - started) * 1000
