@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager
 from dataclasses import dataclass
 
+from ftsync.admin import d1_edge
 from ftsync.config import Config
 from ftsync.d1 import model, replica, tables
 from ftsync.d1.description import Description, described, withdrawal_of_strays
@@ -55,12 +56,13 @@ def look(config: Config, shard: Shard) -> Outlook:
     with closing(model.model_of(objects)) as found, closing(sqlite3.connect(":memory:")) as trial:
         shape = _shape(config, found, where)
         replica.furnish(trial, shape)
+        resolved = resolve_all(config, trial)
         return Outlook(
-            resolve_all(config, trial),
+            resolved,
             shape,
             copies=not _is_served(shard, found, shape),
             additions=tables.additions(found, where, publishing=_publishes(config)),
-            notes=list(_notes(found, shape, where)),
+            notes=[*_notes(found, shape, where), *_edge_notes(config, shard, found, resolved)],
         )
 
 
@@ -157,3 +159,13 @@ def _notes(found: Model, shape: Shape, where: str) -> Iterator[str]:
             yield f"{where}: the trigger {name} uses search_projections. Drop it if ftsync replaces it."
         elif used := sorted(body & shape.tables.keys()):
             yield f"{where}: events must name any rows of {used[0]} that the trigger {name} changes."
+
+
+def _edge_notes(
+    config: Config, shard: Shard, found: Model, resolved: Sequence[Resolved]
+) -> Iterator[str]:
+    with closing(Gateway(config)) as gateway:
+        for definition, plan in resolved:
+            if config.d1.publish and definition.spec.kind == "localized":
+                note = d1_edge.note(gateway, str(shard.binding), found.schema, definition, plan)
+                yield from [note] if note else []

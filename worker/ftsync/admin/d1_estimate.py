@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from ftsync.admin.apply import Proposal
 from ftsync.config import Config
 from ftsync.d1 import values
-from ftsync.d1.gateway import Gateway, Statement
+from ftsync.d1.gateway import D1Error, Gateway, Statement
 from ftsync.d1.shape import CopiedTable
 from ftsync.errors import EntityError
 from ftsync.indexes.projection import project
@@ -67,7 +67,16 @@ def _published(
     definition, plan = resolved
     columns = values.selected(f"q.{quote(name)}" for name in definition.searched)
     sql = f"SELECT {columns} FROM {plan.statement.relation} q LIMIT {SAMPLED_DOCUMENTS}"
-    sample, count = values.decoded(gateway.run(database, [Statement(sql)]).rows[0]), 0
+    roots = {key_list.relation for key_list in plan.key_lists}
+    entities = sum(size for name, size in sizes.items() if f"main.{quote(name)}" in roots)
+    entities = entities or max((sizes[name] for name in plan.reads), default=SAMPLED_DOCUMENTS)
+    try:
+        sample, count = values.decoded(gateway.run(database, [Statement(sql)]).rows[0]), 0
+    except D1Error as error:
+        if not error.is_from_sqlite:
+            raise
+        # The query is past one of D1's limits, so assume one locale for each searched column.
+        return entities, entities * len(definition.searched)
     for row in sample:
         with suppress(EntityError):
             count += sum(
@@ -75,7 +84,4 @@ def _published(
             )
     if len(sample) < SAMPLED_DOCUMENTS:
         return len(sample), count
-    roots = {key_list.relation for key_list in plan.key_lists}
-    entities = sum(size for name, size in sizes.items() if f"main.{quote(name)}" in roots)
-    entities = entities or max((sizes[name] for name in plan.reads), default=len(sample))
     return entities, round(count / len(sample) * entities)

@@ -45,10 +45,15 @@ def withdrawal_of_strays(wanted: Iterable[str]) -> Statement:
     )
 
 
-def described(definition: Definition) -> str:
+def join(definition: Definition) -> str:
+    """SQL that ties `q`, a row of the query, to `m.entity_id`."""
     key = [f"q.{quote(column.name)}" for column in definition.key]
     # Where the id alone finds the row, the join can use the key's own SQL index.
     is_plain = len(key) == 1 and definition.key[0].affinity in ("TEXT", "INTEGER")
+    return f"{key[0] if is_plain else published_id_sql(key)} = m.entity_id"
+
+
+def described(definition: Definition) -> str:
     order = [*definition.ordering(), *((column.name, False, True) for column in definition.key)]
     return parameter(
         {
@@ -57,7 +62,7 @@ def described(definition: Definition) -> str:
             "key": [column.name for column in definition.key],
             "searched": definition.searched,
             "unindexed": definition.unindexed,
-            "join": f"{key[0] if is_plain else published_id_sql(key)} = m.entity_id",
+            "join": join(definition),
             "order": [list(term) for term in order],
             "defaultLocale": definition.default_locale,
             "fallback": definition.spec.fallback,

@@ -32,6 +32,11 @@ class D1Error(StorageError):
         return bool(_TOO_MUCH.search(str(self)))
 
     @property
+    def is_from_sqlite(self) -> bool:
+        """Whether D1 was reached, and its SQLite rejected a statement."""
+        return "SQLITE_" in str(self)
+
+    @property
     def is_missing_table(self) -> bool:
         return "no such table" in str(self)
 
