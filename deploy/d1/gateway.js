@@ -7,6 +7,9 @@
 /** @typedef {{ database: string, statements: Statement[] }} Batch */
 /** @typedef {{ rows: unknown[][][], read: number, written: number } | { error: string }} Answer */
 
+// Cloudflare gives each invocation this many connections to D1, and queues any more.
+const MAX_CONNECTIONS = 6;
+
 export default {
   /**
    * @param {Request} request
@@ -28,12 +31,28 @@ export default {
     if (!Array.isArray(body?.batches) || !(body.timeout_ms > 0)) {
       return refuse(400, "the body must be JSON with `batches` and `timeout_ms`");
     }
-    const answers = body.batches.map((/** @type {Batch} */ batch) =>
-      within(body.timeout_ms, run(env, batch)),
-    );
-    return Response.json({ answers: await Promise.all(answers) });
+    return Response.json({ answers: await runAll(env, body.batches, body.timeout_ms) });
   },
 };
+
+/**
+ * Starts a batch's clock when the batch is sent, so that waiting for a connection cannot time it out.
+ * @param {Record<string, any>} env
+ * @param {Batch[]} batches
+ * @param {number} milliseconds
+ */
+async function runAll(env, batches, milliseconds) {
+  /** @type {Answer[]} */
+  const answers = [];
+  const waiting = batches.entries();
+  const lanes = Array.from({ length: MAX_CONNECTIONS }, async () => {
+    for (const [n, batch] of waiting) {
+      answers[n] = await within(milliseconds, run(env, batch));
+    }
+  });
+  await Promise.all(lanes);
+  return answers;
+}
 
 /**
  * One transaction on the primary. A session could be answered by a replica that lags.

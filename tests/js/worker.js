@@ -83,10 +83,32 @@ async function throughFaults(request, env) {
     return new Response(`<html>${request.headers.get("Authorization")}</html>`, faults["*"]);
   }
   const wrapped = Object.keys(env).filter((name) => name.startsWith("DB_"));
-  const bindings = Object.fromEntries(wrapped.map((name) => [name, faulty(env, name, entry)]));
+  const limited = connectionLimit(6);
+  const bindings = Object.fromEntries(
+    wrapped.map((name) => {
+      const db = faulty(env, name, entry);
+      return [name, { ...db, batch: (statements) => limited(() => db.batch(statements)) }];
+    }),
+  );
   const response = await gateway.fetch(request, { ...env, ...bindings, ...faults["*"]?.env });
   log.push(entry);
   return response;
+}
+
+/** Hosted Workers queue an invocation's connections past this many. Local workerd does not. */
+function connectionLimit(free) {
+  const queue = [];
+  return async (action) => {
+    if (free-- <= 0) {
+      await new Promise((resolve) => queue.push(resolve));
+    }
+    try {
+      return await action();
+    } finally {
+      free++;
+      queue.shift()?.();
+    }
+  };
 }
 
 function faulty(env, name, entry) {

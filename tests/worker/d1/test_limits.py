@@ -1,7 +1,12 @@
 """The limits that workerd and hosted D1 set, which a stock SQLite does not have."""
 
+from contextlib import closing
+
 import pytest
 
+from ftsync.config import load_config
+from ftsync.d1.gateway import Gateway, Statement
+from ftsync.queue.d1_jobs import POLLED_AT_ONCE
 from tests.helpers.d1 import WorkerError, localized, needs_workerd
 
 pytestmark = [needs_workerd, pytest.mark.server, pytest.mark.long]
@@ -79,3 +84,17 @@ def test_an_outage_is_not_blamed_on_the_query(make_people):
     people = make_people()
     people.d1.fail(DB_0={"error": "Network connection lost.", "only": "EXPLAIN"})
     assert "Network connection lost" in people.cli("apply", status=2).stderr
+
+
+def test_waiting_for_one_of_six_connections_times_no_shard_out(make_d1):
+    project = make_d1(shards=POLLED_AT_ONCE, indexes={"person": localized(where("1"))})
+    names = project.d1.names
+    project.d1.call("batchEach", names, [["SELECT 1"]])
+    # Seven rounds of these delays take longer than any one batch may.
+    project.d1.fail(**{name: {"delayMs": 700} for name in names} | {"DB_3": {"delayMs": 60_000}})
+    with closing(Gateway(load_config(project.path))) as gateway:
+        answers = gateway.run_each({name: [Statement("SELECT ?", [name])] for name in names}, 3)
+    assert "timed out" in answers.pop("DB_3").error
+    assert {name: answer.rows for name, answer in answers.items()} == {
+        name: [[[name]]] for name in names if name != "DB_3"
+    }

@@ -1,5 +1,6 @@
 """Sending SQL to D1, through the Worker in `deploy/d1`."""
 
+import math
 import os
 import re
 from collections.abc import Mapping, Sequence
@@ -16,6 +17,8 @@ TOKEN_VARIABLE = "FTSYNC_D1_TOKEN"
 CONNECT_SECONDS = 5.0
 MAX_ERROR_CHARACTERS = 300
 IDLE_CONNECTIONS = 16
+# The gateway runs this many batches at once, which is all that Cloudflare allows an invocation.
+BATCHES_AT_ONCE = 6
 
 _TOO_MUCH = re.compile(
     r"overload|timed out|time ?out|memory|cpu|too ?big|too large|exceeded|HTTP (413|429|50[34]|524)",
@@ -99,13 +102,16 @@ class Gateway:
     def run_each(
         self, batches: Mapping[str, Sequence[Statement]], seconds: float
     ) -> dict[str, Answer]:
-        """A batch for each database, in one request. Those that fail have an `error`."""
+        """A batch for each database, in one request. Those that fail have an `error`.
+
+        Each batch gets `seconds`, counted from when the gateway has a connection for it.
+        """
         listed = [
             {"database": database, "statements": [s._asdict() for s in statements]}
             for database, statements in batches.items()
         ]
         body = msgspec.json.encode({"timeout_ms": round(seconds * 1000), "batches": listed})
-        reply, size = self._post(body, seconds)
+        reply, size = self._post(body, seconds * math.ceil(len(batches) / BATCHES_AT_ONCE))
         fits = len(reply.answers) == len(batches) and all(
             answer.error is not None or len(answer.rows) == len(statements)
             for answer, statements in zip(reply.answers, batches.values(), strict=True)

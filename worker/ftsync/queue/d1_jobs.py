@@ -33,7 +33,7 @@ T = TypeVar("T")
 PATIENCE_SECONDS = 0.05
 # A database that takes longer over a poll is left to ask by itself, and keeps no other waiting.
 POLL_TIMEOUT_SECONDS = 1.0
-# The free plan allows 50 statements in a request.
+# The free plan allows 50 queries in a request. The gateway runs them six at a time.
 POLLED_AT_ONCE = 40
 # Just after a change, polls come this many times as often.
 BUSY_POLL_FACTOR = 4
