@@ -133,6 +133,7 @@ def test_changed_says_what_it_can_and_never_fails_the_write(d1):
         ["a"],
         [None],
         many,
+        [{"id": "x" * 40_000}],
     )
     d1.write(
         changed('t"', {"id": 2**53 + 1, "b": b"\1"}, {"id": "it's", "b": False}),

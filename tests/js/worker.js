@@ -36,6 +36,14 @@ const actions = {
     );
     return (await db.batch(prepared)).map((result) => result.results.map(Object.values));
   },
+  /** The statements that `wrangler d1 export --local` writes. */
+  async export(env, name) {
+    const [statements] = await env[name]
+      .prepare("PRAGMA miniflare_d1_export(?,?,?);")
+      .bind(false, false)
+      .raw();
+    return statements;
+  },
   batchEach(env, names, statements) {
     return Promise.all(names.map((name) => actions.batch(env, name, statements)));
   },

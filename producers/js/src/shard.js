@@ -91,9 +91,11 @@ class ShardSearcher {
     const { definition, request } = this;
     const chain = this.chainOf(locales);
     const rank = (/** @type {string} */ row) => `instr(?3, json_quote(${row}.locale))`;
+    // The folded copy of a long text has a row of its own, whose field ends in U+FDD2.
+    const field = "rtrim(p.field, char(0xFDD2))";
     const hasNoBetter = `NOT EXISTS (
       SELECT 1 FROM search_projections b
-      WHERE b.entity_type = ?1 AND b.entity_id = p.entity_id AND b.field = p.field
+      WHERE b.entity_type = ?1 AND b.entity_id = p.entity_id AND b.field = ${field}
         AND ${rank("b")} BETWEEN 1 AND ${rank("p")} - 1)`;
     // `instr` and not LIKE, whose patterns D1 limits to 50 bytes. The query is joined for its order
     // and its unindexed columns, and leaves out an entity that has gone since it was published.
@@ -102,7 +104,7 @@ class ShardSearcher {
              ${this.stored.map((name, n) => `q.${quote(name)} AS v${n}`)}
       FROM (SELECT DISTINCT p.entity_id FROM search_projections p
             WHERE p.entity_type = ?1 AND instr(p.folded, ?2) AND ${rank("p")}
-              AND instr(?4, json_quote(p.field)) AND ${definition.fallback === "missing" ? hasNoBetter : 1}
+              AND instr(?4, json_quote(${field})) AND ${definition.fallback === "missing" ? hasNoBetter : 1}
            ) m JOIN (\n${definition.query}\n) q ON ${definition.join}
       ORDER BY ${this.orderBy((n) => `v${n}`)} LIMIT ?5`;
     const sql = `

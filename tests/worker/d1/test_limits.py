@@ -1,5 +1,6 @@
 """The limits that workerd and hosted D1 set, which a stock SQLite does not have."""
 
+import json
 from contextlib import closing
 
 import pytest
@@ -7,7 +8,7 @@ import pytest
 from ftsync.config import load_config
 from ftsync.d1.gateway import Gateway, Statement
 from ftsync.queue.d1_jobs import POLLED_AT_ONCE
-from tests.helpers.d1 import WorkerError, localized, needs_workerd
+from tests.helpers.d1 import WorkerError, changed, localized, needs_workerd
 
 pytestmark = [needs_workerd, pytest.mark.server, pytest.mark.long]
 
@@ -98,3 +99,46 @@ def test_waiting_for_one_of_six_connections_times_no_shard_out(make_d1):
     assert {name: answer.rows for name, answer in answers.items()} == {
         name: [[[name]]] for name in names if name != "DB_3"
     }
+
+
+def assert_importable(project, make_d1, table):
+    copy = make_d1()
+    copy.d1.write(*project.d1.call("export", "DB_0"))
+    count = f"SELECT count(*) FROM {table}"
+    assert copy.d1.rows(count) == project.d1.rows(count)
+
+
+def test_an_export_with_long_texts_can_be_imported(make_people, make_d1):
+    texts = {
+        "plain": "Word " * 13_000,
+        "quoted": "It's\n" * 13_000,
+        "wide": "Ёж土" * 14_000,
+        "hidden": "Word " * 13_000,
+    }
+    query = "SELECT id, name FROM people"
+    people = make_people(
+        indexes={"any": localized(query), "missing": localized(query, fallback="missing")}
+    )
+    for key, text in texts.items():
+        name = f"First {text} Água"
+        name = json.dumps({"en": name, "pt": "curto"}) if key == "hidden" else name
+        people.d1.write(["INSERT INTO people (id, name) VALUES (?, ?)", key, name])
+    assert_importable(people.apply(), make_d1, "search_projections")
+    page = people.d1.search("any", "agua", fields=["name"])
+    assert {hit["key"]: hit["text"] for hit in page["hits"]} == {
+        key: f"First {text} Água" for key, text in texts.items()
+    }
+    assert people.d1.search("any", "first")["total"] == len(texts)
+    assert people.d1.search("missing", "agua", locale="pt")["total"] == len(texts) - 1
+    assert people.json("verify")["drift"] == 0
+    people.d1.write("UPDATE people SET name = 'Short'", changed("people"))
+    people.sync()
+    people.assert_published()
+
+
+def test_an_export_with_many_keys_in_the_outbox_can_be_imported(people, make_d1):
+    keys = [{"id": f"{'土' * 50}{n}"} for n in range(4000)]
+    people.d1.write("DELETE FROM _ftsync_outbox", changed("people", *keys))
+    assert_importable(people, make_d1, "_ftsync_outbox")
+    events = people.d1.rows("SELECT event FROM _ftsync_outbox ORDER BY id")
+    assert [key for (event,) in events for key in json.loads(event)["keys"]] == keys

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
 
-from ftsync.d1 import values
+from ftsync.d1 import long_texts, values
 from ftsync.d1.gateway import Statement
 from ftsync.d1.line import Line
 from ftsync.d1.tables import PLACE, PROJECTIONS
@@ -51,8 +51,9 @@ class Comparison:
 
 def statements(name: str, entities: Mapping[EntityId, Sequence[Projection]]) -> Iterator[Statement]:
     """They leave these entities with just these projections, and write only what differs."""
-    kept = ([entity_id, [p[:2] for p in own]] for entity_id, own in entities.items())
-    rows = ([entity_id, *p] for entity_id, own in entities.items() for p in own)
+    wanted = {each: list(long_texts.rows(each, own)) for each, own in entities.items()}
+    kept = ([entity_id, [p[:2] for p in own]] for entity_id, own in wanted.items())
+    rows = ([entity_id, *p] for entity_id, own in wanted.items() for p in own)
     for sql, items in ((_DELETE_OTHERS, kept), (_UPSERT, rows)):
         yield from (Statement(sql, (name, array)) for array in _arrays(items))
 
@@ -101,7 +102,8 @@ def compare(page: Page, local: PublishedEntities | None, size: int) -> Compariso
         i for i in {*ids, *page.entities} if cursor is None or _in_order(i) <= _in_order(cursor)
     ]
     for entity_id in sorted(spanned, key=_in_order):
-        wanted = {p[:4] for p in local.projections(entity_id)} if local else set()
+        own = local.projections(entity_id) if local else []
+        wanted = {p[:4] for p in long_texts.rows(entity_id, own)}
         if wanted != (found := page.entities.get(entity_id, set())):
             drift[entity_id] = "missing" if not found else "stale" if wanted else "orphaned"
     return Comparison(drift, len(spanned), cursor)
