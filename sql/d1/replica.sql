@@ -36,7 +36,8 @@ CREATE INDEX _ftsync_lookups_by_age ON _ftsync_lookups (since);
 CREATE TABLE _ftsync_compares (
     name TEXT PRIMARY KEY,
     since INTEGER NOT NULL,
-    -- 0 where no change is known to be waiting for it, so that it does not count as lag.
+    -- 1 where a change is known to be waiting for it, so that it counts as lag. 0 to settle a doubt.
+    -- -1 where only the schedule asked for it, so that what it finds is drift.
     lags INTEGER NOT NULL,
     cursor BLOB,
     again INTEGER,

@@ -7,7 +7,7 @@ from dataclasses import replace
 
 from ftsync.admin import d1_apply
 from ftsync.admin.verify import Verdict
-from ftsync.d1 import backlog, compare, outlets, published_rows
+from ftsync.d1 import backlog, compare, drift, outlets, published_rows
 from ftsync.d1.backlog import Lookup
 from ftsync.d1.link import Link
 from ftsync.d1.published_rows import Drift
@@ -83,6 +83,7 @@ def _verify_table(link: Link, name: str, repair: bool) -> Verdict:
             page = compare.read_page(live, link.lines["compare"], live.shape.tables[name], after)
             suspects = [change for batch in compare.differences(live, page) for change in batch]
             drifted = _without_those_on_their_way(link, name, suspects) if suspects else {}
+            drift.count_rows(link.files.index(), _live(link), name, len(drifted))
             if repair:
                 with write_transaction(live.db):
                     backlog.add_lookups(live.db, (Lookup(name, key, now_ms()) for key in drifted))
@@ -129,9 +130,10 @@ def _verify_outlet(link: Link, name: str, repair: bool) -> Verdict:
                     for entity_id, kind in found.drift.items()
                     if is_settled and not publication.is_marked(db, name, entity_id)
                 }
-            if repair:
+            if drifted:
                 with write_transaction(db):
-                    publication.mark(db, name, drifted, now_ms(), bulk=True)
+                    drift.count_entities(db, name, len(drifted))
+                    publication.mark(db, name, drifted if repair else (), now_ms(), bulk=True)
         verdict.checked += found.checked
         verdict.in_flight += len(found.drift) - len(drifted)
         verdict.add({(entity_id,): kind for entity_id, kind in drifted.items()})

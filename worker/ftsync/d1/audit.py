@@ -10,6 +10,7 @@ from typing import Any
 from msgspec.structs import replace
 
 from ftsync.d1 import description, history, model, outlets, replica, tables, token
+from ftsync.d1.backlog import Reason
 from ftsync.d1.description import Description
 from ftsync.d1.files import Files, draft_path
 from ftsync.d1.gateway import D1Error
@@ -58,13 +59,16 @@ def audit(files: Files, line: Line, reconcile_seconds: float | None) -> Reading:
     is_migrated = (live := files.live()) is not None and live.schema != reading.model.digest
     if index and publishing and (is_scheduled or is_migrated):
         with write_transaction(index):
-            outlets.compare_again(index)
+            if is_migrated:
+                outlets.compare_again(index)
+            else:
+                outlets.compare_on_schedule(index, started)
     with closing(reading.model):
         _fit_replicas(files, reading.model, started)
     if index and publishing:
         _match_token(files, index, reading, line.where)
     if is_scheduled:
-        _compare_all(files.live(), started, lags=False)
+        _compare_all(files.live(), started, Reason.SCHEDULE)
         link_file.update(files.link, scheduled_at=started)
     return reading
 
@@ -159,7 +163,7 @@ def _match_token(files: Files, index: sqlite3.Connection, reading: Reading, wher
         log.warning(
             "%s was restored, or another ftsync publishes to it. Comparing everything.", where
         )
-        _compare_all(files.live(), now_ms(), lags=True)
+        _compare_all(files.live(), now_ms(), Reason.CHANGE)
     told = {name: Description(*rest) for name, *rest, _ in reading.descriptions}
     empty = {name for name, *_, has_rows in reading.descriptions if not has_rows}
     with write_transaction(index):
@@ -173,7 +177,7 @@ def _match_token(files: Files, index: sqlite3.Connection, reading: Reading, wher
                 outlets.start_over(index, [])
 
 
-def _compare_all(copy: Replica | None, since: int, *, lags: bool) -> None:
+def _compare_all(copy: Replica | None, since: int, reason: Reason) -> None:
     if copy:
         with write_transaction(copy.db):
-            copy.compare(copy.shape.tables, since, lags=lags)
+            copy.compare(copy.shape.tables, since, reason)

@@ -3,6 +3,7 @@
 import sqlite3
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from enum import IntEnum
 
 from ftsync.d1.values import packed, unpacked
 from ftsync_producers.shared.sqltext import quote
@@ -30,11 +31,20 @@ class Lookup:
         return self.table, self.via, packed(self.key)
 
 
+class Reason(IntEnum):
+    """Why a table is compared, as `_ftsync_compares.lags` holds it. Of two reasons, the higher stays."""
+
+    SCHEDULE = -1
+    DOUBT = 0
+    CHANGE = 1
+
+
 @dataclass(frozen=True)
 class Compare:
     table: str
     since: int
     cursor: Key | None
+    reason: Reason
 
 
 def add_lookups(db: sqlite3.Connection, lookups: Iterable[Lookup]) -> None:
@@ -72,7 +82,7 @@ def count_lookups(db: sqlite3.Connection, at_most: int) -> int:
 
 
 def request_compares(
-    db: sqlite3.Connection, tables: Iterable[str], since: int, *, lags: bool = True
+    db: sqlite3.Connection, tables: Iterable[str], since: int, reason: Reason = Reason.CHANGE
 ) -> None:
     """A comparison that has begun gets one more pass. Restarting it might never end."""
     db.executemany(
@@ -81,14 +91,14 @@ def request_compares(
            SET lags = max(lags, :lags),
                since = iif(cursor IS NULL, min(since, :since), since),
                again = iif(cursor IS NULL, NULL, min(coalesce(again, :since), :since))""",
-        [{"name": table, "since": since, "lags": lags} for table in sorted(tables)],
+        [{"name": table, "since": since, "lags": int(reason)} for table in sorted(tables)],
     )
 
 
 def next_compare(db: sqlite3.Connection) -> Compare | None:
-    sql = "SELECT name, since, cursor FROM _ftsync_compares ORDER BY failed_at, since, name LIMIT 1"
+    sql = "SELECT name, since, cursor, lags FROM _ftsync_compares ORDER BY failed_at, since, name LIMIT 1"
     row = db.execute(sql).fetchone()
-    return row and Compare(row[0], row[1], row[2] and unpacked(row[2]))
+    return row and Compare(row[0], row[1], row[2] and unpacked(row[2]), Reason(row[3]))
 
 
 def put_last(db: sqlite3.Connection, table: str) -> None:
@@ -128,6 +138,12 @@ def due_doubts(db: sqlite3.Connection, asked_at: int) -> dict[str, int]:
     """The `since` of those whose time has come, or that someone is waiting for."""
     sql = "SELECT name, since FROM _ftsync_doubts WHERE due_at <= ? OR since <= ?"
     return dict(db.execute(sql, (now_ms(), asked_at)))
+
+
+def suspected_tables(db: sqlite3.Connection) -> set[str]:
+    """Those that are waiting to be compared for any reason but the schedule."""
+    sql = "SELECT name FROM _ftsync_compares WHERE lags > ? UNION SELECT name FROM _ftsync_doubts"
+    return {name for (name,) in db.execute(sql, (int(Reason.SCHEDULE),))}
 
 
 def drop_doubt(db: sqlite3.Connection, table: str) -> None:

@@ -3,7 +3,8 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
-from ftsync.d1 import backlog, history, suspects, values
+from ftsync.d1 import backlog, drift, history, suspects, values
+from ftsync.d1.backlog import Reason
 from ftsync.d1.gateway import D1Error, Statement
 from ftsync.d1.line import Line
 from ftsync.d1.replica import Change, Replica
@@ -31,27 +32,32 @@ def is_due(replica: Replica, asked_at: int) -> bool:
     return bool(backlog.next_compare(replica.db) or backlog.due_doubts(replica.db, asked_at))
 
 
-def compare(replica: Replica, line: Line, asked_at: int) -> None:
-    """Make one page of the replica equal to D1."""
+def compare(replica: Replica, line: Line, asked_at: int) -> dict[str, int]:
+    """Make one page of the replica equal to D1. Returns the rows that had drifted, by table."""
     with write_transaction(replica.db):
         for table, since in backlog.due_doubts(replica.db, asked_at).items():
-            replica.compare([table], since, lags=False)
+            replica.compare([table], since, Reason.DOUBT)
             backlog.drop_doubt(replica.db, table)
     if (task := backlog.next_compare(replica.db)) is None:
-        return
+        return {}
     try:
         page = read_page(replica, line, replica.shape.tables[task.table], task.cursor)
+        may_be_drift = task.reason == Reason.SCHEDULE and any(differences(replica, page))
+        in_flight = drift.in_flight(replica, line) if may_be_drift else None
     except D1Error:
         backlog.put_last(replica.db, task.table)
         raise
+    drifted = 0
     with write_transaction(replica.db):
         for changes in differences(replica, page):
             written = replica.write(page.table, changes, task.since)
+            drifted += in_flight.unexplained(replica, page.table, changes) if in_flight else 0
             suspects.follow_up(replica, page.table, written, task.since)
         backlog.advance_compare(replica.db, task.table, page.last)
         if not backlog.is_comparing(replica.db, task.since):
             # A cascade may have taken a parent before it was copied, and its children after.
             suspects.seek_orphans(replica, replica.shape.tables, task.since, every=True)
+    return {task.table: drifted}
 
 
 def read_page(replica: Replica, line: Line, table: CopiedTable, after: Key | None) -> Page:

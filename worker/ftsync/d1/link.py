@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from typing import Self
 
 from ftsync.config import Config
-from ftsync.d1 import audit, compare, history, publish, pull, token
+from ftsync.d1 import audit, compare, drift, history, publish, pull, token
 from ftsync.d1.backlog import Lookup
 from ftsync.d1.files import Files
 from ftsync.d1.gateway import Answer, Gateway
@@ -175,7 +175,8 @@ class Link:
         if hop == "compare":
             self._compare(line)
         elif hop == "publish" and index:
-            publish.publish(index, line, self._is_current, bulk=self._has_room_for_bulk(state))
+            scheduled_at, bulk = self.files.state().scheduled_at, self._has_room_for_bulk(state)
+            publish.publish(index, line, self._is_current, scheduled_at, bulk=bulk)
         elif hop == "pull":
             try:
                 self._pull(line, audited)
@@ -229,7 +230,8 @@ class Link:
         with self.files.draft() as draft:
             for copy in (self._in_service(state), draft):
                 if copy and compare.is_due(copy, state.asked_at):
-                    compare.compare(copy, line, state.asked_at)
+                    for table, rows in compare.compare(copy, line, state.asked_at).items():
+                        drift.count_rows(self.files.index(), copy, table, rows)
                     return
 
     def _in_service(self, state: LinkState) -> Replica | None:

@@ -122,6 +122,15 @@ def compare_again(db: sqlite3.Connection) -> None:
     db.execute("UPDATE published SET generation = NULL WHERE since IS NULL")
 
 
+def compare_on_schedule(db: sqlite3.Connection, since: int) -> None:
+    """Unlike `compare_again`, this keeps the marks, which tell a change on its way from drift."""
+    db.execute(
+        "UPDATE published SET since = ?, cursor = NULL, compared = 0 "
+        "WHERE since IS NULL AND generation > ?",
+        (since, WITHDRAWN),
+    )
+
+
 def should_have_rows(db: sqlite3.Connection, outlet: Outlet) -> bool:
     store = outlet.live.store if outlet.live and outlet.covered and not outlet.since else None
     is_waiting = db.execute("SELECT 1 FROM unpublished WHERE name = ?", (outlet.name,)).fetchone()

@@ -5,7 +5,7 @@ from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 
-from ftsync.d1 import description, outlets, published_rows, refusals, token
+from ftsync.d1 import description, drift, outlets, published_rows, refusals, token
 from ftsync.d1.description import Description
 from ftsync.d1.gateway import D1Error
 from ftsync.d1.line import TARGET_BYTES, Line
@@ -46,8 +46,13 @@ def has_described(db: sqlite3.Connection) -> bool:
         return not any(map(_is_untold, outlets.read(db).values()))
 
 
-def publish(db: sqlite3.Connection, line: Line, is_current: IsCurrent, *, bulk: bool) -> None:
-    """Send the live edits and then, if `bulk` is set, do one piece of the bulk work."""
+def publish(
+    db: sqlite3.Connection, line: Line, is_current: IsCurrent, scheduled_at: int, *, bulk: bool
+) -> None:
+    """Send the live edits and then, if `bulk` is set, do one piece of the bulk work.
+
+    `scheduled_at` is when the schedule last asked for a comparison.
+    """
     for is_bulk in (False, True) if bulk else (False,):
         with write_transaction(db):
             outlets.plan(db)
@@ -59,7 +64,8 @@ def publish(db: sqlite3.Connection, line: Line, is_current: IsCurrent, *, bulk: 
         if batch.marks or batch.descriptions:
             _send(db, line, batch, is_bulk)
         elif is_bulk:
-            _compare(db, line, (o for o in listed.values() if o.is_comparing and is_current(o)))
+            waiting = (o for o in listed.values() if o.is_comparing and is_current(o))
+            _compare(db, line, waiting, scheduled_at)
 
 
 def _is_untold(outlet: Outlet) -> bool:
@@ -126,7 +132,9 @@ def _narrow_down(db: sqlite3.Connection, line: Line, batch: Batch, error: D1Erro
             refusals.record(db, batch.marks[0], entity_id, error, had_rows=bool(rows))
 
 
-def _compare(db: sqlite3.Connection, line: Line, waiting: Iterable[Outlet]) -> None:
+def _compare(
+    db: sqlite3.Connection, line: Line, waiting: Iterable[Outlet], scheduled_at: int
+) -> None:
     if (outlet := next(iter(waiting), None)) is None:
         return
     page = published_rows.read_page(line, outlet.name, outlet.cursor)
@@ -135,6 +143,10 @@ def _compare(db: sqlite3.Connection, line: Line, waiting: Iterable[Outlet]) -> N
             return
         found = published_rows.compare(page, outlet.entities(db), line.bulk_size)
     with write_transaction(db):
+        # After a first build, a rebuild or a restore, differences are expected and are not drift.
+        if outlet.covered and (outlet.since or 0) <= scheduled_at:
+            unmarked = sum(not publication.is_marked(db, outlet.name, each) for each in found.drift)
+            drift.count_entities(db, outlet.name, unmarked)
         publication.mark(db, outlet.name, found.drift, outlet.since or 0, bulk=True)
         db.execute(
             "UPDATE published SET cursor = ?, compared = ? WHERE name = ?",

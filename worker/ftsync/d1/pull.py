@@ -91,6 +91,12 @@ def pull(
     return (None if last_age is None else started - max(last_age, 0) - 1), fetched
 
 
+def peek(line: Line, after: int, count: int) -> list[str]:
+    """The next events in D1's outbox, without taking them in."""
+    (rows,) = line.run([Statement(_EVENTS, (after, count))])
+    return [event for *_, event in rows]
+
+
 def _next_groups(replica: Replica, size: int) -> dict[Group, list[Lookup]]:
     groups: dict[Group, list[Lookup]] = defaultdict(list)
     for lookup in backlog.next_lookups(replica.db, size):

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import msgspec
 
 from ftsync.d1 import backlog
-from ftsync.d1.backlog import Lookup
+from ftsync.d1.backlog import Lookup, Reason
 from ftsync.d1.model import Model
 from ftsync.d1.shape import CopiedTable, Shape
 from ftsync.d1.values import Row, packed
@@ -115,9 +115,9 @@ class Replica:
             (*history.watermark, *history.seen, history.trimmed),
         )
 
-    def compare(self, tables: Iterable[str], since: int, *, lags: bool = True) -> None:
+    def compare(self, tables: Iterable[str], since: int, reason: Reason = Reason.CHANGE) -> None:
         """Have these tables compared with D1, and all that they can cascade to."""
-        backlog.request_compares(self.db, self.shape.with_descendants(tables), since, lags=lags)
+        backlog.request_compares(self.db, self.shape.with_descendants(tables), since, reason)
 
     def doubt(self, table: str, since: int) -> None:
         """Have it compared, once that costs little for the time that has passed."""

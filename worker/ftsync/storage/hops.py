@@ -54,7 +54,7 @@ def inbound(shard: Shard) -> Inbound:
             """SELECT seen - watermark, (SELECT count(*) FROM _ftsync_lookups),
                       (SELECT count(*) FROM _ftsync_compares),
                       (SELECT min(since) FROM (SELECT min(since) AS since FROM _ftsync_lookups
-                                               UNION ALL SELECT since FROM _ftsync_compares WHERE lags))
+                                               UNION ALL SELECT since FROM _ftsync_compares WHERE lags > 0))
                FROM _ftsync_replica"""
         ).fetchone()
     return Inbound(link, counts, *waiting)
