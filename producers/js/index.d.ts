@@ -57,6 +57,11 @@ export interface SearchOptions {
   offset?: number;
   /** How long to wait for a shard. The default is 10,000. */
   timeoutMs?: number;
+  /**
+   * How many entities to read from each shard whose projections are not complete. Each costs the
+   * Worker CPU time. From 0 to 20,000, which is the default.
+   */
+  fallbackRows?: number;
 }
 
 /** A value as D1 holds it. Only an integer that a number would round is a bigint. */

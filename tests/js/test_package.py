@@ -244,6 +244,7 @@ def test_a_bad_request_is_refused_and_a_bad_shard_is_left_out(make_d1):
         (None, {}),
         ("x", {"limit": 101}),
         ("x", {"offset": -1}),
+        ("x", {"fallbackRows": 20_001}),
         ("x", {"locale": "en'"}),
         ("x", {"fields": ["id"]}),
     ]:

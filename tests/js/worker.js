@@ -54,6 +54,25 @@ const actions = {
       ...args,
     );
   },
+  /** A search, and how often it called the two dearest functions that a row can need. */
+  async profiledSearch(env, ...args) {
+    const calls = { normalize: 0, exec: 0 };
+    const [normalize, exec] = [String.prototype.normalize, RegExp.prototype.exec];
+    String.prototype.normalize = function (form) {
+      calls.normalize++;
+      return normalize.call(this, form);
+    };
+    RegExp.prototype.exec = function (text) {
+      calls.exec += Number(this.source.includes("<language>"));
+      return exec.call(this, text);
+    };
+    try {
+      return { page: await actions.search(env, ...args), calls };
+    } finally {
+      String.prototype.normalize = normalize;
+      RegExp.prototype.exec = exec;
+    }
+  },
   each(_, name, calls) {
     return calls.map((args) => functions[name](...args));
   },

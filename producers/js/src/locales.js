@@ -9,13 +9,24 @@ const tagPattern = new RegExp(`^(?:${TAG})$`);
 const aliases = new Map(Object.entries(ALIASES));
 const parents = new Map(Object.entries(PARENTS));
 
+const MAX_TAGS_KEPT = 1000;
+/** @type {Map<string, string | null>} Every row of a column repeats the same few tags. */
+const spellings = new Map();
+
 /**
  * `PT_br` becomes `pt-BR`. Gives null for what is not a tag.
  * @param {string} tag
  */
 export function canonical(tag) {
-  const locale = parse(tag);
-  return locale && spelled(locale);
+  let spelling = spellings.get(tag);
+  if (spelling === undefined) {
+    const locale = parse(tag);
+    spelling = locale && spelled(locale);
+    if (locale && spellings.size < MAX_TAGS_KEPT) {
+      spellings.set(tag, spelling);
+    }
+  }
+  return spelling;
 }
 
 /**

@@ -5,6 +5,8 @@ import { trimmed } from "./whitespace.js";
 
 /** @import { Stored } from "../index.js" */
 
+const decoder = new TextDecoder("utf-8", { fatal: true, ignoreBOM: true });
+
 /**
  * The texts by locale, less the empty ones. Throws for a value whose entity the workers would fail.
  * @param {Stored} value
@@ -13,7 +15,9 @@ import { trimmed } from "./whitespace.js";
 export function project(value, defaultLocale) {
   /** @type {Map<string, string>} */
   const texts = new Map();
-  for (const [tag, translation] of Object.entries(translations(asText(value), defaultLocale))) {
+  const given = translations(asText(value), defaultLocale);
+  for (const tag in given) {
+    const translation = given[tag];
     const locale = canonical(tag);
     if (
       !locale ||
@@ -35,7 +39,6 @@ export function project(value, defaultLocale) {
 
 /** @param {Stored} value */
 function asText(value) {
-  const decoder = new TextDecoder("utf-8", { fatal: true, ignoreBOM: true });
   return value instanceof Uint8Array ? decoder.decode(value) : String(value ?? "");
 }
 

@@ -2,7 +2,7 @@
 
 import { fold } from "./folding.js";
 import { canonical } from "./locales.js";
-import { MAX_UNINDEXED_ROWS, searchShard } from "./shard.js";
+import { searchShard } from "./shard.js";
 import { compareValues } from "./values.js";
 import { trimmed } from "./whitespace.js";
 
@@ -14,6 +14,8 @@ import { trimmed } from "./whitespace.js";
 const MAX_QUERY_CHARACTERS = 1000;
 const MAX_LIMIT = 100;
 const MAX_OFFSET = 10_000;
+// Without projections, every document is read and folded here, so only this many of a shard's are.
+const MAX_FALLBACK_ROWS = 20_000;
 
 /** @type {typeof import("../index.js").search} */
 export async function search(shards, index, query, options = {}) {
@@ -46,7 +48,7 @@ export async function search(shards, index, query, options = {}) {
     matches.push(...answer.value.matches.map((match) => ({ ...match, shard, order })));
     if (!covered) {
       const part = truncated
-        ? `the first ${MAX_UNINDEXED_ROWS} of its own rows`
+        ? `the first ${request.fallbackRows} of its own rows`
         : "its own columns";
       const message = `Index ${index} is not all published on shard ${shard}, so ${part} were read.`;
       page.problems.push({ shard, cause: "backfilling", message });
@@ -71,7 +73,11 @@ export async function search(shards, index, query, options = {}) {
  * @param {SearchOptions & { limit: number, offset: number }} options
  * @returns {Request}
  */
-function checked(index, query, { locale, fields = [], limit, offset }) {
+function checked(
+  index,
+  query,
+  { locale, fields = [], limit, offset, fallbackRows = MAX_FALLBACK_ROWS },
+) {
   const isShort = (/** @type {string} */ text) =>
     text.length <= 2 * MAX_QUERY_CHARACTERS && [...text].length <= MAX_QUERY_CHARACTERS;
   if (typeof query !== "string" || !isShort(query)) {
@@ -84,12 +90,15 @@ function checked(index, query, { locale, fields = [], limit, offset }) {
       `limit must be a whole number up to ${MAX_LIMIT}, and offset one up to ${MAX_OFFSET}.`,
     );
   }
+  if (!isWithin(fallbackRows, MAX_FALLBACK_ROWS)) {
+    throw new RangeError(`fallbackRows must be a whole number up to ${MAX_FALLBACK_ROWS}.`);
+  }
   const tag = locale ? canonical(locale) : null;
   if (locale && !tag) {
     throw new RangeError('locale: write a language tag, such as "en" or "pt-BR".');
   }
   const needle = trimmed(fold(query.replace(/\p{Cs}/gu, " ")));
-  return { index, needle, locale: tag, fields, count: offset + limit };
+  return { index, needle, locale: tag, fields, count: offset + limit, fallbackRows };
 }
 
 /**

@@ -19,7 +19,8 @@ import { quote, tagged, untagged } from "./values.js";
  * @property {string} defaultLocale
  * @property {"any" | "missing"} fallback
  *
- * @typedef {{ index: string, needle: string, locale: string | null, fields: readonly string[], count: number }} Request
+ * @typedef {{ index: string, needle: string, locale: string | null, fields: readonly string[], count: number, fallbackRows: number }} Request
+ * @typedef {Map<string, string>} Texts One column's, by locale.
  * @typedef {{ locale: string, field: string, content: string }} Projection
  * @typedef {{ hit: Omit<Hit, "shard">, sortValues: Stored[] }} Match
  * @typedef {{ total: number, matches: Match[], order: Definition["order"], covered: boolean, truncated: boolean }} ShardPage
@@ -27,8 +28,6 @@ import { quote, tagged, untagged } from "./values.js";
  */
 
 const VERSION = 1;
-/** Without projections, every document is read and folded here, so only this many of a shard's are. */
-export const MAX_UNINDEXED_ROWS = 20_000;
 
 /**
  * The first `count` matches.
@@ -84,6 +83,10 @@ class ShardSearcher {
     this.definition = definition;
     this.request = request;
     this.stored = [...definition.key, ...definition.unindexed];
+    this.readers = definition.searched.map((_, n) => {
+      const column = `c${this.stored.length + n}`;
+      return (/** @type {Row} */ row) => project(untagged(row[column]), definition.defaultLocale);
+    });
   }
 
   /** @param {string[]} locales All that the index has. */
@@ -122,77 +125,100 @@ class ShardSearcher {
       ...lists,
       request.count || 1,
     );
-    const matches = rows.flatMap((row) => this.match(row, JSON.parse(row.projections), chain));
+    const matches = rows.flatMap((row) => {
+      /** @type {Projection[]} */
+      const projections = JSON.parse(row.projections);
+      const document = definition.searched.map(
+        (name) =>
+          new Map(projections.filter((p) => p.field === name).map((p) => [p.locale, p.content])),
+      );
+      const found = this.find(document, chain);
+      return found ? [this.match(row, document, chain, found)] : [];
+    });
     return { total: rows[0]?.total ?? 0, matches };
   }
 
+  /** The Worker is billed CPU time for every row here, so a hit is built only for the page. */
   async inColumns() {
-    const { definition, stored } = this;
+    const { definition, request, stored } = this;
     const columns = [...stored, ...definition.searched].map((name) => `q.${quote(name)}`);
     const rows = await rowsOf(
       this.db,
       `SELECT ${columns.map((sql, n) => `${tagged(sql)} AS c${n}`)} FROM (\n${definition.query}\n) q
-       ORDER BY ${this.orderBy((n) => columns[n])} LIMIT ${MAX_UNINDEXED_ROWS + 1}`,
+       ORDER BY ${this.orderBy((n) => columns[n])} LIMIT ${request.fallbackRows + 1}`,
     );
-    const documents = rows
-      .slice(0, MAX_UNINDEXED_ROWS)
-      .map((row) => ({ row, own: this.projectionsOf(row) }));
-    const chain = this.chainOf(new Set(documents.flatMap(({ own }) => own.map((p) => p.locale))));
-    const matches = documents.flatMap(({ row, own }) => this.match(row, own, chain));
-    return {
-      total: matches.length,
-      matches: matches.slice(0, this.request.count),
-      truncated: rows.length > MAX_UNINDEXED_ROWS,
-    };
+    const documents = rows.slice(0, request.fallbackRows).map((row) => this.textsOf(row));
+    /** @type {Set<string>} */
+    const locales = new Set();
+    const note = (/** @type {string} */ _, /** @type {string} */ locale) => locales.add(locale);
+    for (const texts of documents.flat()) {
+      texts.forEach(note);
+    }
+    const chain = this.chainOf(locales);
+    /** @type {Match[]} */
+    const matches = [];
+    let total = 0;
+    documents.forEach((document, n) => {
+      const found = this.find(document, chain);
+      if (found && total++ < request.count) {
+        matches.push(this.match(rows[n], document, chain, found));
+      }
+    });
+    return { total, matches, truncated: rows.length > request.fallbackRows };
   }
 
   /**
    * @param {Row} row
-   * @returns {Projection[]}
+   * @returns {Texts[]}
    */
-  projectionsOf(row) {
+  textsOf(row) {
     try {
-      return this.definition.searched.flatMap((field, n) => {
-        const texts = project(
-          untagged(row[`c${this.stored.length + n}`]),
-          this.definition.defaultLocale,
-        );
-        return Array.from(texts, ([locale, content]) => ({ locale, field, content }));
-      });
+      return this.readers.map((read) => read(row));
     } catch {
       return []; // the workers record it as failed, and leave it out too
     }
   }
 
   /**
-   * The entity's hit, if it has one: the match in the best locale, and then in the first column.
-   * @param {Row} row
-   * @param {Projection[]} projections
+   * The entity's match in the best locale, and then in the first column.
+   * @param {Texts[]} document Those of each searched column.
    * @param {string[]} chain
-   * @returns {Match[]}
+   * @returns {Projection | undefined}
    */
-  match(row, projections, chain) {
-    const { searched, unindexed, key, order, fallback } = this.definition;
-    const ranked = chain.flatMap((locale) =>
-      searched.flatMap((field) =>
-        projections.filter((p) => p.locale === locale && p.field === field),
-      ),
-    );
-    const best = (/** @type {string} */ field) => ranked.find((p) => p.field === field);
-    const found = ranked.find(
-      (p) =>
-        this.request.fields.includes(p.field) &&
-        (fallback === "any" || p === best(p.field)) &&
-        fold(p.content).includes(this.request.needle),
-    );
-    if (!found) {
-      return [];
+  find(document, chain) {
+    const { searched, fallback } = this.definition;
+    // These loops run for every row, before V8 has optimised them, when iterators are slow.
+    for (let rank = 0; rank < chain.length; rank++) {
+      for (let n = 0; n < document.length; n++) {
+        const content = document[n].get(chain[rank]);
+        if (
+          content !== undefined &&
+          this.request.fields.includes(searched[n]) &&
+          (fallback === "any" || bestLocale(document[n], chain) === chain[rank]) &&
+          fold(content).includes(this.request.needle)
+        ) {
+          return { locale: chain[rank], field: searched[n], content };
+        }
+      }
     }
+  }
+
+  /**
+   * @param {Row} row
+   * @param {Texts[]} document
+   * @param {string[]} chain
+   * @param {Projection} found
+   * @returns {Match}
+   */
+  match(row, document, chain, found) {
+    const { searched, unindexed, key, order } = this.definition;
     const column = (/** @type {string} */ name) => untagged(row[`c${this.stored.indexOf(name)}`]);
     const fields = Object.fromEntries([
-      ...searched.map((field) => [
+      ...searched.map((field, n) => [
         field,
-        (field === found.field ? found : best(field))?.content ?? null,
+        field === found.field
+          ? found.content
+          : (document[n].get(bestLocale(document[n], chain)) ?? null),
       ]),
       ...unindexed.map((name) => [name, column(name)]),
     ]);
@@ -203,7 +229,7 @@ class ShardSearcher {
       field: found.field,
       text: found.content,
     };
-    return [{ hit, sortValues: order.map(([name]) => column(name)) }];
+    return { hit, sortValues: order.map(([name]) => column(name)) };
   }
 
   /** @param {Iterable<string>} locales */
@@ -219,6 +245,14 @@ class ShardSearcher {
         `${column(this.stored.indexOf(name))} COLLATE BINARY ${descending ? "DESC" : "ASC"} NULLS ${nullsFirst ? "FIRST" : "LAST"}`,
     );
   }
+}
+
+/**
+ * @param {Texts} texts
+ * @param {string[]} chain
+ */
+function bestLocale(texts, chain) {
+  return chain.find((locale) => texts.has(locale)) ?? "";
 }
 
 /**

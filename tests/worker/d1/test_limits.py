@@ -8,7 +8,7 @@ import pytest
 from ftsync.config import load_config
 from ftsync.d1.gateway import Gateway, Statement
 from ftsync.queue.d1_jobs import POLLED_AT_ONCE
-from tests.helpers.d1 import WorkerError, changed, localized, needs_workerd
+from tests.helpers.d1 import WorkerError, changed, localized, needs_workerd, series
 
 pytestmark = [needs_workerd, pytest.mark.server, pytest.mark.long]
 
@@ -142,3 +142,25 @@ def test_an_export_with_many_keys_in_the_outbox_can_be_imported(people, make_d1)
     assert_importable(people, make_d1, "_ftsync_outbox")
     events = people.d1.rows("SELECT event FROM _ftsync_outbox ORDER BY id")
     assert [key for (event,) in events for key in json.loads(event)["keys"]] == keys
+
+
+@pytest.fixture
+def unpublished(make_people):
+    name = "json_object('en', 'Water ' || i, 'pt', 'Água ' || i)"
+    people = make_people(f"INSERT INTO people SELECT i, {name}, i, '' FROM {series(1000)}").apply()
+    people.d1.write("UPDATE _ftsync_indexes SET covered = 0")
+    return people
+
+
+def test_the_fallback_neither_normalizes_ascii_nor_parses_a_tag_for_each_row(unpublished):
+    found = unpublished.d1.call("profiledSearch", ["DB_0"], "person", "water")
+    assert (found["page"]["total"], found["page"]["degraded"]) == (1000, True)
+    assert (found["calls"]["normalize"], found["calls"]["exec"] < 50) == (0, True)
+
+
+def test_the_caller_can_bound_the_rows_that_the_fallback_reads(unpublished):
+    page = unpublished.d1.search("person", "water", fallbackRows=30, limit=2, offset=28)
+    assert [hit["key"] for hit in page["hits"]] == ["29", "30"]
+    assert (page["total"], page["partial"]) == (30, True)
+    assert "the first 30 of its own rows" in page["problems"][0]["message"]
+    assert not unpublished.d1.search("person", "water", fallbackRows=1002)["partial"]
