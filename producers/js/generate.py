@@ -1,15 +1,16 @@
-"""Writes the package's tables of folding and locales from ftsync's own. Run it with `make js-data`."""
+"""Writes the package's tables of folding, locales and HTML from ftsync's own. Run it with `make js-data`."""
 
 import json
 import sys
 import unicodedata
 from collections import defaultdict
+from html import entities, unescape
 from itertools import groupby
 from pathlib import Path
 
 from babel.core import get_cldr_version, get_global
 
-from ftsync.text import folding, locales
+from ftsync.text import folding, locales, markup
 
 CHARACTERS = [chr(code) for code in range(sys.maxunicode + 1)]
 
@@ -67,8 +68,22 @@ def locale_data():
     )
 
 
+def markup_data():
+    return module(
+        "the character references of the HTML Standard (© WHATWG, CC BY 4.0)",
+        INLINE="|".join(markup._INLINE.split()),
+        REFERENCES=entities.html5,
+        # HTML reads these numbers as Windows-1252.
+        REPLACED_CODES={str(code): unescape(f"&#{code};") for code in range(0x80, 0xA0)},
+    )
+
+
 def files():
-    return {"folding-data.js": folding_data(), "locale-data.js": locale_data()}
+    return {
+        "folding-data.js": folding_data(),
+        "locale-data.js": locale_data(),
+        "markup-data.js": markup_data(),
+    }
 
 
 if __name__ == "__main__":

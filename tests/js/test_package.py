@@ -6,12 +6,14 @@ import runpy
 import subprocess
 import sys
 import unicodedata
+from html.entities import html5
 
 import pytest
 from babel.core import get_global
 
 from ftsync.text.folding import fold
 from ftsync.text.locales import canonical, fallback_chain
+from ftsync.text.markup import plain_text
 from ftsync_producers.publish.sharding import shard_for
 from ftsync_producers.shared import outbox
 from tests.helpers.d1 import LocalD1, WorkerError, changed, localized, needs_workerd
@@ -99,6 +101,61 @@ def test_locales_fall_back_as_in_python(d1):
     }
     calls = [[tag, "en-GB", sorted(set(stored))] for tag, stored in related.items()]
     assert d1.call("each", "fallbackChain", calls) == [fallback_chain(*call) for call in calls]
+
+
+MARKUP = [
+    *["word", "Água", " ", "\n", "\xa0", "1 < 2", "a > b", "R&D", '"', "'", "="],
+    *["<p>", "</p>", "<b>", "</B>", "<br/>", "<li>", "<td>", "<x-y z>", "<span\nclass=a>"],
+    *['<a href="?a>b&amp;c">', "<img alt='it>s' src=x/>", "<a b'c>", "</>", "</ x>", "<?php a ?>"],
+    *["<!-- <p>note -->", "<!-->", "<!DOCTYPE html>", "<![CDATA[x]]>", "</body>", "</html>"],
+    *["<script>a<b>c</script>", "<STYLE media=x>p{}</style >", "<script/>", "<xmp>&lt;<i></xmp>"],
+    *["<template>a<template>b</template>c</template>", "<textarea><b>&lt;</textarea>"],
+    *["<title>T&amp;</title>", "&amp;", "&lt;p&gt;", "&eacute", "&notit;", "&nope;", "&#233;"],
+    *["&#xE9", "&#150;", "&#0;", "&#xD800;", "&#99999999999;", "&#;", "&constructor;"],
+]
+UNFINISHED = ["", "", "<", "</", "<p", '<a href="x', "<!-- x", "<script>x", "<plaintext><b>", "&"]
+
+
+@needs_workerd
+def test_html_is_read_as_in_python(d1):
+    rng = random.Random(0)
+    pages = [f"a&{name}z" for name in html5]
+    pages += ["".join([*rng.choices(MARKUP, k=6), rng.choice(UNFINISHED)]) for _ in range(5000)]
+    found = d1.call("each", "plainText", [[page] for page in pages])
+    wanted = map(plain_text, pages)
+    assert [row for row in zip(pages, found, wanted, strict=True) if row[1] != row[2]] == []
+
+
+@needs_workerd
+@pytest.mark.long
+def test_html_and_lists_are_searched_alike_with_and_without_projections(make_d1):
+    options = {"html": ["body", "teaser"], "lists": ["tags"], "unindexed": ["teaser"]}
+    project = make_d1(
+        "CREATE TABLE t (id INTEGER PRIMARY KEY, body, tags, teaser)",
+        indexes={"t": localized("SELECT * FROM t", match="contains", **options)},
+    )
+    for row in [
+        (
+            '<p class="strong">Caf&eacute; <b>ol</b>é</p>',
+            '["red", "gr\\u00fcn", "red"]',
+            "<i>Hi</i>",
+        ),
+        (json.dumps({"en": "<p>Strong</p>tea", "pt": "<br>"}), "[7, null, true]", None),
+        ("<script>strong</script>", None, "plain"),
+        ("strong, but its list is not one", '{"en": "red"}', None),
+    ]:
+        project.d1.write(["INSERT INTO t VALUES (NULL, ?, ?, ?)", *row])
+    project.apply()
+    wanted = {"strong": [2], "cafe ole": [1], "g tea": [2], "grun": [1], "7": [2], "<": [], '"': []}
+    for covered in (1, 0):
+        project.d1.write(["UPDATE _ftsync_indexes SET covered = ?", covered])
+        assert {text: project.found(text, locale="pt") for text in wanted} == wanted
+        assert project.d1.search("t", "red")["hits"][0]["fields"] == {
+            "body": "Café olé",
+            "tags": "red \ufdd2 grün",
+            "teaser": "Hi",
+        }
+    assert {text: project.search(text, locale="pt") for text in wanted} == wanted
 
 
 @needs_workerd

@@ -3,8 +3,9 @@
 import gateway from "../../deploy/d1/gateway.js";
 import { changed, fold, inserted, search, shardFor } from "../../producers/js/index.js";
 import { canonical, fallbackChain } from "../../producers/js/src/locales.js";
+import { plainText } from "../../producers/js/src/markup.js";
 
-const functions = { canonical, changed, fallbackChain, fold, inserted, shardFor };
+const functions = { canonical, changed, fallbackChain, fold, inserted, plainText, shardFor };
 
 /**
  * By binding: {error, delayMs, maxBytes, loseReply, hold}, for as many `times` as given, and `only`

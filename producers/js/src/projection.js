@@ -1,10 +1,12 @@
 // Reading a localized column, as the workers do: a JSON object of texts by locale, or plain text.
 
 import { canonical } from "./locales.js";
+import { plainText } from "./markup.js";
 import { trimmed } from "./whitespace.js";
 
 /** @import { Stored } from "../index.js" */
 
+const BETWEEN_ITEMS = " \ufdd2 ";
 const decoder = new TextDecoder("utf-8", { fatal: true, ignoreBOM: true });
 
 /**
@@ -35,6 +37,43 @@ export function project(value, defaultLocale) {
     }
   }
   return texts;
+}
+
+/**
+ * The same for a column of HTML.
+ * @param {Stored} value
+ * @param {string} defaultLocale
+ */
+export function projectHtml(value, defaultLocale) {
+  /** @type {Map<string, string>} */
+  const texts = new Map();
+  for (const [locale, html] of project(value, defaultLocale)) {
+    const text = plainText(html);
+    if (text) {
+      texts.set(locale, text);
+    }
+  }
+  return texts;
+}
+
+/**
+ * The same for a JSON array, whose distinct items make one text in the default locale.
+ * @param {Stored} value
+ * @param {string} defaultLocale
+ * @returns {Map<string, string>}
+ */
+export function projectList(value, defaultLocale) {
+  const listed = JSON.parse(asText(value) || "null") ?? [];
+  const isPlain = (/** @type {unknown} */ item) =>
+    typeof item === "string" ? !item.includes("\0") : item === null || typeof item !== "object";
+  if (!Array.isArray(listed) || !listed.every(isPlain)) {
+    throw new TypeError("It is not a list of texts and numbers.");
+  }
+  const items = listed
+    .filter((item) => item !== null)
+    .map((item) => (typeof item === "boolean" ? Number(item) : item));
+  const text = [...new Set(items)].join(BETWEEN_ITEMS);
+  return new Map(trimmed(text) ? [[defaultLocale, text]] : []);
 }
 
 /** @param {Stored} value */

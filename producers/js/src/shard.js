@@ -2,7 +2,8 @@
 
 import { fold } from "./folding.js";
 import { fallbackChain } from "./locales.js";
-import { project } from "./projection.js";
+import { plainText } from "./markup.js";
+import { project, projectHtml, projectList } from "./projection.js";
 import { quote, tagged, untagged } from "./values.js";
 
 /**
@@ -14,6 +15,8 @@ import { quote, tagged, untagged } from "./values.js";
  * @property {string[]} key
  * @property {string[]} searched
  * @property {string[]} unindexed
+ * @property {string[]} [html]
+ * @property {string[]} [lists]
  * @property {string} join SQL that ties `q`, a row of the query, to `m.entity_id`.
  * @property {[column: string, descending: boolean, nullsFirst: boolean][]} order
  * @property {string} defaultLocale
@@ -83,9 +86,12 @@ class ShardSearcher {
     this.definition = definition;
     this.request = request;
     this.stored = [...definition.key, ...definition.unindexed];
-    this.readers = definition.searched.map((_, n) => {
+    const { html = [], lists = [] } = definition;
+    this.html = html;
+    this.readers = definition.searched.map((name, n) => {
+      const read = html.includes(name) ? projectHtml : lists.includes(name) ? projectList : project;
       const column = `c${this.stored.length + n}`;
-      return (/** @type {Row} */ row) => project(untagged(row[column]), definition.defaultLocale);
+      return (/** @type {Row} */ row) => read(untagged(row[column]), definition.defaultLocale);
     });
   }
 
@@ -220,7 +226,11 @@ class ShardSearcher {
           ? found.content
           : (document[n].get(bestLocale(document[n], chain)) ?? null),
       ]),
-      ...unindexed.map((name) => [name, column(name)]),
+      ...unindexed.map((name) => {
+        const value = column(name);
+        const isHtml = typeof value === "string" && this.html.includes(name);
+        return [name, isHtml ? plainText(value) : value];
+      }),
     ]);
     const hit = {
       key: key.length === 1 ? column(key[0]) : key.map(column),

@@ -55,6 +55,7 @@ def join(definition: Definition) -> str:
 
 def described(definition: Definition) -> str:
     order = [*definition.ordering(), *((column.name, False, True) for column in definition.key)]
+    special = {"html": definition.spec.html, "lists": definition.spec.lists}
     return parameter(
         {
             "version": VERSION,
@@ -67,4 +68,5 @@ def described(definition: Definition) -> str:
             "defaultLocale": definition.default_locale,
             "fallback": definition.spec.fallback,
         }
+        | {option: columns for option, columns in special.items() if columns}
     )
