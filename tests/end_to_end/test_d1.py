@@ -238,9 +238,10 @@ def test_bulk_work_keeps_to_its_rate_and_edits_pass_it(make_notes):
 @pytest.mark.long
 def test_the_schedule_finds_a_write_with_no_event(make_d1):
     project = make_d1(NOTES, indexes={"note": NOTE}, schedule={"reconcile_seconds": 1}).apply()
-    project.start()
+    service = project.start()
     project.d1.write("UPDATE notes SET body = 'unreported'")
     until(lambda: project.found("unreported"))
+    assert scrape(service.url)["ftsync_drift_total", ("index", "note"), ("shard", "0")] >= 1
 
 
 @pytest.mark.long
