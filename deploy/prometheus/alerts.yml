@@ -27,7 +27,7 @@ groups:
 
       # The other causes have alerts of their own, or pass by themselves.
       - alert: FtsyncBehind
-        expr: max by (project, shard, cause) (ftsync_behind{cause=~"stalled|no_outbox|d1|unchecked|not_built"}) == 1
+        expr: max by (project, shard, cause) (ftsync_behind{cause=~"stalled|no_outbox|d1|embedder|unchecked|not_built"}) == 1
         for: 1m
         labels: { severity: critical }
         annotations:

@@ -211,6 +211,8 @@ def _of_files(shard: Shard, db: sqlite3.Connection, *, open_the_source: bool) ->
         if open_the_source and state.idle:
             health.outbox_rows = state.idle.outbox_rows
             health.add_waiting(None)
+            if state.wal:
+                lag.note_current(shard)
         return health
     try:
         _examine_source(shard, state, health)

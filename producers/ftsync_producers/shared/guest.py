@@ -118,7 +118,7 @@ class Guest(sqlite3.Connection):
         if self.wal_index.is_shared() or shm.is_open_elsewhere():
             return
         stamps = Stamps.of(self.path)
-        if stamps.main.inode and stamps.wal.changed_ns >= stamps.main.changed_ns:
+        if stamps.main.inode and stamps.wal.changed_ns > stamps.main.changed_ns:
             return  # it may hold commits of the new database by now
         header, moved_to = self.wal_index.header(), self.main.current_path()
         if self.main.is_deleted() or (header and header.is_copied):

@@ -75,12 +75,12 @@ class KeptFile:
 def kept_open(path: Path) -> KeptFile:
     """The process's one descriptor of this file."""
     with opening:
+        # A deleted file is closed when its last user lets go of it.
+        _kept[:] = [file for file in _kept if not file.is_deleted()]
         wanted = path.stat()
         for file in _kept:
             if os.path.samestat(file.identity, wanted):
                 return file
-        # A deleted file is closed when its last user lets go of it.
-        _kept[:] = [file for file in _kept if not file.is_deleted()]
         _kept.append(KeptFile(path))
         return _kept[-1]
 

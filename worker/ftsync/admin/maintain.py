@@ -56,11 +56,11 @@ def maintain(
         return Maintained(shard.number, *tidied, before, before, notes)
     if vacuum:
         catch_up(sync)  # only the deletions that have reached the index can be erased from it
-        sync.release()
+        sync.source.release()
         with index_errors(shard):
             erasure.reindex(sync.index_file.connection(), shard.index_file)
     _merge_segments(sync, meanwhile)
-    sync.release()  # the rest may take long, and needs only the index file
+    sync.source.release()  # the rest may take long, and needs only the index file
     with index_errors(shard):
         db = sync.index_file.connection()
         sync.finish_checkpoint()

@@ -62,25 +62,28 @@ def embed(spec: IndexSpec, folder: Path, texts: Sequence[str]) -> list[bytes | E
 
 
 def embed_documents(
-    spec: IndexSpec, folder: Path, texts: Sequence[str], known_good: str | None
+    spec: IndexSpec, folder: Path, texts: Sequence[str], known_good: Callable[[], str | None]
 ) -> list[bytes | EntityError]:
     """The same, but a text that the embedder refuses fails alone.
 
-    Raises EmbedderOutageError if the embedder also refuses `known_good`, which it has embedded before.
+    Raises EmbedderOutageError if it also refuses `known_good()`, a text that it has embedded before.
     """
-    controls = [known_good] if known_good else [HARMLESS_TEXT, *texts[1:][-1:]]
-
-    def attempt(part: Sequence[str]) -> list[bytes | EntityError]:
+    vectors: list[bytes | EntityError] = []
+    parts = [texts]
+    while parts:
+        part = parts.pop()
         try:
-            return _call(spec, folder, part)
+            vectors += _call(spec, folder, part)
         except EntityError as error:
-            needs_control = len(part) in (1, len(texts))
-            if needs_control and not any(_embeds(spec, folder, text) for text in controls):
-                raise EmbedderOutageError(str(error)) from None
-            middle = len(part) // 2
-            return attempt(part[:middle]) + attempt(part[middle:]) if middle else [error]
-
-    return attempt(texts)
+            if len(part) in (1, len(texts)):
+                controls = [text] if (text := known_good()) else [HARMLESS_TEXT, *texts[1:][-1:]]
+                if not any(_embeds(spec, folder, control) for control in controls):
+                    raise EmbedderOutageError(str(error)) from None
+            if middle := len(part) // 2:
+                parts += [part[middle:], part[:middle]]
+            else:
+                vectors.append(EntityError(str(error)))
+    return vectors
 
 
 def _embeds(spec: IndexSpec, folder: Path, text: str) -> bool:

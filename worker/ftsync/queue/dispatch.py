@@ -66,7 +66,7 @@ def _survey_shard(jobs: Jobs, shard: int, kinds: set[QueueKind], found: Survey) 
         live = due.live or bool(delivery and (delivery.entries or delivery.reset))
         if not is_free("sync"):
             found.busy_elsewhere |= live or due.bulk
-            sync.leave_to_other_worker()
+            sync.source.leave_to_other_worker()
         else:
             found.cursors[shard] = due.stream_cursor
             # A bulk job applies live events too, and before anything else.

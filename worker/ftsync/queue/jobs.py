@@ -123,7 +123,9 @@ class Jobs:
             self._await_entries, cursors, seconds
         )
         while not (stirred := look()):
-            is_busy = any(s.hold.quiet_seconds < QUIET_AFTER_SECONDS for s in followed.values())
+            is_busy = any(
+                s.source.hold.quiet_seconds < QUIET_AFTER_SECONDS for s in followed.values()
+            )
             pause = BUSY_LOOK_SECONDS if is_busy or self._holds_a_source() else QUIET_LOOK_SECONDS
             if wait([self._listening], pause).done:
                 found, self._listening = self._listening.result(), None
@@ -136,15 +138,15 @@ class Jobs:
 
     def release_idle_sources(self) -> None:
         for sync in self.syncs.values():
-            sync.release_if_idle()
+            sync.source.release_if_idle()
 
     def release_sources(self) -> None:
         """Before a wait during which `await_news` is not called."""
         for sync in self.syncs.values():
-            sync.release()
+            sync.source.release()
 
     def _holds_a_source(self) -> bool:
-        return any(sync.holds_source for sync in self.syncs.values())
+        return any(sync.source.is_held for sync in self.syncs.values())
 
     def _await_entries(self, cursors: dict[int, str], seconds: float) -> set[int]:
         if self.redis_state != "down" and cursors:
@@ -289,5 +291,5 @@ class Jobs:
                     if free:
                         found[number] = sync.due()
                     else:
-                        sync.leave_to_other_worker()
+                        sync.source.leave_to_other_worker()
         return found

@@ -37,3 +37,7 @@ def record_idle(
     encoded = msgspec.json.encode(idle).decode()
     db.execute("REPLACE INTO meta VALUES ('idle', ?, ?)", (encoded, now_ms()))
     return idle
+
+
+def clear_idle(db: sqlite3.Connection) -> None:
+    db.execute("DELETE FROM meta WHERE key = 'idle'")

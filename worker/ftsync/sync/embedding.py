@@ -37,10 +37,9 @@ def embed_next(sync: ShardSync) -> bool:
             batch, texts = _read_texts(turn, index, batch)
             for chunk in batch:
                 pending.count_attempt(turn.db, chunk)
-            known_good = _store(index).an_embedded_text()
         try:
             if batch:
-                _embed_batch(sync, index, batch, texts, known_good)
+                _embed_batch(sync, index, batch, texts)
         except EmbedderOutageError as error:
             log.error("The embedder of %s is down, and will be retried: %s", index.name, error)
             with sync.turn() as turn:
@@ -95,16 +94,13 @@ def _read_texts(
 
 
 def _embed_batch(
-    sync: ShardSync,
-    index: PlannedIndex,
-    batch: list[Chunk],
-    texts: dict[Key, str],
-    known_good: str | None,
+    sync: ShardSync, index: PlannedIndex, batch: list[Chunk], texts: dict[Key, str]
 ) -> None:
-    if sync.embed_seconds > sync.hold.seconds:  # or the source would stay open while it runs
-        sync.release()
+    if sync.embed_seconds > sync.source.hold.seconds:  # or the source would stay open while it runs
+        sync.source.release()
     started, spec = time.perf_counter(), index.generation.definition.spec
     sync.embed_seconds, listed = math.inf, list(texts.values())
+    known_good = _store(index).an_embedded_text
     vectors = embed_documents(spec, sync.config.folder, listed, known_good) if texts else []
     results = dict(zip(texts.items(), vectors, strict=True))
     seconds = sync.embed_seconds = time.perf_counter() - started

@@ -79,7 +79,7 @@ class Feed(Protocol):
     def disconnect(self) -> None:
         """The connection is about to be closed."""
 
-    def look_while_closed(self, state: SyncState) -> None:
+    def look_while_closed(self, state: SyncState, is_unchanged: bool) -> None:
         """Called in place of `has_news` for as long as the source is closed."""
 
     def stirred(self) -> bool:

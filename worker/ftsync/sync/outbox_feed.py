@@ -46,7 +46,7 @@ class OutboxFeed:
     def disconnect(self) -> None:
         pass
 
-    def look_while_closed(self, state: SyncState) -> None:
+    def look_while_closed(self, state: SyncState, is_unchanged: bool) -> None:
         pass
 
     def stirred(self) -> bool:

@@ -156,7 +156,9 @@ def refresh(turn: Turn, index: PlannedIndex, keys: Sequence[Key], since: int) ->
 def put_off(turn: Turn, index: PlannedIndex, keys: Iterable[Key], since: int) -> None:
     """Leave these entities to bulk work. A backlog that would cost more gives way to a reconcile."""
     db = turn.db
-    if not pending.add_new(db, index.id, "bulk", keys, index.plan.slice_size, since):
+    is_exact = pending.add_new(db, index.id, "bulk", keys, index.plan.slice_size, since)
+    # A backfill is complete once its own keys have been done, so those are never discarded.
+    if not is_exact and index.generation.ready and not turn.in_bulk:
         sql = "SELECT entities FROM generations WHERE id = ?"
         if pending.count(db, index.id, "bulk") > db.execute(sql, (index.id,)).fetchone()[0]:
             turn.reconcile(index.id, "backlog", pending.discard(db, index.id, "bulk"))

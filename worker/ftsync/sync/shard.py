@@ -9,7 +9,7 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from itertools import count
 from operator import attrgetter
-from typing import Self, cast
+from typing import Self
 
 from ftsync.config import Config
 from ftsync.errors import SourceChangedError
@@ -18,7 +18,6 @@ from ftsync.storage.checkpoints import Checkpoints
 from ftsync.storage.connections import (
     index_errors,
     open_index,
-    open_source,
     snapshot,
     source_errors,
     write_transaction,
@@ -28,9 +27,9 @@ from ftsync.storage.disk import DiskFullError
 from ftsync.storage.followed import FollowedFile
 from ftsync.storage.locks import SetUpMark
 from ftsync.sync import builds, bulk, latency, layout, live, withdrawal
-from ftsync.sync.hold import MIN_HOLD_SECONDS, Hold
 from ftsync.sync.intake import Delivery, Feed, Purpose
 from ftsync.sync.outbox_feed import OutboxFeed
+from ftsync.sync.release import HeldSource
 from ftsync.sync.turn import Layout, Turn, Version
 from ftsync.sync.wal_feed import WalFeed
 from ftsync_producers.shared import outbox
@@ -39,7 +38,7 @@ from ftsync_producers.shared.errors import StorageError
 from ftsync_producers.shared.guest import Guest
 from ftsync_producers.shared.project import Shard
 from ftsync_producers.shared.stamps import Stamps
-from ftsync_producers.shared.state import STATE_COLUMNS, Idle, SyncState, now_ms, recorded_fault
+from ftsync_producers.shared.state import STATE_COLUMNS, SyncState, now_ms, recorded_fault
 
 log = logging.getLogger("ftsync.sync")
 
@@ -93,9 +92,12 @@ class ShardSync:
         self.shard = shard
         self._feed: Feed = OutboxFeed(self.config)
         self.index_file = FollowedFile(shard.index_file, self._open_index)
-        self._source = FollowedFile(shard.source, lambda: open_source(shard))
-        self.hold = Hold(shard.source)
-        self._stamps, self._idle = self.hold.look(), cast(Idle | None, None)
+        self.source = HeldSource(
+            shard,
+            self.config.settings.release_source,
+            self._take_last_turn,
+            before_closing=lambda: self._feed.disconnect(),
+        )
 
     def _open_index(self) -> sqlite3.Connection:
         db = open_index(self.shard, write=True)
@@ -107,19 +109,9 @@ class ShardSync:
     def follows_wal(self) -> bool:
         return isinstance(self._feed, WalFeed)
 
-    @property
-    def holds_source(self) -> bool:
-        """Whether the source is open, and is to be closed once nothing happens on it."""
-        releases = self.config.settings.release_source and not self.shard.binding
-        return releases and self._source.current is not None
-
     def stirred(self) -> bool:
         """Whether a source whose WAL is followed has been written since this was last asked."""
-        before, now = self._stamps, self.hold.look()
-        self._stamps = now
-        if self._source.current is None:
-            return now != before and not (self._idle and self._idle.matches(now))
-        return self._feed.stirred() or now.main != before.main
+        return self._feed.stirred() | self.source.was_written()
 
     def due(self) -> Due:
         """A cheap look that takes no lock, and leaves a closed source closed."""
@@ -128,7 +120,7 @@ class ShardSync:
             self.close()
             self._follow(current)
             self.moved = True
-        if self._source.current is None and not self.shard.binding:
+        if self.source.file.current is None and not self.shard.binding:
             source, db = None, self._index_connection()
         else:
             source, db = self._connections("look")
@@ -147,8 +139,8 @@ class ShardSync:
 
     def _is_behind(self, source: Guest | None, state: SyncState) -> bool:
         if source is None:
-            self._feed.look_while_closed(state)
-            self._idle, stamps = state.idle, self.hold.look()
+            self.source.idle, stamps = state.idle, self.source.hold.look()
+            self._feed.look_while_closed(state, state.is_unchanged(stamps))
             polls_outbox = self.config.project.relay.worker
             return not (state.is_caught_up(stamps) if polls_outbox else state.is_unchanged(stamps))
         with source_errors(self.shard), snapshot(source):
@@ -197,26 +189,17 @@ class ShardSync:
         whole of the disk's reserve alone. Where it cannot, rebuilds are given up.
         """
         try:
-            with self._using_source(), self._turn("turn", delivery, poll, bulk) as turn:
+            with (
+                self.source.in_use(),
+                index_errors(self.shard),
+                self._turn("turn", delivery, poll, bulk) as turn,
+            ):
                 yield turn
         except DiskFullError:
             if bulk:
                 with self.turn() as turn:
                     builds.abandon_rebuilds(turn, "the disk is nearly full")
             raise
-
-    @contextmanager
-    def _using_source(self) -> Iterator[None]:
-        self.hold.look()
-        if self.holds_source and self.hold.is_gap_due:
-            self.release()
-            self.hold.leave_gap()
-        self.hold.begin_use()
-        try:
-            with index_errors(self.shard):
-                yield
-        finally:
-            self.hold.end_use()
 
     @contextmanager
     def _turn(
@@ -230,7 +213,7 @@ class ShardSync:
                 self._lock_seconds, started_at = BUSY_TIMEOUT_SECONDS, now_ms()
                 state = SyncState.read(db)
                 if self.follows_wal != (state.wal is not None):  # `apply` had the lock meanwhile
-                    source = self._choose_feed(state).connect(self._source, state, purpose)
+                    source = self._choose_feed(state).connect(self.source.file, state, purpose)
                 # Lock before reading, or a slower worker could commit an older snapshot over ours.
                 with self._feed.snapshot(source):
                     turn = self._begin(db, source, state, started_at)
@@ -247,7 +230,7 @@ class ShardSync:
             self._layout = None
             self._feed.forget()
             raise
-        self.hold.scan_seconds = self._feed.scan_seconds
+        self.source.hold.scan_seconds = self._feed.scan_seconds
         # The mapping serves later reads, so memory can follow the transaction and not the file.
         db.execute("PRAGMA shrink_memory")
         if self._checkpoints:
@@ -259,8 +242,10 @@ class ShardSync:
         if not self._adopted or state.source_schema != schema:
             layout.adopt(turn)
             self._adopted, state.source_schema = True, schema
-        taken = self._feed.take(turn, state.source_inode != self._source.inode, delivery, poll)
-        state.source_inode, turn.left_events = self._source.inode, taken.full
+        taken = self._feed.take(turn, state.source_inode != self.source.file.inode, delivery, poll)
+        state.source_inode, turn.left_events = self.source.file.inode, taken.full
+        if state.idle and not state.idle.matches(Stamps.of(self.shard.source)):
+            source_notes.clear_idle(turn.db)  # or the loss of the WAL would pass for no change
         since = min(taken.committed_at, default=now_ms())
         if taken.lost:
             turn.reconcile_all(taken.lost, since)
@@ -276,66 +261,23 @@ class ShardSync:
     @contextmanager
     def view(self) -> Iterator[Turn]:
         """A read of both files that takes no lock. The source is at least as new as the index."""
-        with self._using_source():
-            source, db = self._source.connection(), self._index_connection()
+        with self.source.in_use(), index_errors(self.shard):
+            source, db = self.source.file.connection(), self._index_connection()
             with snapshot(db), snapshot(source):
                 yield self._begin(db, source, SyncState.read(db), now_ms())
 
-    def release_if_idle(self) -> None:
-        """Close a source on which nothing is happening. A waiting worker calls this often."""
-        if (source := self._source.current) is None or self.shard.binding:
-            return
-        if self.hold.look().main.inode != source.opened_with.inode:
-            self._close_source()
-        elif self.holds_source and self.hold.quiet_seconds > MIN_HOLD_SECONDS:
-            # Long before a large source is closed, its main file is made whole for `cp`.
-            if source.checkpoint_if_alone():
-                self.hold.skip_own_write()
-            if self.hold.is_over and not source.wal_index.is_being_written():
-                self._record_idle(source)
-                self.hold.look()
-                if self.hold.is_over:
-                    self._close_source()
-
-    def release(self) -> None:
-        """Close the source now, in such a way that opening it again costs no page scan."""
-        if self.holds_source and self._source.current:
-            self._record_idle(self._source.current)
-            self._close_source()
-
-    def leave_to_other_worker(self) -> None:
-        """Two that held the source would each keep the other from closing it last."""
-        if (
-            self.holds_source
-            and self._source.current
-            and self._source.current.wal_index.is_shared()
-        ):
-            self._close_source()
-
-    def _record_idle(self, source: Guest) -> None:
-        """Take a last turn, and record how the files look. Without that, the next look is a turn."""
-        if source.checkpoint_if_alone():
-            self.hold.skip_own_write()
-        stamps = Stamps.once_old(self.shard.source)
-        # A commit is in the WAL file for a while before readers can see it.
-        if stamps is None or source.wal_index.is_being_written():
-            return
-        header, lock_seconds = source.wal_index.header(), self._lock_seconds
+    def _take_last_turn(self, stamps: Stamps, is_copied: bool) -> None:
+        """Record that nothing is new for as long as the source's files have these stamps."""
+        lock_seconds, polls = self._lock_seconds, self.config.project.relay.worker
         # The next turn meets the same fault, and reports it.
         with suppress(StorageError, sqlite3.Error):
             if not SyncState.read(self._index_connection()).is_caught_up(stamps):
-                self._lock_seconds, polls = LOCKED_OUT_SECONDS, self.config.project.relay.worker
+                self._lock_seconds = LOCKED_OUT_SECONDS
                 with self._turn("last turn", None, polls, bulk=False) as turn:
                     if not (turn.state.wal and turn.state.wal.stamp_is_stale):
-                        is_copied = header is not None and header.is_copied
-                        self._idle = source_notes.record_idle(
-                            turn.db, turn.source, stamps, is_copied
-                        )
+                        idle = source_notes.record_idle(turn.db, turn.source, stamps, is_copied)
+                        self.source.idle = idle
         self._lock_seconds = lock_seconds
-
-    def _close_source(self) -> None:
-        self._feed.disconnect()
-        self._source.close()
 
     def _index_connection(self) -> sqlite3.Connection:
         db = self.index_file.connection()
@@ -344,11 +286,11 @@ class ShardSync:
         return db
 
     def _connections(self, purpose: Purpose) -> tuple[Guest, sqlite3.Connection]:
-        self._source.connection()  # whose faults come first, since they are not cured by a new index
+        self.source.file.connection()  # whose faults come first, since they are not cured by a new index
         db = self._index_connection()
         with index_errors(self.shard), decoding("sync state"):
             state = SyncState.read(db)
-        return self._choose_feed(state).connect(self._source, state, purpose), db
+        return self._choose_feed(state).connect(self.source.file, state, purpose), db
 
     def _choose_feed(self, state: SyncState) -> Feed:
         """By what `apply` has recorded, so that running workers follow a switch."""
@@ -382,17 +324,20 @@ class ShardSync:
         self._adopted = False
         self._feed.close()
         self.finish_checkpoint()
-        self._source.close()
+        self.source.file.close()
         self.index_file.close()
+
+    def finish(self) -> None:
+        """Close for good, leaving the next worker no reason for a page scan."""
+        if self._adopted and self.follows_wal:
+            self.source.record_idle()
+        self.close()
 
     def __enter__(self) -> Self:
         return self
 
-    def finish(self) -> None:
-        """Close for good, leaving the next worker no reason for a page scan."""
-        if self._adopted and self.follows_wal and self._source.current:
-            self._record_idle(self._source.current)
-        self.close()
-
     def __exit__(self, kind: object, *exception: object) -> None:
-        self.close() if kind else self.finish()
+        if kind:
+            self.close()
+        else:
+            self.finish()

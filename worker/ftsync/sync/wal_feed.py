@@ -24,17 +24,15 @@ from ftsync.sync.turn import Layout, Turn
 from ftsync.wal import lag
 from ftsync.wal.btree import UnreadableError
 from ftsync.wal.diff import Comparison, TooLargeError
-from ftsync.wal.follower import FileState, Follower
 from ftsync.wal.pages import Pages
 from ftsync.wal.shadow import Shadow, owners, shadows_for
 from ftsync.wal.subject import Subject
-from ftsync.wal.witness import MainFileWitness, WalIndexWitness
+from ftsync.wal.tracker import Tracker
 from ftsync_producers.shared import events, outbox
 from ftsync_producers.shared.errors import EventError
 from ftsync_producers.shared.events import TableChanges, Touch
 from ftsync_producers.shared.guest import Guest
 from ftsync_producers.shared.project import Shard
-from ftsync_producers.shared.stamps import TICK_NS, Stamp
 from ftsync_producers.shared.state import SyncState, now_ms
 from ftsync_producers.shared.wal_index import Header, Position
 
@@ -45,9 +43,9 @@ PAGES_AT_ONCE = 64
 # How long a table with a page that cannot be understood is reconciled, before it is tried again.
 RETRY_MS = 60_000
 
-# The pause between two audits, for each byte of the source. A scan takes about a nanosecond for one.
-AUDIT_MS_PER_BYTE = 20e-6
+# About what a page scan takes.
 SCAN_SECONDS_PER_PAGE = 4e-6
+# How many reopenings' scans `status` judges by.
 REOPENINGS_KEPT = 5
 NOTE_CURRENT_SECONDS = 1.0
 
@@ -55,15 +53,9 @@ NOTE_CURRENT_SECONDS = 1.0
 class WalFeed:
     def __init__(self, shard: Shard) -> None:
         self._shard = shard
-        self._follower: Follower | None = None
-        self._main_witness = MainFileWitness(shard.source)
-        self._away: tuple[WalIndexWitness, int] | None = None
-        """While the source is closed: the turn since which its wal-index has counted commits."""
-        self._is_reopened = False
-        self._file: FileState | None = None
-        self._is_doubted = False
-        """A `cp` may be hiding behind a checkpoint."""
-        self._scan_cause: str | None = None
+        self._tracker = Tracker(shard)
+        self._taken_from: Guest | None = None
+        """The connection of the last turn."""
         self._pinned: Header | None = None
         self._pages: Pages | None = None
         self._layout: Layout | None = None
@@ -78,84 +70,73 @@ class WalFeed:
         return SCAN_SECONDS_PER_PAGE * sum(shadow.pages for shadow in self._shadows.values())
 
     def connect(self, file: FollowedFile[Guest], state: SyncState, purpose: Purpose) -> Guest:
-        follower, position = self._follow(file.connection()), _position(state)
         if purpose == "turn":
-            follower.make_way()
-        self._file = self._look(follower, purpose)
-        self._scan_cause = self._file and self._reason_to_scan(
-            follower, position, self._file, purpose
+            self._tracker.follow(file.connection()).make_way()
+        return self._tracker.examine(
+            file, _position(state), for_turn=purpose != "look", is_last=purpose == "last turn"
         )
-        if self._scan_cause and self._file and self._file.stamp != follower.db.opened_with:
-            self.disconnect()
-            file.close()  # SQLite would go on with the pages and the schema that it has cached
-            follower = self._follow(file.connection())
-            self._file = self._look(follower, purpose)
-        return follower.db
 
     def disconnect(self) -> None:
-        if follower := self._follower:
-            if follower.counted_since is not None and follower.db.is_open:
-                self._away = WalIndexWitness(follower.db), follower.counted_since
-            follower.close()
-            self._follower = None
+        self._tracker.disconnect()
 
-    def look_while_closed(self, state: SyncState) -> None:
-        with suppress(OSError):
-            self._main_witness.agree(self._main_witness.look(), _position(state).stamp)
+    def look_while_closed(self, state: SyncState, is_unchanged: bool) -> None:
+        self._tracker.look_while_closed(_position(state))
+        if is_unchanged:
+            self._note_current()
 
     def stirred(self) -> bool:
-        return bool(self._follower and self._follower.db.is_open and self._follower.stirred())
+        follower = self._tracker.follower
+        return bool(follower and follower.db.is_open and follower.stirred())
 
     def has_news(self, source: Guest, state: SyncState) -> bool:
         self.stirred()
-        if self._scan_cause or self._is_doubted or not self._file:
+        tracker = self._tracker
+        if tracker.scan_cause or tracker.is_doubted or not tracker.file:
             return True
-        if not _position(state).is_current(source.wal_index.header(), self._file.stamp):
+        if not _position(state).is_current(source.wal_index.header(), tracker.file.stamp):
             return True
-        if time.monotonic() - self._noted_at > NOTE_CURRENT_SECONDS:
-            lag.note_current(self._shard)
-            self._noted_at = time.monotonic()
+        self._note_current()
         return False
 
     @contextmanager
     def snapshot(self, source: Guest) -> Iterator[None]:
-        follower, earlier = self._follow(source), self._file
-        changed = SourceChangedError(f"{self._shard.source}: was overwritten while it was read.")
+        follower, earlier = self._tracker.follow(source), self._tracker.file
         with ending_snapshot(source):
             with source_errors(self._shard):
                 self._pinned = follower.pin()
                 if not source.wal_index.file:
                     if source.execute("PRAGMA journal_mode").fetchone()[0] == "wal":
-                        raise changed
+                        raise SourceChangedError(
+                            f"{self._shard.source}: has just entered WAL mode."
+                        )
                     # Outside WAL mode, commits write the main file until a snapshot holds them off.
-                    earlier = self._look(follower, "look")
+                    earlier = self._tracker.look(follower, for_turn=False)
             yield
             if earlier and follower.was_overwritten_since(earlier):
-                raise changed
+                raise SourceChangedError(
+                    f"{self._shard.source}: was overwritten while it was read."
+                )
 
     def take(self, turn: Turn, replaced: bool, delivery: Delivery | None, poll: bool) -> Intake:
-        follower, position, pinned = self._follower, _position(turn.state), self._pinned
+        follower, position, pinned = self._tracker.follower, _position(turn.state), self._pinned
         assert follower is not None, "`snapshot` has made it"
         self._pages = pinned and follower.pages(pinned)
         written = follower.written_since(position, pinned) if pinned and not replaced else None
-        cause = self._scan_cause or (None if written else "lost_track")
+        cause = self._tracker.scan_cause or (None if written else "lost_track")
         pages, commits = written or ((), 0)
         intake, started = _take_touches(turn, delivery), time.monotonic()
         intake.rows = self._diff(turn, None if cause else pages)
         if cause and position.turn:
             turn.tally.add("page_scans", cause)
-        if self._is_reopened and (cause or commits):
+        if follower.db is not self._taken_from and (cause or commits):
             cost = round((time.monotonic() - started) * 1000) if cause else 0
             position.reopening_ms = (*position.reopening_ms, cost)[-REOPENINGS_KEPT:]
-        self._is_reopened = False
+        self._taken_from = follower.db
         _time_commits(turn, intake, commits or (1 if intake.rows else 0), position)
         if pinned:
-            # Only a connection that has cached nothing of an earlier file can scan for a `cp`.
-            is_fresh = self._scan_cause or (
-                self._file and self._file.stamp == follower.db.opened_with
-            )
-            self._save(turn, position, pinned, is_audit=bool(cause and is_fresh))
-            follower.start_trail(pinned.mark, position.turn)
+            self._tracker.advance(position, pinned, turn.started_at, has_scanned=bool(cause))
+            encoded = msgspec.json.encode(position).decode()
+            turn.db.execute("UPDATE meta SET value = ? WHERE key = 'wal'", (encoded,))
         return intake
 
     def prepare_scans(self, turn: Turn, seconds: float) -> set[int]:
@@ -170,47 +151,16 @@ class WalFeed:
 
     def forget(self) -> None:
         self._layout = None
-        self._main_witness.forget()
-        self.disconnect()
+        self._tracker.forget()
 
     def close(self) -> None:
-        self.forget()
-        self._main_witness.close()
-        if self._away:
-            self._away[0].close()
-            self._away = None
+        self._layout = None
+        self._tracker.close()
 
-    def _follow(self, source: Guest) -> Follower:
-        if self._follower is None or self._follower.db is not source:
-            self.disconnect()
-            away, self._away, self._is_reopened = self._away, None, True
-            counted_since = away[1] if away and away[0].has_lasted(source) else None
-            with source_errors(self._shard):
-                self._follower = Follower(source, counted_since)
-        return self._follower
-
-    def _look(self, follower: Follower, purpose: Purpose) -> FileState | None:
-        with source_errors(self._shard):
-            file = follower.file_state(self._main_witness)
-            if purpose != "look" and file and not (file.is_old or file.header.mark.frames):
-                time.sleep(TICK_NS / 1e9)  # with an empty WAL, the stamp is all there is to go by
-                file = follower.file_state(self._main_witness)
-        return file
-
-    def _reason_to_scan(
-        self, follower: Follower, position: Position, now: FileState, purpose: Purpose
-    ) -> str | None:
-        witness, self._is_doubted = self._main_witness, False
-        witness.agree(now.stamp, position.stamp)
-        if now.stamp != position.stamp or witness.saw_write_after(position.stamp):
-            if not follower.has_checkpointed(position, now):
-                # The application's own checkpoint leaves no trace if it has deleted the WAL since.
-                is_new_wal = follower.counted_since is None and not now.header.mark.frames
-                return "lost_track" if is_new_wal else "overwritten"
-            self._is_doubted = not witness.saw_one_writer()
-        has_paused = abs(now_ms() - position.scanned_at) > now.stamp.size * AUDIT_MS_PER_BYTE
-        is_owed = self._is_doubted or position.owes_audit
-        return "audit" if is_owed and (has_paused or purpose == "last turn") else None
+    def _note_current(self) -> None:
+        if time.monotonic() - self._noted_at > NOTE_CURRENT_SECONDS:
+            lag.note_current(self._shard)
+            self._noted_at = time.monotonic()
 
     def _diff(
         self, turn: Turn, candidates: Collection[int] | None
@@ -309,25 +259,6 @@ class WalFeed:
         if self._pages:
             turn.tally.add("pages_read", amount=self._pages.read_count)
             self._pages.read_count = 0
-
-    def _save(self, turn: Turn, position: Position, pinned: Header, is_audit: bool) -> None:
-        file = self._file
-        position.turn += 1
-        position.seen_at, position.mark = turn.started_at, pinned.mark
-        position.settled = bool(file and file.is_old and pinned.is_copied)
-        position.stamp_is_stale = file is None
-        if file:
-            if is_audit:
-                position.scanned_stamp, position.scanned_at = file.stamp, turn.started_at
-            elif not position.owes_audit:
-                position.scanned_stamp = Stamp() if self._is_doubted else file.stamp
-                if self._is_doubted:
-                    position.doubted_turn, position.doubted_at = position.turn, turn.started_at
-            position.stamp, position.checkpoint = file.stamp, file.header.checkpoint
-            position.copied_commits = file.header.mark.commits if file.header.is_copied else None
-            self._main_witness.start_from(file.stamp)
-        encoded = msgspec.json.encode(position).decode()
-        turn.db.execute("UPDATE meta SET value = ? WHERE key = 'wal'", (encoded,))
 
 
 def _position(state: SyncState) -> Position:

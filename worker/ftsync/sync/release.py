@@ -1,0 +1,101 @@
+"""A worker's connection to its source, which it closes once nothing is happening there."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+from ftsync.storage.connections import open_source
+from ftsync.storage.followed import FollowedFile
+from ftsync.sync.hold import MIN_HOLD_SECONDS, Hold
+from ftsync_producers.shared.project import Shard
+from ftsync_producers.shared.stamps import Stamps
+from ftsync_producers.shared.state import Idle
+
+
+class HeldSource:
+    def __init__(
+        self,
+        shard: Shard,
+        releases: bool,
+        take_last_turn: Callable[[Stamps, bool], object],
+        before_closing: Callable[[], object],
+    ) -> None:
+        """`take_last_turn` is given the files' stamps, and whether the main file holds all commits."""
+        self.file = FollowedFile(shard.source, lambda: open_source(shard))
+        self.hold = Hold(shard.source)
+        self.idle: Idle | None = None
+        """The latest record of how the files looked when a worker closed them."""
+        self._shard = shard
+        self._releases = releases and not shard.binding  # a replica is ftsync's own file
+        self._take_last_turn = take_last_turn
+        self._before_closing = before_closing
+        self._asked_with = self.hold.look()
+
+    @property
+    def is_held(self) -> bool:
+        """Whether it is open, and is to be closed once nothing happens on it."""
+        return self._releases and self.file.current is not None
+
+    def was_written(self) -> bool:
+        """Since this was last asked. While it is open, its WAL is left to the wal-index to tell of."""
+        before, now = self._asked_with, self.hold.look()
+        self._asked_with = now
+        if self.file.current is None:
+            return now != before and not (self.idle and self.idle.matches(now))
+        return now.main != before.main
+
+    @contextmanager
+    def in_use(self) -> Iterator[None]:
+        """Around each read. When reads follow one another for long, it leaves a gap before one."""
+        self.hold.look()
+        if self.is_held and self.hold.is_gap_due:
+            self.release()
+            self.hold.leave_gap()
+        self.hold.begin_use()
+        try:
+            yield
+        finally:
+            self.hold.end_use()
+
+    def release_if_idle(self) -> None:
+        """A waiting worker calls this every few milliseconds."""
+        if (db := self.file.current) is None or self._shard.binding:
+            return
+        if self.hold.look().main.inode != db.opened_with.inode:
+            self.close()
+        elif self._releases and self.hold.quiet_seconds > MIN_HOLD_SECONDS:
+            self._checkpoint()  # long before a large source is closed, so that `cp` finds it whole
+            if self.hold.is_over and not db.wal_index.is_being_written():
+                self.record_idle()
+                self.hold.look()
+                if self.hold.is_over:
+                    self.close()
+
+    def release(self) -> None:
+        """Close it now, in such a way that opening it again costs no page scan."""
+        if self.is_held:
+            self.record_idle()
+            self.close()
+
+    def leave_to_other_worker(self) -> None:
+        """Two that held it would each keep the other from closing it last."""
+        if self.is_held and self.file.current and self.file.current.wal_index.is_shared():
+            self.close()
+
+    def record_idle(self) -> None:
+        """Does nothing while the source is busy. The next look then leads to a turn."""
+        if (db := self.file.current) is None:
+            return
+        self._checkpoint()
+        stamps = Stamps.once_old(self._shard.source)
+        # A commit is in the WAL file for a while before readers can see it.
+        if stamps and not db.wal_index.is_being_written():
+            header = db.wal_index.header()
+            self._take_last_turn(stamps, header is not None and header.is_copied)
+
+    def close(self) -> None:
+        self._before_closing()
+        self.file.close()
+
+    def _checkpoint(self) -> None:
+        if self.file.current and self.file.current.checkpoint_if_alone():
+            self.hold.skip_own_write()
