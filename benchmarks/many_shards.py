@@ -32,7 +32,7 @@ def hosts():
     with scratch() as folder, closing(RedisServer()) as redis, ExitStack() as stack:
         stack.callback(os.environ.pop, "FTSYNC_TOKEN")
         settings = {"redis": redis.url, "remote": remote, "slow_query_ms": 10**6}
-        settings |= {"indexes": SETTINGS["indexes"], "copy": template(RECIPES)}
+        settings |= {"indexes": SETTINGS["indexes"], "copy": template(RECIPES), "capture": "outbox"}
         made, services = [], []
         for number, port in enumerate(ports):
             host = stack.enter_context(

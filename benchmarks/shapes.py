@@ -6,7 +6,7 @@ from functools import partial
 
 from benchmarks.report import Row, medians, show, timed
 from benchmarks.workload import project, tuned
-from tests.helpers.harness import fts
+from tests.helpers.harness import tokenized
 from tests.helpers.shapes import SCHEMA, TRACED, filling
 
 SMALL, LARGE = 3000, 30_000
@@ -46,7 +46,7 @@ def _costs(shape, table):
     dice = random.Random(0)
 
     def prepared(size):
-        index = fts(shape.query, shape.key)
+        index = tokenized(shape.query, shape.key)
         return project(applied=False, schema=SCHEMA + filling(size), indexes={"docs": index})
 
     def write(made, db, size):

@@ -131,7 +131,7 @@ def plain(size):
 def project(size=None, *, applied=True, capture="outbox", **settings):
     with scratch() as folder, closing(RedisServer()) as redis:
         settings = settings or SETTINGS | {"copy": template(size)}
-        settings |= {} if capture == "outbox" else {"capture": capture}
+        settings |= {"capture": capture}
         with closing(Project(folder, redis=redis.url, **settings)) as made:
             made.redis = redis
             yield made.apply() if applied else made

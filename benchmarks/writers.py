@@ -7,7 +7,7 @@ import sqlite_utils
 from benchmarks import rivals, workload
 from benchmarks.report import Row, listed, medians, show, timed
 from benchmarks.workload import EDIT, digest, index_digest, plain, project, start_workers, tuned
-from tests.helpers.harness import fts
+from tests.helpers.harness import tokenized
 
 SIZE = 5000
 # More than elsewhere, because a writer's time is mostly at the mercy of the disk.
@@ -119,7 +119,7 @@ def single_table(rows):
             return seconds / len(rows)
 
     def ftsync():
-        indexes = {"recipes": fts("SELECT * FROM recipes", tokenizer="porter")}
+        indexes = {"recipes": tokenized("SELECT * FROM recipes", tokenizer="porter")}
         with project(copy=workload.template(0), indexes=indexes) as made:
             start_workers(made)
             seconds = timed(lambda: insert_each(made.keep(tuned(made.producer.connect()))))

@@ -7,7 +7,7 @@ import pytest
 
 from ftsync.queue.supervisor import Supervisor
 from tests.helpers.d1 import TOKEN, D1Project, LocalD1
-from tests.helpers.harness import NOTES, Project, example
+from tests.helpers.harness import NOTES, Project, example, example_as_init_writes, fts
 from tests.helpers.servers import RedisServer, Service
 
 KITCHEN_ROWS = """
@@ -51,10 +51,10 @@ def _no_unmarked_server(request, monkeypatch):
         monkeypatch.setattr(Supervisor, "__enter__", refuse)
 
 
-@pytest.fixture
-def capture():
-    """Parametrize over this to change how `make` captures."""
-    return "outbox"
+@pytest.fixture(params=["wal", pytest.param("outbox", marks=pytest.mark.long)])
+def capture(request):
+    """How `make` captures. `make test` runs the mode that `init` chooses, and .ci/run both."""
+    return request.param
 
 
 @pytest.fixture
@@ -62,8 +62,7 @@ def make(tmp_path, capture):
     projects, numbers = [], count()
 
     def make(schema="", **settings):
-        if capture != "outbox":
-            settings = {"capture": capture} | settings
+        settings = {"capture": capture} | settings
         projects.append(Project(tmp_path / str(next(numbers)), schema, **settings))
         return projects[-1]
 
@@ -84,7 +83,7 @@ def make_d1(tmp_path, monkeypatch):
 
 @pytest.fixture
 def make_kitchen(make):
-    schema, settings = example("recipes")
+    schema, settings = example_as_init_writes("recipes")
     return lambda **extra: make(schema + KITCHEN_ROWS, **settings | extra).apply()
 
 
@@ -94,9 +93,14 @@ def kitchen(make_kitchen):
 
 
 @pytest.fixture
+def porter_kitchen(make_kitchen):
+    """With FTS5's own tokenizer, as the example has it."""
+    return make_kitchen(indexes=example("recipes")[1]["indexes"])
+
+
+@pytest.fixture
 def notes(make):
-    index = {"query": "SELECT id, body FROM notes", "key": "id", "tokenizer": "unicode61"}
-    return make(NOTES, indexes={"notes": index}).apply()
+    return make(NOTES, indexes={"notes": fts("SELECT id, body FROM notes")}).apply()
 
 
 @pytest.fixture

@@ -17,7 +17,7 @@ from tests.helpers.servers import until
 pytestmark = pytest.mark.long
 
 MB = 1024**2
-DISK = 48 * MB
+DISK = 96 * MB
 RESERVE = DISK // 8
 TAGGED = fts("SELECT id, body, (SELECT text FROM tag WHERE id = views) AS tag FROM notes")
 LOCALIZED = {
@@ -28,14 +28,16 @@ LOCALIZED = {
 
 
 @pytest.fixture
-def small(tmp_path):
+def small(tmp_path, capture):
     """Makes a project with 4 MB of text, on a disk of its own."""
     if subprocess.run(["mount", "-t", "tmpfs", "-o", f"size={DISK}", "tmpfs", tmp_path]).returncode:
         pytest.skip("needs the right to mount a tmpfs")
     schema = (
         NOTES + "ALTER TABLE notes ADD deleted_at; CREATE TABLE tag (id INTEGER PRIMARY KEY, text)"
     )
-    with closing(Project(tmp_path / "app", schema, indexes={"notes": TAGGED})) as project:
+    with closing(
+        Project(tmp_path / "app", schema, indexes={"notes": TAGGED}, capture=capture)
+    ) as project:
         dice = random.Random(0)
         with closing(project.plain()) as db, db:
             db.execute("INSERT INTO tag VALUES (0, 'first')")
@@ -132,8 +134,7 @@ def test_a_purge_of_large_rows_stops_at_the_reserve(small):
 def test_remove_works_on_a_full_disk(small, workers):
     small.apply()
     if workers:
-        url = small.start().url
-        until(lambda: get(f"{url}/healthz").status == 200)
+        small.until_idle(small.start())
     leave_free(small, 0)
     small.cli("remove")
     assert small.rows("SELECT name FROM sqlite_master WHERE name GLOB '_ftsync*'") == []

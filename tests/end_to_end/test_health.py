@@ -1,7 +1,9 @@
 """Whenever an index may be behind, every surface says so; and a changed source is followed."""
 
+import os
 import shutil
 import sqlite3
+import time
 from contextlib import closing
 
 import pytest
@@ -9,7 +11,7 @@ import pytest
 from ftsync import Searcher, StorageError
 from ftsync.admin import apply
 from ftsync.config import load_config
-from tests.helpers.harness import NOTES, copy_database, fts, get, scrape
+from tests.helpers.harness import NOTES, copy_database, fts, get, outbox_capture, scrape
 from tests.helpers.servers import Service, until
 
 pytestmark = pytest.mark.long
@@ -58,6 +60,7 @@ def test_a_paused_index(notes):
 
 
 @pytest.mark.parametrize("tables", [["outbox", "watch"], ["outbox"], ["watch"]])
+@outbox_capture
 def test_dropped_tables(notes, tables):
     service, db = notes.start(), notes.connect()
     notes.bypass("".join(f"DROP TABLE _ftsync_{table};" for table in tables))
@@ -85,10 +88,19 @@ def test_a_first_backfill_that_is_nearly_done(make):
     assert_healthy(project.apply(), url)
 
 
-def test_a_long_lag(notes):
+def test_a_long_lag(notes, capture):
     url = notes.start(command="serve").url
     notes.write("INSERT INTO notes (id, body) VALUES (1, 'word')")
-    notes.bypass("UPDATE _ftsync_outbox SET created_at = created_at - 90000")
+    if capture == "outbox":
+        notes.bypass("UPDATE _ftsync_outbox SET created_at = created_at - 90000")
+    else:
+        earlier = time.time() - 90
+        notes.index_rows(
+            "UPDATE meta SET value = json_set(value, '$.seen_at', 1) WHERE key = 'wal'"
+        )
+        (lag_file := notes.folder / "app.search.db-lag").touch()
+        for path in (notes.sources[0], lag_file):
+            os.utime(path, (earlier, earlier))
     assert_reported(notes, url, "lagging", "s behind")
     assert "s behind" in notes.cli("wait", "--timeout", 0, status=1).stderr
     notes.sync()
@@ -156,6 +168,7 @@ def test_a_reset_script_that_empties_ftsyncs_tables(notes, tables, capturing):
         notes.assert_exact()
 
 
+@outbox_capture
 def test_a_watch_list_that_is_wiped_and_put_back_under_an_open_connection(notes):
     notes.bypass(
         "CREATE TABLE dump AS SELECT * FROM _ftsync_watch; UPDATE _ftsync_watch SET tables = 'x'"
@@ -194,6 +207,7 @@ def test_a_symbolic_link_that_is_pointed_at_another_file(make, prepared):
         assert (searcher.search("notes", "new").total, project.search("old")) == (2, [])
 
 
+@outbox_capture
 def test_an_edited_copy_that_is_put_back_is_drift(notes):
     notes.write("INSERT INTO notes (id, body) VALUES (1, 'old')")
     notes.sync()

@@ -81,7 +81,10 @@ def test_sync_and_search_go_on_through_a_sentinel_failover(make_hosts, start_red
     write_on_both(hosts, "before", 0)
     master.stop()
     write_on_both(hosts, "after", 2)
-    assert replica.client.info()["role"] == "master"
+    until(
+        lambda: replica.client.info()["role"] == "master" and replica.client.smembers("rq:workers")
+    )
+    write_on_both(hosts, "later", 4)
     assert "hunter2" not in "".join(service.log for service in services)
 
 

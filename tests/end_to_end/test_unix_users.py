@@ -146,9 +146,14 @@ def test_an_error_in_a_read_only_folder_names_the_file_and_the_folder(project):
     for companion in project.folder.glob("app.search.db-???"):
         companion.unlink()
     project.folder.chmod(0o555)
-    for command in ("verify", "failed list", "search notes word"):
+    index = "app.search.db"
+    for command, file in {
+        "verify": "app.db",
+        "failed list": index,
+        "search notes word": index,
+    }.items():
         output = as_user(APP, [], lambda: run(command))  # noqa: B023
-        assert output.startswith("2 app.search.db: "), output
+        assert output.startswith(f"2 {file}: "), output
         assert f"must be able to write to {project.folder}" in output
 
 

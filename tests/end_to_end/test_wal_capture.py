@@ -73,7 +73,7 @@ def test_node_as_a_writer(kitchen):
 def test_cp_under_running_workers(kitchen):
     kitchen.start()
     for word in ("once", "twice"):
-        kitchen.writer.run(f"UPDATE steps SET instruction = '{word}ish'")
+        kitchen.writer.run(f"UPDATE steps SET instruction = 'not{word}'")
         kitchen.producer.wait(30)
         until(lambda: kitchen.rows("PRAGMA wal_checkpoint(TRUNCATE)") == [(0, 0, 0)])
         kitchen.writer.run("REOPEN")

@@ -134,6 +134,7 @@ class LocalD1:
 class D1Project(Project):
     def __init__(self, folder, schema="", *, shards=1, d1=None, **settings):
         super().__init__(folder, shards=0)
+        del self.settings["capture"]  # D1 has only the outbox
         self.d1 = self.keep(LocalD1(folder / "state", shards))
         self.sources = [folder / "d1" / f"{name}.db" for name in self.d1.names]
         self.index_files = [source.with_suffix(".search.db") for source in self.sources]

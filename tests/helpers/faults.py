@@ -12,7 +12,7 @@ from contextlib import closing, suppress
 from pathlib import Path
 
 from ftsync_producers import Producer
-from tests.helpers.harness import ROOT, Project, example
+from tests.helpers.harness import ROOT, Project, example_as_init_writes
 from tests.helpers.servers import RedisServer, Service, descendants, is_alive, until
 
 WRITES = [
@@ -127,9 +127,9 @@ FAULTS = [
 ]
 
 
-def run(folder, faults, seed, check_every=25, capture="outbox"):
+def run(folder, faults, seed, check_every=25, capture="wal"):
     """Return how many of each fault it survived, and how many events were applied."""
-    schema, settings = example("recipes")
+    schema, settings = example_as_init_writes("recipes")
     settings["capture"] = capture
     with (
         closing(RedisServer()) as redis,
@@ -162,7 +162,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--faults", type=int, default=500)
     parser.add_argument("--seed", type=int, default=1)
-    parser.add_argument("--capture", choices=["outbox", "wal"], default="outbox")
+    parser.add_argument("--capture", choices=["outbox", "wal"], default="wal")
     parser.add_argument("--write", action="store_true", help="be one of the writers")
     options = parser.parse_args()
     if options.write:

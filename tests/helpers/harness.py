@@ -22,10 +22,13 @@ from ftsync.demo.stage import EXAMPLES
 from ftsync.storage import counters
 from ftsync.sync.catch_up import catch_up
 from ftsync.sync.shard import ShardSync
+from ftsync.text.words import indexed_with_stems, indexed_words
 from ftsync_producers import Producer
 from ftsync_producers.capture.mode import coarse_reason
+from ftsync_producers.shared.stamps import Stamps
+from ftsync_producers.shared.state import SyncState
 from tests.helpers.plain_writer import PlainWriter
-from tests.helpers.servers import Service
+from tests.helpers.servers import Service, holders, until
 
 ROOT = Path(__file__).parents[2]
 DATA = Path(os.environ.get("FTSYNC_TEST_DATA") or ROOT.parent / "shared" / "data")
@@ -33,10 +36,9 @@ DATA = Path(os.environ.get("FTSYNC_TEST_DATA") or ROOT.parent / "shared" / "data
 NOTES = "CREATE TABLE notes (id INTEGER PRIMARY KEY, body TEXT, views INTEGER DEFAULT 0);"
 
 exact_capture = pytest.mark.skipif(bool(coarse_reason()), reason="needs exact capture")
-both_captures = pytest.mark.parametrize(
-    "capture", ["outbox", pytest.param("wal", marks=pytest.mark.long)]
-)
+# A test that makes a project runs in both modes of capture, unless it has one of these.
 wal_capture = pytest.mark.parametrize("capture", ["wal"])
+outbox_capture = pytest.mark.parametrize("capture", ["outbox"])
 
 
 def public_data(name):
@@ -56,6 +58,12 @@ def to_toml(value):
 
 
 def fts(query, key="id", **options):
+    """As `init` writes an index: ftsync's own analysis, and `best`."""
+    return {"query": query, "key": key, "match": "best"} | options
+
+
+def tokenized(query, key="id", **options):
+    """With one of FTS5's tokenizers, so that the public table holds the text as it is."""
     return {"query": query, "key": key, "tokenizer": "unicode61"} | options
 
 
@@ -69,6 +77,15 @@ def example(name):
     del settings["databases"]
     schema = folder / "schema.sql"
     return schema.read_text() if schema.exists() else "", settings
+
+
+def example_as_init_writes(name):
+    """The same, with ftsync's own analysis and `best` in place of a tokenizer."""
+    schema, settings = example(name)
+    for index in settings["indexes"].values():
+        if index.pop("tokenizer", None):
+            index.update(language="en", match="best")
+    return schema, settings
 
 
 def copy_database(source, target):
@@ -110,7 +127,7 @@ class Project:
         names = ["app.db"] if shards == 1 else [f"app{n}.db" for n in range(shards)]
         self.sources = [folder / name for name in names]
         self.index_files = [source.with_suffix(".search.db") for source in self.sources]
-        self.settings = {"name": "test", "databases": names}
+        self.settings = {"name": "test", "databases": names, "capture": "wal"}
         self.configure(**settings)
         self._cleanup = ExitStack()
         for source in self.sources:
@@ -169,6 +186,19 @@ class Project:
         for sync in self.syncs:
             catch_up(sync)
 
+    def until_idle(self, service):
+        """Wait until its workers have done all that there is to do, and have closed the source."""
+
+        def is_idle():
+            with closing(sqlite3.connect(self.index_files[0])) as db:
+                db.execute("BEGIN")
+                is_done = db.execute("SELECT oldest IS NULL FROM backlog_span").fetchone()[0]
+                is_seen = SyncState.read(db).is_caught_up(Stamps.of(self.sources[0]))
+            return is_done and is_seen and not holders(service.process.pid, self.sources[0])
+
+        # A worker opens the source once as it starts, whatever the index file says.
+        until(lambda: service.has_started_workers() and is_idle(), what="the workers to be idle")
+
     def connect(self, shard=0, **keywords):
         return self._prepared(self.producer.connect(shard, **keywords))
 
@@ -203,10 +233,6 @@ class Project:
         with closing(sqlite3.connect(uri, uri=True, timeout=30)) as db, db:
             return db.execute(sql, values).fetchall()
 
-    def needs_outbox(self):
-        if self.settings.get("capture") == "wal":
-            pytest.skip("is about the outbox")
-
     def events(self, shard=0):
         rows = self.rows("SELECT event FROM _ftsync_outbox WHERE id > 1 ORDER BY id", shard=shard)
         return [json.loads(event) for (event,) in rows]
@@ -224,9 +250,10 @@ class Project:
         return self.json("failed", "list")["failures"]
 
     def assert_exact(self):
-        """Every index that has a tokenizer holds just what its query gives when run directly."""
+        """Every `fts` index holds just what its query gives when run directly."""
+        indexes = self.settings["indexes"]
         checked = {
-            n: index for n, index in self.settings["indexes"].items() if "tokenizer" in index
+            name: index for name, index in indexes.items() if index.get("kind", "fts") == "fts"
         }
         assert checked
         for shard in range(len(self.sources)):
@@ -254,5 +281,24 @@ class Project:
         keys = {row[0]: row[1:] for row in keys}
         rows = self.index_rows(f"SELECT rowid, * FROM {table}", shard=shard)
         assert len(rows) == len(keys)
+        if "tokenizer" not in index:
+            rows = self._originals(name, index, rows, shard)
         end = -1 if index.get("identifiers") else None
         return [keys[row[0]] + row[1:end] for row in rows]
+
+    def _originals(self, name, index, analysed, shard):
+        """The texts that are kept beside the FTS5 rows, each of which must hold its text's words."""
+        live = "SELECT id FROM generations WHERE live AND name = ?"
+        ((generation,),) = self.index_rows(live, name, shard=shard)
+        texts = self.index_rows(
+            f"SELECT * FROM _ftsync_{generation}_texts ORDER BY id", shard=shard
+        )
+        texts = [tuple("" if value is None else value for value in row) for row in texts]
+        language = index.get("language")
+        for row, original in zip(sorted(analysed, key=lambda row: row[0]), texts, strict=True):
+            for words, text in zip(row, original, strict=True):
+                if words != text and isinstance(text, str):
+                    assert words == (
+                        indexed_with_stems(text, language) if language else indexed_words(text)
+                    )
+        return texts

@@ -8,6 +8,7 @@ import sys
 import tempfile
 import time
 from contextlib import suppress
+from itertools import pairwise
 from pathlib import Path
 
 import redis
@@ -96,6 +97,18 @@ def descendants(pid):
     return [each for child in children(pid) for each in (child, *descendants(child))]
 
 
+def holders(pid, database):
+    """Those of a process and its descendants that have the database, or its WAL files, open."""
+    found = set()
+    for each in (pid, *descendants(pid)):
+        with suppress(OSError):
+            for link in Path(f"/proc/{each}/fd").iterdir():
+                with suppress(OSError):
+                    if str(link.readlink()).startswith(str(database)):
+                        found.add(each)
+    return found
+
+
 def _state(task):
     with suppress(OSError):
         return (task / "stat").read_text().rpartition(")")[2].split()[0]
@@ -124,6 +137,7 @@ class Service:
     def __init__(self, folder, *arguments, env=None, module="ftsync"):
         descriptor, name = tempfile.mkstemp(".log", dir=folder)
         self._log = Path(name)
+        self._arguments = arguments
         self.process = subprocess.Popen(
             [sys.executable, "-m", module, *map(str, arguments)],
             cwd=folder,
@@ -142,6 +156,11 @@ class Service:
         until(lambda: "http://" in self.log or self.process.poll() is not None)
         assert "http://" in self.log, self.log
         return "http://" + self.log.split("http://")[1].split()[0].split("/")[0]
+
+    def has_started_workers(self):
+        """Whether each worker of a project with one shard has had its first turn."""
+        wanted = dict(pairwise(self._arguments)).get("--workers", 1)
+        return self.log.count("Following shard") >= wanted
 
     def workers(self):
         return [p for p in children(self.process.pid) if "ftsync.queue.child" in command_line(p)]

@@ -9,7 +9,7 @@ import pytest
 
 from ftsync_producers import Producer
 from ftsync_producers.capture import recorder
-from tests.helpers.harness import NOTES, exact_capture, fts
+from tests.helpers.harness import NOTES, exact_capture, fts, outbox_capture
 
 MANY = (
     "WITH RECURSIVE n(i) AS (SELECT 1 UNION ALL SELECT i + 1 FROM n WHERE i < {}) "
@@ -36,6 +36,7 @@ def test_it_is_a_real_connection_and_takes_your_own_class(notes):
 
 
 @exact_capture
+@outbox_capture
 def test_an_update_that_no_index_can_see_publishes_nothing(notes):
     notes.write("INSERT INTO notes (id, body) VALUES (1, 'secret text')")
     notes.write("UPDATE notes SET views = views + 1, body = body")
@@ -58,6 +59,7 @@ def test_an_update_reaches_only_the_indexes_that_read_its_columns(make):
 
 
 @exact_capture
+@outbox_capture
 def test_a_huge_statement_publishes_a_reconcile_and_not_its_rows(notes, monkeypatch):
     monkeypatch.setattr(recorder, "MAX_ROWS", 100)
     notes.write(MANY.format(500))
@@ -66,6 +68,7 @@ def test_a_huge_statement_publishes_a_reconcile_and_not_its_rows(notes, monkeypa
 
 
 @exact_capture
+@outbox_capture
 def test_a_long_transaction_spills_to_the_outbox_and_stays_exact(notes):
     with notes.connect() as db:
         db.executemany("INSERT INTO notes (body) VALUES (?)", [("x",)] * 12_000)
@@ -74,6 +77,7 @@ def test_a_long_transaction_spills_to_the_outbox_and_stays_exact(notes):
 
 
 @exact_capture
+@outbox_capture
 def test_an_error_in_the_hook_is_a_reconcile(notes, monkeypatch):
     db = notes.connect(isolation_level=None)
     with monkeypatch.context() as patch:
@@ -144,6 +148,7 @@ def test_an_index_added_while_the_connection_is_open(make):
 
 
 @pytest.mark.server
+@outbox_capture
 def test_a_view_that_comes_to_read_another_table(make):
     schema = (
         NOTES
@@ -184,6 +189,7 @@ def test_a_virtual_column_before_the_rowid(make):
     assert settled(project).search("b") == [1]
 
 
+@outbox_capture
 def test_setting_isolation_level_commits_with_its_event(notes):
     db = notes.connect()
     db.execute("INSERT INTO notes (id) VALUES (1)")
@@ -238,6 +244,7 @@ assert [os.wait()[1] for _ in range(3)] == [0, 0, 0]"""
     assert project.search("forked") == [1, 2, 3, 4]
 
 
+@outbox_capture
 def test_coarse_mode_reconciles_and_says_so(notes, monkeypatch):
     monkeypatch.setitem(os.environ, "FTSYNC_CAPTURE", "coarse")
     with Producer(notes.path) as producer, notes.keep(producer.connect()) as db:

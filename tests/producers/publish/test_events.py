@@ -9,10 +9,11 @@ import sys
 import pytest
 
 from ftsync_producers import ConfigError, EventError, Producer
-from tests.helpers.harness import NOTES, fts
+from tests.helpers.harness import NOTES, fts, outbox_capture
 from tests.helpers.servers import sqlite_shell
 
 
+@outbox_capture
 def test_only_the_columns_that_tracing_needs_are_kept(kitchen):
     db = kitchen.plain()
     with db:
@@ -30,6 +31,7 @@ def test_only_the_columns_that_tracing_needs_are_kept(kitchen):
     assert (kitchen.search("saffron"), kitchen.count("reconciles")) == ([2], 0)
 
 
+@outbox_capture
 def test_a_thin_event_is_a_reconcile(kitchen):
     db = kitchen.plain()
     for number in (1, 4):
@@ -41,6 +43,7 @@ def test_a_thin_event_is_a_reconcile(kitchen):
     assert kitchen.count("reconciles", "thin_event") == 1
 
 
+@outbox_capture
 def test_one_warning_names_the_missing_column(make, caplog):
     project = make(NOTES, indexes={"notes": fts("SELECT id, body FROM notes")})
     subprocess.run([sys.executable, "-m", "ftsync", "apply"], cwd=project.folder, check=True)
@@ -51,6 +54,7 @@ def test_one_warning_names_the_missing_column(make, caplog):
 
 
 @pytest.mark.parametrize(("table", "reconciles"), [("tags", 1), ("recipes", 0)])
+@outbox_capture
 def test_a_delete_whose_cascade_is_not_reported(kitchen, table, reconciles):
     db = kitchen.plain()
     with db:
@@ -69,6 +73,7 @@ def test_a_delete_whose_cascade_is_not_reported(kitchen, table, reconciles):
         ("UPDATE steps SET recipe_id = 2", "steps", 1),
     ],
 )
+@outbox_capture
 def test_an_event_that_lists_primary_keys(kitchen, sql, table, reconciles):
     kitchen.bypass(sql)
     kitchen.cli("publish", stdin=json.dumps({"table": table, "keys": [{"id": 1}, {"id": 2}]}))
@@ -101,6 +106,7 @@ def test_touch_gives_a_key_its_column_affinity(kitchen):
     kitchen.assert_exact()
 
 
+@outbox_capture
 def test_publishing_leaves_the_callers_connection_as_it_was(notes):
     db = notes.plain()
     db.text_factory, db.row_factory = bytes, lambda _, row: {"row": row}
@@ -142,6 +148,7 @@ def test_a_worker_loads_neither_the_publishing_side_nor_capture():
     }
 
 
+@outbox_capture
 def test_the_outbox_stays_small_under_steady_writing(notes):
     db = notes.connect()
     for number in range(2000):
@@ -168,6 +175,7 @@ MALFORMED = {
 }
 
 
+@outbox_capture
 def test_malformed_events_are_kept_and_block_nothing(notes):
     with notes.plain() as db:
         db.executemany(
@@ -217,6 +225,7 @@ def test_publish_names_a_bad_line_and_carries_on(notes):
         ("DELETE FROM steps", "t", None, None, 1),
     ],
 )
+@outbox_capture
 def test_debezium_envelopes(kitchen, wrapped, sql, op, before, after, reconciles):
     kitchen.bypass(sql)
     event = {"op": op, "before": before, "after": after, "source": {"table": "steps"}}
@@ -294,6 +303,7 @@ def test_a_key_in_a_connectors_own_encoding_leaves_no_old_text(make, declared, s
         {"source": {"table": "notes"}, "ddl": "ALTER TABLE notes", "tableChanges": []},
     ],
 )
+@outbox_capture
 def test_debezium_notices_are_skipped(notes, notice, wrapped):
     notice = json.dumps({"schema": {}, "payload": notice} if wrapped else notice)
     notes.cli("publish", stdin=notice)
@@ -316,6 +326,7 @@ def test_publish_refuses_an_unknown_name_and_keeps_the_event_whole(notes, event)
     not shutil.which("sqlite3") or not shutil.which("redis-cli"),
     reason="needs sqlite3 and redis-cli",
 )
+@outbox_capture
 def test_writers_in_the_sqlite3_shell_and_redis_cli(make_kitchen, redis):
     kitchen = make_kitchen(redis=redis.url)
     kitchen.start()

@@ -21,13 +21,12 @@ def dump(project):
     return list(project.plain().iterdump())
 
 
-def test_apply_says_what_it_adds_and_is_idempotent(make):
+def test_apply_says_what_it_adds_and_is_idempotent(make, capture):
     project = make(NOTES + MANY.format(3), indexes={"notes": INDEX})
     original = dump(project)
     output = project.cli("apply", "--dry-run").output
-    assert all(
-        word in output for word in ("WAL", "_ftsync_outbox", "_ftsync_watch", "create and backfill")
-    )
+    assert ("WAL" in output, "create and backfill" in output) == (True, True)
+    assert ("_ftsync_outbox" in output) == ("_ftsync_watch" in output) == (capture == "outbox")
     assert (dump(project), project.index_files[0].exists()) == (original, False)
     applied = dump(project.apply())
     assert project.json("apply")["shards"] == [
@@ -71,9 +70,11 @@ def test_commands_before_apply_say_what_to_do(make, command):
     assert "`ftsync apply`" in error or 'no index "nothing"' in error
 
 
-def test_the_format_is_recorded_and_a_newer_one_is_refused(notes):
-    assert notes.index_rows("SELECT value FROM meta WHERE key = 'schema_version'") == [("1",)]
-    assert notes.index_rows("SELECT version FROM migration_history") == [(1,)]
+def test_the_format_is_recorded_and_a_newer_one_is_refused(notes, capture):
+    versions = [(1,), (2,)] if capture == "wal" else [(1,)]
+    recorded = notes.index_rows("SELECT value + 0 FROM meta WHERE key = 'schema_version'")
+    assert recorded == versions[-1:]
+    assert notes.index_rows("SELECT version FROM migration_history") == versions
     notes.index_rows("UPDATE meta SET value = '999' WHERE key = 'schema_version'")
     for command in (["apply"], ["search", "notes", "x"], ["verify", "--repair"]):
         assert "from a newer ftsync" in notes.cli(*command, status=2).stderr

@@ -1,6 +1,6 @@
 import pytest
 
-from tests.helpers.harness import fts
+from tests.helpers.harness import fts, outbox_capture
 from tests.helpers.servers import until
 
 SCHEMA = """
@@ -35,6 +35,7 @@ def test_only_rows_past_their_retention_in_named_tables_are_purged(make, stamp):
     assert project.json("maintain")["shards"][0]["purged"] == {"pins": 1, "docs": 2}
 
 
+@outbox_capture
 def test_the_outbox_is_trimmed_segments_are_merged_and_space_is_given_back(notes):
     for number in range(12):
         notes.write("INSERT INTO notes (id, body) VALUES (?, hex(randomblob(20000)))", number)

@@ -14,10 +14,10 @@ from tests.helpers.servers import Service, descendants, is_alive, until
         (["search", "recipes", "rice"], "sqlglot rq redis rich numpy babel waitress urllib3"),
     ],
 )
-def test_a_command_loads_only_what_it_uses(kitchen, arguments, unused):
+def test_a_command_loads_only_what_it_uses(porter_kitchen, arguments, unused):
     command = [sys.executable, "-X", "importtime", "-m", "ftsync", *arguments]
     trace = subprocess.run(
-        command, cwd=kitchen.folder, capture_output=True, text=True, check=True
+        command, cwd=porter_kitchen.folder, capture_output=True, text=True, check=True
     ).stderr
     loaded = {line.rpartition("|")[2].strip() for line in trace.splitlines()}
     assert "click" in loaded

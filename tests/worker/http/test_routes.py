@@ -184,12 +184,15 @@ def test_lag_rises_with_no_worker_and_no_redis_and_is_zero_when_idle(kitchen, ur
 
 
 def test_counters_never_fall_over_restarting_workers_and_no_files_pile_up(kitchen, url):
+    def own_files():
+        return set(kitchen.folder.iterdir()) - set(kitchen.folder.glob("app.db-*"))
+
     service, earlier, files = kitchen.start(), {}, None
     for number in range(200):
         kitchen.write("UPDATE recipes SET title = ? WHERE id = 1", str(number))
         kitchen.producer.wait(30)
         if number % 70 == 20:
-            files = files or set(kitchen.folder.iterdir())
+            files = files or own_files()
             os.kill(service.workers()[0], signal.SIGKILL)
         if number % 10 == 9:
             now = {
@@ -200,14 +203,15 @@ def test_counters_never_fall_over_restarting_workers_and_no_files_pile_up(kitche
             assert [series for series in earlier if now[series] < earlier[series]] == []
             earlier = now
     assert earlier["ftsync_events_total", ("shard", "0")] == 200
-    assert set(kitchen.folder.iterdir()) == files
+    assert own_files() == files
 
 
-def test_healthz_really_checks(kitchen, url):
+def test_healthz_really_checks(kitchen, url, monkeypatch):
     assert get(f"{url}/healthz").json() == {"ok": True, "problems": []}
     kitchen.write("UPDATE recipes SET title = 'Late'")
-    kitchen.bypass("UPDATE _ftsync_outbox SET created_at = created_at - 90000")
-    assert "s behind" in get(f"{url}/healthz").json()["problems"][0]
+    with monkeypatch.context() as patch:
+        patch.setattr("ftsync.health.MAX_LAG_SECONDS", 0)
+        assert "s behind" in get(f"{url}/healthz").json()["problems"][0]
     kitchen.bypass("DROP TABLE steps")
     kitchen.sync()
     assert get(f"{url}/healthz").json()["problems"] == ["Index recipes is paused on shard 0."]

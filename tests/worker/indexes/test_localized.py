@@ -7,6 +7,7 @@ from ftsync.admin import apply
 from ftsync.config import load_config
 from ftsync.sync import define
 from tests.helpers.harness import example
+from tests.helpers.servers import until
 
 PROJECTIONS = (
     "SELECT entity_id, locale, field, content FROM search_projections "
@@ -172,7 +173,9 @@ def test_a_new_analysis_version_rebuilds(library, monkeypatch):
     assert library.search("research", "person") == ["a"]
 
 
-@pytest.mark.parametrize("options", [{"kind": "localized"}, {"tokenizer": "porter"}])
+@pytest.mark.parametrize(
+    "options", [{"kind": "localized"}, {"tokenizer": "porter"}, {"language": "en"}]
+)
 def test_search_answers_from_the_source_until_the_backfill_is_far_enough(make, options):
     rows = ",".join(f"({n}, 'Text {n % 10 == 9 and 'running'}')" for n in range(1000))
     index = {"query": "SELECT * FROM t; -- end", "key": "id"} | options
@@ -182,8 +185,12 @@ def test_search_answers_from_the_source_until_the_backfill_is_far_enough(make, o
     )
     config = load_config(project.path)
     apply.begin(config, apply.propose(config, config.project.shards[0]))
-    project.syncs[0].step(bulk_seconds=0)
-    assert 0 < project.json("status")["shards"][0]["indexes"][0]["coverage"] < 0.5
+
+    def coverage_after_a_slice():
+        project.syncs[0].step(bulk_seconds=0)
+        return project.json("status")["shards"][0]["indexes"][0]["coverage"]
+
+    assert until(coverage_after_a_slice) < 0.5
     early = project.searcher.search("t", "runs", match="words", offset=5)
     project.configure(coverage_threshold=0.01)
     with closing(type(project.searcher)(project.path)) as lenient:

@@ -4,7 +4,7 @@ import sqlite3
 
 import pytest
 
-from tests.helpers.harness import fts, steps
+from tests.helpers.harness import steps, tokenized
 
 ENTITIES = 600
 SCHEMA = f"""
@@ -16,7 +16,7 @@ QUERY = "SELECT id, title, blurb FROM books"
 VECTORS = {"kind": "vector", "dimensions": 8, "embedder": "tests.helpers.embedders:embed"}
 INDEXES = {
     "books": {"kind": "localized", "query": QUERY, "key": "id"},
-    "text": fts("SELECT code, title FROM books", "code"),
+    "text": tokenized("SELECT code, title FROM books", "code"),
     "vectors": VECTORS | {"query": "SELECT code, title FROM books", "key": "code"},
     "numbered": VECTORS | {"query": QUERY, "key": "id"},
 }

@@ -4,8 +4,10 @@ import struct
 import numpy as np
 import pytest
 
+import ftsync
 from ftsync import SearchError
 from ftsync.indexes import vector
+from ftsync.sync.embedding import embed_next
 from tests.helpers import embedders
 from tests.helpers.harness import NOTES, ROOT, fts
 from tests.helpers.servers import until
@@ -158,3 +160,46 @@ def test_a_rebuild_during_an_embedder_outage_leaves_the_old_vectors(make_notes, 
     assert "ZeroDivisionError" in project.cli("rebuild", "vectors", status=1).stderr
     monkeypatch.setattr(embedders, "meanwhile", None)
     assert (project.search("one"), project.failures()) == ([1, 2], [])
+
+
+def test_texts_wait_out_an_embedder_outage_with_few_calls_and_degraded_searches(
+    make_notes, monkeypatch
+):
+    project = make_notes()
+    put(project, {1: "one"})
+    sync, status = project.syncs[0], lambda: project.json("status")["shards"][0]
+    monkeypatch.setattr(embedders, "meanwhile", lambda: 1 / 0)
+    with project.connect() as db:
+        db.executemany("INSERT INTO notes (id, body) VALUES (?1, 'text' || ?1)", zip(range(2, 66)))
+    embedders.calls.clear()
+    pauses = []
+    for _ in range(9):
+        assert (sync.step().embed, embed_next(sync)) == (True, True)
+        ((pause,),) = project.index_rows(
+            "SELECT json_extract(value, '$.retry_at') - updated_at FROM meta WHERE key GLOB 'outage*'"
+        )
+        pauses.append(round(pause / 1000, 1))
+        assert pause < 5000 or not (sync.due().embed or embed_next(sync))
+        project.index_rows(
+            "UPDATE meta SET value = json_set(value, '$.retry_at', 0) WHERE key GLOB 'outage*'"
+        )
+    assert (pauses, len(embedders.calls)) == ([0.5, 1, 2, 4, 8, 16, 30, 30, 30], 18)
+    assert (project.failures(), status()["pending_entities"]) == ([], 64)
+
+    monkeypatch.setattr(embedders, "meanwhile", None)
+    (problem,) = project.searcher.search("vectors", "one").problems
+    assert (problem["cause"], "ZeroDivisionError" in problem["message"]) == ("embedder", True)
+    embed_next(sync)
+    page = project.searcher.search("vectors", "one", limit=100)
+    assert (len(page.hits), page.degraded) == (65, False)
+
+
+def test_a_command_gives_up_on_an_embedder_that_is_down_and_says_so(make, monkeypatch):
+    monkeypatch.setattr("ftsync.storage.outages.FIRST_PAUSE_MS", 1)
+    monkeypatch.setattr(embedders, "meanwhile", lambda: 1 / 0)
+    rows = "INSERT INTO notes (id, body) VALUES (1, 'one'), (2, 'two')"
+    project = make(NOTES + rows, indexes={"vectors": VECTORS})
+    assert "vectors is unfinished" in project.cli("apply", status=1).stderr
+    assert ftsync.catch_up(project.path) == 2
+    monkeypatch.setattr(embedders, "meanwhile", None)
+    assert project.apply().search("one") == [1, 2]

@@ -4,9 +4,7 @@ import sqlite3
 
 import pytest
 
-from tests.helpers.harness import both_captures, fts
-
-pytestmark = both_captures
+from tests.helpers.harness import fts
 
 BIG = 2**60 + 1
 DOC = "CREATE TABLE doc (id INTEGER PRIMARY KEY, up INT, tags TEXT); "

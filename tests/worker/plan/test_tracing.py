@@ -7,10 +7,8 @@ import sqlite3
 import pytest
 
 from ftsync.sync import documents
-from tests.helpers.harness import both_captures, fts
+from tests.helpers.harness import fts
 from tests.helpers.shapes import LINKED, SCHEMA, TRACED, UNTRACED
-
-pytestmark = both_captures
 
 
 class Writer:

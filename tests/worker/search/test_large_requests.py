@@ -69,7 +69,7 @@ def test_a_url_takes_the_most_values(url, parameters):
     assert (response.status, response.json()["total"]) == (200, 1)
 
 
-def test_a_host_that_refuses_the_size_says_so(monkeypatch, request):
+def test_a_host_that_refuses_the_size_says_so(monkeypatch, request, capture):
     monkeypatch.setattr("ftsync.http.server.MAX_BODY_BYTES", 100)
     with pytest.raises(StorageError, match="refused the request as too large"):
         request.getfixturevalue("client").search("onion")

@@ -147,8 +147,8 @@ def test_raw_is_fts5_syntax_and_its_errors_are_clear(kitchen):
     )
 
 
-def test_the_command_prints_the_documented_json(kitchen):
-    page = kitchen.json("search", "recipes", "choc*")
+def test_the_command_prints_the_documented_json(porter_kitchen):
+    page = porter_kitchen.json("search", "recipes", "choc*")
     assert (page["total"], page["partial"], page["degraded"]) == (1, False, False)
     hit = page["hits"][0]
     assert (hit["key"], hit["shard"], hit["fields"]["title"], hit["snippet"]) == (
@@ -157,7 +157,7 @@ def test_the_command_prints_the_documented_json(kitchen):
         "Chocolate cake",
         "<mark>Chocolate</mark> cake",
     )
-    assert kitchen.json("search", "recipes", "-rice")["total"] == 2
+    assert porter_kitchen.json("search", "recipes", "-rice")["total"] == 2
 
 
 def test_composite_and_blob_keys_in_json(make):

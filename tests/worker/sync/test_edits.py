@@ -8,10 +8,8 @@ import pytest
 
 from ftsync.sync import documents
 from ftsync.sync.shard import ShardSync
-from tests.helpers.harness import both_captures, exact_capture, fts
+from tests.helpers.harness import exact_capture, fts, outbox_capture
 from tests.helpers.servers import sqlite_shell
-
-pytestmark = both_captures
 
 
 def after(project, script):
@@ -21,9 +19,9 @@ def after(project, script):
     return project
 
 
-def test_the_recipes_table_is_as_documented(kitchen):
-    after(kitchen, "UPDATE ingredients SET position = 5 WHERE item = 'saffron'")
-    assert kitchen.index_rows("SELECT rowid, * FROM recipes_fts WHERE rowid < 3") == [
+def test_the_recipes_table_is_as_documented(porter_kitchen):
+    after(porter_kitchen, "UPDATE ingredients SET position = 5 WHERE item = 'saffron'")
+    assert porter_kitchen.index_rows("SELECT rowid, * FROM recipes_fts WHERE rowid < 3") == [
         (1, "Paella", "Rice from Valencia", "rice saffron", "a pinch", "Simmer gently", "spanish"),
         (2, "Risotto", "", "rice", "", "", ""),
     ]
@@ -86,8 +84,8 @@ def test_a_batch_ends_in_the_last_state_of_each_row(notes):
     assert notes.count("entities", "written") == 2
 
 
+@outbox_capture
 def test_rolled_back_work_is_never_published(notes):
-    notes.needs_outbox()
     db = notes.connect()
     db.execute("INSERT INTO notes (id, body) VALUES (1, 'undone')")
     db.rollback()
@@ -171,13 +169,13 @@ def test_a_fan_out_is_put_off_while_a_live_edit_goes_first(kitchen):
     assert kitchen.producer.wait(0) == 0
 
 
+@outbox_capture
 def test_a_change_behind_a_running_reconcile_gets_another_pass(make):
     rows = ",".join(f"({n}, 'old')" for n in range(400))
     project = make(
         f"CREATE TABLE t (id INTEGER PRIMARY KEY, body); INSERT INTO t VALUES {rows}",
         indexes={"t": fts("SELECT id, body FROM t")},
     ).apply()
-    project.needs_outbox()
     project.cli("publish", stdin='{"table": "t"}')
     assert project.syncs[0].step(bulk_seconds=0).bulk
     project.bypass("UPDATE t SET body = 'new' WHERE id = 0")

@@ -8,10 +8,8 @@ import pytest
 
 from ftsync.storage import failures
 from ftsync_producers import StorageError
-from tests.helpers.harness import NOTES, both_captures, copy_database, fts
+from tests.helpers.harness import NOTES, copy_database, fts, outbox_capture
 from tests.helpers.servers import until
-
-pytestmark = both_captures
 
 JSON_INDEX = {
     "notes": fts(
@@ -45,6 +43,7 @@ def test_a_bad_row_fails_alone_and_its_next_good_write_clears_it(make, in_backfi
     assert (project.producer.wait(0), project.search("good")) == (0, [1, 2, 3, 4, 5])
 
 
+@outbox_capture  # or the write that mends it would clear it too
 def test_a_failure_is_retried_with_backoff_then_kept_and_can_be_replayed(make):
     project = make(
         NOTES + "INSERT INTO notes (id, body) VALUES (1, '{')", indexes=JSON_INDEX
@@ -55,7 +54,6 @@ def test_a_failure_is_retried_with_backoff_then_kept_and_can_be_replayed(make):
         project.index_rows("UPDATE failures SET retry_at = 1")
         project.sync()
     assert (delays, failure["attempts"]) == ([2, 8, 32, 128, 512], failures.MAX_ATTEMPTS)
-    project.needs_outbox()  # or the write itself would clear it
     project.bypass("UPDATE notes SET body = '\"mended\"'")
     assert project.json("failed", "retry") == {"retried": 1, "failed": 0, "failures": []}
     assert project.search("mended") == [1]
@@ -115,8 +113,8 @@ def test_a_broken_query_pauses_its_own_index_until_it_is_mended(make):
     project.assert_exact()
 
 
+@outbox_capture
 def test_a_gap_in_the_outbox(notes):
-    notes.needs_outbox()
     for number in (1, 2, 3):
         notes.write("INSERT INTO notes (id, body) VALUES (?, 'x')", number)
     notes.bypass("DELETE FROM _ftsync_outbox WHERE id = 3")
@@ -244,8 +242,8 @@ def test_a_bad_row_that_fails_every_entity_pauses_the_index_and_empties_nothing(
     project.assert_exact()
 
 
+@outbox_capture
 def test_verify_counts_each_kind_of_drift_and_repair_mends_it(kitchen):
-    kitchen.needs_outbox()
     kitchen.bypass(
         "INSERT INTO recipes VALUES (4, 'New', NULL); UPDATE tags SET name = 'x' "
         "WHERE id = 1; DELETE FROM recipes WHERE id = 2"
@@ -258,13 +256,13 @@ def test_verify_counts_each_kind_of_drift_and_repair_mends_it(kitchen):
     kitchen.assert_exact()
 
 
+@outbox_capture
 def test_changes_in_flight_are_not_drift(make_kitchen):
     kitchen = make_kitchen()
     with kitchen.plain() as db:
         db.execute("UPDATE tags SET name = 'changed' WHERE id = 1")
         kitchen.producer.publish(db, "tags", {"id": 1}, {"id": 1})
     assert kitchen.json("verify")["indexes"][0]["in_flight"] == 1
-    kitchen.needs_outbox()
     kitchen.bypass("UPDATE recipes SET title = 'Drifted' WHERE id = 2")
     assert kitchen.json("verify", status=1)["indexes"][0]["examples"] == [2]
 
@@ -292,12 +290,12 @@ def test_repair_replaces_a_file_with_corrupt_pages(kitchen):
 
 
 @pytest.mark.server
+@outbox_capture
 def test_the_schedule_repairs_what_bypassed_ftsync(make_kitchen):
     kitchen = make_kitchen(schedule={"reconcile_seconds": 0.2})
     kitchen.bypass("UPDATE recipes SET title = 'Sneaky' WHERE id = 1")
     kitchen.start()
     until(lambda: kitchen.search("sneaky") == [1])
-    kitchen.needs_outbox()
     assert kitchen.count("drift") == 1
 
 

@@ -10,9 +10,6 @@ from contextlib import suppress
 import pytest
 
 from tests.helpers import embedders
-from tests.helpers.harness import both_captures
-
-pytestmark = both_captures
 
 # Few words, so that a new entity often has the same text as one that has just gone. None of them
 # is part of another, or shares its stem.

@@ -32,7 +32,7 @@ def edit(number, body="edited"):
 @pytest.fixture
 def many(make, monkeypatch):
     """With no audits, which would cover for the safeguard under test."""
-    monkeypatch.setattr("ftsync.sync.wal_feed.AUDIT_MS_PER_BYTE", 1e9)
+    monkeypatch.setattr("ftsync.wal.tracker.AUDIT_MS_PER_BYTE", 1e9)
     project = make(NOTES + FILL.format(2000) + "CREATE TABLE other (a)", indexes=INDEX).apply()
     project.writer.run(edit(1, "first"))
     project.sync()
@@ -216,7 +216,7 @@ def test_a_copy_that_hides_behind_a_checkpoint_is_owed_an_audit(many, monkeypatc
     (shard,) = many.json("status")["shards"]
     assert (shard["pending_events"], shard["lag_seconds"] > 0) == (1, True)
 
-    monkeypatch.setattr("ftsync.sync.wal_feed.AUDIT_MS_PER_BYTE", 0)
+    monkeypatch.setattr("ftsync.wal.tracker.AUDIT_MS_PER_BYTE", 0)
     until(lambda: many.syncs[0].due().live)
     many.syncs[0].step()
     assert (many.search("copied"), many.count("page_scans", "audit")) == ([800], 1)
@@ -232,23 +232,23 @@ def test_a_command_does_not_end_while_an_audit_is_owed(many):
 
 @pytest.mark.parametrize("closed", [False, True])
 def test_an_application_that_truncates_its_wal_costs_no_scan(many, monkeypatch, closed):
-    monkeypatch.setattr("ftsync.sync.wal_feed.AUDIT_MS_PER_BYTE", 0)
+    monkeypatch.setattr("ftsync.wal.tracker.AUDIT_MS_PER_BYTE", 0)
     for number in range(100, 600, 100):
         if closed:
-            many.syncs[0].release()
+            many.syncs[0].source.release()
         scans, _, entities = cost_of(many, edit(number), "INSERT INTO other VALUES (1)", TRUNCATE)
         assert (scans, entities) == (0, 1)
 
 
 def test_a_restart_of_the_wal_while_the_source_is_closed_is_followed_with_no_scan(many):
     cost_of(many, *map(edit, range(100, 200, 10)))
-    many.syncs[0].release()
+    many.syncs[0].source.release()
     scans, _, entities = cost_of(many, edit(1000), RESTART, edit(1900))
     assert (scans, entities) == (0, 2)
 
 
 def test_the_count_of_commits_is_not_trusted_after_a_crash_while_the_source_was_closed(many):
-    many.syncs[0].release()
+    many.syncs[0].source.release()
     many.writer.crash()
     del many.writer
     # The count starts again, and the first edit brings it back to where it was.
