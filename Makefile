@@ -32,7 +32,10 @@ lint-js: node_modules
 bench: $(VENV)/.dev node_modules
 	$(BIN)/python -m benchmarks $(ONLY)
 
-soak: soak-outbox soak-wal
+soak: soak-wal soak-outbox soak-control
+
+soak-control: $(VENV)/.dev
+	$(BIN)/python -m tests.helpers.control
 
 soak-%: $(VENV)/.dev
 	$(BIN)/python -m tests.helpers.faults --capture $* --faults $(FAULTS)
