@@ -44,7 +44,7 @@ PAGES_AT_ONCE = 64
 RETRY_MS = 60_000
 
 # About what a page scan takes.
-SCAN_SECONDS_PER_PAGE = 4e-6
+SCAN_SECONDS_PER_PAGE = 2.5e-6
 # How many reopenings' scans `status` judges by.
 REOPENINGS_KEPT = 5
 NOTE_CURRENT_SECONDS = 1.0

@@ -8,6 +8,7 @@ auto_vacuum, VACUUM and DROP TABLE need no code of their own.
 import sqlite3
 from collections import defaultdict
 from collections.abc import Collection
+from itertools import islice
 from typing import Any
 
 from ftsync.wal import btree
@@ -49,12 +50,10 @@ class Comparison:
 
         Raises UnreadableError or TooLargeError.
         """
-        differing = set()
-        for number, known in self._shadow.hashes(candidates):
-            if page_hash(self._pages.raw(number)) != known:
-                differing.add(number)
-                if len(differing) > MAX_CHANGED_PAGES:
-                    raise TooLargeError
+        found = self._pages.differing(self._shadow.hashes(candidates))
+        differing = set(islice(found, MAX_CHANGED_PAGES + 1))
+        if len(differing) > MAX_CHANGED_PAGES:
+            raise TooLargeError
         if differing or self._shadow.root != self._subject.root:
             self._free(*self._walk(differing))
             self._shadow.root = self._subject.root

@@ -1,6 +1,6 @@
 """A source's pages, exactly as one SQL snapshot of it sees them."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from functools import cached_property
 
 from xxhash import xxh3_64_intdigest
@@ -12,9 +12,10 @@ from ftsync_producers.shared.kept_files import KeptFile
 _MAGIC = b"SQLite format 3\0"
 _ENCODINGS = {1: "utf-8", 2: "utf-16-le", 3: "utf-16-be"}
 _MIN_USABLE_BYTES = 480
+_READ_AHEAD_BYTES = 128 * 1024
 
 
-def page_hash(data: bytes) -> int:
+def page_hash(data: bytes | memoryview) -> int:
     return xxh3_64_intdigest(data) >> 1  # so that SQLite can store it
 
 
@@ -35,6 +36,25 @@ class Pages:
         if self._wal and (frame := self._frames.get(number)):
             return self._wal.content(frame)
         return self._main.read(self._size, (number - 1) * self._size)
+
+    def differing(self, hashes: Iterable[tuple[int, int]]) -> Iterator[int]:
+        """Those of these pages that no longer have their hash. Neighbours are read together."""
+        size, frames = self._size, self._frames
+        block, first, end, previous = memoryview(b""), 0, 0, -1
+        for number, known in hashes:
+            if number in frames:
+                data: bytes | memoryview = self.raw(number)
+            else:
+                if not first <= number < end:
+                    count = _READ_AHEAD_BYTES // size if number == previous + 1 else 1
+                    block = memoryview(self._main.read(count * size, (number - 1) * size))
+                    first, end = number, number + count
+                start = (number - first) * size
+                data = block[start : start + size]
+                self.read_count += 1
+            if page_hash(data) != known:
+                yield number
+            previous = number
 
     def usable(self, data: bytes) -> bytes:
         """A page without its reserved bytes. Raises UnreadableError."""
