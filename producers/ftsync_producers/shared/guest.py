@@ -24,6 +24,8 @@ log = logging.getLogger("ftsync.source")
 # Offsets in the database's header.
 _RESERVED_BYTES_AT = 20
 _WRITER_VERSION_AT = 96
+# Each connection in WAL mode has a shared lock from here on, and so has one that waits to lock it all.
+_SHARED_LOCK_AT = 0x40000002
 # SQLite's checksum VFS reserves this many bytes of each page, and knows its files by that alone.
 _CHECKSUM_BYTES = b"\x08"
 
@@ -52,6 +54,10 @@ class Guest(sqlite3.Connection):
         """Of the SQLite that last changed the main file's header."""
         number = int.from_bytes(self.main.read(4, _WRITER_VERSION_AT))
         return f"{number // 10**6}.{number // 1000 % 1000}.{number % 1000}"
+
+    def is_wanted_elsewhere(self) -> bool:
+        """Whether another process is connected, or is waiting for an exclusive lock."""
+        return self.main.is_locked(_SHARED_LOCK_AT)
 
     def checkpoint_if_alone(self) -> bool:
         """Copy the WAL into the main file, if the application has closed. Returns whether it did."""

@@ -10,10 +10,11 @@ from ftsync_producers.shared.stamps import Stamps
 MIN_HOLD_SECONDS = 0.05
 MAX_HOLD_SECONDS = 2.0
 HOLD_PER_SCAN = 10
-# Bulk work closes the source this often, for longer than SQLite's busy handler sleeps at a time, so
-# that a migration which waits for an exclusive lock gets it.
+# Bulk work closes the source this often. If another process wants it, the gap is longer than SQLite's
+# busy handler sleeps at a time, so that a migration which waits for an exclusive lock gets it.
 BULK_HOLD_SECONDS = 1.0
 BULK_GAP_SECONDS = 0.11
+UNWANTED_GAP_SECONDS = 0.01
 LOOK_SECONDS = 0.002
 
 
@@ -66,9 +67,10 @@ class Hold:
     def end_use(self) -> None:
         self._used_at = time.monotonic()
 
-    def leave_gap(self) -> None:
+    def leave_gap(self, is_wanted: bool) -> None:
         """Wait with the source closed. A write ends the wait, since it is to be indexed."""
-        deadline, stamps = time.monotonic() + BULK_GAP_SECONDS, Stamps.of(self._source)
+        deadline = time.monotonic() + (BULK_GAP_SECONDS if is_wanted else UNWANTED_GAP_SECONDS)
+        stamps = Stamps.of(self._source)
         while time.monotonic() < deadline and self.look() == stamps:
             time.sleep(LOOK_SECONDS)
         self._used_at = -math.inf

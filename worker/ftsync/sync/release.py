@@ -47,9 +47,10 @@ class HeldSource:
     def in_use(self) -> Iterator[None]:
         """Around each read. When reads follow one another for long, it leaves a gap before one."""
         self.hold.look()
-        if self.is_held and self.hold.is_gap_due:
+        if self._releases and (db := self.file.current) and self.hold.is_gap_due:
+            is_wanted = db.is_wanted_elsewhere()
             self.release()
-            self.hold.leave_gap()
+            self.hold.leave_gap(is_wanted)
         self.hold.begin_use()
         try:
             yield
