@@ -9,6 +9,7 @@ import sys
 from benchmarks import (
     code,
     d1,
+    guest,
     large,
     many_shards,
     relevance,
@@ -21,6 +22,9 @@ from benchmarks import (
 )
 
 PARTS = {
+    "guest-writers": guest.writers,
+    "guest-large": guest.large_source,
+    "guest-no-timeout": guest.no_busy_timeout,
     "writers": writers.run,
     "backlog": workers.backlog,
     "backfill": workers.backfill,
@@ -37,7 +41,6 @@ PARTS = {
     "best-upkeep": search_box.keeping,
     "code": code.run,
     "vectors": code.vectors,
-    "wal-writer": wal.writer,
     "wal-latency": wal.latency,
     "wal-downtime": wal.downtime,
     "wal-backfill": wal.backfill,

@@ -2,7 +2,6 @@
 
 import sqlite3
 import statistics
-import time
 from contextlib import closing
 from dataclasses import replace
 from functools import partial, wraps
@@ -11,7 +10,7 @@ from itertools import count
 from benchmarks import workers, workload
 from benchmarks.report import Row, listed, medians, show, timed
 from benchmarks.workers import LARGE, peak_private_megabytes
-from benchmarks.workload import EDIT, plain, start_workers, tuned
+from benchmarks.workload import EDIT, start_workers, tuned
 from ftsync.admin.repair import apply_now
 from ftsync_producers.shared import events
 
@@ -25,41 +24,6 @@ def labelled(part):
         return (replace(row, measure=f"WAL: {row.measure}") for row in part())
 
     return rows
-
-
-@labelled
-def writer():
-    """The mean, so that the commits which checkpoint count too."""
-    seeds = count(1)
-
-    def write(db, commits, per_second, settle=lambda: None):
-        edits, spent = workload.edits(commits, LARGE, next(seeds)), 0
-        for edit in workload.paced(edits, per_second):
-            started = time.perf_counter()
-            with db:
-                db.execute(EDIT, edit)
-            spent += time.perf_counter() - started
-        settle()
-        return spent / commits
-
-    with plain(LARGE) as alone, project(LARGE) as made:
-        start_workers(made)
-        beside = made.keep(tuned(sqlite3.connect(made.sources[0])))
-        for pace, commits, per_second in (
-            ("at 500 a second", 2000, 500),
-            ("flat out", 10_000, None),
-        ):
-            rivals = {
-                "no index": partial(write, alone, commits, per_second),
-                "beside workers": partial(write, beside, commits, per_second, made.producer.wait),
-            }
-            times = medians(rivals, ROUNDS)
-            ratio = times["beside workers"] / times["no index"]
-            yield Row(
-                f"A plain writer's commit, {pace}", listed(times), ratio, "× no index", at_most=1.15
-            )
-        made.cli("verify")
-        assert made.count("reconciles") == 0
 
 
 def progress(made):
