@@ -2,6 +2,7 @@
 
 import inspect
 import re
+import shutil
 import sqlite3
 from contextlib import closing
 
@@ -35,6 +36,21 @@ def test_the_search_page(tmp_path):
 def test_the_page_on_testing(tmp_path):
     follow(tmp_path, [blocks("getting-started.md")[1], *blocks("testing.md")])
     assert [path.name for path in tmp_path.iterdir()] == ["ftsync.toml"]
+
+
+@pytest.mark.skipif(not shutil.which("sqlite3"), reason="needs the sqlite3 shell")
+def test_backing_up_restoring_and_resetting(tmp_path):
+    back_up, restore, reset, copy, _ = blocks("source-files.md")
+
+    def finds(word, total):
+        found = f"ftsync search products {word} --json | grep -Eq '\"total\": ?{total}\\b'"
+        return "sh", f"ftsync wait --timeout 30\n{found}"
+
+    start = [blocks("getting-started.md")[0], ("sh", "ftsync init shop.db"), ("sh", "ftsync run\n")]
+    edit = "sh", """sqlite3 -cmd '.timeout 5000' shop.db "DELETE FROM products WHERE id = 2\""""
+    lamps = [finds("lamp", 1), reset, finds("lamp", 0), copy, finds("lamp", 1)]
+    follow(tmp_path, [*start, back_up, edit, finds("vase", 0), restore, finds("vase", 1), *lamps])
+    assert not (tmp_path / "shop.db-wal").exists()
 
 
 @pytest.mark.long
