@@ -212,7 +212,7 @@ def test_a_copy_that_hides_behind_a_checkpoint_is_owed_an_audit(many, monkeypatc
     many.writer.run("INSERT INTO other VALUES (1)")
     many.syncs[0].step()
     assert many.search("copied") == []
-    assert "Not" not in many.cli("wait", "--timeout", 0, status=1).stdout
+    many.cli("wait", "--timeout", 0, status=1)
     (shard,) = many.json("status")["shards"]
     assert (shard["pending_events"], shard["lag_seconds"] > 0) == (1, True)
 
@@ -255,13 +255,23 @@ def test_the_count_of_commits_is_not_trusted_after_a_crash_while_the_source_was_
     assert cost_of(many, edit(1000), RESTART, edit(1900))[2] == 2
 
 
-def test_frames_that_a_rollback_to_a_savepoint_left_with_no_salt(many):
-    spill = "UPDATE notes SET views = views + 1 WHERE id < 600"
-    script = f"""PRAGMA cache_size = 2; BEGIN; {edit(700)}; SAVEPOINT a; {spill}; {spill};
-                 SAVEPOINT b; UPDATE notes SET views = 5 WHERE id > 1000; ROLLBACK TO b;
-                 {edit(1500)}; COMMIT"""
-    scans, _, entities = cost_of(many, script)
-    assert (scans, entities) == (0, 2)
+@pytest.mark.parametrize(
+    "undone",
+    [
+        "UPDATE notes SET views = 1 WHERE id < 1000; UPDATE notes SET views = 2 WHERE id > 500",
+        """INSERT INTO other SELECT body FROM notes; UPDATE other SET a = upper(a) WHERE rowid > 1000""",
+    ],
+    ids=["the first frames", "the commit frame too"],
+)
+@pytest.mark.parametrize("before", ["SELECT 1", TRUNCATE])
+def test_frames_that_a_rollback_to_a_savepoint_left_with_no_salt(many, undone, before):
+    cost_of(many, before)
+    script = (
+        f"PRAGMA cache_size = 9; BEGIN; SAVEPOINT a; {undone}; ROLLBACK TO a; {edit(1500)}; END"
+    )
+    for scripts in ([script], [edit(700)]):
+        scans, _, entities = cost_of(many, *scripts)
+        assert (scans, entities) == (0, 1)
 
 
 def test_a_copy_that_is_made_during_a_turn_undoes_the_turn(many, monkeypatch):

@@ -10,6 +10,7 @@ from ftsync_producers.shared.access import companions
 from ftsync_producers.shared.wal_index import Mark, WalIndex
 
 _FILE_HEADER_BYTES = 32
+_FILE_SALT_AT = 16
 # The page's number, the database's size if this frame ends a commit, the salt and the checksum.
 _FRAME_HEADER = struct.Struct(">IIQQ")
 
@@ -19,6 +20,11 @@ class Frame(NamedTuple):
     commit_size: int
     salt: int
     checksum: int
+
+    @property
+    def is_unsalted(self) -> bool:
+        """After a ROLLBACK TO, some versions of SQLite commit frames with no salt and no checksum."""
+        return not (self.salt or self.checksum)
 
 
 class Run(NamedTuple):
@@ -45,10 +51,16 @@ class WalFile:
             self._descriptor, self._page_size, self._offset(number) + _FRAME_HEADER.size
         )
 
-    def holds(self, mark: Mark) -> bool:
-        """Whether that commit is still there. A power cut can undo it, and reuse its frames."""
-        frame = self.frame(mark.frames) if mark.frames else None
-        return frame is not None and (frame.salt, frame.checksum) == (mark.salt, mark.checksum)
+    def holds(self, mark: Mark, *, connected: bool) -> bool:
+        """Whether that commit is still there. A power cut can undo it, and reuse its frames.
+
+        `connected` says that there has been none, so a commit with no checksum can be taken on trust.
+        """
+        if (frame := self.frame(mark.frames) if mark.frames else None) is None:
+            return False
+        if frame.is_unsalted:
+            return connected and bool(frame.commit_size) and self._has_salt(mark.salt)
+        return (frame.salt, frame.checksum) == (mark.salt, mark.checksum)
 
     def run(self, salt: int, after: int, last: int | None = None) -> Run:
         """The frames after one, up to `last` or to the first of another salt."""
@@ -70,21 +82,18 @@ class WalFile:
         os.close(self._descriptor)
 
     def _frames(self, salt: int, after: int, last: int | None) -> Iterator[tuple[int, Frame]]:
-        # After ROLLBACK TO, some versions of SQLite leave the salt of spilled frames at zero.
-        # Such frames count once a later one has the salt, unless the WAL was restarted meanwhile.
-        number, unsalted = after + 1, list[tuple[int, Frame]]()
+        number = after + 1
         while (last is None or number <= last) and (frame := self.frame(number)):
-            if frame.salt == salt:
-                if unsalted and not ((first := self.frame(after or 1)) and first.salt == salt):
-                    return
-                yield from unsalted
-                yield number, frame
-                unsalted.clear()
-            elif frame.salt or frame.checksum:
+            # Up to `last`, all frames are committed ones, unless the WAL has been restarted.
+            is_committed = frame.is_unsalted and last is not None and self._has_salt(salt)
+            if frame.salt != salt and not is_committed:
                 return
-            else:
-                unsalted.append((number, frame))
+            yield number, frame
             number += 1
+
+    def _has_salt(self, salt: int) -> bool:
+        """A restart writes the file's header before any frame."""
+        return os.pread(self._descriptor, 8, _FILE_SALT_AT) == salt.to_bytes(8)
 
     def _is_padding(self, number: int, frame: Frame, previous: Frame | None) -> bool:
         """To fill a sector, SQLite may repeat a commit's last frame."""
@@ -123,7 +132,9 @@ class Trail:
             return []
         if start.frames and to.salt == start.salt:
             run = wal.run(to.salt, start.frames, to.frames)
-            is_whole = len(run.pages) == to.frames - start.frames and wal.holds(start)
+            is_whole = len(run.pages) == to.frames - start.frames and wal.holds(
+                start, connected=self._connected
+            )
             return [run] if is_whole else None
         if not self._connected:
             return None
@@ -135,7 +146,7 @@ class Trail:
         if run.commits == expected:
             return [run]
         # New frames overwrite the old from the front, so an intact start vouches for the tail.
-        if tail.commits + run.commits == expected and wal.holds(start):
+        if tail.commits + run.commits == expected and wal.holds(start, connected=True):
             return [tail, run]
         return self._truncated_run(to, expected)
 
@@ -166,7 +177,7 @@ class FrameIndex:
             self._mark, self._frames = Mark(mark.salt), {}
         known = self._mark.frames
         pages = self._wal.run(mark.salt, known, mark.frames).pages
-        if len(pages) != mark.frames - known or not self._wal.holds(mark):
+        if len(pages) != mark.frames - known or not self._wal.holds(mark, connected=True):
             return None
         self._frames.update(zip(pages, range(known + 1, mark.frames + 1), strict=True))
         self._mark = mark
