@@ -184,6 +184,7 @@ def test_texts_wait_out_an_embedder_outage_with_few_calls_and_degraded_searches(
             "UPDATE meta SET value = json_set(value, '$.retry_at', 0) WHERE key GLOB 'outage*'"
         )
     assert (pauses, len(embedders.calls)) == ([0.5, 1, 2, 4, 8, 16, 30, 30, 30], 18)
+    assert len({texts[0] for texts in embedders.calls[1::2]}) == 9  # so no cache can answer a probe
     assert (project.failures(), status()["pending_entities"]) == ([], 64)
 
     monkeypatch.setattr(embedders, "meanwhile", None)
@@ -203,3 +204,13 @@ def test_a_command_gives_up_on_an_embedder_that_is_down_and_says_so(make, monkey
     assert ftsync.catch_up(project.path) == 2
     monkeypatch.setattr(embedders, "meanwhile", None)
     assert project.apply().search("one") == [1, 2]
+
+
+def test_the_source_is_closed_while_the_embedder_runs(make_notes, monkeypatch):
+    project, held = make_notes(), []
+    monkeypatch.setattr(
+        embedders, "meanwhile", lambda: held.append(project.syncs[0].source.is_held)
+    )
+    for text in ("one", "two"):
+        put(project, {1: text})
+    assert held == [False, False]

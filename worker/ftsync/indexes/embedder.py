@@ -1,6 +1,7 @@
 """Loading a vector index's embedder, and checking what it returns."""
 
 import pkgutil
+import secrets
 import sys
 from collections.abc import Callable, Sequence
 from contextlib import suppress
@@ -13,9 +14,6 @@ from ftsync.errors import EmbedderOutageError, EntityError
 from ftsync_producers.shared.errors import ConfigError
 
 Embed = Callable[[list[str]], Any]
-
-# Stands in for a text that is known to embed, until an index has one.
-HARMLESS_TEXT = "hello"
 
 
 def load(spec: IndexSpec, folder: Path) -> Embed:
@@ -62,11 +60,11 @@ def embed(spec: IndexSpec, folder: Path, texts: Sequence[str]) -> list[bytes | E
 
 
 def embed_documents(
-    spec: IndexSpec, folder: Path, texts: Sequence[str], known_good: Callable[[], str | None]
+    spec: IndexSpec, folder: Path, texts: Sequence[str]
 ) -> list[bytes | EntityError]:
     """The same, but a text that the embedder refuses fails alone.
 
-    Raises EmbedderOutageError if it also refuses `known_good()`, a text that it has embedded before.
+    Raises EmbedderOutageError if it also refuses a harmless text.
     """
     vectors: list[bytes | EntityError] = []
     parts = [texts]
@@ -75,10 +73,8 @@ def embed_documents(
         try:
             vectors += _call(spec, folder, part)
         except EntityError as error:
-            if len(part) in (1, len(texts)):
-                controls = [text] if (text := known_good()) else [HARMLESS_TEXT, *texts[1:][-1:]]
-                if not any(_embeds(spec, folder, control) for control in controls):
-                    raise EmbedderOutageError(str(error)) from None
+            if len(part) in (1, len(texts)) and not _answers(spec, folder):
+                raise EmbedderOutageError(str(error)) from None
             if middle := len(part) // 2:
                 parts += [part[middle:], part[:middle]]
             else:
@@ -86,9 +82,10 @@ def embed_documents(
     return vectors
 
 
-def _embeds(spec: IndexSpec, folder: Path, text: str) -> bool:
+def _answers(spec: IndexSpec, folder: Path) -> bool:
+    """The text is new each time, or a cache in the embedder could answer for an endpoint that is down."""
     with suppress(EntityError):
-        return bool(_call(spec, folder, [text]))
+        return bool(_call(spec, folder, [f"hello {secrets.randbelow(10**9)}"]))
     return False
 
 

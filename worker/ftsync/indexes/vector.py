@@ -90,12 +90,8 @@ class VectorStore:
         """The text to embed, for each of these entities that has some and no vector."""
         embedded = self._embedded(ids)
         records = self.read([number for number in ids if number not in embedded])
-        texts = {number: _text(record) for number, record in records.items()}
+        texts = {number: "\n".join(filter(None, record)) for number, record in records.items()}
         return {number: text for number, text in texts.items() if text.strip()}
-
-    def an_embedded_text(self) -> str | None:
-        ids = [number for (number,) in self._db.execute(f"SELECT id FROM {self.vectors} LIMIT 1")]
-        return next(map(_text, self.read(ids).values()), None)
 
     def attach(self, vectors: Mapping[int, bytes]) -> None:
         self._db.executemany(f"REPLACE INTO {self.vectors} VALUES (?, ?)", vectors.items())
@@ -115,7 +111,3 @@ class VectorStore:
             f"DELETE FROM {self.changes} "
             f"WHERE number <= (SELECT max(number) FROM {self.changes}) - {CHANGES_KEPT}"
         )
-
-
-def _text(record: Record) -> str:
-    return "\n".join(str(value) for value in record if value)

@@ -96,14 +96,11 @@ def _read_texts(
 def _embed_batch(
     sync: ShardSync, index: PlannedIndex, batch: list[Chunk], texts: dict[Key, str]
 ) -> None:
-    if sync.embed_seconds > sync.source.hold.seconds:  # or the source would stay open while it runs
-        sync.source.release()
+    sync.source.release()  # the embedder may take minutes
     started, spec = time.perf_counter(), index.generation.definition.spec
-    sync.embed_seconds, listed = math.inf, list(texts.values())
-    known_good = _store(index).an_embedded_text
-    vectors = embed_documents(spec, sync.config.folder, listed, known_good) if texts else []
+    vectors = embed_documents(spec, sync.config.folder, list(texts.values())) if texts else []
     results = dict(zip(texts.items(), vectors, strict=True))
-    seconds = sync.embed_seconds = time.perf_counter() - started
+    seconds = time.perf_counter() - started
     with sync.turn() as turn:
         turn.tally.stage("embed", [seconds])
         if texts:

@@ -1,7 +1,6 @@
 """One shard's transactions: what is due, and doing a step of it."""
 
 import logging
-import math
 import sqlite3
 import time
 from collections.abc import Iterator
@@ -82,8 +81,6 @@ class ShardSync:
         """A connection, and what identifies the schema that it found."""
         self.edited_at = 0.0
         """When a change was last applied, by the monotonic clock."""
-        self.embed_seconds = math.inf
-        """How long its embedder last took."""
         self._adopted = False
         self._lock_seconds = BUSY_TIMEOUT_SECONDS
         self._rotation = count()
