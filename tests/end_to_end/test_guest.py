@@ -10,7 +10,7 @@ import pytest
 
 from ftsync.wal.file_events import FileWatch
 from tests.helpers.harness import NOTES, fts, get, outbox_capture, wal_capture
-from tests.helpers.servers import holders, until
+from tests.helpers.servers import until
 
 FILL = """WITH RECURSIVE n(i) AS (SELECT 1 UNION ALL SELECT i + 1 FROM n WHERE i < {})
           INSERT INTO notes (body) SELECT printf('{} %.100c', 'x') FROM n"""
@@ -180,7 +180,7 @@ def test_an_application_that_keeps_its_connection_costs_no_scan(app):
 def test_release_source_false_keeps_it_open_until_the_workers_stop(app):
     app.configure(release_source=False)
     service = app.start()
-    until(lambda: holders(service.process.pid, app.sources[0]))
+    until(service.has_started_workers)
     for word in ("once", "twice"):
         app.writer.run(f"UPDATE notes SET body = '{word}' WHERE id = 1", "REOPEN")
         app.producer.wait(30)

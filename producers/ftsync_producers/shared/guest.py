@@ -7,16 +7,18 @@ So a guest reads through a read-only connection, and opens a writable one just t
 """
 
 import logging
+import os
 import sqlite3
+import time
 from contextlib import ExitStack, closing, suppress
 from pathlib import Path
 
-from ftsync_producers.shared import kept_files
+from ftsync_producers.shared import kept_files, wal_check
 from ftsync_producers.shared.access import companions
 from ftsync_producers.shared.database import BUSY_TIMEOUT_SECONDS, open_existing, schema_version
 from ftsync_producers.shared.errors import StorageError
 from ftsync_producers.shared.kept_files import KeptFile, kept_open
-from ftsync_producers.shared.stamps import Stamp, Stamps
+from ftsync_producers.shared.stamps import TICK_NS, Stamp, Stamps
 from ftsync_producers.shared.wal_index import WalIndex
 
 log = logging.getLogger("ftsync.source")
@@ -41,6 +43,10 @@ class Guest(sqlite3.Connection):
     path: Path
     opened_with: Stamp
     """The main file's stamp just before the connection read anything."""
+    opened_at_ns: int
+    opened_mtime_ns: int
+    recovered_wal: Stamp | None
+    """The WAL's stamp, if this was the first connection, and so has read all of the WAL."""
     main: KeptFile
     wal_index: WalIndex
     is_open = False
@@ -58,6 +64,20 @@ class Guest(sqlite3.Connection):
     def is_wanted_elsewhere(self) -> bool:
         """Whether another process is connected, or is waiting for an exclusive lock."""
         return self.main.is_locked(_SHARED_LOCK_AT)
+
+    def has_foreign_wal(self) -> bool:
+        """Whether the `-wal` file has been swapped, as when a backup is restored together with its own.
+
+        Only a connection that is opened after all have closed will read that file.
+        """
+        header = self.wal_index.header()
+        if not self.wal_index.file or header is None:
+            return False
+        if wal_check.ends_at(companions(self.path)[0], header.mark):
+            return False
+        if Stamps.of(self.path).wal == self.recovered_wal:
+            return False  # what follows its last commit is what a crash has left
+        return not self.wal_index.is_being_written() and self.wal_index.header() == header
 
     def checkpoint_if_alone(self) -> bool:
         """Copy the WAL into the main file, if the application has closed. Returns whether it did."""
@@ -96,17 +116,34 @@ class Guest(sqlite3.Connection):
             self._clear_old_wal(shm)
         elif self._may_checkpoint():  # two that close at once each leave the WAL to the other
             self._writable().close()
+        elif (
+            not (self.wal_index.is_shared() or self.has_checksums)
+            and self.opened_with != Stamps.of(self.path).main
+        ):
+            log.warning(
+                "%s may have been overwritten while it was open, so its WAL is left beside it.",
+                self.path,
+            )
 
     def _may_checkpoint(self) -> bool:
-        if self.wal_index.is_shared() or not self.main.is_at(self.path):
+        if self.wal_index.is_shared() or not self.main.is_at(self.path) or self.has_foreign_wal():
             return False
         header = self.wal_index.header()
         if header and header.is_copied:
             return True
-        # No checkpoint has written to the main file, so whatever did may have put another there.
-        stamps = Stamps.of(self.path)
-        is_newer = stamps.main.changed_ns > stamps.wal.changed_ns
-        return not (self.has_checksums or (is_newer and not (header and header.backfilled)))
+        is_checkpointed = header is not None and header.backfilled > 0
+        return not self.has_checksums and (is_checkpointed or not self._may_be_overwritten())
+
+    def _may_be_overwritten(self) -> bool:
+        """Whether the main file may have been written since the WAL was, which no checkpoint has done."""
+        main, written_ns = os.fstat(self.main.descriptor), Stamps.of(self.path).wal.changed_ns
+        if main.st_ctime_ns <= written_ns:
+            return False
+        if self.opened_with.changed_ns > written_ns:
+            return True  # it was so before, and is left as it was found
+        # `chmod` and `chown` leave the mtime alone. `cp` sets it to the present or to the copy's.
+        is_own = self.opened_at_ns - TICK_NS <= main.st_mtime_ns <= written_ns
+        return not (is_own or main.st_mtime_ns == self.opened_mtime_ns)
 
     def _writable(self) -> sqlite3.Connection:
         writer = open_existing(self.path, write=True, timeout=0, protect=False)
@@ -121,7 +158,7 @@ class Guest(sqlite3.Connection):
     def _clear_old_wal(self, shm: KeptFile) -> None:
         """The database has been moved or deleted. SQLite would apply its WAL to the next one here."""
         wal_path, shm_path = companions(self.path)
-        if self.wal_index.is_shared() or shm.is_open_elsewhere():
+        if self.wal_index.is_shared() or shm.is_open_elsewhere() or self.has_foreign_wal():
             return
         stamps = Stamps.of(self.path)
         if stamps.main.inode and stamps.wal.changed_ns > stamps.main.changed_ns:
@@ -159,12 +196,14 @@ def open_guest(
 
 
 def _open(path: Path, write: bool, timeout: float, protect: bool) -> Guest:
-    stamp = Stamps.of(path).main
+    stamp, wal_stamp = Stamps.of(path)
     db = open_existing(path, write=write, timeout=timeout, protect=protect, factory=Guest)
     assert isinstance(db, Guest)
     with ExitStack() as on_error:
         try:
             db.path, db.opened_with, db.main = path, stamp, kept_open(path)
+            db.opened_at_ns = time.time_ns()
+            db.opened_mtime_ns = os.fstat(db.main.descriptor).st_mtime_ns
             on_error.callback(kept_files.close_if_unused, db.main)
             on_error.callback(db.close)
             if db.main.identity.st_ino != stamp.inode:
@@ -173,6 +212,7 @@ def _open(path: Path, write: bool, timeout: float, protect: bool) -> Guest:
                 raise StorageError(f"{path}: {CHECKSUMS}.")
             _start_reading(db)
             db.wal_index = WalIndex(path, db)
+            db.recovered_wal = None if db.wal_index.is_shared() else wal_stamp
         except OSError as error:
             db.close()
             raise StorageError(f"{error.filename}: {error.strerror}.") from error

@@ -7,6 +7,8 @@ from typing import NamedTuple
 
 # A file's times come from a clock that ticks about this often, so a newer stamp may hide a write.
 TICK_NS = 12_000_000
+# Some file systems keep only whole seconds, or even only every second one.
+_COARSE_TICK_NS = 2_000_000_000
 
 
 class Stamp(NamedTuple):
@@ -23,7 +25,8 @@ class Stamp(NamedTuple):
 
     def is_old(self, now_ns: int) -> bool:
         """Whether any write after `now_ns` will change the stamp."""
-        return abs(now_ns - self.changed_ns) > TICK_NS
+        tick = TICK_NS if self.changed_ns % 10**9 else _COARSE_TICK_NS
+        return abs(now_ns - self.changed_ns) > tick
 
 
 class Stamps(NamedTuple):
@@ -46,12 +49,15 @@ class Stamps(NamedTuple):
         except OSError:
             return cls()
 
+    def are_old(self, now_ns: int) -> bool:
+        return self.main.is_old(now_ns) and self.wal.is_old(now_ns)
+
     @classmethod
     def once_old(cls, source: Path) -> "Stamps | None":
         """Stamps that any later write will change, after a short wait if need be. None if busy."""
         for is_last_try in (False, True):
             now, stamps = time.time_ns(), cls.of(source)
-            if all(stamp.is_old(now) for stamp in stamps):
+            if stamps.are_old(now):
                 return stamps
             if not is_last_try:
                 time.sleep(TICK_NS / 1e9)

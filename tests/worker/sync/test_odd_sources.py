@@ -1,14 +1,18 @@
 """Sources that are swapped at a bad moment, or that only their application can fully handle."""
 
+import os
 import shutil
 import sqlite3
 import subprocess
 import sys
+import time
 from contextlib import closing
 
 import pytest
 
+from ftsync_producers.shared.stamps import Stamp, Stamps
 from tests.helpers.harness import NOTES, fts, outbox_capture, wal_capture
+from tests.helpers.servers import until
 
 INDEXES = {"notes": fts("SELECT id, body FROM notes")}
 ROWS = "INSERT INTO notes (id, body) VALUES (1, 'one'), (2, 'two');"
@@ -44,10 +48,58 @@ def test_the_wal_follows_a_database_that_is_moved_away(held):
     assert (bodies(moved), bodies(held.sources[0])) == (["last", "two"], ["x"])
 
 
-def test_the_old_wal_is_never_written_into_a_database_that_is_copied_in(held):
-    subprocess.run(["cp", "other.db", "app.db"], cwd=held.folder, check=True)
+@pytest.mark.parametrize("options", [[], ["-p"]])
+def test_the_old_wal_is_never_written_into_a_database_that_is_copied_in(held, options):
+    os.utime(held.folder / "other.db", (1e9, 1e9))
+    until(lambda: Stamps.of(held.sources[0]).are_old(time.time_ns()))
+    subprocess.run(["cp", *options, "other.db", "app.db"], cwd=held.folder, check=True)
     held.syncs[0].finish()
     assert held.sources[0].read_bytes() == (held.folder / "other.db").read_bytes()
+
+
+def test_a_chmod_just_after_a_write_does_not_pass_for_a_copy(held):
+    until(lambda: Stamps.of(held.sources[0]).are_old(time.time_ns()))
+    held.sources[0].chmod(0o640)
+    held.syncs[0].source.release()
+    assert [path.name for path in held.folder.glob("app.db*")] == ["app.db"]
+    assert bodies(held.sources[0]) == ["last", "two"]
+
+
+@wal_capture
+@pytest.mark.parametrize("command", ["cp", "mv"])
+@pytest.mark.parametrize("read_first", [0, 5000], ids=["none of it", "its first commit"])
+def test_a_wal_that_is_restored_just_after_its_database_is_kept(make, command, read_first):
+    project = make(NOTES + ROWS, indexes=INDEXES).apply()
+    project.writer.run("DELETE FROM notes WHERE id = 2", "UPDATE notes SET body = 'restored'")
+    subprocess.run("cp app.db b.db; cp app.db-wal b.db-wal", shell=True, cwd=project.folder)
+    project.writer.run("UPDATE notes SET body = 'later'", "REOPEN")
+    project.sync()
+    project.syncs[0].source.release()
+    start = f"{command} b.db app.db; head -c {read_first} b.db-wal > app.db-wal"
+    subprocess.run(start, shell=True, cwd=project.folder, check=True)
+    project.sync()
+    subprocess.run([command, "b.db-wal", "app.db-wal"], cwd=project.folder, check=True)
+    project.syncs[0].source.release()
+    assert project.syncs[0].due().live
+    project.sync()
+    assert (project.search("restored"), bodies(project.sources[0])) == ([1], ["restored"])
+
+
+@wal_capture
+def test_a_commit_that_a_power_cut_tore_does_not_pass_for_another_wal(make):
+    project = make(NOTES + ROWS, indexes=INDEXES).apply()
+    project.writer.run("DELETE FROM notes WHERE id = 2", "UPDATE notes SET body = 'torn'")
+    project.writer.crash()
+    wal = project.folder / "app.db-wal"
+    wal.write_bytes(wal.read_bytes()[:-50] + bytes(50))
+    project.sync()
+    project.syncs[0].source.release()
+    assert (project.syncs[0].due().live, wal.exists()) == (False, False)
+    assert (project.search("one"), project.search("two")) == ([1], [])
+
+
+def test_a_stamp_of_whole_seconds_is_not_trusted_so_soon():
+    assert [Stamp(1, 1, ns).is_old(11 * 10**9) for ns in (10**10 + 1, 10**10)] == [True, False]
 
 
 def test_closing_last_costs_no_scan_and_leaves_nothing_to_wait_for(held):

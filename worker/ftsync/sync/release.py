@@ -1,5 +1,6 @@
 """A worker's connection to its source, which it closes once nothing is happening there."""
 
+import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
@@ -61,9 +62,10 @@ class HeldSource:
         """A waiting worker calls this every few milliseconds."""
         if (db := self.file.current) is None or self._shard.binding:
             return
-        if self.hold.look().main.inode != db.opened_with.inode:
+        stamps, is_quiet = self.hold.look(), self.hold.quiet_seconds > MIN_HOLD_SECONDS
+        if stamps.main.inode != db.opened_with.inode or (is_quiet and db.has_foreign_wal()):
             self.close()
-        elif self._releases and self.hold.quiet_seconds > MIN_HOLD_SECONDS:
+        elif self._releases and is_quiet and stamps.are_old(time.time_ns()):
             self._checkpoint()  # long before a large source is closed, so that `cp` finds it whole
             if self.hold.is_over and not db.wal_index.is_being_written():
                 self.record_idle()
@@ -89,7 +91,7 @@ class HeldSource:
         self._checkpoint()
         stamps = Stamps.once_old(self._shard.source)
         # A commit is in the WAL file for a while before readers can see it.
-        if stamps and not db.wal_index.is_being_written():
+        if stamps and not (db.wal_index.is_being_written() or db.has_foreign_wal()):
             header = db.wal_index.header()
             self._take_last_turn(stamps, header is not None and header.is_copied)
 
