@@ -232,7 +232,7 @@ def _examine_source(shard: Shard, state: SyncState | None, health: Health) -> No
             if state and state.wal and not state.matches(source, shard):
                 health.problems.append(unchecked(shard.number))
             return
-        (first,) = source.execute(f"SELECT coalesce(min(id), 1) FROM {outbox.TABLE}").fetchone()
+        first = outbox.first_id(source)
         last, applied = outbox.head(source).id, first - 1
         # A watermark that has been trimmed away since the index file was read has only moved on.
         if state and not 0 < state.watermark < first:

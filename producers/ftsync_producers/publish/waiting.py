@@ -112,17 +112,18 @@ class _Target:
         self._first_turn: int | None = None
         self._polls: set[int] = set()
         self._seen_by_turn: int | None = None
-        self._last_look: tuple[object, Deadline, bool] | None = None
+        self._looked_at: tuple[SyncState | None, Stamps] | None = None
+        self._next_look = Deadline(0)
+        self._was_reached = False
 
     def is_reached(self, shard: Shard, state: SyncState | None) -> bool:
         stamps = Stamps.of(shard.source)
         if state and state.is_caught_up(stamps):
             return True
-        last = self._last_look
-        if last is None or last[0] != (state, stamps) or last[1].has_passed:
-            last = (state, stamps), Deadline(REOPEN_SECONDS), self._look(shard, state)
-        self._last_look = last
-        return last[2]
+        if self._looked_at != (state, stamps) or self._next_look.has_passed:
+            self._looked_at, self._next_look = (state, stamps), Deadline(REOPEN_SECONDS)
+            self._was_reached = self._look(shard, state)
+        return self._was_reached
 
     def _look(self, shard: Shard, state: SyncState | None) -> bool:
         with closing(open_guest(shard.source)) as source:

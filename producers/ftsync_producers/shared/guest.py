@@ -15,7 +15,7 @@ from pathlib import Path
 
 from ftsync_producers.shared import kept_files, wal_check
 from ftsync_producers.shared.access import companions
-from ftsync_producers.shared.database import BUSY_TIMEOUT_SECONDS, open_existing, schema_version
+from ftsync_producers.shared.database import open_existing, schema_version
 from ftsync_producers.shared.errors import StorageError
 from ftsync_producers.shared.kept_files import KeptFile, kept_open
 from ftsync_producers.shared.stamps import TICK_NS, Stamp, Stamps
@@ -176,28 +176,26 @@ class Guest(sqlite3.Connection):
         shm_path.unlink()
 
 
-def open_guest(
-    path: Path, *, write: bool = False, timeout: float = BUSY_TIMEOUT_SECONDS, protect: bool = True
-) -> Guest:
+def open_guest(path: Path, *, write: bool = False, protect: bool = True) -> Guest:
     """As `open_existing`, for a source. Raises StorageError or sqlite3.Error.
 
     What this SQLite cannot parse of the schema is skipped. So before writing to a table of the
     application's, whose indexes and triggers might be skipped, ask `reason_not_to_write`.
     """
     try:
-        return _open(path, write, timeout, protect)
+        return _open(path, write, protect)
     except sqlite3.Error as error:
         if getattr(error, "sqlite_errorname", "") != "SQLITE_READONLY_ROLLBACK":
             raise
     # A writer died in a transaction. The next writable connection rolls that back, whoever's it is.
     with suppress(StorageError):
-        _open(path, True, timeout, protect).close()
-    return _open(path, write, timeout, protect)
+        _open(path, True, protect).close()
+    return _open(path, write, protect)
 
 
-def _open(path: Path, write: bool, timeout: float, protect: bool) -> Guest:
+def _open(path: Path, write: bool, protect: bool) -> Guest:
     stamp, wal_stamp = Stamps.of(path)
-    db = open_existing(path, write=write, timeout=timeout, protect=protect, factory=Guest)
+    db = open_existing(path, write=write, protect=protect, factory=Guest)
     assert isinstance(db, Guest)
     with ExitStack() as on_error:
         try:

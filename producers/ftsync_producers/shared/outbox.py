@@ -33,6 +33,12 @@ class Position(NamedTuple):
     token: int
 
 
+def first_id(db: sqlite3.Connection) -> int:
+    """The oldest row's number, or 1 if the outbox is empty."""
+    first: int = db.execute(f"SELECT coalesce(min(id), 1) FROM {TABLE}").fetchone()[0]
+    return first
+
+
 def head(db: sqlite3.Connection) -> Position:
     row = db.execute(f"SELECT id, token FROM {TABLE} ORDER BY id DESC LIMIT 1").fetchone()
     return Position(*row) if row else Position(0, 0)

@@ -30,9 +30,8 @@ def record_idle(
     """`stamps` must be from before the source's snapshot began."""
     head = rows = 0
     if has_table(source, outbox.TABLE):
-        (first,) = source.execute(f"SELECT coalesce(min(id), 1) FROM {outbox.TABLE}").fetchone()
         head = outbox.head(source).id
-        rows = head - first + 1
+        rows = head - outbox.first_id(source) + 1
     idle = Idle(stamps, is_copied, head, rows)
     encoded = msgspec.json.encode(idle).decode()
     db.execute("REPLACE INTO meta VALUES ('idle', ?, ?)", (encoded, now_ms()))

@@ -95,7 +95,7 @@ def _compare(turn: Turn, index: PlannedIndex, keys: Sequence[Key]) -> Difference
     for key, values in found.rows.items():
         try:
             attributes, record = generation.prepare(values)
-            if _is_published(turn, index):
+            if turn.is_published(index.generation):
                 publication.check_size(record)
         except EntityError as error:
             difference.errors[key] = str(error)
@@ -115,10 +115,6 @@ def _compare(turn: Turn, index: PlannedIndex, keys: Sequence[Key]) -> Difference
     return difference
 
 
-def _is_published(turn: Turn, index: PlannedIndex) -> bool:
-    return turn.layout.publishes and index.generation.definition.spec.kind == "localized"
-
-
 def refresh(turn: Turn, index: PlannedIndex, keys: Sequence[Key], since: int) -> int:
     """Recompute these entities, and return how many differed.
 
@@ -127,7 +123,11 @@ def refresh(turn: Turn, index: PlannedIndex, keys: Sequence[Key], since: int) ->
     differed, done, started = 0, 0, time.perf_counter()
     for batch, difference in differences(turn, index, keys):
         # D1 refused these, and `write` is about to clear their failures, so send them again.
-        indexed = [*difference.unchanged, *difference.stale] if _is_published(turn, index) else []
+        indexed = (
+            [*difference.unchanged, *difference.stale]
+            if turn.is_published(index.generation)
+            else []
+        )
         refused = failures.among(turn.db, index.id, indexed)
         awaiting = write(turn, index, batch, difference)
         if turn.in_bulk and not index.generation.ready:  # a backfill meets each key once
@@ -136,7 +136,7 @@ def refresh(turn: Turn, index: PlannedIndex, keys: Sequence[Key], since: int) ->
         elif awaiting:
             pending.add_new(turn.db, index.id, "embed", awaiting, EMBED_BATCH_SIZE, since)
         # Until a generation is in service, D1 is not told of it. Then it is compared as a whole.
-        if _is_published(turn, index) and index.generation.ready:
+        if turn.is_published(index.generation) and index.generation.ready:
             changed = [*difference.missing, *difference.rewritten, *difference.orphaned, *refused]
             publication.mark_keys(turn.db, index.generation, changed, since, turn.in_bulk)
         differed += difference.size

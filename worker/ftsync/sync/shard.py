@@ -302,16 +302,14 @@ class ShardSync:
         with source_errors(self.shard):
             reported = None if state.wal else outbox.reported(source)
             version = Version(state.catalog_version, schema_version(source), reported)
-            if self._schema is None or self._schema[0] is not source or self._is_outdated(version):
+            is_outdated = self._layout is None or self._layout.version != version
+            if self._schema is None or self._schema[0] is not source or is_outdated:
                 self._schema = source, layout.identify_schema(source)
         files = db, self._schema[1]
-        if self._layout is None or self._is_outdated(version) or self._planned_on != files:
+        if self._layout is None or is_outdated or self._planned_on != files:
             self._layout = layout.load(self.shard, db, source, version, sees_all=bool(state.wal))
             self._planned_on, self._adopted = files, False
         return Turn(self.config, self.shard, db, source, state, self._layout, started_at)
-
-    def _is_outdated(self, version: Version) -> bool:
-        return self._layout is None or self._layout.version != version
 
     def finish_checkpoint(self) -> None:
         if self._checkpoints:

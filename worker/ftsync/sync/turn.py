@@ -102,6 +102,10 @@ class Turn:
         """The bytes of documents that it may still write."""
         return min(self.room // DISK_PER_DOCUMENT_BYTE, MAX_TURN_BYTES) - self.written
 
+    def is_published(self, generation: Generation) -> bool:
+        """Whether the generation's projections are sent to D1."""
+        return self.layout.publishes and generation.definition.spec.kind == "localized"
+
     def merge(self) -> None:
         for number, written in self.unmerged.items():
             merging.keep_up(

@@ -89,11 +89,7 @@ def check_page(turn: Turn, scan: Scan) -> None:
             "UPDATE generations SET entities = entities - ? WHERE id = ?", (len(ids), generation.id)
         )
         turn.tally.add("entities", generation.name, "deleted", amount=len(ids))
-        if (
-            turn.layout.publishes
-            and generation.ready
-            and generation.definition.spec.kind == "localized"
-        ):
+        if turn.is_published(generation) and generation.ready:
             publication.mark_keys(turn.db, generation, list(gone), now_ms(), True)
     scan.cursor = keys[-1]
     scans.save(turn.db, scan)

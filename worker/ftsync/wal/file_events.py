@@ -86,8 +86,7 @@ class _Inotify:
             else:
                 event = WRITTEN if mask & flags.MODIFY else OPENED_OR_CLOSED
                 for watch in self._watches.get(number, ()):
-                    if not watch.events.endswith(event):
-                        watch.events = (watch.events + event)[:_MAX_EVENTS]
+                    watch.events = joined(watch.events, event)
 
     def forget_in_child(self) -> None:
         """The parent goes on reading the same queue."""

@@ -146,15 +146,14 @@ class Follower:
                 trail = Trail(self._wal, self.wal_index, position.mark, connected=connected)
             if trail.advance(pinned.mark):
                 return trail.pages, trail.commits
-        # Where the main file alone is as it was, the WAL holds all that is new.
+        if not position.settled:
+            return None
+        # The main file held the last turn's whole state. If it is unchanged, the WAL holds all the rest.
         mark = pinned.mark
         run = self._wal.run(mark.salt, 0, mark.frames) if self._wal else Run([], 0)
-        is_untouched = position.settled and Stamps.of(self.db.path).main == position.stamp
-        return (
-            (set(run.pages), run.commits)
-            if is_untouched and len(run.pages) == mark.frames
-            else None
-        )
+        if len(run.pages) != mark.frames or Stamps.of(self.db.path).main != position.stamp:
+            return None
+        return set(run.pages), run.commits
 
     def start_trail(self, mark: Mark, turn: int) -> None:
         if self._wal:

@@ -31,9 +31,9 @@ def note_current(shard: Shard) -> None:
 
 def waiting(shard: Shard, source: Guest, position: Position) -> tuple[int, int | None]:
     """How many commits wait, at least, and the time of the first. An audit counts as one."""
-    header = next(filter(None, (source.wal_index.header() for _ in range(HEADER_ATTEMPTS))), None)
     if position.owes_audit:
         return 1, position.doubted_at or position.seen_at
+    header = next(filter(None, (source.wal_index.header() for _ in range(HEADER_ATTEMPTS))), None)
     if position.is_current(header, Stamps.of(shard.source).main):
         note_current(shard)
         return 0, None
@@ -44,9 +44,9 @@ def waiting(shard: Shard, source: Guest, position: Position) -> tuple[int, int |
         seen_at, since = map(int, lag_file(shard).read_text().split())
         if seen_at == position.seen_at:
             return commits, since
-    # As if the commits were evenly spread, which is exact for a single one.
     if earliest > now_ms():  # the clock has been stepped back
         earliest = modified_at(shard)
+    # As if the commits were evenly spread, which is exact for a single one.
     latest = max(modified_at(shard), earliest)
     since = earliest + (latest - earliest) // commits
     with suppress(OSError):
