@@ -152,7 +152,7 @@ def of_index(
     elif generation.definition.spec.kind == "vector" and (
         outage := outages.current(db).get(generation.id)
     ):
-        cure = "Workers keep trying, and catch up once it answers."
+        cure = "Workers keep trying, and catch up once the embedder answers."
         yield problem(
             "embedder", "waiting for its embedder", f"{_capitalized(outage.error)}. {cure}"
         )

@@ -103,7 +103,7 @@ def _has_passed(project: Project, shard: Shard, state: SyncState, entry: str) ->
 
 
 class _Target:
-    """All that had been committed to a source when this was made. No clock is trusted to tell."""
+    """The commits that `wait` must cover. Progress is counted in turns, since clocks can be stepped."""
 
     def __init__(self, project: Project) -> None:
         self._project = project
@@ -145,7 +145,7 @@ class _Target:
             )
 
     def _has_polled(self, state: SyncState) -> bool:
-        """The first poll that is recorded after the call may have begun before it."""
+        """Require two new polls, since the first may have begun before `wait` was called."""
         if state.polled_at is None:
             return True
         self._polls.add(state.polled_at)
@@ -155,7 +155,7 @@ class _Target:
         if self._first_turn is None or position.turn < self._first_turn:  # a new index file
             self._first_turn, self._seen_by_turn = position.turn, None
         if self._seen_by_turn is None:
-            # The first turn that is recorded after the call may have begun before it.
+            # Require two new turns, since the first may have begun before `wait` was called.
             began_later = position.turn > self._first_turn + 1 and not position.stamp_is_stale
             header, stamp = source.wal_index.header(), Stamps.of(source.path).main
             if not (began_later or position.is_current(header, stamp)):

@@ -2,7 +2,7 @@
 
 When the last connection to a WAL database closes, SQLite copies the WAL into the main file and
 deletes `-wal` and `-shm`. Whoever copies, moves or deletes a database relies on that. A read-only
-connection cannot do it, and a writable one does it even after `cp` has put another database there.
+connection cannot checkpoint, and a writable one checkpoints even after `cp` has replaced the data.
 So a guest reads through a read-only connection, and opens a writable one just to close last.
 """
 
@@ -26,7 +26,8 @@ log = logging.getLogger("ftsync.source")
 # Offsets in the database's header.
 _RESERVED_BYTES_AT = 20
 _WRITER_VERSION_AT = 96
-# Each connection in WAL mode has a shared lock from here on, and so has one that waits to lock it all.
+# The first byte of SQLite's SHARED lock. Every connection in WAL mode holds that lock, and so does
+# a connection that is waiting for an EXCLUSIVE lock.
 _SHARED_LOCK_AT = 0x40000002
 # SQLite's checksum VFS reserves this many bytes of each page, and knows its files by that alone.
 _CHECKSUM_BYTES = b"\x08"
@@ -57,7 +58,7 @@ class Guest(sqlite3.Connection):
 
     @property
     def writer_version(self) -> str:
-        """Of the SQLite that last changed the main file's header."""
+        """The version of the SQLite that last changed the main file's header."""
         number = int.from_bytes(self.main.read(4, _WRITER_VERSION_AT))
         return f"{number // 10**6}.{number // 1000 % 1000}.{number % 1000}"
 
@@ -66,9 +67,9 @@ class Guest(sqlite3.Connection):
         return self.main.is_locked(_SHARED_LOCK_AT)
 
     def has_foreign_wal(self) -> bool:
-        """Whether the `-wal` file has been swapped, as when a backup is restored together with its own.
+        """Whether the `-wal` file has been swapped, as when a backup is restored with its WAL.
 
-        Only a connection that is opened after all have closed will read that file.
+        SQLite reads the new WAL only once every connection has closed and another has opened.
         """
         header = self.wal_index.header()
         if not self.wal_index.file or header is None:
@@ -76,7 +77,7 @@ class Guest(sqlite3.Connection):
         if wal_check.ends_at(companions(self.path)[0], header.mark):
             return False
         if Stamps.of(self.path).wal == self.recovered_wal:
-            return False  # what follows its last commit is what a crash has left
+            return False  # the frames after the last commit were left by a crash
         return not self.wal_index.is_being_written() and self.wal_index.header() == header
 
     def checkpoint_if_alone(self) -> bool:
@@ -102,11 +103,11 @@ class Guest(sqlite3.Connection):
 
     def _leave(self) -> None:
         if not self.wal_index.file and self.execute("PRAGMA journal_mode").fetchone()[0] == "wal":
-            self.wal_index = WalIndex(self.path, self)  # it has been switched since it was opened
+            self.wal_index = WalIndex(self.path, self)  # the database has entered WAL mode
         if not (shm := self.wal_index.file):
             return
         if self._may_checkpoint():
-            # The two overlap, or the second would have to recover the WAL.
+            # Open the writer before closing the reader, or the writer would have to recover the WAL.
             with closing(self._writable()):
                 super().close()
         super().close()
@@ -114,7 +115,7 @@ class Guest(sqlite3.Connection):
             return
         if not self.main.is_at(self.path):
             self._clear_old_wal(shm)
-        elif self._may_checkpoint():  # two that close at once each leave the WAL to the other
+        elif self._may_checkpoint():  # connections that close together each leave the WAL behind
             self._writable().close()
         elif (
             not (self.wal_index.is_shared() or self.has_checksums)
@@ -135,13 +136,13 @@ class Guest(sqlite3.Connection):
         return not self.has_checksums and (is_checkpointed or not self._may_be_overwritten())
 
     def _may_be_overwritten(self) -> bool:
-        """Whether the main file may have been written since the WAL was, which no checkpoint has done."""
+        """Whether a program such as `cp` may have written the main file after the WAL's last write."""
         main, written_ns = os.fstat(self.main.descriptor), Stamps.of(self.path).wal.changed_ns
         if main.st_ctime_ns <= written_ns:
             return False
         if self.opened_with.changed_ns > written_ns:
-            return True  # it was so before, and is left as it was found
-        # `chmod` and `chown` leave the mtime alone. `cp` sets it to the present or to the copy's.
+            return True  # the main file was already newer at opening, so leave both files alone
+        # `chmod` and `chown` leave the mtime alone. `cp` sets the mtime to now, or to the copy's.
         is_own = self.opened_at_ns - TICK_NS <= main.st_mtime_ns <= written_ns
         return not (is_own or main.st_mtime_ns == self.opened_mtime_ns)
 
@@ -149,7 +150,7 @@ class Guest(sqlite3.Connection):
         writer = open_existing(self.path, write=True, timeout=0, protect=False)
         with ExitStack() as on_error:
             on_error.callback(writer.close)
-            if not self.main.is_at(self.path):  # before it reads, and so meets the old WAL
+            if not self.main.is_at(self.path):  # check first: a read would apply the old WAL
                 raise StorageError(f"{self.path}: has been replaced.")
             _start_reading(writer)
             on_error.pop_all()
@@ -162,7 +163,7 @@ class Guest(sqlite3.Connection):
             return
         stamps = Stamps.of(self.path)
         if stamps.main.inode and stamps.wal.changed_ns > stamps.main.changed_ns:
-            return  # it may hold commits of the new database by now
+            return  # the WAL may hold commits of the new database by now
         header, moved_to = self.wal_index.header(), self.main.current_path()
         if self.main.is_deleted() or (header and header.is_copied):
             wal_path.unlink(missing_ok=True)
@@ -187,7 +188,7 @@ def open_guest(path: Path, *, write: bool = False, protect: bool = True) -> Gues
     except sqlite3.Error as error:
         if getattr(error, "sqlite_errorname", "") != "SQLITE_READONLY_ROLLBACK":
             raise
-    # A writer died in a transaction. The next writable connection rolls that back, whoever's it is.
+    # A writer died in a transaction. Any writable connection rolls its hot journal back.
     with suppress(StorageError):
         _open(path, True, protect).close()
     return _open(path, write, protect)

@@ -86,7 +86,10 @@ def kept_open(path: Path) -> KeptFile:
 
 
 def allow_closing() -> None:
-    """For ftsync's own processes. In an application, any thread may open the database at any time."""
+    """Let `close_if_unused` close files. Call this only in ftsync's own processes.
+
+    In an application, any thread may be opening the database at the moment a file is closed.
+    """
     _may_close.set()
 
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 # A file's times come from a clock that ticks about this often, so a newer stamp may hide a write.
 TICK_NS = 12_000_000
-# Some file systems keep only whole seconds, or even only every second one.
+# Some file systems round their times to one or two seconds.
 _COARSE_TICK_NS = 2_000_000_000
 
 
@@ -40,7 +40,7 @@ class Stamps(NamedTuple):
         # The WAL comes first, since a commit moves from there to the main file.
         try:
             found = os.stat(f"{source}-wal")  # noqa: PTH116
-            # Not its ctime, which changes whenever root opens the database.
+            # Use the WAL's mtime, since its ctime changes whenever root opens the database.
             wal = Stamp(found.st_ino, found.st_size, found.st_mtime_ns)
         except OSError:
             wal = Stamp()

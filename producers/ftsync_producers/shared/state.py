@@ -32,14 +32,14 @@ _READ = f"""SELECT {", ".join(STATE_COLUMNS)}, (SELECT value FROM meta WHERE key
 
 
 class Idle(msgspec.Struct, frozen=True):
-    """How the source's files looked when a worker, having seen all that they held, closed them.
+    """The source's stamps at the moment a worker had seen every commit and closed the source.
 
-    While they still look so, nobody needs to open the source to know that nothing is new.
+    While the stamps still match, nobody needs to open the source to know that nothing is new.
     """
 
     stamps: Stamps
     is_copied: bool
-    """The main file held all that the WAL did, so it is no change if the WAL goes."""
+    """The WAL was fully checkpointed, so deleting or truncating the WAL changes no data."""
     outbox_head: int
     outbox_rows: int
 
@@ -86,7 +86,7 @@ class SyncState:
         )
 
     def is_caught_up(self, stamps: Stamps) -> bool:
-        """The same, and every row of the outbox has been taken too."""
+        """Whether the source is unchanged, and every row of its outbox has been applied."""
         has_taken_all = self.idle is not None and self.watermark >= self.idle.outbox_head
         return has_taken_all and self.is_unchanged(stamps)
 

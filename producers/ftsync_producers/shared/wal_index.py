@@ -65,15 +65,15 @@ class Position(Struct):
     settled: bool = False
     """The main file alone, with that stamp, holds this state."""
     copied_commits: int | None = None
-    """The count of commits when the stamp was taken, if the main file held them all."""
+    """The count of commits when the stamp was taken, if the WAL was fully checkpointed then."""
     stamp_is_stale: bool = False
     """A checkpoint kept the last turn from looking at the main file."""
     scanned_stamp: Stamp = Stamp()
-    """The last stamp behind which no `cp` can be hiding."""
+    """The last stamp at which the main file was known not to have been overwritten unseen."""
     scanned_at: int = 0
     doubted_turn: int = 0
     doubted_at: int = 0
-    """When the audit that is owed came to be."""
+    """The turn and the time at which the pending audit became necessary."""
     reopening_ms: tuple[int, ...] = ()
     """What page scans cost, on each of the last few times that the source was opened again."""
 

@@ -105,9 +105,8 @@ def _tidy_source(
         ):
             if dry_run:
                 return *retention.purge(capturing, sync.config, True, meanwhile), 0
-            source.execute(
-                "PRAGMA writable_schema = RESET"
-            )  # or VACUUM would drop what it cannot parse
+            # With writable_schema on, VACUUM would drop any schema object that SQLite cannot parse.
+            source.execute("PRAGMA writable_schema = RESET")
             for db in (capturing, source):
                 db.execute("PRAGMA wal_autocheckpoint = 0")
             with disk.stopping_at_reserve(capturing, shard.source):

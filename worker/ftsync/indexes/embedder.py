@@ -62,9 +62,9 @@ def embed(spec: IndexSpec, folder: Path, texts: Sequence[str]) -> list[bytes | E
 def embed_documents(
     spec: IndexSpec, folder: Path, texts: Sequence[str]
 ) -> list[bytes | EntityError]:
-    """The same, but a text that the embedder refuses fails alone.
+    """Embed the texts, halving a failed batch so that a text that the embedder refuses fails alone.
 
-    Raises EmbedderOutageError if it also refuses a harmless text.
+    Raises EmbedderOutageError if the embedder also refuses a harmless text.
     """
     vectors: list[bytes | EntityError] = []
     parts = [texts]

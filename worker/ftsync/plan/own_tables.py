@@ -1,6 +1,7 @@
-"""What a query's entity tables say by themselves of which keys the query can give.
+"""The tables that a query's keys come from, and the WHERE conditions that read only those tables.
 
-It is worked out while the query still runs, and stored, for use once another table has broken it.
+Workers store this while the query still runs. If a change to another table breaks the query, they
+can still tell which entities have been deleted or unpublished.
 """
 
 from collections.abc import Iterator
@@ -15,7 +16,7 @@ from ftsync_producers.shared.sqltext import fold_name, quote
 
 
 class OwnTable(Struct, frozen=True):
-    """Its SQL calls the table `t`."""
+    """One such table. The SQL in `key` and `conditions` calls the table `t`."""
 
     relation: str
     key: tuple[str, ...]

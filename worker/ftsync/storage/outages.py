@@ -25,7 +25,7 @@ class Outage(msgspec.Struct, frozen=True):
 
 
 def current(db: sqlite3.Connection) -> dict[int, Outage]:
-    """By generation, for those that have texts waiting."""
+    """The outage of each generation that still has texts waiting to be embedded."""
     rows = db.execute(
         """SELECT g.id, value FROM generations g JOIN meta ON key = 'outage_' || g.id
            WHERE EXISTS (SELECT 1 FROM pending WHERE generation = g.id AND lane = 'embed')"""

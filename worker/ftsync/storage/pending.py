@@ -60,7 +60,7 @@ def add_new(
 ) -> bool:
     """Add, in chunks of `size`, those of the keys that are not waiting already.
 
-    Returns False if so many were waiting that not all of them were looked at.
+    Returns False if the backlog was too large to check in full, so that a key may now wait twice.
     """
     (newest,) = db.execute("SELECT coalesce(max(id), 0) FROM pending").fetchone()
     is_exact = True
@@ -88,7 +88,7 @@ def count(db: sqlite3.Connection, generation: int, lane: Lane) -> int:
 
 
 def discard(db: sqlite3.Connection, generation: int, lane: Lane) -> int:
-    """Return since when the oldest of them had waited."""
+    """Delete a lane's waiting keys, and return the time since which the oldest had waited."""
     sql = "DELETE FROM pending WHERE generation = ? AND lane = ? RETURNING since"
     return int(min(since for (since,) in db.execute(sql, (generation, lane)).fetchall()))
 

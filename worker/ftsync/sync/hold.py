@@ -6,7 +6,8 @@ from pathlib import Path
 
 from ftsync_producers.shared.stamps import Stamps
 
-# Opening a source again may cost a page scan, so it is held for ten times that, within these bounds.
+# Reopening a source may cost a page scan. So the source stays open after a write for ten times a
+# scan's duration, within these bounds.
 MIN_HOLD_SECONDS = 0.05
 MAX_HOLD_SECONDS = 2.0
 HOLD_PER_SCAN = 10
@@ -19,7 +20,7 @@ LOOK_SECONDS = 0.002
 
 
 class Hold:
-    """Its times are of the monotonic clock."""
+    """Times a source's writes and the worker's reads, by the monotonic clock."""
 
     def __init__(self, source: Path) -> None:
         self._source = source
@@ -34,7 +35,7 @@ class Hold:
 
     @property
     def quiet_seconds(self) -> float:
-        """Since a look last found that the source had been written."""
+        """The time since `look` last found that the source had been written."""
         return time.monotonic() - self._changed_at
 
     @property

@@ -16,7 +16,7 @@ MAX_EVENTS = 1000
 MAX_BYTES = 4 * 1024 * 1024
 
 Purpose = Literal["look", "turn", "last turn"]
-"""For `has_news`, for a turn, or for the turn before the source is closed, which may put off no check."""
+"""Why a connection is wanted. The last turn before the source is closed also runs any pending audit."""
 
 
 class Entry(NamedTuple):

@@ -33,11 +33,11 @@ class HeldSource:
 
     @property
     def is_held(self) -> bool:
-        """Whether it is open, and is to be closed once nothing happens on it."""
+        """Whether the source is open, and is to be closed once it is idle."""
         return self._releases and self.file.current is not None
 
     def was_written(self) -> bool:
-        """Since this was last asked. While it is open, its WAL is left to the wal-index to tell of."""
+        """Whether the files changed since the last call. The feed watches an open source's WAL."""
         before, now = self._asked_with, self.hold.look()
         self._asked_with = now
         if self.file.current is None:
@@ -46,7 +46,7 @@ class HeldSource:
 
     @contextmanager
     def in_use(self) -> Iterator[None]:
-        """Around each read. When reads follow one another for long, it leaves a gap before one."""
+        """Wrap each read of the source. During a long run of reads, close the source briefly first."""
         self.hold.look()
         if self._releases and (db := self.file.current) and self.hold.is_gap_due:
             is_wanted = db.is_wanted_elsewhere()
@@ -66,7 +66,7 @@ class HeldSource:
         if stamps.main.inode != db.opened_with.inode or (is_quiet and db.has_foreign_wal()):
             self.close()
         elif self._releases and is_quiet and stamps.are_old(time.time_ns()):
-            self._checkpoint()  # long before a large source is closed, so that `cp` finds it whole
+            self._checkpoint()  # long before a large source is closed, so that `cp` gets every commit
             if self.hold.is_over and not db.wal_index.is_being_written():
                 self.record_idle()
                 self.hold.look()
@@ -74,18 +74,18 @@ class HeldSource:
                     self.close()
 
     def release(self) -> None:
-        """Close it now, in such a way that opening it again costs no page scan."""
+        """Close the source now, and record its state so that reopening costs no page scan."""
         if self.is_held:
             self.record_idle()
             self.close()
 
     def leave_to_other_worker(self) -> None:
-        """Two that held it would each keep the other from closing it last."""
+        """Close the source if another process has it open, so that one of the two closes last."""
         if self.is_held and self.file.current and self.file.current.wal_index.is_shared():
             self.close()
 
     def record_idle(self) -> None:
-        """Does nothing while the source is busy. The next look then leads to a turn."""
+        """Record the source's stamps in the index file. Does nothing while it is being written."""
         if (db := self.file.current) is None:
             return
         self._checkpoint()

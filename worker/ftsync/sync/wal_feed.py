@@ -45,7 +45,7 @@ RETRY_MS = 60_000
 
 # About what a page scan takes.
 SCAN_SECONDS_PER_PAGE = 2.5e-6
-# How many reopenings' scans `status` judges by.
+# `status` judges the cost of page scans by this many recent reopenings of the source.
 REOPENINGS_KEPT = 5
 NOTE_CURRENT_SECONDS = 1.0
 

@@ -96,7 +96,7 @@ def check_page(turn: Turn, scan: Scan) -> None:
 
 
 def _present(turn: Turn, tables: Sequence[OwnTable], keys: list[Key]) -> set[Key] | None:
-    """Those of the keys that the query may still give. None if their own table cannot tell."""
+    """The keys whose rows are still in an entity table. None if such a table cannot be queried."""
     found = set[Key]()
     with source_errors(turn.shard):
         for table in tables:

@@ -54,7 +54,7 @@ class WalFile:
     def holds(self, mark: Mark, *, connected: bool) -> bool:
         """Whether that commit is still there. A power cut can undo it, and reuse its frames.
 
-        `connected` says that there has been none, so a commit with no checksum can be taken on trust.
+        `connected` rules out a power cut, so a commit frame with no checksum is accepted too.
         """
         if (frame := self.frame(mark.frames) if mark.frames else None) is None:
             return False

@@ -13,7 +13,7 @@ from ftsync_producers.shared.stamps import TICK_NS, Stamp
 from ftsync_producers.shared.state import now_ms
 from ftsync_producers.shared.wal_index import Header, Position
 
-# The pause between two audits, for each byte of the source. A scan takes about a nanosecond for one.
+# The pause between two audits, per byte of the source. A scan takes about a nanosecond per byte.
 AUDIT_MS_PER_BYTE = 20e-6
 
 
@@ -21,10 +21,10 @@ class Tracker:
     def __init__(self, shard: Shard) -> None:
         self.follower: Follower | None = None
         self.file: FileState | None = None
-        """As the last `examine` found it. None if a checkpoint was writing it."""
+        """The main file's state at the last `examine`. None if a checkpoint was writing the file."""
         self.scan_cause: str | None = None
         self.is_doubted = False
-        """A `cp` may be hiding behind a checkpoint."""
+        """Besides a checkpoint, a program such as `cp` may have written the main file."""
         self._shard = shard
         self._main_witness = MainFileWitness(shard.source)
         self._away: tuple[WalIndexWitness, int] | None = None
@@ -42,7 +42,7 @@ class Tracker:
     def examine(
         self, source: FollowedFile[Guest], position: Position, *, for_turn: bool, is_last: bool
     ) -> Guest:
-        """Look at the main file, and return a connection that has cached nothing of another."""
+        """Look at the main file, and return a connection with no pages cached from an earlier file."""
         follower = self.follow(source.connection())
         self.file, self.scan_cause, self.is_doubted = self.look(follower, for_turn), None, False
         if self.file is None:
@@ -90,7 +90,7 @@ class Tracker:
         self._main_witness.start_from(file.stamp)
 
     def disconnect(self) -> None:
-        """Call it before the connection is closed."""
+        """Stop following the connection. Call this before the connection is closed."""
         if follower := self.follower:
             if follower.counted_since is not None and follower.db.is_open:
                 self._away = WalIndexWitness(follower.db), follower.counted_since

@@ -37,11 +37,11 @@ class MainFileWitness:
         return stamp
 
     def start_from(self, stamp: Stamp) -> None:
-        """All up to the last look, which gave this stamp, is accounted for."""
+        """Discard the events before the last `look`, which returned this stamp."""
         self._since, self._before_look = stamp, ""
 
     def agree(self, seen: Stamp, recorded: Stamp) -> None:
-        """The same, where another worker's turn may have done the accounting."""
+        """Discard the earlier events if another worker's turn has already recorded this stamp."""
         if seen == recorded and self._since != recorded:
             self.start_from(seen)
 
@@ -72,12 +72,12 @@ class WalIndexWitness:
     """
 
     def __init__(self, db: Guest) -> None:
-        """Call it before `db` is closed."""
+        """Start watching before `db` is closed."""
         self._watch = FileWatch(companions(db.path)[1])
         self._identity = db.wal_index.file and db.wal_index.file.identity.st_ino
 
     def has_lasted(self, db: Guest) -> bool:
-        """Call it once, when connected again."""
+        """Call this once, with the new connection. It ends the watch."""
         is_same = db.wal_index.file and db.wal_index.file.identity.st_ino == self._identity
         is_untouched = WRITTEN not in self._watch.read() and self._watch.is_complete
         self.close()
