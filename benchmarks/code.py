@@ -14,7 +14,7 @@ from benchmarks.report import Row, listed, medians, percentile, show, timed
 from benchmarks.workload import project, start_workers
 from ftsync.demo.stage import EXAMPLES
 from ftsync_producers.codeindex import ingest, lookup
-from ftsync_producers.shared.project import load_project
+from ftsync_producers.shared.config.project import load_project
 from tests.helpers.harness import example
 
 SYMBOLS = 100_000

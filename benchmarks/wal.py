@@ -12,7 +12,7 @@ from benchmarks.report import Row, listed, medians, show, timed
 from benchmarks.workers import LARGE, peak_private_megabytes
 from benchmarks.workload import EDIT, start_workers, tuned
 from ftsync.admin.repair import apply_now
-from ftsync_producers.shared import events
+from ftsync_producers.shared.changes import events
 
 project = partial(workload.project, capture="wal")
 ROUNDS = 7

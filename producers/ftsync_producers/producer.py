@@ -10,9 +10,9 @@ from ftsync_producers.publish.announcing import AnnouncingConnection
 from ftsync_producers.publish.describe import Row, to_image
 from ftsync_producers.publish.publisher import Publisher
 from ftsync_producers.publish.subclasses import bind
-from ftsync_producers.shared import events
-from ftsync_producers.shared.origin import ConfigLike
-from ftsync_producers.shared.project import load_project
+from ftsync_producers.shared.changes import events
+from ftsync_producers.shared.config.origin import ConfigLike
+from ftsync_producers.shared.config.project import load_project
 
 _UNKNOWN: Row = {}
 

@@ -15,7 +15,7 @@ import ftsync_producers
 from ftsync import config
 from ftsync.cli.main import main
 from ftsync.http.app import App
-from ftsync_producers.shared import project
+from ftsync_producers.shared.config import project
 from tests.helpers.harness import ROOT
 from tests.helpers.reader import blocks, follow
 

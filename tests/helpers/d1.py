@@ -13,7 +13,7 @@ from ftsync.admin.d1_apply import through_d1
 from ftsync.indexes.projection import project as texts_by_locale
 from ftsync.sync.catch_up import catch_up
 from ftsync.text.folding import fold
-from ftsync_producers.shared.sqltext import split_statements
+from ftsync_producers.shared.sqlite.sqltext import split_statements
 from tests.helpers.harness import ROOT, Project
 from tests.helpers.servers import free_port
 

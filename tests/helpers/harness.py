@@ -25,7 +25,7 @@ from ftsync.sync.shard import ShardSync
 from ftsync.text.words import indexed_with_stems, indexed_words
 from ftsync_producers import Producer
 from ftsync_producers.capture.mode import coarse_reason
-from ftsync_producers.shared.stamps import Stamps
+from ftsync_producers.shared.sqlite.file_stats import Stamps
 from ftsync_producers.shared.state import SyncState
 from tests.helpers.plain_writer import PlainWriter
 from tests.helpers.servers import Service, holders, until

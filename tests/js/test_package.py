@@ -15,7 +15,7 @@ from ftsync.text.folding import fold
 from ftsync.text.locales import canonical, fallback_chain
 from ftsync.text.markup import plain_text
 from ftsync_producers.publish.sharding import shard_for
-from ftsync_producers.shared import outbox
+from ftsync_producers.shared.changes import outbox
 from tests.helpers.d1 import LocalD1, WorkerError, changed, localized, needs_workerd
 from tests.helpers.harness import ROOT
 

@@ -11,7 +11,7 @@ import pytest
 from ftsync import ConfigError, Searcher, catch_up
 from ftsync.config import load_config
 from ftsync_producers import Producer
-from ftsync_producers.shared import broker
+from ftsync_producers.shared.changes import broker
 from tests.helpers.harness import NOTES, fts
 
 INDEXES = {"notes": fts("SELECT id, body FROM notes")}

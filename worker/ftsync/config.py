@@ -11,18 +11,18 @@ from msgspec import Meta, Struct
 
 from ftsync.text.locales import canonical
 from ftsync.text.words import has_stemmer
-from ftsync_producers.shared.errors import ConfigError
-from ftsync_producers.shared.origin import ConfigLike, Origin, expand
-from ftsync_producers.shared.project import (
+from ftsync_producers.shared.config.origin import ConfigLike, Origin, expand
+from ftsync_producers.shared.config.project import (
     D1Settings,
     Project,
     ProjectSettings,
     Shard,
     parse_project,
 )
-from ftsync_producers.shared.settings import convert, suggestion
-from ftsync_producers.shared.sqltext import fold_name
-from ftsync_producers.shared.textfile import read_text
+from ftsync_producers.shared.config.settings import convert, suggestion
+from ftsync_producers.shared.config.textfile import read_text
+from ftsync_producers.shared.errors import ConfigError
+from ftsync_producers.shared.sqlite.sqltext import fold_name
 
 Seconds = Annotated[float, Meta(gt=0, le=10**9)]
 Weight = Annotated[float, Meta(ge=0, le=10**9)]

@@ -20,12 +20,12 @@ from ftsync.storage.damage import reason
 from ftsync.storage.link_file import HOPS, Hop
 from ftsync.storage.sizes import modified_at
 from ftsync.wal import lag
-from ftsync_producers.shared import outbox
+from ftsync_producers.shared.changes import outbox
+from ftsync_producers.shared.config.project import Shard, load_project
 from ftsync_producers.shared.d1_progress import link_path
-from ftsync_producers.shared.database import has_table, inode
 from ftsync_producers.shared.errors import ConfigError, StorageError
-from ftsync_producers.shared.project import Shard, load_project
-from ftsync_producers.shared.stamps import Stamps
+from ftsync_producers.shared.sqlite.database import has_table, inode
+from ftsync_producers.shared.sqlite.file_stats import Stamps
 from ftsync_producers.shared.state import SyncState, now_ms, recorded_fault
 
 MAX_LAG_SECONDS = 60

@@ -12,8 +12,8 @@ from ftsync_producers.capture.statements import Kind, classify
 from ftsync_producers.capture.transactions import Capture
 from ftsync_producers.publish.publisher import Publisher
 from ftsync_producers.publish.subclasses import cursor_factory
-from ftsync_producers.shared.database import plain_text
-from ftsync_producers.shared.sqltext import split_statements
+from ftsync_producers.shared.sqlite.database import plain_text
+from ftsync_producers.shared.sqlite.sqltext import split_statements
 
 _execute, _cursor, _WRITE = sqlite3.Cursor.execute, sqlite3.Connection.cursor, Kind.WRITE
 

@@ -8,8 +8,8 @@ from typing import Protocol
 from ftsync_producers.capture import mode, tables
 from ftsync_producers.capture.recorder import SPILL_ROWS, Recorder
 from ftsync_producers.publish.publisher import log
-from ftsync_producers.shared import events, outbox
-from ftsync_producers.shared.sqltext import fold_name
+from ftsync_producers.shared.changes import events, outbox
+from ftsync_producers.shared.sqlite.sqltext import fold_name
 
 total_changes = sqlite3.Connection.total_changes.__get__
 

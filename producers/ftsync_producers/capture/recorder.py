@@ -8,7 +8,7 @@ from msgspec import Struct
 
 from ftsync_producers.capture.mode import INSERTED, OLD, UPDATED
 from ftsync_producers.capture.tables import CapturedTable, Place
-from ftsync_producers.shared.events import TableChanges
+from ftsync_producers.shared.changes.events import TableChanges
 
 if TYPE_CHECKING:
     from ftsync_producers.capture.native import Hooks

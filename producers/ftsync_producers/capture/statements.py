@@ -3,7 +3,7 @@
 from enum import Enum, auto
 from functools import lru_cache
 
-from ftsync_producers.shared.sqltext import tokens
+from ftsync_producers.shared.sqlite.sqltext import tokens
 
 # Statements with their values written in can be huge, and are rarely seen twice.
 MAX_CACHED_LENGTH = 4096

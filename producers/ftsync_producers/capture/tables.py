@@ -4,9 +4,9 @@ import sqlite3
 from dataclasses import dataclass
 
 from ftsync_producers.capture.mode import SIDES, Quirks
-from ftsync_producers.shared.database import added_value, plain_text
-from ftsync_producers.shared.sqltext import affinity_of, fold_name, quote, table_options
-from ftsync_producers.shared.watch import WatchedTable, read_watch
+from ftsync_producers.shared.changes.watch import WatchedTable, read_watch
+from ftsync_producers.shared.sqlite.database import added_value, plain_text
+from ftsync_producers.shared.sqlite.sqltext import affinity_of, fold_name, quote, table_options
 
 _VIRTUAL = 2  # `hidden` in table_xinfo
 

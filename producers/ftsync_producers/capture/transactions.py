@@ -22,10 +22,10 @@ from ftsync_producers.capture.observers import (
 from ftsync_producers.capture.recorder import SPILL_ROWS
 from ftsync_producers.capture.statements import Kind
 from ftsync_producers.publish.publisher import Publisher, attached_files
-from ftsync_producers.shared import events, outbox
-from ftsync_producers.shared.database import is_missing_table, plain_text
-from ftsync_producers.shared.project import Shard
-from ftsync_producers.shared.sqltext import quote
+from ftsync_producers.shared.changes import events, outbox
+from ftsync_producers.shared.config.project import Shard
+from ftsync_producers.shared.sqlite.database import is_missing_table, plain_text
+from ftsync_producers.shared.sqlite.sqltext import quote
 
 T = TypeVar("T")
 _LEGACY = -1  # sqlite3.LEGACY_TRANSACTION_CONTROL

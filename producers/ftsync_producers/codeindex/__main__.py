@@ -10,7 +10,7 @@ import click
 
 from ftsync_producers import FtsyncError
 from ftsync_producers.codeindex import ingest, lookup
-from ftsync_producers.shared.project import load_project
+from ftsync_producers.shared.config.project import load_project
 from ftsync_producers.shared.terminal import inert
 
 config_option = click.option(

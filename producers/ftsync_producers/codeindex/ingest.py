@@ -17,9 +17,9 @@ from typing import Any
 from ftsync_producers import ConfigError, FtsyncError, Producer
 from ftsync_producers.codeindex import languages, targets
 from ftsync_producers.codeindex.rows import File, delete_file, store_file
-from ftsync_producers.shared.database import has_table
-from ftsync_producers.shared.origin import ConfigLike
-from ftsync_producers.shared.project import load_project
+from ftsync_producers.shared.config.origin import ConfigLike
+from ftsync_producers.shared.config.project import load_project
+from ftsync_producers.shared.sqlite.database import has_table
 
 # Long enough to spread the cost of a commit, short enough that search follows as it goes.
 TRANSACTION_SECONDS = 0.25

@@ -6,9 +6,9 @@ from typing import Any
 
 import orjson
 
-from ftsync_producers.shared.database import has_table
-from ftsync_producers.shared.guest import open_guest
-from ftsync_producers.shared.project import Project
+from ftsync_producers.shared.config.project import Project
+from ftsync_producers.shared.sqlite.database import has_table
+from ftsync_producers.shared.sqlite.source import open_guest
 
 _NAMED = """s.name = :last AND s.deleted_at IS NULL
             AND substr('.' || s.qualified_name, -length(:name) - 1) = '.' || :name"""

@@ -16,8 +16,8 @@ from ftsync_producers.publish.relay import (
     RETRY_SECONDS,
     start_thread,
 )
-from ftsync_producers.shared import broker
-from ftsync_producers.shared.project import Project
+from ftsync_producers.shared.changes import broker
+from ftsync_producers.shared.config.project import Project
 from ftsync_producers.shared.state import now_ms
 
 log = logging.getLogger("ftsync.producer")

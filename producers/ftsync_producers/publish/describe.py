@@ -6,11 +6,11 @@ from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
+from ftsync_producers.shared.changes.events import Image, RowChange
+from ftsync_producers.shared.changes.watch import WatchedTable
 from ftsync_producers.shared.errors import EventError
-from ftsync_producers.shared.events import Image, RowChange
-from ftsync_producers.shared.sqltext import fold_name
+from ftsync_producers.shared.sqlite.sqltext import fold_name
 from ftsync_producers.shared.values import to_value
-from ftsync_producers.shared.watch import WatchedTable
 
 Row = Mapping[str, Any] | sqlite3.Row
 

@@ -9,12 +9,12 @@ from contextlib import closing
 from redis import RedisError
 
 from ftsync_producers.publish.publisher import Publisher
-from ftsync_producers.shared import broker, events, outbox
+from ftsync_producers.shared.changes import broker, events, outbox
+from ftsync_producers.shared.config.project import Project, Shard
+from ftsync_producers.shared.config.textfile import detect_encoding
 from ftsync_producers.shared.errors import EventError, StorageError
-from ftsync_producers.shared.guest import open_guest
-from ftsync_producers.shared.project import Project, Shard
-from ftsync_producers.shared.sqltext import fold_name
-from ftsync_producers.shared.textfile import detect_encoding
+from ftsync_producers.shared.sqlite.source import open_guest
+from ftsync_producers.shared.sqlite.sqltext import fold_name
 
 READ_BYTES = 256 * 1024
 

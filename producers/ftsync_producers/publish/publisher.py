@@ -11,12 +11,17 @@ from functools import partial
 from ftsync_producers.publish.announcer import Announcer
 from ftsync_producers.publish.describe import narrow
 from ftsync_producers.publish.relay import Relay, start_thread
-from ftsync_producers.shared import events, outbox
-from ftsync_producers.shared.database import has_table, is_missing_table, open_existing, plain_text
+from ftsync_producers.shared.changes import events, outbox
+from ftsync_producers.shared.changes.watch import Watch, read_watch
+from ftsync_producers.shared.config.project import Project, Shard
 from ftsync_producers.shared.errors import ConfigError, StorageError
-from ftsync_producers.shared.project import Project, Shard
-from ftsync_producers.shared.sqltext import fold_name
-from ftsync_producers.shared.watch import Watch, read_watch
+from ftsync_producers.shared.sqlite.database import (
+    has_table,
+    is_missing_table,
+    open_existing,
+    plain_text,
+)
+from ftsync_producers.shared.sqlite.sqltext import fold_name
 
 log = logging.getLogger("ftsync.producer")
 

@@ -11,10 +11,10 @@ import weakref
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from ftsync_producers.shared import broker, outbox
-from ftsync_producers.shared.guest import Guest, open_guest
-from ftsync_producers.shared.project import Project
-from ftsync_producers.shared.stamps import Stamps
+from ftsync_producers.shared.changes import broker, outbox
+from ftsync_producers.shared.config.project import Project
+from ftsync_producers.shared.sqlite.file_stats import Stamps
+from ftsync_producers.shared.sqlite.source import Guest, open_guest
 
 log = logging.getLogger("ftsync.producer")
 

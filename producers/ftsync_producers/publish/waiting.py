@@ -6,14 +6,14 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing, suppress
 from typing import Any
 
-from ftsync_producers.shared import broker, outbox
-from ftsync_producers.shared.database import has_table, open_index_file
+from ftsync_producers.shared.changes import broker, outbox
+from ftsync_producers.shared.config.project import Project, Shard
 from ftsync_producers.shared.errors import StorageError, WaitTimeoutError
-from ftsync_producers.shared.guest import Guest, open_guest
-from ftsync_producers.shared.project import Project, Shard
-from ftsync_producers.shared.stamps import Stamps
+from ftsync_producers.shared.sqlite.database import has_table, open_index_file
+from ftsync_producers.shared.sqlite.file_stats import Stamps
+from ftsync_producers.shared.sqlite.source import Guest, open_guest
+from ftsync_producers.shared.sqlite.wal_index import Position
 from ftsync_producers.shared.state import SyncState, recorded_fault
-from ftsync_producers.shared.wal_index import Position
 
 FIRST_POLL_SECONDS = 0.001
 LAST_POLL_SECONDS = 0.025

@@ -6,9 +6,9 @@ from collections.abc import Iterator
 from contextlib import closing, suppress
 from pathlib import Path
 
-from ftsync_producers.shared.database import open_existing, open_index_file
+from ftsync_producers.shared.config.project import Shard
 from ftsync_producers.shared.errors import StorageError
-from ftsync_producers.shared.project import Shard
+from ftsync_producers.shared.sqlite.database import open_existing, open_index_file
 from ftsync_producers.shared.state import now_ms
 
 _UNSENT = """

@@ -9,15 +9,11 @@ from typing import Literal, get_args
 
 import msgspec
 
-from ftsync_producers.shared import outbox
-from ftsync_producers.shared.database import (
-    has_table,
-    inode,
-    schema_version,
-)
-from ftsync_producers.shared.project import Shard
-from ftsync_producers.shared.stamps import Stamps
-from ftsync_producers.shared.wal_index import Position
+from ftsync_producers.shared.changes import outbox
+from ftsync_producers.shared.config.project import Shard
+from ftsync_producers.shared.sqlite.database import has_table, inode, schema_version
+from ftsync_producers.shared.sqlite.file_stats import Stamps
+from ftsync_producers.shared.sqlite.wal_index import Position
 
 Fault = Literal["stalled", "damaged"]
 FAULTS: tuple[Fault, ...] = get_args(Fault)

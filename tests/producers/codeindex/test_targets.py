@@ -7,7 +7,7 @@ import pytest
 
 from ftsync_producers import codeindex
 from ftsync_producers.codeindex import ingest, lookup
-from ftsync_producers.shared.project import load_project
+from ftsync_producers.shared.config.project import load_project
 
 PYTHON = {
     "a.py": "def save(): pass\nclass Box:\n    def open(self): pass\ndef twice(): pass\ntwice = 1",

@@ -6,7 +6,7 @@ import pytest
 
 from ftsync.d1 import line
 from ftsync.d1.gateway import Gateway
-from ftsync_producers.shared import outbox
+from ftsync_producers.shared.changes import outbox
 from tests.helpers.d1 import needs_workerd
 from tests.helpers.d1_writes import INDEXES, SCHEMA, write_randomly
 

@@ -13,7 +13,7 @@ from ftsync import Worker
 from ftsync.config import load_config
 from ftsync.queue.adapters import PatientWorker, server_binary
 from ftsync.queue.queues import TrustedJob
-from ftsync_producers.shared import broker
+from ftsync_producers.shared.changes import broker
 from tests.helpers.harness import ROOT
 
 OVERRIDES = {

@@ -5,7 +5,7 @@ import json
 import pytest
 
 import ftsync
-from ftsync_producers.shared.sqltext import quote_text
+from ftsync_producers.shared.sqlite.sqltext import quote_text
 
 NOTES = """CREATE TABLE notes (id INTEGER PRIMARY KEY, title TEXT);
            INSERT INTO notes VALUES (1, 'Kettle');"""

@@ -10,7 +10,7 @@ from contextlib import closing
 
 import pytest
 
-from ftsync_producers.shared.stamps import Stamp, Stamps
+from ftsync_producers.shared.sqlite.file_stats import Stamp, Stamps
 from tests.helpers.harness import NOTES, fts, outbox_capture, wal_capture
 from tests.helpers.servers import until
 

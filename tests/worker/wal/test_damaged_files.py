@@ -16,7 +16,7 @@ from ftsync.wal.frames import FrameIndex, Trail, WalFile
 from ftsync.wal.pages import Pages
 from ftsync.wal.shadow import shadows_for
 from ftsync.wal.subject import Subject
-from ftsync_producers.shared.wal_index import Mark, WalIndex, parse_header
+from ftsync_producers.shared.sqlite.wal_index import Mark, WalIndex, parse_header
 from tests.helpers.harness import fts, wal_capture
 
 PAGE = 512

@@ -12,7 +12,7 @@ import pytest
 
 from ftsync.sync.refresh import refresh
 from ftsync.wal import diff, follower
-from ftsync_producers.shared import wal_index
+from ftsync_producers.shared.sqlite import wal_index
 from tests.helpers.harness import NOTES, copy_database, fts, wal_capture
 from tests.helpers.servers import until
 

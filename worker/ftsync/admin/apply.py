@@ -26,13 +26,13 @@ from ftsync.sync import layout
 from ftsync.sync.catch_up import Report, catch_up
 from ftsync.sync.define import Resolved, check_keys, resolve_all
 from ftsync.sync.shard import ShardSync
-from ftsync_producers.shared import events, outbox, watch
-from ftsync_producers.shared.access import companions
+from ftsync_producers.shared.changes import events, outbox, watch
+from ftsync_producers.shared.config.project import Shard
 from ftsync_producers.shared.d1_progress import is_set_up
-from ftsync_producers.shared.database import has_table, inode
 from ftsync_producers.shared.errors import ConfigError, StorageError
-from ftsync_producers.shared.guest import CHECKSUMS
-from ftsync_producers.shared.project import Shard
+from ftsync_producers.shared.sqlite.access import companions
+from ftsync_producers.shared.sqlite.database import has_table, inode
+from ftsync_producers.shared.sqlite.source import CHECKSUMS
 from ftsync_producers.shared.state import recorded_fault
 
 _SWITCH_TO_WAL = "switch to WAL mode, so that readers never block the application"

@@ -8,9 +8,9 @@ import msgspec
 from ftsync.storage import scans
 from ftsync.storage.connections import open_index
 from ftsync.wal.shadow import shadows_for
-from ftsync_producers.shared.project import Shard
+from ftsync_producers.shared.config.project import Shard
+from ftsync_producers.shared.sqlite.wal_index import Position
 from ftsync_producers.shared.state import SyncState, now_ms
-from ftsync_producers.shared.wal_index import Position
 
 
 def is_from_wal(shard: Shard) -> bool:

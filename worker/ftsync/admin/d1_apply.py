@@ -22,9 +22,9 @@ from ftsync.storage.damage import is_corruption
 from ftsync.sync.catch_up import BESIDE_LIVE_SECONDS
 from ftsync.sync.define import Resolved, resolve_all
 from ftsync.sync.shard import ShardSync
+from ftsync_producers.shared.config.project import Shard
 from ftsync_producers.shared.d1_progress import until_pulled
-from ftsync_producers.shared.project import Shard
-from ftsync_producers.shared.sqltext import fold_name, tokens, unquote
+from ftsync_producers.shared.sqlite.sqltext import fold_name, tokens, unquote
 
 
 @dataclass(frozen=True)

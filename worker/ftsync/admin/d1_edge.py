@@ -12,7 +12,7 @@ from ftsync.d1.gateway import D1Error, Gateway, Statement
 from ftsync.indexes.definition import Definition
 from ftsync.plan.planner import Plan
 from ftsync.plan.schema import Schema
-from ftsync_producers.shared.sqltext import quote, tokens, unquote
+from ftsync_producers.shared.sqlite.sqltext import quote, tokens, unquote
 
 # SQLite checks this limit only as it tests a row, so compiling a statement does not reveal it.
 MAX_PATTERN_BYTES = 50

@@ -11,7 +11,7 @@ from ftsync.d1.shape import CopiedTable
 from ftsync.errors import EntityError
 from ftsync.indexes.projection import project
 from ftsync.sync.define import Resolved
-from ftsync_producers.shared.sqltext import quote
+from ftsync_producers.shared.sqlite.sqltext import quote
 
 COUNTED_ROWS = 5000
 SAMPLED_DOCUMENTS = 200

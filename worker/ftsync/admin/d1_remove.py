@@ -11,9 +11,9 @@ from ftsync.d1.model import Model
 from ftsync.d1.tables import INDEXES, PLACE, PROJECTIONS, PUBLISHER
 from ftsync.d1.values import parameter
 from ftsync.storage.connections import delete_database
-from ftsync_producers.shared import outbox
+from ftsync_producers.shared.changes import outbox
+from ftsync_producers.shared.config.project import Shard
 from ftsync_producers.shared.d1_progress import link_path
-from ftsync_producers.shared.project import Shard
 
 DELETED_AT_ONCE = 5000
 

@@ -6,7 +6,7 @@ from ftsync.admin import apply
 from ftsync.config import load_config
 from ftsync.storage import failures, outages, pending
 from ftsync.storage.connections import index_errors, open_index
-from ftsync_producers.shared.origin import ConfigLike
+from ftsync_producers.shared.config.origin import ConfigLike
 
 
 def catch_up(config: ConfigLike = None) -> int:

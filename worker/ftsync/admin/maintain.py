@@ -15,11 +15,11 @@ from ftsync.storage.connections import index_errors, open_source, source_errors,
 from ftsync.storage.sizes import Sizes, sizes
 from ftsync.sync.catch_up import catch_up
 from ftsync.sync.shard import ShardSync
-from ftsync_producers.shared import outbox
-from ftsync_producers.shared.database import has_table
-from ftsync_producers.shared.guest import reason_not_to_write
-from ftsync_producers.shared.project import Shard
-from ftsync_producers.shared.sqltext import quote
+from ftsync_producers.shared.changes import outbox
+from ftsync_producers.shared.config.project import Shard
+from ftsync_producers.shared.sqlite.database import has_table
+from ftsync_producers.shared.sqlite.source import reason_not_to_write
+from ftsync_producers.shared.sqlite.sqltext import quote
 
 # Pages that one transaction merges, which keeps live edits waiting for milliseconds.
 MERGE_PAGES = 500

@@ -18,11 +18,11 @@ from ftsync.storage.permissions import create_private
 from ftsync.storage.sizes import sizes
 from ftsync.sync.catch_up import Report, catch_up
 from ftsync.sync.shard import ShardSync
-from ftsync_producers.shared import events, outbox
-from ftsync_producers.shared.database import has_table
+from ftsync_producers.shared.changes import events, outbox
+from ftsync_producers.shared.config.project import Shard
 from ftsync_producers.shared.errors import ConfigError, StorageError
-from ftsync_producers.shared.guest import Guest, reason_not_to_write
-from ftsync_producers.shared.project import Shard
+from ftsync_producers.shared.sqlite.database import has_table
+from ftsync_producers.shared.sqlite.source import Guest, reason_not_to_write
 
 Step = tuple[Migration, bool]
 

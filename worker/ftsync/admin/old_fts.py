@@ -9,10 +9,16 @@ from itertools import pairwise
 
 from ftsync.config import Config
 from ftsync.storage.connections import open_source
+from ftsync_producers.shared.config.project import Shard
 from ftsync_producers.shared.errors import StorageError
-from ftsync_producers.shared.project import Shard
-from ftsync_producers.shared.sqltext import fold_name, quote, split_statements, tokens, unquote
-from ftsync_producers.shared.stamps import Stamps
+from ftsync_producers.shared.sqlite.file_stats import Stamps
+from ftsync_producers.shared.sqlite.sqltext import (
+    fold_name,
+    quote,
+    split_statements,
+    tokens,
+    unquote,
+)
 
 
 @dataclass(frozen=True)

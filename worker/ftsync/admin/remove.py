@@ -18,10 +18,11 @@ from ftsync.storage.connections import (
 )
 from ftsync.storage.damage import error_code, is_corruption
 from ftsync.wal.lag import lag_file
-from ftsync_producers.shared import access, outbox, watch
-from ftsync_producers.shared.database import has_table, open_index_file
+from ftsync_producers.shared.changes import outbox, watch
+from ftsync_producers.shared.config.project import Shard
 from ftsync_producers.shared.errors import StorageError
-from ftsync_producers.shared.project import Shard
+from ftsync_producers.shared.sqlite import access
+from ftsync_producers.shared.sqlite.database import has_table, open_index_file
 
 # A deleted file keeps its space until running workers notice, and close it.
 FREEING_SECONDS = 5.0

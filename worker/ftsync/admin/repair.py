@@ -13,9 +13,9 @@ from ftsync.storage.damage import MissingIndexError, is_lost
 from ftsync.sync import layout, live
 from ftsync.sync.catch_up import Report, catch_up
 from ftsync.sync.shard import ShardSync
-from ftsync_producers.shared import events
+from ftsync_producers.shared.changes import events
+from ftsync_producers.shared.config.project import Shard
 from ftsync_producers.shared.errors import ConfigError
-from ftsync_producers.shared.project import Shard
 from ftsync_producers.shared.state import now_ms
 
 

@@ -9,9 +9,9 @@ from typing import NamedTuple
 from ftsync.config import Config
 from ftsync.plan.schema import Schema, Table
 from ftsync.storage.connections import write_transaction
+from ftsync_producers.shared.config.settings import suggestion
 from ftsync_producers.shared.errors import ConfigError
-from ftsync_producers.shared.settings import suggestion
-from ftsync_producers.shared.sqltext import fold_name, marks, quote
+from ftsync_producers.shared.sqlite.sqltext import fold_name, marks, quote
 
 # Rows to a transaction, so that the application never waits long for the write lock.
 BATCH_SIZE = 500

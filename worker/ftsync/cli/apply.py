@@ -23,7 +23,7 @@ from ftsync.cli.explain import advice
 if TYPE_CHECKING:
     from ftsync.admin.apply import Proposal
     from ftsync.admin.d1_estimate import Estimate
-    from ftsync_producers.shared.project import Shard
+    from ftsync_producers.shared.config.project import Shard
 
 _ACTIONS = {
     "create": "create and backfill",

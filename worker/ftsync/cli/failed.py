@@ -20,7 +20,7 @@ from ftsync.cli.common import (
 
 if TYPE_CHECKING:
     from ftsync.storage.failures import Failure
-    from ftsync_producers.shared.project import Shard
+    from ftsync_producers.shared.config.project import Shard
 
 SUMMARY_LINES = 5
 

@@ -33,8 +33,8 @@ def init(db: Path, tables: tuple[str, ...]) -> None:
     It changes nothing in DB.
     """
     from ftsync.starter.proposal import propose
+    from ftsync_producers.shared.config.origin import Origin
     from ftsync_producers.shared.errors import ConfigError
-    from ftsync_producers.shared.origin import Origin
 
     path = Origin.of(chosen_config()).path
     if path.exists():

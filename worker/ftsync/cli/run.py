@@ -12,7 +12,7 @@ from ftsync.cli.common import EXIT_NEGATIVE, config_option, counted, load, shard
 
 if TYPE_CHECKING:
     from ftsync.config import Config
-    from ftsync_producers.shared.project import Shard
+    from ftsync_producers.shared.config.project import Shard
 
 CHECK_SECONDS = 0.5
 BURST_CHECK_SECONDS = 0.02
@@ -46,7 +46,7 @@ log_format_option = click.option(
 @contextmanager
 def until_stopped() -> Iterator[threading.Event]:
     """Yields an event that SIGTERM, SIGHUP and Ctrl-C set."""
-    from ftsync_producers.shared import kept_files
+    from ftsync_producers.shared.sqlite import kept_files
 
     kept_files.allow_closing()
     stop = threading.Event()
@@ -103,7 +103,7 @@ def run(
     """
     from ftsync import logs
     from ftsync.queue.supervisor import Supervisor
-    from ftsync_producers.shared import broker
+    from ftsync_producers.shared.changes import broker
 
     config = load()
     chosen = config.shards(shards)

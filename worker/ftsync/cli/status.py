@@ -31,7 +31,7 @@ def status(watch: bool, shards: tuple[int, ...], as_json: bool) -> None:
     from ftsync.cli.status_view import History, render
     from ftsync.observe.status import read_status
     from ftsync_producers.capture.mode import coarse_reason
-    from ftsync_producers.shared import broker
+    from ftsync_producers.shared.changes import broker
 
     config = load()
     chosen, history = config.shards(shards), History() if watch else None

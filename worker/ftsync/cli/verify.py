@@ -71,7 +71,7 @@ def _unread(sync: "ShardSync") -> list[bytes]:
     from redis import RedisError
 
     from ftsync.queue import streams
-    from ftsync_producers.shared import broker
+    from ftsync_producers.shared.changes import broker
     from ftsync_producers.shared.errors import StorageError
 
     project = sync.config.project

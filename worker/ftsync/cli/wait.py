@@ -86,7 +86,7 @@ def _warn_if_redis_fails(config: "Config") -> None:
     from redis import RedisError
 
     from ftsync.queue.probe import probe
-    from ftsync_producers.shared import broker
+    from ftsync_producers.shared.changes import broker
 
     if config.project.redis_url:
         try:

@@ -23,7 +23,7 @@ from ftsync.plan.planner import Plan, Query, plannable
 from ftsync.storage import link_file
 from ftsync.storage.connections import delete_database, snapshot, write_transaction
 from ftsync.storage.link_file import LinkState
-from ftsync_producers.shared.outbox import Position
+from ftsync_producers.shared.changes.outbox import Position
 from ftsync_producers.shared.state import now_ms
 
 log = logging.getLogger("ftsync.d1")

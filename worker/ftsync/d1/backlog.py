@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from enum import IntEnum
 
 from ftsync.d1.values import packed, unpacked
-from ftsync_producers.shared.sqltext import quote
+from ftsync_producers.shared.sqlite.sqltext import quote
 from ftsync_producers.shared.state import now_ms
 from ftsync_producers.shared.values import Key
 

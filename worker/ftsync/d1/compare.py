@@ -11,7 +11,7 @@ from ftsync.d1.replica import Change, Replica
 from ftsync.d1.shape import CopiedTable
 from ftsync.d1.values import Row, packed
 from ftsync.storage.connections import write_transaction
-from ftsync_producers.shared.sqltext import quote
+from ftsync_producers.shared.sqlite.sqltext import quote
 from ftsync_producers.shared.state import now_ms
 from ftsync_producers.shared.values import Key
 

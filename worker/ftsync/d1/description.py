@@ -8,7 +8,7 @@ from ftsync.d1.gateway import Statement
 from ftsync.d1.values import parameter
 from ftsync.indexes.definition import Definition
 from ftsync.indexes.publication import published_id_sql
-from ftsync_producers.shared.sqltext import quote, split_statements
+from ftsync_producers.shared.sqlite.sqltext import quote, split_statements
 
 VERSION = 1
 

@@ -18,11 +18,11 @@ from ftsync.storage.connections import delete_database, open_index, write_transa
 from ftsync.storage.damage import is_corruption
 from ftsync.storage.followed import FollowedFile
 from ftsync.storage.link_file import LinkState, open_link
-from ftsync_producers.shared import watch
+from ftsync_producers.shared.changes import watch
+from ftsync_producers.shared.config.project import Shard
 from ftsync_producers.shared.d1_progress import link_path
-from ftsync_producers.shared.database import has_table
 from ftsync_producers.shared.errors import StorageError
-from ftsync_producers.shared.project import Shard
+from ftsync_producers.shared.sqlite.database import has_table
 from ftsync_producers.shared.state import recorded_fault
 
 log = logging.getLogger("ftsync.d1")

@@ -6,8 +6,8 @@ from typing import Any
 
 from ftsync.d1.gateway import D1Error, Statement
 from ftsync.d1.replica import History, Replica
-from ftsync_producers.shared import outbox
-from ftsync_producers.shared.outbox import Position
+from ftsync_producers.shared.changes import outbox
+from ftsync_producers.shared.changes.outbox import Position
 
 log = logging.getLogger("ftsync.d1")
 

@@ -8,7 +8,7 @@ from itertools import islice
 
 from ftsync.d1.gateway import Statement
 from ftsync.plan.schema import Schema
-from ftsync_producers.shared.sqltext import fold_name, tokens
+from ftsync_producers.shared.sqlite.sqltext import fold_name, tokens
 
 READ = Statement("SELECT type, name, tbl_name, sql FROM sqlite_master WHERE sql NOT NULL")
 

@@ -7,10 +7,10 @@ from dataclasses import dataclass, field
 from ftsync.d1.replica import Replica
 from ftsync.d1.shape import CopiedTable
 from ftsync.d1.values import packed
-from ftsync_producers.shared import events
+from ftsync_producers.shared.changes import events
+from ftsync_producers.shared.changes.events import Image, RowChange, TableChanges, Touch
 from ftsync_producers.shared.errors import EventError
-from ftsync_producers.shared.events import Image, RowChange, TableChanges, Touch
-from ftsync_producers.shared.sqltext import fold_name
+from ftsync_producers.shared.sqlite.sqltext import fold_name
 from ftsync_producers.shared.values import Key, to_value
 
 log = logging.getLogger("ftsync.d1")

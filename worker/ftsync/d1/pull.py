@@ -13,9 +13,9 @@ from ftsync.d1.replica import Change, History, Replica
 from ftsync.d1.shape import CopiedTable, Shape
 from ftsync.d1.values import Row, packed
 from ftsync.storage.connections import write_transaction
-from ftsync_producers.shared import outbox
-from ftsync_producers.shared.events import MAX_EVENT_BYTES
-from ftsync_producers.shared.sqltext import quote
+from ftsync_producers.shared.changes import outbox
+from ftsync_producers.shared.changes.events import MAX_EVENT_BYTES
+from ftsync_producers.shared.sqlite.sqltext import quote
 from ftsync_producers.shared.state import now_ms
 
 # With this many rows still to fetch, events are left in D1.

@@ -18,11 +18,11 @@ from ftsync.storage import migrations
 from ftsync.storage.connections import delete_database, write_transaction
 from ftsync.storage.damage import decoding
 from ftsync.storage.permissions import create_private
-from ftsync_producers.shared import events, outbox, watch
-from ftsync_producers.shared.database import has_table, open_existing
+from ftsync_producers.shared.changes import events, outbox, watch
+from ftsync_producers.shared.changes.outbox import Position
 from ftsync_producers.shared.errors import StorageError
-from ftsync_producers.shared.outbox import Position
-from ftsync_producers.shared.sqltext import marks, quote
+from ftsync_producers.shared.sqlite.database import has_table, open_existing
+from ftsync_producers.shared.sqlite.sqltext import marks, quote
 from ftsync_producers.shared.state import now_ms
 from ftsync_producers.shared.values import Key
 

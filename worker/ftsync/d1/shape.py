@@ -8,7 +8,7 @@ from ftsync.d1.sql_indexes import sql_indexes
 from ftsync.errors import QueryError
 from ftsync.plan.planner import Plan
 from ftsync.plan.schema import Column, ForeignKey, Schema, Table
-from ftsync_producers.shared.sqltext import fold_name, quote
+from ftsync_producers.shared.sqlite.sqltext import fold_name, quote
 
 # The most that D1 gives in one row of a result.
 MAX_COLUMNS = 100

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 from ftsync.plan.schema import Schema, Table
-from ftsync_producers.shared.sqltext import fold_name, quote, tokens, unquote
+from ftsync_producers.shared.sqlite.sqltext import fold_name, quote, tokens, unquote
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,7 @@ from ftsync.d1.backlog import Lookup
 from ftsync.d1.replica import Change, Replica, key_test
 from ftsync.d1.shape import CopiedTable, Reference, Shape
 from ftsync.d1.values import Row, packed
-from ftsync_producers.shared.sqltext import marks, quote
+from ftsync_producers.shared.sqlite.sqltext import marks, quote
 from ftsync_producers.shared.values import Key
 
 

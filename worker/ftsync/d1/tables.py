@@ -6,9 +6,9 @@ from itertools import pairwise
 
 from ftsync.d1.gateway import Statement
 from ftsync.d1.model import Model
-from ftsync_producers.shared import events, outbox
+from ftsync_producers.shared.changes import events, outbox
 from ftsync_producers.shared.errors import StorageError
-from ftsync_producers.shared.sqltext import fold_name, tokens, unquote
+from ftsync_producers.shared.sqlite.sqltext import fold_name, tokens, unquote
 
 PROJECTIONS = "search_projections"
 PUBLISHER = "_ftsync_publisher"

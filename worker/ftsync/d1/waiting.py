@@ -12,9 +12,9 @@ from ftsync.d1.link import Link
 from ftsync.storage import link_file
 from ftsync.storage.connections import open_index
 from ftsync.storage.damage import is_corruption
+from ftsync_producers.shared.config.project import Shard
 from ftsync_producers.shared.d1_progress import until_published, until_pulled
 from ftsync_producers.shared.errors import StorageError
-from ftsync_producers.shared.project import Shard
 
 POLL_SECONDS = 0.01
 # A command gives up on a hop that fails this many times in a row, which takes about 4 s.

@@ -17,7 +17,7 @@ from ftsync.config import Config, load_config
 from ftsync.queue.supervisor import Supervisor
 from ftsync.search.searcher import Searcher
 from ftsync_producers import Producer
-from ftsync_producers.shared import events, outbox
+from ftsync_producers.shared.changes import events, outbox
 
 EXAMPLES = Path(str(files("ftsync.sql") / "examples"))
 WAIT_SECONDS = 120

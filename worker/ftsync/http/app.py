@@ -26,9 +26,9 @@ from ftsync.search.deadlines import Deadline
 from ftsync.search.host import LocalHost
 from ftsync.search.placement import NOT_FOLLOWED, Following, Placement, PlacementWatch
 from ftsync.search.searcher import ServerSearcher
-from ftsync_producers.shared import broker
+from ftsync_producers.shared.changes import broker
+from ftsync_producers.shared.config.project import Shard
 from ftsync_producers.shared.errors import ConfigError, FtsyncError, StorageError
-from ftsync_producers.shared.project import Shard
 from ftsync_producers.shared.values import dump_json
 
 log = logging.getLogger("ftsync.http")

@@ -5,7 +5,7 @@ from urllib.parse import parse_qsl
 
 from ftsync.errors import SearchError
 from ftsync.search import filters
-from ftsync_producers.shared.settings import suggestion
+from ftsync_producers.shared.config.settings import suggestion
 
 MAX_LIMIT = 100
 MAX_OFFSET = 10_000

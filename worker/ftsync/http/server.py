@@ -18,8 +18,8 @@ from ftsync.config import Config
 from ftsync.http.app import QUEUED_AT, App
 from ftsync.search import filters
 from ftsync.storage.descriptors import allow_descriptors
+from ftsync_producers.shared.config.project import Shard
 from ftsync_producers.shared.errors import ConfigError
-from ftsync_producers.shared.project import Shard
 
 # By how the path begins. Each kind of request has threads of its own, so that health never waits
 # behind searches, and two hosts that search each other never hold all of each other's threads.

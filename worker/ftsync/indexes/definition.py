@@ -10,7 +10,7 @@ from msgspec.structs import replace
 from ftsync.config import Config, IndexSpec
 from ftsync.errors import QueryError
 from ftsync.plan.names import find_column
-from ftsync_producers.shared.sqltext import fold_name, tokens, unquote
+from ftsync_producers.shared.sqlite.sqltext import fold_name, tokens, unquote
 
 IDENTIFIERS = "identifiers"
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from ftsync.indexes.definition import Definition, Ordering
 from ftsync.plan.key_filter import key_filter
-from ftsync_producers.shared.sqltext import marks, quote
+from ftsync_producers.shared.sqlite.sqltext import marks, quote
 from ftsync_producers.shared.values import Key, Value
 
 # Where integer keys are their own numbers, other keys are numbered in a range out of their way.

@@ -9,7 +9,7 @@ from ftsync.indexes.store import Record, as_text
 from ftsync.indexes.vocabulary import Vocabulary
 from ftsync.text.identifiers import split_identifiers
 from ftsync.text.words import indexed_with_stems, indexed_words
-from ftsync_producers.shared.sqltext import marks, quote, quote_text
+from ftsync_producers.shared.sqlite.sqltext import marks, quote, quote_text
 from ftsync_producers.shared.values import Value
 
 

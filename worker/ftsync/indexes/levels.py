@@ -10,7 +10,7 @@ import sqlite3
 from collections.abc import Iterator
 from itertools import chain, islice
 
-from ftsync_producers.shared.sqltext import quote, unquote
+from ftsync_producers.shared.sqlite.sqltext import quote, unquote
 
 # The lowest levels stay even when empty, so that new segments are not merged with the largest one.
 KEPT_LEVELS = 32

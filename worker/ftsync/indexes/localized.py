@@ -13,7 +13,7 @@ from ftsync.indexes.store import Record
 from ftsync.indexes.vocabulary import Vocabulary
 from ftsync.text.folding import fold
 from ftsync.text.words import indexed_words, stems
-from ftsync_producers.shared.sqltext import quote_text
+from ftsync_producers.shared.sqlite.sqltext import quote_text
 from ftsync_producers.shared.state import now_ms
 from ftsync_producers.shared.values import Value
 

@@ -7,7 +7,7 @@ import sqlite3
 from collections.abc import Iterable
 
 from ftsync.indexes import levels
-from ftsync_producers.shared.sqltext import quote, unquote
+from ftsync_producers.shared.sqlite.sqltext import quote, unquote
 
 PAGE_BYTES = 2000
 # A level is merged once it has 8 segments. At 16, FTS5 merges it whole, whatever is set here.

@@ -13,7 +13,7 @@ from ftsync.indexes.localized import MAX_FIELDS, LocalizedStore, owned_by
 from ftsync.indexes.store import Record
 from ftsync.storage import failures, scans
 from ftsync.text.folding import fold
-from ftsync_producers.shared.database import has_table
+from ftsync_producers.shared.sqlite.database import has_table
 from ftsync_producers.shared.state import now_ms
 from ftsync_producers.shared.values import Key, dump_json
 

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from ftsync.indexes.definition import Definition
 from ftsync.indexes.entities import Entities, rows_by_id
 from ftsync.indexes.store import Record, as_text
-from ftsync_producers.shared.sqltext import marks, quote
+from ftsync_producers.shared.sqlite.sqltext import marks, quote
 from ftsync_producers.shared.values import Value
 
 # A searcher that has missed more changes than this reloads its matrix.

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from ftsync.observe.status import Status
-from ftsync_producers.shared.broker import UNREACHABLE
+from ftsync_producers.shared.changes.broker import UNREACHABLE
 
 
 def problems(status: Status, *, expect_redis: bool, expect_workers: bool) -> Iterator[str]:

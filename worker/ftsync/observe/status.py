@@ -25,9 +25,9 @@ from ftsync.storage.hops import Inbound, Outbound
 from ftsync.storage.link_file import Hop
 from ftsync.storage.sizes import Sizes, sizes
 from ftsync.wal import shadow
-from ftsync_producers.shared import broker
+from ftsync_producers.shared.changes import broker
+from ftsync_producers.shared.config.project import Shard
 from ftsync_producers.shared.errors import StorageError
-from ftsync_producers.shared.project import Shard
 from ftsync_producers.shared.state import SyncState
 
 # Direct events are counted by reading them, so a longer backlog is reported as this.

@@ -11,7 +11,7 @@ from sqlglot import exp
 from ftsync.plan import syntax
 from ftsync.plan.lineage import Cell, Element, Term
 from ftsync.plan.obstacles import Cause, Obstacle
-from ftsync_producers.shared.sqltext import affinity_of, tokens
+from ftsync_producers.shared.sqlite.sqltext import affinity_of, tokens
 
 # Each CTE can double the size of a term.
 MAX_PARTS = 1000

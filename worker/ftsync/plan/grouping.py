@@ -12,7 +12,7 @@ from ftsync.plan.lineage import Lineage, Occurrence, Term
 from ftsync.plan.obstacles import Cause, Obstacle
 from ftsync.plan.scope import Scope
 from ftsync.plan.syntax import UntraceableError, excerpt
-from ftsync_producers.shared.sqltext import fold_name
+from ftsync_producers.shared.sqlite.sqltext import fold_name
 
 Output = tuple[str, Term | None]
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from ftsync.plan.schema import Column, Table
-from ftsync_producers.shared.sqltext import quote
+from ftsync_producers.shared.sqlite.sqltext import quote
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ from ftsync.plan.conditions import Filtered
 from ftsync.plan.lineage import Lineage, Relation
 from ftsync.plan.scope import Scope, Source
 from ftsync.plan.syntax import UntraceableError
-from ftsync_producers.shared.sqltext import fold_name
+from ftsync_producers.shared.sqlite.sqltext import fold_name
 
 
 @dataclass(frozen=True)

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from ftsync_producers.shared.sqltext import marks
+from ftsync_producers.shared.sqlite.sqltext import marks
 from ftsync_producers.shared.values import Key, Value
 
 # SQLite allows 32,766 parameters, and a composite key is bound twice.

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from ftsync.plan.chains import Root
-from ftsync_producers.shared.sqltext import marks, quote
+from ftsync_producers.shared.sqlite.sqltext import marks, quote
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 from ftsync.plan.obstacles import Cause, Obstacle
 from ftsync.plan.schema import Column, Table
-from ftsync_producers.shared.sqltext import quote
+from ftsync_producers.shared.sqlite.sqltext import quote
 
 
 @dataclass(frozen=True, eq=False)

@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 
 from ftsync.errors import QueryError
-from ftsync_producers.shared.settings import suggestion
-from ftsync_producers.shared.sqltext import fold_name
+from ftsync_producers.shared.config.settings import suggestion
+from ftsync_producers.shared.sqlite.sqltext import fold_name
 
 
 def find_column(columns: Sequence[str], name: str, setting: str, what: str) -> str:

@@ -12,7 +12,7 @@ from sqlglot import exp
 from ftsync.plan.planner import Plan
 from ftsync.plan.schema import Schema
 from ftsync.plan.syntax import UntraceableError, parse, source_of, span
-from ftsync_producers.shared.sqltext import fold_name, quote
+from ftsync_producers.shared.sqlite.sqltext import fold_name, quote
 
 
 class OwnTable(Struct, frozen=True):

@@ -21,10 +21,10 @@ from ftsync.plan.routes import Route, make_route
 from ftsync.plan.schema import Column, Schema
 from ftsync.plan.statement import Statement, inspect, output_column
 from ftsync.plan.syntax import UntraceableError, parse
-from ftsync_producers.shared.database import schema_version
-from ftsync_producers.shared.sqltext import quote
+from ftsync_producers.shared.changes.watch import Watch, WatchedTable
+from ftsync_producers.shared.sqlite.database import schema_version
+from ftsync_producers.shared.sqlite.sqltext import quote
 from ftsync_producers.shared.values import Key, Value
-from ftsync_producers.shared.watch import Watch, WatchedTable
 
 # Enough keys to spread a statement's fixed cost.
 BATCH_SIZE = 256

@@ -13,7 +13,7 @@ from ftsync.plan.obstacles import Cause, Obstacle
 from ftsync.plan.schema import Schema
 from ftsync.plan.scope import Scope, Source
 from ftsync.plan.syntax import UntraceableError, parse
-from ftsync_producers.shared.sqltext import fold_name, tokens
+from ftsync_producers.shared.sqlite.sqltext import fold_name, tokens
 
 # Each combination of UNION branches is read separately.
 MAX_READINGS = 256

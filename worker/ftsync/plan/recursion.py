@@ -12,7 +12,7 @@ from sqlglot import exp
 from ftsync.plan.lineage import Cell, Lineage, Link, Occurrence, Relation, Term
 from ftsync.plan.obstacles import Obstacle
 from ftsync.plan.schema import Table
-from ftsync_producers.shared.sqltext import fold_name
+from ftsync_producers.shared.sqlite.sqltext import fold_name
 
 
 @dataclass(frozen=True)

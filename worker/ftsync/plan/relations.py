@@ -14,7 +14,7 @@ from ftsync.plan.schema import ROWID_NAMES
 from ftsync.plan.scope import Scope
 from ftsync.plan.statement import ROW_FUNCTIONS
 from ftsync.plan.syntax import UntraceableError, excerpt
-from ftsync_producers.shared.sqltext import fold_name
+from ftsync_producers.shared.sqlite.sqltext import fold_name
 
 _JSON_COLUMNS = ("key", "value", "type", "atom", "id", "parent", "fullkey", "path")
 

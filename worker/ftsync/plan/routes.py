@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from ftsync.plan.chains import Hop, Root
 from ftsync.plan.images import Images, images_for
 from ftsync.plan.lineage import Cell, Element, Link, Occurrence, Term
-from ftsync_producers.shared.sqltext import quote
+from ftsync_producers.shared.sqlite.sqltext import quote
 
 _NUMERIC = ("INTEGER", "REAL", "NUMERIC")
 

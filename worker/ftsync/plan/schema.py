@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import groupby
 
-from ftsync_producers.shared.sqltext import (
+from ftsync_producers.shared.sqlite.sqltext import (
     affinity_of,
     fold_name,
     quote,

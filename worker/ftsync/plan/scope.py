@@ -10,7 +10,7 @@ from ftsync.plan.lineage import Occurrence, Relation, Term
 from ftsync.plan.obstacles import Cause, Obstacle
 from ftsync.plan.schema import ROWID_NAMES
 from ftsync.plan.syntax import UntraceableError
-from ftsync_producers.shared.sqltext import fold_name, quote_text
+from ftsync_producers.shared.sqlite.sqltext import fold_name, quote_text
 
 
 @dataclass(eq=False)

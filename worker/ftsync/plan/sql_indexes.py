@@ -10,7 +10,7 @@ from ftsync.plan.chains import Root
 from ftsync.plan.lineage import Link, Term
 from ftsync.plan.routes import Route, conversion, shown
 from ftsync.plan.schema import Schema, Table
-from ftsync_producers.shared.sqltext import fold_name, quote
+from ftsync_producers.shared.sqlite.sqltext import fold_name, quote
 
 Probe = tuple[str, Sequence[object]]
 """A statement and its values."""

@@ -9,9 +9,9 @@ from dataclasses import dataclass
 from ftsync.errors import QueryError
 from ftsync.plan.schema import Column, Schema, collation_of
 from ftsync.plan.volatile import refuse_volatile
-from ftsync_producers.shared.guest import Guest, unparsed_schema
-from ftsync_producers.shared.settings import suggestion
-from ftsync_producers.shared.sqltext import affinity_of, fold_name, split_statements, tokens
+from ftsync_producers.shared.config.settings import suggestion
+from ftsync_producers.shared.sqlite.source import Guest, unparsed_schema
+from ftsync_producers.shared.sqlite.sqltext import affinity_of, fold_name, split_statements, tokens
 
 MAX_QUERY_CHARACTERS = 100_000
 ROW_FUNCTIONS = ("json_each", "json_tree", "jsonb_each", "jsonb_tree")

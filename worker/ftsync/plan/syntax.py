@@ -8,7 +8,7 @@ from itertools import accumulate, product
 import sqlglot
 from sqlglot import exp
 
-from ftsync_producers.shared.sqltext import tokens
+from ftsync_producers.shared.sqlite.sqltext import tokens
 
 # Its warnings are about SQL that SQLite has accepted, such as the JSON path $[#-1].
 logging.getLogger("sqlglot").setLevel(logging.ERROR)

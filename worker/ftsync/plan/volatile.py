@@ -8,7 +8,7 @@ from sqlglot import exp
 
 from ftsync.errors import QueryError
 from ftsync.plan.schema import Schema
-from ftsync_producers.shared.sqltext import fold_name, tokens, unquote
+from ftsync_producers.shared.sqlite.sqltext import fold_name, tokens, unquote
 
 _DETERMINISTIC = 0x800
 _DATE_FUNCTIONS = {"date", "time", "datetime", "julianday", "unixepoch", "strftime", "timediff"}

@@ -14,7 +14,7 @@ from rq import SimpleWorker
 from rq.exceptions import StopRequested
 from rq.job import Job
 
-from ftsync_producers.shared import broker
+from ftsync_producers.shared.changes import broker
 from ftsync_producers.shared.errors import ConfigError
 
 # A killed worker is out of `rq info` and the metrics after this.

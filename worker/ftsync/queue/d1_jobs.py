@@ -20,9 +20,9 @@ from ftsync.d1.gateway import Answer, D1Error, Gateway
 from ftsync.d1.link import Agenda, Link, explained
 from ftsync.storage import link_file
 from ftsync.storage.link_file import Hop
+from ftsync_producers.shared.config.project import Shard
 from ftsync_producers.shared.d1_progress import is_set_up
 from ftsync_producers.shared.errors import FtsyncError
-from ftsync_producers.shared.project import Shard
 from ftsync_producers.shared.state import now_ms
 
 log = logging.getLogger("ftsync.d1")

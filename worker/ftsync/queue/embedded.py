@@ -8,9 +8,9 @@ from contextlib import suppress
 
 from ftsync.queue.adapters import server_binary
 from ftsync.storage.locks import try_lock
-from ftsync_producers.shared import broker
+from ftsync_producers.shared.changes import broker
+from ftsync_producers.shared.config.project import Project
 from ftsync_producers.shared.errors import ConfigError
-from ftsync_producers.shared.project import Project
 
 START_SECONDS = 10.0
 

@@ -23,10 +23,10 @@ from ftsync.sync.catch_up import BETWEEN_SLICES_SECONDS
 from ftsync.sync.embedding import embed_next
 from ftsync.sync.intake import Delivery
 from ftsync.sync.shard import Due, ShardSync
-from ftsync_producers.shared import broker
-from ftsync_producers.shared.database import inode
+from ftsync_producers.shared.changes import broker
+from ftsync_producers.shared.config.project import Shard
 from ftsync_producers.shared.errors import FtsyncError
-from ftsync_producers.shared.project import Shard
+from ftsync_producers.shared.sqlite.database import inode
 
 log = logging.getLogger("ftsync.worker")
 

@@ -9,9 +9,9 @@ from typing import Any
 from redis import Redis
 
 from ftsync.storage.locks import lock_file, locked
-from ftsync_producers.shared import broker
+from ftsync_producers.shared.changes import broker
+from ftsync_producers.shared.config.project import Project, Shard
 from ftsync_producers.shared.errors import ConfigError, StorageError
-from ftsync_producers.shared.project import Project, Shard
 
 # A claim outlives killed workers by this much, which is all that moving a shard has to wait.
 CLAIM_SECONDS = 10

@@ -2,8 +2,8 @@
 
 from redis import ReadOnlyError, Redis
 
-from ftsync_producers.shared import broker
-from ftsync_producers.shared.project import Project
+from ftsync_producers.shared.changes import broker
+from ftsync_producers.shared.config.project import Project
 
 
 def probe(redis: Redis, project: Project) -> None:

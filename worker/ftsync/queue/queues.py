@@ -8,9 +8,9 @@ from redis import Redis
 from rq import Queue
 from rq.job import Job
 
-from ftsync_producers.shared import broker
+from ftsync_producers.shared.changes import broker
+from ftsync_producers.shared.config.project import Project, Shard
 from ftsync_producers.shared.errors import FtsyncError
-from ftsync_producers.shared.project import Project, Shard
 
 QueueKind = Literal["live", "d1", "bulk", "embed"]
 QUEUE_KINDS: tuple[QueueKind, ...] = get_args(QueueKind)

@@ -7,8 +7,8 @@ from typing import Any
 from redis import Redis
 
 from ftsync.sync.intake import Delivery, Entry
-from ftsync_producers.shared import broker
-from ftsync_producers.shared.project import Project
+from ftsync_producers.shared.changes import broker
+from ftsync_producers.shared.config.project import Project
 
 ENTRIES_AT_ONCE = 256
 START = "0-0"

@@ -22,9 +22,10 @@ from ftsync.queue.embedded import EmbeddedServer
 from ftsync.queue.queues import kinds_of
 from ftsync.search.placement import PlacementWatch
 from ftsync.storage.connections import open_index
-from ftsync_producers.shared import access, broker
+from ftsync_producers.shared.changes import broker
+from ftsync_producers.shared.config.project import Shard
 from ftsync_producers.shared.errors import FtsyncError
-from ftsync_producers.shared.project import Shard
+from ftsync_producers.shared.sqlite import access
 
 log = logging.getLogger("ftsync.run")
 

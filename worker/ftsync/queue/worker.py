@@ -27,8 +27,9 @@ from ftsync.queue.ownership import Claim, ForeignShardError
 from ftsync.queue.queues import QUEUE_KINDS, QueueKind, Serializer, TrustedJob, kinds_of, queue
 from ftsync.storage import descriptors
 from ftsync.storage.link_file import HOPS
-from ftsync_producers.shared import broker, kept_files
+from ftsync_producers.shared.changes import broker
 from ftsync_producers.shared.errors import ConfigError
+from ftsync_producers.shared.sqlite import kept_files
 
 log = logging.getLogger("ftsync.worker")
 

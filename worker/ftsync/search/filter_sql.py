@@ -16,7 +16,7 @@ from ftsync.search.stored_forms import (
     looks_like_a_date,
     microseconds_sql,
 )
-from ftsync_producers.shared.sqltext import marks
+from ftsync_producers.shared.sqlite.sqltext import marks
 from ftsync_producers.shared.values import Value, dump_json
 
 # Up to this many texts are looked for in a list's JSON before it is parsed.

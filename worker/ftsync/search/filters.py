@@ -12,7 +12,7 @@ from typing import Any, TypeGuard
 from uuid import UUID
 
 from ftsync.errors import SearchError
-from ftsync_producers.shared.settings import suggestion
+from ftsync_producers.shared.config.settings import suggestion
 from ftsync_producers.shared.values import to_value
 
 MAX_DEPTH = 8

@@ -14,7 +14,7 @@ from ftsync.search.sql import Sql
 from ftsync.search.terms import Term, any_of
 from ftsync.text.folding import fold
 from ftsync.text.identifiers import has_part
-from ftsync_producers.shared.sqltext import marks, quote
+from ftsync_producers.shared.sqlite.sqltext import marks, quote
 from ftsync_producers.shared.values import Value
 
 SNIPPET_TOKENS = 20

@@ -8,8 +8,8 @@ from ftsync.search.local import LocalShard
 from ftsync.search.query_vectors import QueryEmbedder
 from ftsync.search.results import Answers, Request, ShardPage
 from ftsync.search.threads import SearchPools
+from ftsync_producers.shared.config.project import Shard
 from ftsync_producers.shared.errors import StorageError
-from ftsync_producers.shared.project import Shard
 
 
 class LocalHost:

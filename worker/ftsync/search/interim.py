@@ -15,8 +15,8 @@ from ftsync.search.results import Request
 from ftsync.storage.meter import MAX_BATCH_BYTES
 from ftsync.text.folding import fold
 from ftsync.text.words import BREAK, stems, words
-from ftsync_producers.shared.project import Shard
-from ftsync_producers.shared.sqltext import quote, split_statements
+from ftsync_producers.shared.config.project import Shard
+from ftsync_producers.shared.sqlite.sqltext import quote, split_statements
 from ftsync_producers.shared.values import Key, Value
 
 BATCH_SIZE = 1000

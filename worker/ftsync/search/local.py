@@ -25,9 +25,9 @@ from ftsync.storage.connections import open_index, snapshot
 from ftsync.storage.coverage import coverage
 from ftsync.storage.damage import error_code, is_corruption, reason
 from ftsync.storage.followed import FollowedFile
-from ftsync_producers.shared.database import inode
+from ftsync_producers.shared.config.project import Shard
 from ftsync_producers.shared.errors import StorageError
-from ftsync_producers.shared.project import Shard
+from ftsync_producers.shared.sqlite.database import inode
 
 if TYPE_CHECKING:
     from ftsync.search.facet_columns import Column

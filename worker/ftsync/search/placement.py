@@ -11,8 +11,8 @@ from typing import Generic, Protocol, TypeVar
 
 from ftsync.config import Config, load_config, written_placement
 from ftsync.search import forks
+from ftsync_producers.shared.config.project import Shard
 from ftsync_producers.shared.errors import ConfigError
-from ftsync_producers.shared.project import Shard
 
 log = logging.getLogger("ftsync.config")
 

@@ -19,8 +19,8 @@ from ftsync.search.placement import NOT_FOLLOWED, Following, Placement, Placemen
 from ftsync.search.remote import RemoteHost
 from ftsync.search.results import MAX_OFFSET, Answers, NoShardError, Page, Request, ShardPage
 from ftsync.search.threads import SearchPools
+from ftsync_producers.shared.config.origin import ConfigLike
 from ftsync_producers.shared.errors import ConfigError
-from ftsync_producers.shared.origin import ConfigLike
 
 slow_log = logging.getLogger("ftsync.slow")
 

@@ -16,7 +16,7 @@ from typing import Any
 
 from ftsync.errors import SourceError
 from ftsync_producers.shared.errors import StorageError
-from ftsync_producers.shared.guest import open_guest
+from ftsync_producers.shared.sqlite.source import open_guest
 
 ROWS_AT_ONCE = 64
 

@@ -15,7 +15,7 @@ from ftsync.starter.names import sql_name
 from ftsync.starter.roles import is_title
 from ftsync.starter.survey import Profile, Survey
 from ftsync.starter.trigger_sql import Filling, inside, split
-from ftsync_producers.shared.sqltext import fold_name, quote, tokens, unquote
+from ftsync_producers.shared.sqlite.sqltext import fold_name, quote, tokens, unquote
 
 # A comparison of this many rows shows a misreading as well as one of them all.
 ROWS_COMPARED = 1000

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from typing import Literal
 
 from ftsync.starter.names import sql_name, toml, unused
-from ftsync_producers.shared.sqltext import fold_name
+from ftsync_producers.shared.sqlite.sqltext import fold_name
 from ftsync_producers.shared.terminal import inert
 
 TITLE_WEIGHT = 5.0

@@ -11,7 +11,7 @@ from ftsync.starter.names import exactly, having, sql_name
 from ftsync.starter.roles import SEARCHED, Field, Role, is_email, is_label, is_owner, is_prose
 from ftsync.starter.survey import Profile, Survey
 from ftsync.text.function_words import FUNCTION_WORDS
-from ftsync_producers.shared.sqltext import fold_name
+from ftsync_producers.shared.sqlite.sqltext import fold_name
 
 MAX_DATES = 3
 MAX_TITLE_CHARACTERS = 250

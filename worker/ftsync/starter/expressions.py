@@ -7,7 +7,7 @@ from ftsync.starter.draft import Use
 from ftsync.starter.names import exactly, sql_name
 from ftsync.starter.roles import Field, Role
 from ftsync.starter.survey import Link, Profile
-from ftsync_producers.shared.sqltext import quote_text
+from ftsync_producers.shared.sqlite.sqltext import quote_text
 
 _shows = exactly("(?:is )?(?:live|published|visible)")
 _hides = exactly("(?:is )?(?:soft )?(?:deleted|removed|trashed|discarded|draft|hidden|spam)")

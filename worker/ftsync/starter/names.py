@@ -8,7 +8,7 @@ from contextlib import closing, suppress
 from functools import lru_cache
 from itertools import count
 
-from ftsync_producers.shared.sqltext import fold_name, quote
+from ftsync_producers.shared.sqlite.sqltext import fold_name, quote
 
 
 @lru_cache(maxsize=4096)

@@ -20,11 +20,11 @@ from ftsync.starter.names import slug, sql_name, toml, unused
 from ftsync.starter.survey import Profile, Survey
 from ftsync.storage.connections import open_source, source_errors
 from ftsync.sync.define import resolve_all
+from ftsync_producers.shared.config.origin import escape
+from ftsync_producers.shared.config.project import Shard
+from ftsync_producers.shared.config.settings import suggestion
 from ftsync_producers.shared.errors import ConfigError
-from ftsync_producers.shared.origin import escape
-from ftsync_producers.shared.project import Shard
-from ftsync_producers.shared.settings import suggestion
-from ftsync_producers.shared.sqltext import fold_name, quote, quote_text, tokens
+from ftsync_producers.shared.sqlite.sqltext import fold_name, quote, quote_text, tokens
 
 _GENERIC_NAMES = {"db", "database", "data", "dev", "development", "production", "local", "sqlite"}
 

@@ -23,7 +23,7 @@ from ftsync.starter.names import ending, singular, sql_name, words
 from ftsync.starter.roles import Role, is_category, is_label, is_owner
 from ftsync.starter.survey import Link, Profile, Survey
 from ftsync.text.locales import canonical
-from ftsync_producers.shared.sqltext import fold_name, quote, quote_text
+from ftsync_producers.shared.sqlite.sqltext import fold_name, quote, quote_text
 
 _is_author = ending("(?:author|writer)(?: ?id)?")
 _is_tags = ending(r"\w*(?:tag|label|keyword|topic|genre)s?|\w*categor(?:y|ies)")

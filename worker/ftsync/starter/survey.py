@@ -21,7 +21,7 @@ from ftsync.starter.roles import (
     is_title,
     judge,
 )
-from ftsync_producers.shared.sqltext import fold_name, quote
+from ftsync_producers.shared.sqlite.sqltext import fold_name, quote
 
 # From each end of a table, since its oldest rows and its newest often differ in kind.
 SAMPLE_ROWS = 100

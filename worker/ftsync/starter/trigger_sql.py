@@ -8,7 +8,7 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 from ftsync.admin.old_fts import Trigger
-from ftsync_producers.shared.sqltext import fold_name, tokens, unquote
+from ftsync_producers.shared.sqlite.sqltext import fold_name, tokens, unquote
 
 _CONSTANT = re.compile(r"''|NULL", re.IGNORECASE)
 _OWN_ALIAS = {"t": "t_"}  # `t` is ours, for the entity's row

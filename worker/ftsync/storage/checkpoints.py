@@ -6,10 +6,10 @@ import threading
 from contextlib import closing, suppress
 from pathlib import Path
 
-from ftsync_producers.shared.database import open_index_file
 from ftsync_producers.shared.errors import StorageError
-from ftsync_producers.shared.kept_files import kept_open
-from ftsync_producers.shared.wal_index import WalIndex
+from ftsync_producers.shared.sqlite.database import open_index_file
+from ftsync_producers.shared.sqlite.kept_files import kept_open
+from ftsync_producers.shared.sqlite.wal_index import WalIndex
 
 # A checkpoint starts when this many frames wait for one.
 WAITING_FRAMES = 1000

@@ -13,16 +13,16 @@ from ftsync.storage import faults, migrations
 from ftsync.storage.damage import MissingIndexError, decoding, error_code, is_corruption, reason
 from ftsync.storage.disk import DiskFullError, require_room
 from ftsync.storage.permissions import create_private
-from ftsync_producers.shared.access import companions
-from ftsync_producers.shared.database import (
+from ftsync_producers.shared.config.project import Shard
+from ftsync_producers.shared.errors import StorageError
+from ftsync_producers.shared.sqlite.access import companions
+from ftsync_producers.shared.sqlite.database import (
     BUSY_TIMEOUT_SECONDS,
     has_table,
     open_existing,
     open_index_file,
 )
-from ftsync_producers.shared.errors import StorageError
-from ftsync_producers.shared.guest import Guest, open_guest
-from ftsync_producers.shared.project import Shard
+from ftsync_producers.shared.sqlite.source import Guest, open_guest
 from ftsync_producers.shared.state import SyncState
 
 CACHE_KIB = 64 * 1024

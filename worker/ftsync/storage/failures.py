@@ -8,7 +8,7 @@ from typing import Literal
 import msgspec
 
 from ftsync.storage.damage import decoding
-from ftsync_producers.shared.events import MAX_EVENT_BYTES
+from ftsync_producers.shared.changes.events import MAX_EVENT_BYTES
 from ftsync_producers.shared.state import now_ms
 from ftsync_producers.shared.values import Key, Value, public_key
 

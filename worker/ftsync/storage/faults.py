@@ -6,7 +6,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from ftsync.storage.permissions import create_private
-from ftsync_producers.shared.project import Shard
+from ftsync_producers.shared.config.project import Shard
 from ftsync_producers.shared.state import FAULTS, Fault, fault_file
 
 

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 from ftsync.storage import counters, link_file
 from ftsync.storage.link_file import LinkState
-from ftsync_producers.shared.database import has_table, open_existing
-from ftsync_producers.shared.project import Shard
+from ftsync_producers.shared.config.project import Shard
+from ftsync_producers.shared.sqlite.database import has_table, open_existing
 from ftsync_producers.shared.state import now_ms
 
 # A poll may be this late before the silence counts as lag.

@@ -8,9 +8,9 @@ from typing import Literal, get_args
 from ftsync.storage import migrations
 from ftsync.storage.connections import write_transaction
 from ftsync.storage.permissions import create_private
+from ftsync_producers.shared.config.project import Shard
 from ftsync_producers.shared.d1_progress import link_path
-from ftsync_producers.shared.database import has_table, open_existing
-from ftsync_producers.shared.project import Shard
+from ftsync_producers.shared.sqlite.database import has_table, open_existing
 from ftsync_producers.shared.state import now_ms
 
 Hop = Literal["pull", "compare", "publish"]

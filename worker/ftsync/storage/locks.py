@@ -9,8 +9,8 @@ from pathlib import Path
 from typing import IO, Literal, get_args
 
 from ftsync.storage.permissions import create_private
+from ftsync_producers.shared.config.project import Shard
 from ftsync_producers.shared.errors import StorageError
-from ftsync_producers.shared.project import Shard
 
 Purpose = Literal["sync", "embed", "setup", "d1"]
 PURPOSES: tuple[Purpose, ...] = get_args(Purpose)

@@ -10,11 +10,11 @@ from functools import cache, partial
 from importlib.resources import files
 from pathlib import Path
 
-from ftsync_producers.shared.database import has_table
+from ftsync_producers.shared.config.textfile import read_text
 from ftsync_producers.shared.errors import ConfigError, StorageError
-from ftsync_producers.shared.sqltext import split_statements, tokens
+from ftsync_producers.shared.sqlite.database import has_table
+from ftsync_producers.shared.sqlite.sqltext import split_statements, tokens
 from ftsync_producers.shared.state import now_ms
-from ftsync_producers.shared.textfile import read_text
 
 # Migrations 2 and 3 each serve one mode. Until a later one exists, a file stays at the lowest format
 # that serves its mode, so that older searchers can go on reading it.

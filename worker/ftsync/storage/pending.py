@@ -11,7 +11,7 @@ from typing import Literal, TypeVar
 import msgspec
 
 from ftsync.storage.damage import decoding
-from ftsync_producers.shared.sqltext import marks
+from ftsync_producers.shared.sqlite.sqltext import marks
 from ftsync_producers.shared.values import Key
 
 Lane = Literal["bulk", "embed"]

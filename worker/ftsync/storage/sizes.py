@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 from pathlib import Path
 
-from ftsync_producers.shared import access
-from ftsync_producers.shared.project import Shard
+from ftsync_producers.shared.config.project import Shard
+from ftsync_producers.shared.sqlite import access
 
 
 @dataclass(frozen=True)

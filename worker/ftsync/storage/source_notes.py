@@ -5,9 +5,9 @@ from typing import Literal
 
 import msgspec
 
-from ftsync_producers.shared import outbox
-from ftsync_producers.shared.database import has_table
-from ftsync_producers.shared.stamps import Stamps
+from ftsync_producers.shared.changes import outbox
+from ftsync_producers.shared.sqlite.database import has_table
+from ftsync_producers.shared.sqlite.file_stats import Stamps
 from ftsync_producers.shared.state import Idle, now_ms
 
 Flag = Literal["missing_tables", "not_in_wal_mode"]

@@ -15,8 +15,8 @@ from ftsync.sync import withdrawal
 from ftsync.sync.documents import is_data_error, is_garbled, storable_key
 from ftsync.sync.refresh import refresh
 from ftsync.sync.turn import PlannedIndex, Turn
-from ftsync_producers.shared.database import plain_text
-from ftsync_producers.shared.sqltext import quote
+from ftsync_producers.shared.sqlite.database import plain_text
+from ftsync_producers.shared.sqlite.sqltext import quote
 from ftsync_producers.shared.state import now_ms
 from ftsync_producers.shared.values import Key
 

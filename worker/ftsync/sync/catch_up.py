@@ -8,7 +8,7 @@ from ftsync.storage.coverage import coverage
 from ftsync.storage.failures import pause_reason
 from ftsync.sync.embedding import embed_next
 from ftsync.sync.shard import ShardSync
-from ftsync_producers.shared import outbox
+from ftsync_producers.shared.changes import outbox
 
 Report = Callable[[int, Mapping[str, float]], object]
 """Given the shard's number, and how complete each of its unfinished backfills is."""

@@ -18,7 +18,7 @@ from ftsync.storage import migrations
 from ftsync.sync.documents import is_data_error
 from ftsync.text.folding import ANALYSIS_VERSION
 from ftsync.text.words import stemmer_version
-from ftsync_producers.shared.sqltext import quote
+from ftsync_producers.shared.sqlite.sqltext import quote
 from ftsync_producers.shared.values import key_text, public_key
 
 log = logging.getLogger("ftsync.sync")

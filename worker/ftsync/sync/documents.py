@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 from ftsync.errors import QueryError
 from ftsync.plan.planner import Plan
 from ftsync.storage.damage import error_code, reason
-from ftsync_producers.shared.sqltext import fold_name, quote
+from ftsync_producers.shared.sqlite.sqltext import fold_name, quote
 from ftsync_producers.shared.values import Key, Value, key_text, public_key
 
 _MATCHES_NOTHING = b"\xffftsync: no such key"

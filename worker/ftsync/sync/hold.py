@@ -4,7 +4,7 @@ import math
 import time
 from pathlib import Path
 
-from ftsync_producers.shared.stamps import Stamps
+from ftsync_producers.shared.sqlite.file_stats import Stamps
 
 # Reopening a source may cost a page scan. So the source stays open after a write for ten times a
 # scan's duration, within these bounds.

@@ -7,8 +7,8 @@ from typing import Literal, NamedTuple, Protocol
 
 from ftsync.storage.followed import FollowedFile
 from ftsync.sync.turn import Turn
-from ftsync_producers.shared.events import TableChanges
-from ftsync_producers.shared.guest import Guest
+from ftsync_producers.shared.changes.events import TableChanges
+from ftsync_producers.shared.sqlite.source import Guest
 from ftsync_producers.shared.state import SyncState
 
 # One transaction takes about this much, so that memory follows the batch and not the backlog.

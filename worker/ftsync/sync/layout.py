@@ -15,9 +15,9 @@ from ftsync.storage.connections import source_errors
 from ftsync.sync import withdrawal
 from ftsync.sync.define import resolve
 from ftsync.sync.turn import Layout, PlannedIndex, Turn, Version
-from ftsync_producers.shared import outbox
-from ftsync_producers.shared.database import has_table
-from ftsync_producers.shared.project import Shard
+from ftsync_producers.shared.changes import outbox
+from ftsync_producers.shared.config.project import Shard
+from ftsync_producers.shared.sqlite.database import has_table
 from ftsync_producers.shared.state import now_ms
 
 log = logging.getLogger("ftsync.sync")

@@ -8,8 +8,8 @@ from ftsync.storage import failures
 from ftsync.sync import refresh
 from ftsync.sync.tracing import Changes, NeedsReconcileError, trace
 from ftsync.sync.turn import PlannedIndex, Turn
+from ftsync_producers.shared.changes.events import TableChanges
 from ftsync_producers.shared.errors import EventError
-from ftsync_producers.shared.events import TableChanges
 from ftsync_producers.shared.state import now_ms
 from ftsync_producers.shared.values import Key
 

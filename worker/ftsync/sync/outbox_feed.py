@@ -12,12 +12,12 @@ from ftsync.storage.connections import snapshot, source_errors
 from ftsync.storage.followed import FollowedFile
 from ftsync.sync.intake import Delivery, Entry, Intake, Purpose
 from ftsync.sync.turn import Turn
-from ftsync_producers.shared import outbox
-from ftsync_producers.shared.broker import stream_order
-from ftsync_producers.shared.database import has_table
-from ftsync_producers.shared.events import MAX_EVENT_BYTES
-from ftsync_producers.shared.guest import Guest
-from ftsync_producers.shared.stamps import Stamps
+from ftsync_producers.shared.changes import outbox
+from ftsync_producers.shared.changes.broker import stream_order
+from ftsync_producers.shared.changes.events import MAX_EVENT_BYTES
+from ftsync_producers.shared.sqlite.database import has_table
+from ftsync_producers.shared.sqlite.file_stats import Stamps
+from ftsync_producers.shared.sqlite.source import Guest
 from ftsync_producers.shared.state import SyncState, now_ms
 
 log = logging.getLogger("ftsync.sync")

@@ -31,12 +31,12 @@ from ftsync.sync.outbox_feed import OutboxFeed
 from ftsync.sync.release import HeldSource
 from ftsync.sync.turn import Layout, Turn, Version
 from ftsync.sync.wal_feed import WalFeed
-from ftsync_producers.shared import outbox
-from ftsync_producers.shared.database import BUSY_TIMEOUT_SECONDS, schema_version
+from ftsync_producers.shared.changes import outbox
+from ftsync_producers.shared.config.project import Shard
 from ftsync_producers.shared.errors import StorageError
-from ftsync_producers.shared.guest import Guest
-from ftsync_producers.shared.project import Shard
-from ftsync_producers.shared.stamps import Stamps
+from ftsync_producers.shared.sqlite.database import BUSY_TIMEOUT_SECONDS, schema_version
+from ftsync_producers.shared.sqlite.file_stats import Stamps
+from ftsync_producers.shared.sqlite.source import Guest
 from ftsync_producers.shared.state import STATE_COLUMNS, SyncState, now_ms, recorded_fault
 
 log = logging.getLogger("ftsync.sync")

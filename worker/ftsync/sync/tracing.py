@@ -14,9 +14,9 @@ from ftsync.plan.schema import Column
 from ftsync.storage.connections import source_errors
 from ftsync.sync.documents import is_data_error
 from ftsync.sync.turn import Layout, PlannedIndex, Turn
-from ftsync_producers.shared import events
-from ftsync_producers.shared.events import Image, RowChange, TableChanges, Touch
-from ftsync_producers.shared.sqltext import fold_name, marks
+from ftsync_producers.shared.changes import events
+from ftsync_producers.shared.changes.events import Image, RowChange, TableChanges, Touch
+from ftsync_producers.shared.sqlite.sqltext import fold_name, marks
 from ftsync_producers.shared.values import Key, Value, to_value
 
 _BASE64 = re.compile(r"(?:[A-Za-z0-9+/]{4})*[A-Za-z0-9+/]{2}[A-Za-z0-9+/=]{2}")

@@ -16,9 +16,9 @@ from ftsync.indexes.catalog import Generation
 from ftsync.plan.planner import Plan
 from ftsync.storage import failures, scans
 from ftsync.storage.counters import Tally
-from ftsync_producers.shared.project import Shard
+from ftsync_producers.shared.changes.watch import Watch
+from ftsync_producers.shared.config.project import Shard
 from ftsync_producers.shared.state import SyncState
-from ftsync_producers.shared.watch import Watch
 
 log = logging.getLogger("ftsync.sync")
 

@@ -28,13 +28,13 @@ from ftsync.wal.pages import Pages
 from ftsync.wal.shadow import Shadow, owners, shadows_for
 from ftsync.wal.subject import Subject
 from ftsync.wal.tracker import Tracker
-from ftsync_producers.shared import events, outbox
+from ftsync_producers.shared.changes import events, outbox
+from ftsync_producers.shared.changes.events import TableChanges, Touch
+from ftsync_producers.shared.config.project import Shard
 from ftsync_producers.shared.errors import EventError
-from ftsync_producers.shared.events import TableChanges, Touch
-from ftsync_producers.shared.guest import Guest
-from ftsync_producers.shared.project import Shard
+from ftsync_producers.shared.sqlite.source import Guest
+from ftsync_producers.shared.sqlite.wal_index import Header, Position
 from ftsync_producers.shared.state import SyncState, now_ms
-from ftsync_producers.shared.wal_index import Header, Position
 
 log = logging.getLogger("ftsync.sync")
 

@@ -21,7 +21,7 @@ from ftsync.storage.damage import decoding
 from ftsync.storage.scans import Scan
 from ftsync.sync.documents import is_data_error
 from ftsync.sync.turn import Turn
-from ftsync_producers.shared.stamps import Stamps
+from ftsync_producers.shared.sqlite.file_stats import Stamps
 from ftsync_producers.shared.state import now_ms
 from ftsync_producers.shared.values import Key
 

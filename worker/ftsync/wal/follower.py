@@ -7,9 +7,9 @@ from typing import NamedTuple
 from ftsync.wal.frames import FrameIndex, Run, Trail, WalFile
 from ftsync.wal.pages import Pages
 from ftsync.wal.witness import MainFileWitness
-from ftsync_producers.shared.guest import Guest
-from ftsync_producers.shared.stamps import Stamp, Stamps
-from ftsync_producers.shared.wal_index import Header, Mark, Position
+from ftsync_producers.shared.sqlite.file_stats import Stamp, Stamps
+from ftsync_producers.shared.sqlite.source import Guest
+from ftsync_producers.shared.sqlite.wal_index import Header, Mark, Position
 
 # SQLite empties a reader's cache at each commit of another, so a large one would only take memory.
 CACHE_KIB = 4096

@@ -6,8 +6,8 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
-from ftsync_producers.shared.access import companions
-from ftsync_producers.shared.wal_index import Mark, WalIndex
+from ftsync_producers.shared.sqlite.access import companions
+from ftsync_producers.shared.sqlite.wal_index import Mark, WalIndex
 
 _FILE_HEADER_BYTES = 32
 _FILE_SALT_AT = 16

@@ -11,11 +11,11 @@ from pathlib import Path
 
 from ftsync.storage.permissions import create_private
 from ftsync.storage.sizes import modified_at
-from ftsync_producers.shared.guest import Guest
-from ftsync_producers.shared.project import Shard
-from ftsync_producers.shared.stamps import Stamps
+from ftsync_producers.shared.config.project import Shard
+from ftsync_producers.shared.sqlite.file_stats import Stamps
+from ftsync_producers.shared.sqlite.source import Guest
+from ftsync_producers.shared.sqlite.wal_index import Position
 from ftsync_producers.shared.state import now_ms
-from ftsync_producers.shared.wal_index import Position
 
 HEADER_ATTEMPTS = 100
 

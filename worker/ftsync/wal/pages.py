@@ -7,7 +7,7 @@ from xxhash import xxh3_64_intdigest
 
 from ftsync.wal.btree import Spilled, UnreadableError
 from ftsync.wal.frames import WalFile
-from ftsync_producers.shared.kept_files import KeptFile
+from ftsync_producers.shared.sqlite.kept_files import KeptFile
 
 _MAGIC = b"SQLite format 3\0"
 _ENCODINGS = {1: "utf-8", 2: "utf-16-le", 3: "utf-16-be"}

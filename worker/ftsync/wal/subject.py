@@ -15,8 +15,8 @@ from ftsync.storage.damage import error_code
 from ftsync.wal import records
 from ftsync.wal.btree import Page, UnreadableError
 from ftsync.wal.pages import Pages
-from ftsync_producers.shared.database import added_value
-from ftsync_producers.shared.sqltext import fold_name, quote
+from ftsync_producers.shared.sqlite.database import added_value
+from ftsync_producers.shared.sqlite.sqltext import fold_name, quote
 
 Rows = tuple[list[int], list[Any]]
 """A hash of each row's key and watched columns, and each row's link values."""

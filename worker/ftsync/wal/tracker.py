@@ -7,11 +7,11 @@ from ftsync.storage.connections import source_errors
 from ftsync.storage.followed import FollowedFile
 from ftsync.wal.follower import FileState, Follower
 from ftsync.wal.witness import MainFileWitness, WalIndexWitness
-from ftsync_producers.shared.guest import Guest
-from ftsync_producers.shared.project import Shard
-from ftsync_producers.shared.stamps import TICK_NS, Stamp
+from ftsync_producers.shared.config.project import Shard
+from ftsync_producers.shared.sqlite.file_stats import TICK_NS, Stamp
+from ftsync_producers.shared.sqlite.source import Guest
+from ftsync_producers.shared.sqlite.wal_index import Header, Position
 from ftsync_producers.shared.state import now_ms
-from ftsync_producers.shared.wal_index import Header, Position
 
 # The pause between two audits, per byte of the source. A scan takes about a nanosecond per byte.
 AUDIT_MS_PER_BYTE = 20e-6

@@ -3,9 +3,9 @@
 from pathlib import Path
 
 from ftsync.wal.file_events import OPENED_OR_CLOSED, WRITTEN, FileWatch, joined
-from ftsync_producers.shared.access import companions
-from ftsync_producers.shared.guest import Guest
-from ftsync_producers.shared.stamps import Stamp
+from ftsync_producers.shared.sqlite.access import companions
+from ftsync_producers.shared.sqlite.file_stats import Stamp
+from ftsync_producers.shared.sqlite.source import Guest
 
 # A checkpoint is one run of writes. `cp` is another, and opens and closes the file around its own.
 _TWO_WRITERS = WRITTEN + OPENED_OR_CLOSED + WRITTEN

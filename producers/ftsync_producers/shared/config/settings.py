@@ -10,8 +10,8 @@ from typing import Any, TypeVar
 
 import msgspec
 
+from ftsync_producers.shared.config.textfile import read_text
 from ftsync_producers.shared.errors import ConfigError
-from ftsync_producers.shared.textfile import read_text
 
 T = TypeVar("T", bound=msgspec.Struct)
 

@@ -9,9 +9,9 @@ from typing import Annotated, Any
 
 import msgspec
 
+from ftsync_producers.shared.config.origin import ConfigLike, Origin, expand
+from ftsync_producers.shared.config.settings import convert
 from ftsync_producers.shared.errors import ConfigError, StorageError
-from ftsync_producers.shared.origin import ConfigLike, Origin, expand
-from ftsync_producers.shared.settings import convert
 
 _IN_MEMORY = re.compile(r":memory:|file::memory:.*|file:.*[?&]mode=memory\b.*")
 

@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 from msgspec import Struct
 
-from ftsync_producers.shared.access import companions
-from ftsync_producers.shared.kept_files import kept_open
-from ftsync_producers.shared.stamps import Stamp
+from ftsync_producers.shared.sqlite.access import companions
+from ftsync_producers.shared.sqlite.file_stats import Stamp
+from ftsync_producers.shared.sqlite.kept_files import kept_open
 
 _VERSION = 3007000
 _HEADER = struct.Struct("=I4xI?3xI4xII8s8x")

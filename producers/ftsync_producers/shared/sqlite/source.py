@@ -13,13 +13,13 @@ import time
 from contextlib import ExitStack, closing, suppress
 from pathlib import Path
 
-from ftsync_producers.shared import kept_files, wal_check
-from ftsync_producers.shared.access import companions
-from ftsync_producers.shared.database import open_existing, schema_version
 from ftsync_producers.shared.errors import StorageError
-from ftsync_producers.shared.kept_files import KeptFile, kept_open
-from ftsync_producers.shared.stamps import TICK_NS, Stamp, Stamps
-from ftsync_producers.shared.wal_index import WalIndex
+from ftsync_producers.shared.sqlite import kept_files, wal_check
+from ftsync_producers.shared.sqlite.access import companions
+from ftsync_producers.shared.sqlite.database import open_existing, schema_version
+from ftsync_producers.shared.sqlite.file_stats import TICK_NS, Stamp, Stamps
+from ftsync_producers.shared.sqlite.kept_files import KeptFile, kept_open
+from ftsync_producers.shared.sqlite.wal_index import WalIndex
 
 log = logging.getLogger("ftsync.source")
 

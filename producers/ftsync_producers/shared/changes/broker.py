@@ -8,8 +8,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 from urllib.parse import parse_qsl, unquote, urlsplit
 
+from ftsync_producers.shared.config.project import Project
 from ftsync_producers.shared.errors import ConfigError
-from ftsync_producers.shared.project import Project
 
 if TYPE_CHECKING:
     from redis import Redis

@@ -7,8 +7,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from ftsync_producers.shared.config.settings import as_toml_table, read_toml
 from ftsync_producers.shared.errors import ConfigError
-from ftsync_producers.shared.settings import as_toml_table, read_toml
 
 ConfigLike = str | os.PathLike[str] | Mapping[str, Any] | None
 

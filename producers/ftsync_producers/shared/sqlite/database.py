@@ -6,8 +6,8 @@ from contextlib import closing, contextmanager, suppress
 from functools import lru_cache
 from pathlib import Path
 
-from ftsync_producers.shared import access, kept_files
 from ftsync_producers.shared.errors import StorageError
+from ftsync_producers.shared.sqlite import access, kept_files
 
 # Long enough to outlast any other writer's ordinary transaction.
 BUSY_TIMEOUT_SECONDS = 5.0

@@ -5,7 +5,7 @@ import struct
 from itertools import count
 from pathlib import Path
 
-from ftsync_producers.shared.wal_index import Mark
+from ftsync_producers.shared.sqlite.wal_index import Mark
 
 # The page size and the salt.
 _FILE_HEADER = struct.Struct(">8xI4xQ8x")

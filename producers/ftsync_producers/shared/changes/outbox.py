@@ -7,9 +7,9 @@ from functools import cache
 from pathlib import Path
 from typing import NamedTuple
 
-from ftsync_producers.shared import watch
-from ftsync_producers.shared.database import has_table, is_missing_table, open_index_file
+from ftsync_producers.shared.changes import watch
 from ftsync_producers.shared.errors import StorageError
+from ftsync_producers.shared.sqlite.database import has_table, is_missing_table, open_index_file
 
 TABLE = "_ftsync_outbox"
 

@@ -8,10 +8,10 @@ import msgspec
 import orjson
 from msgspec.structs import asdict, replace
 
-from ftsync_producers.shared import debezium
+from ftsync_producers.shared.changes import debezium
+from ftsync_producers.shared.config.settings import suggestion
 from ftsync_producers.shared.errors import EventError
-from ftsync_producers.shared.settings import suggestion
-from ftsync_producers.shared.sqltext import fold_name
+from ftsync_producers.shared.sqlite.sqltext import fold_name
 from ftsync_producers.shared.values import Key, dump_json, to_key, to_value
 
 MAX_EVENT_BYTES = 1024 * 1024

@@ -9,7 +9,7 @@ from functools import lru_cache
 
 import msgspec
 
-from ftsync_producers.shared.database import is_missing_table
+from ftsync_producers.shared.sqlite.database import is_missing_table
 
 TABLE = "_ftsync_watch"
 # Out of the way of the spare row that `outbox.restore_counters` writes.

@@ -1,0 +1,1 @@
+"""How a change is reported: events, the outbox table, the watch list and the Redis stream."""

@@ -1,0 +1,1 @@
+"""Reading the part of `ftsync.toml` that writers and workers both need."""
