@@ -10,8 +10,8 @@ from msgspec import Struct
 from sqlglot import exp
 
 from ftsync.plan.planner import Plan
+from ftsync.plan.reading.syntax import UntraceableError, parse, source_of, span
 from ftsync.plan.schema import Schema
-from ftsync.plan.syntax import UntraceableError, parse, source_of, span
 from ftsync_producers.shared.sqlite.sqltext import fold_name, quote
 
 

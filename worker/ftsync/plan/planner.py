@@ -8,19 +8,21 @@ from dataclasses import dataclass, field
 from sqlglot import exp
 
 from ftsync.errors import QueryError
-from ftsync.plan import chains, costs, reader, sql_indexes
-from ftsync.plan.cascades import Cascade, find_cascades
-from ftsync.plan.chains import Root
-from ftsync.plan.images import Images, images_for
+from ftsync.plan import costs
 from ftsync.plan.key_filter import MAX_PARAMETERS, key_filter
-from ftsync.plan.key_list import KeyList
-from ftsync.plan.lineage import Lineage
 from ftsync.plan.names import find_column
-from ftsync.plan.obstacles import Cause, Obstacle
-from ftsync.plan.routes import Route, make_route
+from ftsync.plan.reading import reader
+from ftsync.plan.reading.lineage import Lineage
+from ftsync.plan.reading.obstacles import Cause, Obstacle
+from ftsync.plan.reading.syntax import UntraceableError, parse
+from ftsync.plan.routing import chains, sql_indexes
+from ftsync.plan.routing.cascades import Cascade, find_cascades
+from ftsync.plan.routing.chains import Root
+from ftsync.plan.routing.images import Images, images_for
+from ftsync.plan.routing.key_list import KeyList
+from ftsync.plan.routing.routes import Route, make_route
 from ftsync.plan.schema import Column, Schema
 from ftsync.plan.statement import Statement, inspect, output_column
-from ftsync.plan.syntax import UntraceableError, parse
 from ftsync_producers.shared.changes.watch import Watch, WatchedTable
 from ftsync_producers.shared.sqlite.database import schema_version
 from ftsync_producers.shared.sqlite.sqltext import quote

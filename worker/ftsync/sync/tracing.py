@@ -6,10 +6,10 @@ from collections import defaultdict
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 
-from ftsync.plan.cascades import Cascade
-from ftsync.plan.images import Images
 from ftsync.plan.planner import Plan
-from ftsync.plan.routes import Route
+from ftsync.plan.routing.cascades import Cascade
+from ftsync.plan.routing.images import Images
+from ftsync.plan.routing.routes import Route
 from ftsync.plan.schema import Column
 from ftsync.storage.connections import source_errors
 from ftsync.sync.documents import is_data_error

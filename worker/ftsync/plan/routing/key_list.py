@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from ftsync.plan.chains import Root
+from ftsync.plan.routing.chains import Root
 from ftsync_producers.shared.sqlite.sqltext import marks, quote
 
 

@@ -6,14 +6,14 @@ from dataclasses import replace
 from sqlglot import exp
 
 from ftsync.errors import QueryError
-from ftsync.plan import expressions
-from ftsync.plan.grouping import Output
-from ftsync.plan.lineage import Cell, Element, Occurrence, Relation, Term
-from ftsync.plan.obstacles import Cause, Obstacle
+from ftsync.plan.reading import expressions
+from ftsync.plan.reading.grouping import Output
+from ftsync.plan.reading.lineage import Cell, Element, Occurrence, Relation, Term
+from ftsync.plan.reading.obstacles import Cause, Obstacle
+from ftsync.plan.reading.scope import Scope
+from ftsync.plan.reading.syntax import UntraceableError, excerpt
 from ftsync.plan.schema import ROWID_NAMES
-from ftsync.plan.scope import Scope
 from ftsync.plan.statement import ROW_FUNCTIONS
-from ftsync.plan.syntax import UntraceableError, excerpt
 from ftsync_producers.shared.sqlite.sqltext import fold_name
 
 _JSON_COLUMNS = ("key", "value", "type", "atom", "id", "parent", "fullkey", "path")

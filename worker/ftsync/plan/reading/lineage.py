@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
-from ftsync.plan.obstacles import Cause, Obstacle
+from ftsync.plan.reading.obstacles import Cause, Obstacle
 from ftsync.plan.schema import Column, Table
 from ftsync_producers.shared.sqlite.sqltext import quote
 

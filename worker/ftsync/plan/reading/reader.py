@@ -5,14 +5,14 @@ from dataclasses import dataclass
 
 from sqlglot import exp
 
-from ftsync.plan import conditions, grouping, recursion, relations
-from ftsync.plan.conditions import Filtered
-from ftsync.plan.joins import Condition, From
-from ftsync.plan.lineage import Lineage, Occurrence, Relation
-from ftsync.plan.obstacles import Cause, Obstacle
+from ftsync.plan.reading import conditions, grouping, recursion, relations
+from ftsync.plan.reading.conditions import Filtered
+from ftsync.plan.reading.joins import Condition, From
+from ftsync.plan.reading.lineage import Lineage, Occurrence, Relation
+from ftsync.plan.reading.obstacles import Cause, Obstacle
+from ftsync.plan.reading.scope import Scope, Source
+from ftsync.plan.reading.syntax import UntraceableError, parse
 from ftsync.plan.schema import Schema
-from ftsync.plan.scope import Scope, Source
-from ftsync.plan.syntax import UntraceableError, parse
 from ftsync_producers.shared.sqlite.sqltext import fold_name, tokens
 
 # Each combination of UNION branches is read separately.

@@ -5,7 +5,7 @@ from enum import StrEnum
 
 from sqlglot import exp
 
-from ftsync.plan.syntax import excerpt
+from ftsync.plan.reading.syntax import excerpt
 
 _CORRELATE = "Move it into a subquery whose WHERE names the entity"
 

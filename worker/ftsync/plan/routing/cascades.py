@@ -3,7 +3,7 @@
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
-from ftsync.plan.routes import Route
+from ftsync.plan.routing.routes import Route
 from ftsync.plan.schema import ForeignKey, Schema
 
 _ACTIONS = ("CASCADE", "SET NULL", "SET DEFAULT")

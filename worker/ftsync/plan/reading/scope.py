@@ -5,11 +5,11 @@ from dataclasses import dataclass, field, replace
 
 from sqlglot import exp
 
-from ftsync.plan import expressions
-from ftsync.plan.lineage import Occurrence, Relation, Term
-from ftsync.plan.obstacles import Cause, Obstacle
+from ftsync.plan.reading import expressions
+from ftsync.plan.reading.lineage import Occurrence, Relation, Term
+from ftsync.plan.reading.obstacles import Cause, Obstacle
+from ftsync.plan.reading.syntax import UntraceableError
 from ftsync.plan.schema import ROWID_NAMES
-from ftsync.plan.syntax import UntraceableError
 from ftsync_producers.shared.sqlite.sqltext import fold_name, quote_text
 
 

@@ -8,10 +8,10 @@ from functools import cache
 import sqlglot
 from sqlglot import exp
 
-from ftsync.plan.lineage import Lineage, Occurrence, Term
-from ftsync.plan.obstacles import Cause, Obstacle
-from ftsync.plan.scope import Scope
-from ftsync.plan.syntax import UntraceableError, excerpt
+from ftsync.plan.reading.lineage import Lineage, Occurrence, Term
+from ftsync.plan.reading.obstacles import Cause, Obstacle
+from ftsync.plan.reading.scope import Scope
+from ftsync.plan.reading.syntax import UntraceableError, excerpt
 from ftsync_producers.shared.sqlite.sqltext import fold_name
 
 Output = tuple[str, Term | None]

@@ -9,8 +9,8 @@ from dataclasses import dataclass, replace
 
 from sqlglot import exp
 
-from ftsync.plan.lineage import Cell, Lineage, Link, Occurrence, Relation, Term
-from ftsync.plan.obstacles import Obstacle
+from ftsync.plan.reading.lineage import Cell, Lineage, Link, Occurrence, Relation, Term
+from ftsync.plan.reading.obstacles import Obstacle
 from ftsync.plan.schema import Table
 from ftsync_producers.shared.sqlite.sqltext import fold_name
 

@@ -5,12 +5,12 @@ from dataclasses import replace
 
 from sqlglot import exp
 
-from ftsync.plan.expressions import without_affinity
-from ftsync.plan.grouping import own_nodes
-from ftsync.plan.lineage import Gap, Lineage, Link, Occurrence, Term
-from ftsync.plan.obstacles import Cause, Obstacle
-from ftsync.plan.scope import Scope
-from ftsync.plan.syntax import UntraceableError, excerpt
+from ftsync.plan.reading.expressions import without_affinity
+from ftsync.plan.reading.grouping import own_nodes
+from ftsync.plan.reading.lineage import Gap, Lineage, Link, Occurrence, Term
+from ftsync.plan.reading.obstacles import Cause, Obstacle
+from ftsync.plan.reading.scope import Scope
+from ftsync.plan.reading.syntax import UntraceableError, excerpt
 
 Operand = tuple[Term | None, str]
 """One side of an equality, and its explicit collation, if any."""

@@ -8,9 +8,9 @@ from functools import lru_cache
 
 from sqlglot import exp
 
-from ftsync.plan import syntax
-from ftsync.plan.lineage import Cell, Element, Term
-from ftsync.plan.obstacles import Cause, Obstacle
+from ftsync.plan.reading import syntax
+from ftsync.plan.reading.lineage import Cell, Element, Term
+from ftsync.plan.reading.obstacles import Cause, Obstacle
 from ftsync_producers.shared.sqlite.sqltext import affinity_of, tokens
 
 # Each CTE can double the size of a term.

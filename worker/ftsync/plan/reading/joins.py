@@ -5,11 +5,11 @@ from dataclasses import dataclass, field, replace
 
 from sqlglot import exp
 
-from ftsync.plan import conditions, relations
-from ftsync.plan.conditions import Filtered
-from ftsync.plan.lineage import Lineage, Relation
-from ftsync.plan.scope import Scope, Source
-from ftsync.plan.syntax import UntraceableError
+from ftsync.plan.reading import conditions, relations
+from ftsync.plan.reading.conditions import Filtered
+from ftsync.plan.reading.lineage import Lineage, Relation
+from ftsync.plan.reading.scope import Scope, Source
+from ftsync.plan.reading.syntax import UntraceableError
 from ftsync_producers.shared.sqlite.sqltext import fold_name
 
 

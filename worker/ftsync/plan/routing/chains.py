@@ -6,9 +6,9 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import count, islice
 
-from ftsync.plan.lineage import Cell, Lineage, Link, Occurrence, Term
-from ftsync.plan.obstacles import Obstacle
-from ftsync.plan.syntax import UntraceableError
+from ftsync.plan.reading.lineage import Cell, Lineage, Link, Occurrence, Term
+from ftsync.plan.reading.obstacles import Obstacle
+from ftsync.plan.reading.syntax import UntraceableError
 
 # Each combination of the branches of the ORs that lead to the key has a tree of its own.
 MAX_TREES = 256

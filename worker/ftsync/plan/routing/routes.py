@@ -3,9 +3,9 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 
-from ftsync.plan.chains import Hop, Root
-from ftsync.plan.images import Images, images_for
-from ftsync.plan.lineage import Cell, Element, Link, Occurrence, Term
+from ftsync.plan.reading.lineage import Cell, Element, Link, Occurrence, Term
+from ftsync.plan.routing.chains import Hop, Root
+from ftsync.plan.routing.images import Images, images_for
 from ftsync_producers.shared.sqlite.sqltext import quote
 
 _NUMERIC = ("INTEGER", "REAL", "NUMERIC")

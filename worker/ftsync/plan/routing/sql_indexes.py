@@ -6,9 +6,9 @@ from collections.abc import Iterator, Sequence
 from contextlib import closing, suppress
 from dataclasses import dataclass
 
-from ftsync.plan.chains import Root
-from ftsync.plan.lineage import Link, Term
-from ftsync.plan.routes import Route, conversion, shown
+from ftsync.plan.reading.lineage import Link, Term
+from ftsync.plan.routing.chains import Root
+from ftsync.plan.routing.routes import Route, conversion, shown
 from ftsync.plan.schema import Schema, Table
 from ftsync_producers.shared.sqlite.sqltext import fold_name, quote
 

@@ -1,0 +1,1 @@
+"""Routes: the SQL that leads from a changed row to the keys of the entities that it affects."""
