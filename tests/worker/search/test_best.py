@@ -4,7 +4,7 @@ import random
 
 import pytest
 
-from ftsync.search import best
+from ftsync.search.ranking import best
 from tests.helpers.harness import json_lines, public_data
 from tests.worker.search.conftest import KINDS
 

@@ -6,8 +6,10 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from ftsync import StorageError
-from ftsync.search import facet_columns, ranking, vector
-from ftsync.search.deadlines import Deadline
+from ftsync.search import vector
+from ftsync.search.concurrency.deadlines import Deadline
+from ftsync.search.facets import facet_columns
+from ftsync.search.ranking import order
 from tests.helpers.harness import get
 from tests.helpers.servers import until
 
@@ -50,7 +52,7 @@ def test_a_costly_raw_query_is_stopped(build, name):
 
 @pytest.mark.slow
 def test_every_kind_of_search_is_stopped_and_other_shards_still_answer(build, monkeypatch):
-    project, rank = build(3, INDEXES | {"vectors": VECTORS}, shards=2), ranking.rank
+    project, rank = build(3, INDEXES | {"vectors": VECTORS}, shards=2), order.rank
 
     def never_finish_on_shard_1(scope, *arguments):
         if scope.shard == 1:
@@ -60,7 +62,7 @@ def test_every_kind_of_search_is_stopped_and_other_shards_still_answer(build, mo
     searches = [*((name, "onion") for name in [*INDEXES, "vectors"]), ("own", None)]
     for search in searches:
         project.searcher.search(*search)
-    monkeypatch.setattr(ranking, "rank", never_finish_on_shard_1)
+    monkeypatch.setattr(order, "rank", never_finish_on_shard_1)
     for search in searches:
         page = project.searcher.search(*search)
         (gap,) = page.unavailable
@@ -80,7 +82,7 @@ def test_loading_a_cache_may_take_longer(build, monkeypatch, owner, loader, inde
         until(lambda: longer.has_passed)
         return load(*arguments)
 
-    monkeypatch.setattr("ftsync.search.facets.MANY", 0)
+    monkeypatch.setattr("ftsync.search.facets.counting.MANY", 0)
     monkeypatch.setattr(owner, loader, load_slowly)
     page = project.searcher.search(index, "onion", facets=["year"])
     assert page.facets == {"year": [(0, 1), (1, 1), (2, 1)]}
@@ -98,7 +100,7 @@ def test_an_interrupt_is_never_taken_for_corruption(build, monkeypatch):
             raise
 
     with monkeypatch.context() as patched:
-        patched.setattr(ranking, "rank", misreport)
+        patched.setattr(order, "rank", misreport)
         with pytest.raises(StorageError, match=STOPPED):
             project.search("onion")
     assert project.searcher.search("own", "onion").problems == []

@@ -11,7 +11,7 @@ import pytest
 from ftsync import StorageError
 from ftsync.config import load_config
 from ftsync.http.server import serving
-from ftsync.search import query_vectors
+from ftsync.search.shards import query_vectors
 from tests.helpers import embedders
 from tests.helpers.harness import NOTES, ROOT, get
 from tests.helpers.servers import until

@@ -164,7 +164,7 @@ def test_random_requests_against_plain_python_over_three_shards_one_of_them_remo
 
 
 def test_facets_that_are_held_in_memory_follow_every_change(indexed, monkeypatch):
-    monkeypatch.setattr("ftsync.search.facets.MANY", 0)
+    monkeypatch.setattr("ftsync.search.facets.counting.MANY", 0)
     monkeypatch.setattr("ftsync.indexes.entities.CHANGES_KEPT", 6)
     project, dice = indexed([("tea", '["a"]', 1)], lists=["body"]), random.Random(0)
     for step in range(40):

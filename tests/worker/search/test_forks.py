@@ -10,7 +10,8 @@ import pytest
 from ftsync.config import load_config
 from ftsync.http.app import App
 from ftsync.http.server import serving
-from ftsync.search import forks, vector
+from ftsync.search import vector
+from ftsync.search.concurrency import forks
 from tests.helpers import embedders
 from tests.helpers.harness import NOTES
 from tests.helpers.servers import until

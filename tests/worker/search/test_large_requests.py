@@ -9,7 +9,7 @@ import pytest
 from ftsync import SearchError, StorageError
 from ftsync.config import load_config
 from ftsync.http.server import serving
-from ftsync.search.filters import MAX_CHARACTERS, MAX_VALUES
+from ftsync.search.query.filters import MAX_CHARACTERS, MAX_VALUES
 from tests.helpers.harness import get
 
 pytestmark = pytest.mark.server

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pytest
 
-from ftsync.search import placement
+from ftsync.search.shards import placement
 from ftsync_producers import Producer
 from tests.helpers import embedders
 from tests.helpers.harness import NOTES, get, scrape

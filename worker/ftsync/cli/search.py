@@ -88,7 +88,7 @@ def search(
       ftsync search publication água --locale pt-BR
       ftsync search posts --filters '{"year": {"$gte": 2020}}' --order-by 'year DESC' --facet tags
     """
-    from ftsync.search.filters import from_text
+    from ftsync.search.query.filters import from_text
     from ftsync.search.searcher import ServerSearcher
 
     # A process that answers one search spends its time loading, which says nothing of the query.

@@ -12,7 +12,7 @@ from ftsync.config import load_config
 from ftsync.demo.recipes import PANTRY, RECIPES, TAGS
 from ftsync.http.server import serving
 from ftsync.queue.supervisor import Supervisor
-from ftsync.search.remote import authorization
+from ftsync.search.shards.remote import authorization
 from ftsync_producers import Producer
 
 EDIT_SECONDS = 0.02

@@ -21,11 +21,11 @@ from ftsync.http import page, parameters
 from ftsync.observe import healthz
 from ftsync.observe.metrics import FileCollector, SearchMetrics
 from ftsync.observe.status import Status, read_status
-from ftsync.search import remote
-from ftsync.search.deadlines import Deadline
-from ftsync.search.host import LocalHost
-from ftsync.search.placement import NOT_FOLLOWED, Following, Placement, PlacementWatch
+from ftsync.search.concurrency.deadlines import Deadline
 from ftsync.search.searcher import ServerSearcher
+from ftsync.search.shards import remote
+from ftsync.search.shards.host import LocalHost
+from ftsync.search.shards.placement import NOT_FOLLOWED, Following, Placement, PlacementWatch
 from ftsync_producers.shared.changes import broker
 from ftsync_producers.shared.config.project import Shard
 from ftsync_producers.shared.errors import ConfigError, FtsyncError, StorageError

@@ -4,7 +4,7 @@ from typing import Any
 from urllib.parse import parse_qsl
 
 from ftsync.errors import SearchError
-from ftsync.search import filters
+from ftsync.search.query import filters
 from ftsync_producers.shared.config.settings import suggestion
 
 MAX_LIMIT = 100

@@ -16,7 +16,7 @@ from waitress.task import ThreadedTaskDispatcher
 
 from ftsync.config import Config
 from ftsync.http.app import QUEUED_AT, App
-from ftsync.search import filters
+from ftsync.search.query import filters
 from ftsync.storage.descriptors import allow_descriptors
 from ftsync_producers.shared.config.project import Shard
 from ftsync_producers.shared.errors import ConfigError

@@ -20,7 +20,7 @@ from ftsync.indexes.definition import Definition, unapplied
 from ftsync.queue.child import EXIT_REFUSED, Orders
 from ftsync.queue.embedded import EmbeddedServer
 from ftsync.queue.queues import kinds_of
-from ftsync.search.placement import PlacementWatch
+from ftsync.search.shards.placement import PlacementWatch
 from ftsync.storage.connections import open_index
 from ftsync_producers.shared.changes import broker
 from ftsync_producers.shared.config.project import Shard

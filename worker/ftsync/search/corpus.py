@@ -4,9 +4,9 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Protocol
 
 from ftsync.indexes.vocabulary import Vocabulary
+from ftsync.search.query.terms import Term
 from ftsync.search.scope import Matches, Shown
 from ftsync.search.sql import Sql
-from ftsync.search.terms import Term
 
 # BM25 with so large a weight gives the most that a row's terms can score. Dividing by that takes out
 # FTS5's own idea of their rarity, which is nothing at all for a term that half of the rows have.

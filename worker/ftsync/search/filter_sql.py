@@ -6,16 +6,16 @@ from typing import Any
 from ftsync.errors import SearchError
 from ftsync.indexes.catalog import Generation
 from ftsync.plan.key_filter import key_filter
-from ftsync.search.filters import GROUPS, MAX_CONDITIONS, RANGES
-from ftsync.search.results import Request
-from ftsync.search.sql import Sql, filterable
-from ftsync.search.stored_forms import (
+from ftsync.search.query.filters import GROUPS, MAX_CONDITIONS, RANGES
+from ftsync.search.query.stored_forms import (
     as_number,
     as_period,
     equivalents,
     looks_like_a_date,
     microseconds_sql,
 )
+from ftsync.search.results import Request
+from ftsync.search.sql import Sql, filterable
 from ftsync_producers.shared.sqlite.sqltext import marks
 from ftsync_producers.shared.values import Value, dump_json
 

@@ -6,12 +6,13 @@ from functools import partial
 from ftsync.indexes.definition import IDENTIFIERS
 from ftsync.indexes.fts import FtsStore
 from ftsync.indexes.store import as_text
-from ftsync.search import fts_terms, snippets, terms
+from ftsync.search import fts_terms, snippets
 from ftsync.search.corpus import SATURATING
+from ftsync.search.query import terms
+from ftsync.search.query.terms import Term, any_of
 from ftsync.search.scope import NOTHING, Matches, Scope, Shown
 from ftsync.search.snippets import Pattern
 from ftsync.search.sql import Sql
-from ftsync.search.terms import Term, any_of
 from ftsync.text.folding import fold
 from ftsync.text.identifiers import has_part
 from ftsync_producers.shared.sqlite.sqltext import marks, quote

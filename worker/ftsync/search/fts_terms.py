@@ -4,8 +4,8 @@ from collections.abc import Iterable, Sequence
 
 from ftsync.config import IndexSpec
 from ftsync.search import snippets, tokenizer
+from ftsync.search.query.terms import Term, any_of, phrase
 from ftsync.search.snippets import Pattern
-from ftsync.search.terms import Term, any_of, phrase
 from ftsync.text.locales import language_of
 from ftsync.text.words import bare_stem, words
 

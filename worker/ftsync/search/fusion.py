@@ -10,7 +10,7 @@ from dataclasses import replace
 
 from ftsync.config import IndexSpec
 from ftsync.errors import SearchError
-from ftsync.search import facets
+from ftsync.search.facets import counting
 from ftsync.search.results import MAX_OFFSET, Hit, NoShardError, Page, Request
 from ftsync_producers.shared.values import Value, dump_json
 
@@ -71,7 +71,7 @@ def fuse(
         unavailable=unavailable,
         degraded=bool(problems),
         problems=problems,
-        facets=facets.merge(page.facets for page in pages),
+        facets=counting.merge(page.facets for page in pages),
     )
 
 

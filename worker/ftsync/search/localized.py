@@ -16,12 +16,13 @@ from ftsync.indexes.localized import (
     owned_by,
     projection_id,
 )
-from ftsync.search import snippets, terms
+from ftsync.search import snippets
 from ftsync.search.corpus import SATURATING
+from ftsync.search.query import terms
+from ftsync.search.query.terms import Term
 from ftsync.search.scope import NOTHING, Matches, Scope, Shown
 from ftsync.search.snippets import Pattern
 from ftsync.search.sql import Sql
-from ftsync.search.terms import Term
 from ftsync.text.folding import fold
 from ftsync.text.locales import canonical, fallback_chain, language_of
 from ftsync.text.words import stems, words

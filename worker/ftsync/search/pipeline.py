@@ -10,10 +10,12 @@ import orjson
 
 from ftsync.indexes.fts import FtsStore
 from ftsync.indexes.localized import LocalizedStore
-from ftsync.search import box, facets, ranking, spelling
 from ftsync.search.corpus import Corpus
+from ftsync.search.facets import counting
 from ftsync.search.fts import FtsCorpus
 from ftsync.search.localized import LocalizedCorpus
+from ftsync.search.query import box
+from ftsync.search.ranking import order, spelling
 from ftsync.search.results import Field, Hit, ShardPage
 from ftsync.search.scope import Matches, Scope, Show, Shown
 from ftsync.search.sql import Sql
@@ -43,7 +45,7 @@ def search_text(scope: Scope) -> ShardPage:
             unknown = spelling.unknown(scope, corpus, parts) | unknown
         return ShardPage(0, [], [], [], unknown=unknown)
     # NumPy takes a tenth of a second to load, which the other searches do not need to pay.
-    from ftsync.search import best
+    from ftsync.search.ranking import best
 
     return answer(scope, partial(best.match, scope, corpus, typed))
 
@@ -55,9 +57,9 @@ def listing(scope: Scope, show: Show) -> Matches:
 
 def answer(scope: Scope, match: Callable[[], Matches]) -> ShardPage:
     # What the request names is checked first, so that a mistake is an error even with no match.
-    asked, columns = ranking.asked_order(scope), facets.columns(scope)
+    asked, columns = order.asked_order(scope), counting.columns(scope)
     matches = match()
-    ranked = ranking.rank(scope, matches, asked)
+    ranked = order.rank(scope, matches, asked)
     shown = matches.show({row.id: row.extra for row in ranked.rows})
     entities = {e.id: (key, e) for key, e in scope.generation.entities.by_id(list(shown)).items()}
     # A row that something other than ftsync has put in the FTS5 table has no entity.
@@ -83,7 +85,7 @@ def answer(scope: Scope, match: Callable[[], Matches]) -> ShardPage:
         hits,
         [row.sort_values for row in rows],
         ranked.directions,
-        facets=facets.count(scope, matches, columns, ranked.total),
+        facets=counting.count(scope, matches, columns, ranked.total),
         approximate=matches.approximate,
     )
 

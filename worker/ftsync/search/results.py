@@ -6,8 +6,8 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from ftsync.errors import SearchError
-from ftsync.search import filters
-from ftsync.search.filters import Filters
+from ftsync.search.query import filters
+from ftsync.search.query.filters import Filters
 from ftsync_producers.shared.errors import StorageError
 from ftsync_producers.shared.values import Value, key_text
 

@@ -12,7 +12,7 @@ from ftsync.search.sql import Sql, named
 from ftsync_producers.shared.values import Value
 
 if TYPE_CHECKING:
-    from ftsync.search.facet_columns import Column
+    from ftsync.search.facets.facet_columns import Column
     from ftsync.search.id_sets import Ids
 
 

@@ -10,15 +10,18 @@ from typing import Any, Self
 
 from ftsync.config import IndexSpec, load_config
 from ftsync.errors import SearchError, UnknownIndexError
-from ftsync.search import box, forks, fts_terms, fusion, ranking, spelling, terms
-from ftsync.search.deadlines import Deadline
-from ftsync.search.facets import commonest, merge
-from ftsync.search.filters import pairs_of
-from ftsync.search.host import LocalHost
-from ftsync.search.placement import NOT_FOLLOWED, Following, Placement, PlacementWatch
-from ftsync.search.remote import RemoteHost
+from ftsync.search import fts_terms, fusion
+from ftsync.search.concurrency import forks
+from ftsync.search.concurrency.deadlines import Deadline
+from ftsync.search.concurrency.threads import SearchPools
+from ftsync.search.facets.counting import commonest, merge
+from ftsync.search.query import box, terms
+from ftsync.search.query.filters import pairs_of
+from ftsync.search.ranking import order, spelling
 from ftsync.search.results import MAX_OFFSET, Answers, NoShardError, Page, Request, ShardPage
-from ftsync.search.threads import SearchPools
+from ftsync.search.shards.host import LocalHost
+from ftsync.search.shards.placement import NOT_FOLLOWED, Following, Placement, PlacementWatch
+from ftsync.search.shards.remote import RemoteHost
 from ftsync_producers.shared.config.origin import ConfigLike
 from ftsync_producers.shared.errors import ConfigError
 
@@ -194,7 +197,7 @@ class Searcher:
         problems = [problem for page in pages for problem in page.problems]
         page = Page(
             total=sum(page.total for page in pages),
-            hits=pages[0].hits if only_one else ranking.merge(pages, request.offset, request.limit),
+            hits=pages[0].hits if only_one else order.merge(pages, request.offset, request.limit),
             partial=bool(unavailable),
             unavailable=unavailable,
             degraded=bool(problems),

@@ -9,7 +9,7 @@ from functools import lru_cache
 from itertools import islice
 from typing import NamedTuple
 
-from ftsync.search.terms import Term
+from ftsync.search.query.terms import Term
 from ftsync.text.folding import fold
 from ftsync.text.words import BETWEEN_ITEMS, BREAK, ITEM_BREAK, spans, stems, words
 

@@ -7,7 +7,7 @@ import threading
 from collections.abc import Sequence
 from functools import lru_cache
 
-from ftsync.search.terms import Term, any_of, phrase
+from ftsync.search.query.terms import Term, any_of, phrase
 from ftsync_producers.shared.sqlite.sqltext import quote_text
 
 # What the Porter stemmer takes off, and so what a half-typed word may have run into.

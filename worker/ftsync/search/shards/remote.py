@@ -11,7 +11,7 @@ import msgspec
 
 from ftsync.config import Config
 from ftsync.errors import SearchError
-from ftsync.search import forks
+from ftsync.search.concurrency import forks
 from ftsync.search.results import Answers, Hit, Request, ShardPage
 from ftsync_producers.shared.errors import StorageError
 

@@ -6,7 +6,7 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from queue import SimpleQueue
 from typing import Any, TypeVar
 
-from ftsync.search import forks
+from ftsync.search.concurrency import forks
 
 MAX_THREADS = 32
 

@@ -8,10 +8,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ftsync.indexes.vocabulary import bare
-from ftsync.search.box import Word
 from ftsync.search.corpus import Corpus
-from ftsync.search.forms import Form
 from ftsync.search.id_sets import Ids
+from ftsync.search.query.box import Word
+from ftsync.search.ranking.forms import Form
 from ftsync.search.scope import Scope
 from ftsync.text.function_words import FUNCTION_WORDS
 

@@ -10,8 +10,8 @@ from ftsync.indexes import catalog
 from ftsync.indexes.catalog import Generation
 from ftsync.indexes.definition import Definition
 from ftsync.indexes.store import Record
-from ftsync.search import source_rows
 from ftsync.search.results import Request
+from ftsync.search.shards import source_rows
 from ftsync.storage.meter import MAX_BATCH_BYTES
 from ftsync.text.folding import fold
 from ftsync.text.words import BREAK, stems, words

@@ -11,9 +11,9 @@ from typing import NamedTuple
 from ftsync.config import IndexSpec
 from ftsync.errors import EntityError
 from ftsync.indexes import embedder
-from ftsync.search import forks
-from ftsync.search.deadlines import Deadline
-from ftsync.search.threads import DaemonPool
+from ftsync.search.concurrency import forks
+from ftsync.search.concurrency.deadlines import Deadline
+from ftsync.search.concurrency.threads import DaemonPool
 from ftsync_producers.shared.errors import ConfigError, StorageError
 
 # The share of `search_timeout_seconds` that an embedder may take. The rest is left for searching.

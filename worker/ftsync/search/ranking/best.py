@@ -14,15 +14,15 @@ import numpy as np
 import orjson
 
 from ftsync.search import id_sets
-from ftsync.search.box import Typed, Word
 from ftsync.search.corpus import Corpus
-from ftsync.search.forms import Form, forms
 from ftsync.search.id_sets import Ids, Mask, among, as_select, union
+from ftsync.search.query.box import Typed, Word
+from ftsync.search.query.terms import Term
+from ftsync.search.ranking.forms import Form, forms
+from ftsync.search.ranking.scoring import AVERAGE_STRENGTH, Scorer, Scores
 from ftsync.search.scope import Matches, Scope, Show, Shown
-from ftsync.search.scoring import AVERAGE_STRENGTH, Scorer, Scores
 from ftsync.search.snippets import WINDOW
 from ftsync.search.sql import Sql
-from ftsync.search.terms import Term
 
 # How many of a shard's matches are ranked in full.
 POOL = 1000

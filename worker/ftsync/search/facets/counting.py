@@ -6,7 +6,7 @@ from itertools import chain
 
 import orjson
 
-from ftsync.search.ranking import in_sqlite_order
+from ftsync.search.ranking.order import in_sqlite_order
 from ftsync.search.results import MAX_FACET_VALUES, Counts
 from ftsync.search.scope import Matches, Scope
 from ftsync.search.sql import Sql, filterable
@@ -27,7 +27,8 @@ def count(
     passing = matches.ids if matches.is_filtered else scope.passing(matches.ids)
     if not (named and total > MANY and scope.generation.entities.changes):
         return {name: _in_sql(scope, passing, own) for name, own in named.items()}
-    from ftsync.search import facet_columns, id_sets
+    from ftsync.search import id_sets
+    from ftsync.search.facets import facet_columns
 
     ids = id_sets.selected(scope.db, passing) if matches.numbers is None else matches.numbers
     return {name: facet_columns.count(scope, ids, own) for name, own in named.items()}

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 from itertools import pairwise
 
 from ftsync.indexes.vocabulary import MAX_WORD
-from ftsync.search.terms import PHRASE, Term
+from ftsync.search.query.terms import PHRASE, Term
 from ftsync.text.words import is_unspaced, spans
 
 _CHUNK = re.compile(rf"(?<!\S)(?P<minus>-(?=[^\s-]))?(?:{PHRASE})|\S+")

@@ -11,7 +11,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 
-from ftsync.search import forks
+from ftsync.search.concurrency import forks
 from ftsync_producers.shared.errors import StorageError
 
 # SQLite ignores an interrupt that comes between two statements, so it is repeated this often.

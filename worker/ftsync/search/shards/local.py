@@ -15,11 +15,13 @@ from ftsync.health import Problem
 from ftsync.indexes import catalog
 from ftsync.indexes.catalog import Generation
 from ftsync.indexes.vector import VectorStore
-from ftsync.search import deadlines, forks, interim, pipeline, source_rows
-from ftsync.search.deadlines import Deadline, DeadlineError
-from ftsync.search.query_vectors import EmbedQuery
+from ftsync.search import pipeline
+from ftsync.search.concurrency import deadlines, forks
+from ftsync.search.concurrency.deadlines import Deadline, DeadlineError
 from ftsync.search.results import Request, ShardPage
 from ftsync.search.scope import NOTHING, Scope
+from ftsync.search.shards import interim, source_rows
+from ftsync.search.shards.query_vectors import EmbedQuery
 from ftsync.storage import faults
 from ftsync.storage.connections import open_index, snapshot
 from ftsync.storage.coverage import coverage
@@ -30,7 +32,7 @@ from ftsync_producers.shared.errors import StorageError
 from ftsync_producers.shared.sqlite.database import inode
 
 if TYPE_CHECKING:
-    from ftsync.search.facet_columns import Column
+    from ftsync.search.facets.facet_columns import Column
     from ftsync.search.vector import Matrix
 
 # A shard that is found healthy is taken to stay so for this long. Each index is asked every time.

@@ -3,11 +3,11 @@
 from collections.abc import Iterable, Sequence
 
 from ftsync.config import Config
-from ftsync.search.deadlines import Deadline
-from ftsync.search.local import LocalShard
-from ftsync.search.query_vectors import QueryEmbedder
+from ftsync.search.concurrency.deadlines import Deadline
+from ftsync.search.concurrency.threads import SearchPools
 from ftsync.search.results import Answers, Request, ShardPage
-from ftsync.search.threads import SearchPools
+from ftsync.search.shards.local import LocalShard
+from ftsync.search.shards.query_vectors import QueryEmbedder
 from ftsync_producers.shared.config.project import Shard
 from ftsync_producers.shared.errors import StorageError
 

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from typing import Generic, Protocol, TypeVar
 
 from ftsync.config import Config, load_config, written_placement
-from ftsync.search import forks
+from ftsync.search.concurrency import forks
 from ftsync_producers.shared.config.project import Shard
 from ftsync_producers.shared.errors import ConfigError
 

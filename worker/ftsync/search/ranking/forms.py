@@ -6,10 +6,10 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from ftsync.indexes.vocabulary import MAX_WORD, bare
-from ftsync.search.box import Word
 from ftsync.search.corpus import Corpus
+from ftsync.search.query.box import Word
+from ftsync.search.query.terms import Term
 from ftsync.search.scope import Scope
-from ftsync.search.terms import Term
 from ftsync.text.words import is_unspaced
 
 # What a match counts for, beside 1 for the word as it was typed.

@@ -11,7 +11,8 @@ from itertools import chain
 import numpy as np
 import orjson
 
-from ftsync.search import deadlines, id_sets
+from ftsync.search import id_sets
+from ftsync.search.concurrency import deadlines
 from ftsync.search.id_sets import Ids, among
 from ftsync.search.results import Counts
 from ftsync.search.scope import Scope

@@ -1,0 +1,1 @@
+"""Running searches on threads, within a time limit, and safely across `fork`."""

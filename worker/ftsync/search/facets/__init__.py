@@ -1,0 +1,1 @@
+"""Counting the values of columns over all the matches."""

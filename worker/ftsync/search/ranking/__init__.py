@@ -1,0 +1,1 @@
+"""Scoring and ordering the matches, and correcting words that an index lacks."""

@@ -1,0 +1,1 @@
+"""Asking the shards, whether this host holds them or another does."""
