@@ -32,7 +32,7 @@ def init(db: Path, tables: tuple[str, ...]) -> None:
 
     It changes nothing in DB.
     """
-    from ftsync.starter.proposal import propose
+    from ftsync.init.proposal import propose
     from ftsync_producers.shared.config.origin import Origin
     from ftsync_producers.shared.errors import ConfigError
 

@@ -7,14 +7,14 @@ from contextlib import suppress
 from dataclasses import dataclass
 
 from ftsync.admin.old_fts import mentions, triggers_of, virtual_tables
-from ftsync.starter import trigger_sql
-from ftsync.starter.credentials import is_credential_name
-from ftsync.starter.draft import Draft, Use
-from ftsync.starter.drafting import add_key
-from ftsync.starter.names import sql_name
-from ftsync.starter.roles import is_title
-from ftsync.starter.survey import Profile, Survey
-from ftsync.starter.trigger_sql import Filling, inside, split
+from ftsync.init import trigger_sql
+from ftsync.init.credentials import is_credential_name
+from ftsync.init.draft import Draft, Use
+from ftsync.init.drafting import add_key
+from ftsync.init.names import sql_name
+from ftsync.init.roles import is_title
+from ftsync.init.survey import Profile, Survey
+from ftsync.init.trigger_sql import Filling, inside, split
 from ftsync_producers.shared.sqlite.sqltext import fold_name, quote, tokens, unquote
 
 # A comparison of this many rows shows a misreading as well as one of them all.

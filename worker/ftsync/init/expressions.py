@@ -2,11 +2,11 @@
 
 from collections.abc import Sequence
 
-from ftsync.starter.credentials import CREDENTIAL_PATTERNS
-from ftsync.starter.draft import Use
-from ftsync.starter.names import exactly, sql_name
-from ftsync.starter.roles import Field, Role
-from ftsync.starter.survey import Link, Profile
+from ftsync.init.credentials import CREDENTIAL_PATTERNS
+from ftsync.init.draft import Use
+from ftsync.init.names import exactly, sql_name
+from ftsync.init.roles import Field, Role
+from ftsync.init.survey import Link, Profile
 from ftsync_producers.shared.sqlite.sqltext import quote_text
 
 _shows = exactly("(?:is )?(?:live|published|visible)")

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Literal
 
-from ftsync.starter.names import sql_name, toml, unused
+from ftsync.init.names import sql_name, toml, unused
 from ftsync_producers.shared.sqlite.sqltext import fold_name
 from ftsync_producers.shared.terminal import inert
 

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Sequence
 
-from ftsync.starter.names import ending, exactly, having
+from ftsync.init.names import ending, exactly, having
 
 _PURPOSES = (
     "api|private|access|secret|session|signing|encryption|license|licence|client|stream|reset|backup"

@@ -4,11 +4,11 @@ import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from ftsync.starter import expressions
-from ftsync.starter.draft import Draft, Use
-from ftsync.starter.expressions import column, join, label, text_of
-from ftsync.starter.frameworks import DJANGO_TYPES, RAILS_TEXTS
-from ftsync.starter.kinship import (
+from ftsync.init import expressions
+from ftsync.init.draft import Draft, Use
+from ftsync.init.expressions import column, join, label, text_of
+from ftsync.init.frameworks import DJANGO_TYPES, RAILS_TEXTS
+from ftsync.init.kinship import (
     GenericTagging,
     Kind,
     Kinship,
@@ -19,9 +19,9 @@ from ftsync.starter.kinship import (
     kinships,
     locale_of,
 )
-from ftsync.starter.names import ending, singular, sql_name, words
-from ftsync.starter.roles import Role, is_category, is_label, is_owner
-from ftsync.starter.survey import Link, Profile, Survey
+from ftsync.init.names import ending, singular, sql_name, words
+from ftsync.init.roles import Role, is_category, is_label, is_owner
+from ftsync.init.survey import Link, Profile, Survey
 from ftsync.text.locales import canonical
 from ftsync_producers.shared.sqlite.sqltext import fold_name, quote, quote_text
 

@@ -3,10 +3,10 @@
 from dataclasses import dataclass
 from enum import Enum, auto
 
-from ftsync.starter.frameworks import DJANGO_TYPES, is_frameworks_own
-from ftsync.starter.names import ending, exactly, singular, words
-from ftsync.starter.roles import Role
-from ftsync.starter.survey import Link, Profile, Survey
+from ftsync.init.frameworks import DJANGO_TYPES, is_frameworks_own
+from ftsync.init.names import ending, exactly, singular, words
+from ftsync.init.roles import Role
+from ftsync.init.survey import Link, Profile, Survey
 
 is_position = exactly("position|sort order|order|sort|ordinal|seq|sequence|line no|line number")
 _is_locale = exactly("(?:locale|lang|language)(?: code| tag| id)?")

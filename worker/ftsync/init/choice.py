@@ -2,10 +2,10 @@
 
 from collections.abc import Sequence
 
-from ftsync.starter.kinship import Kind, is_accounts, is_records, kinships
-from ftsync.starter.names import ending
-from ftsync.starter.roles import Role, is_label, is_prose
-from ftsync.starter.survey import Profile, Survey
+from ftsync.init.kinship import Kind, is_accounts, is_records, kinships
+from ftsync.init.names import ending
+from ftsync.init.roles import Role, is_label, is_prose
+from ftsync.init.survey import Profile, Survey
 
 MAX_INDEXES = 10
 # A table of nothing but names is a list of choices up to this size, and beyond it content.

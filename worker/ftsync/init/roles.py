@@ -9,15 +9,15 @@ from enum import Enum, auto
 import orjson
 from babel import localedata
 
-from ftsync.plan.schema import Column
-from ftsync.starter.credentials import (
+from ftsync.init.credentials import (
     holds_setting,
     is_credential,
     is_random,
     is_value_of_pair,
     names_credentials,
 )
-from ftsync.starter.names import ending, exactly, having, words
+from ftsync.init.names import ending, exactly, having, words
+from ftsync.plan.schema import Column
 from ftsync.text.locales import canonical
 
 # Longer text is no status and no tag.

@@ -3,13 +3,13 @@
 import re
 from collections.abc import Sequence
 
-from ftsync.starter import expressions, frameworks, relatives
-from ftsync.starter.draft import Draft, Use
-from ftsync.starter.expressions import column
-from ftsync.starter.kinship import is_accounts
-from ftsync.starter.names import exactly, having, sql_name
-from ftsync.starter.roles import SEARCHED, Field, Role, is_email, is_label, is_owner, is_prose
-from ftsync.starter.survey import Profile, Survey
+from ftsync.init import expressions, frameworks, relatives
+from ftsync.init.draft import Draft, Use
+from ftsync.init.expressions import column
+from ftsync.init.kinship import is_accounts
+from ftsync.init.names import exactly, having, sql_name
+from ftsync.init.roles import SEARCHED, Field, Role, is_email, is_label, is_owner, is_prose
+from ftsync.init.survey import Profile, Survey
 from ftsync.text.function_words import FUNCTION_WORDS
 from ftsync_producers.shared.sqlite.sqltext import fold_name
 

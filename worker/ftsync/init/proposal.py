@@ -12,12 +12,12 @@ from pathlib import Path
 
 from ftsync.admin.old_fts import retiring_sql
 from ftsync.config import load_config
-from ftsync.starter import adoption, choice
-from ftsync.starter.draft import Draft
-from ftsync.starter.drafting import draft_index
-from ftsync.starter.frameworks import is_frameworks_own
-from ftsync.starter.names import slug, sql_name, toml, unused
-from ftsync.starter.survey import Profile, Survey
+from ftsync.init import adoption, choice
+from ftsync.init.draft import Draft
+from ftsync.init.drafting import draft_index
+from ftsync.init.frameworks import is_frameworks_own
+from ftsync.init.names import slug, sql_name, toml, unused
+from ftsync.init.survey import Profile, Survey
 from ftsync.storage.connections import open_source, source_errors
 from ftsync.sync.define import resolve_all
 from ftsync_producers.shared.config.origin import escape

@@ -6,11 +6,10 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
 
 from ftsync.admin.old_fts import virtual_tables
-from ftsync.plan.schema import Schema, Table
-from ftsync.starter import frameworks
-from ftsync.starter.credentials import is_credential_table, is_value_of_pair, names_credentials
-from ftsync.starter.names import ending, exactly, singular, words
-from ftsync.starter.roles import (
+from ftsync.init import frameworks
+from ftsync.init.credentials import is_credential_table, is_value_of_pair, names_credentials
+from ftsync.init.names import ending, exactly, singular, words
+from ftsync.init.roles import (
     MAX_ITEM_CHARACTERS,
     SEARCHED,
     Field,
@@ -21,6 +20,7 @@ from ftsync.starter.roles import (
     is_title,
     judge,
 )
+from ftsync.plan.schema import Schema, Table
 from ftsync_producers.shared.sqlite.sqltext import fold_name, quote
 
 # From each end of a table, since its oldest rows and its newest often differ in kind.
