@@ -16,7 +16,7 @@ test: $(VENV)/.dev
 
 quick: $(VENV)/.dev
 	$(BIN)/pytest -n 2 -q -m "not (server or slow or long)" \
-	  tests/producers/capture tests/worker/plan tests/worker/sync tests/worker/indexes \
+	  tests/producers/capture tests/worker/plan tests/worker/sync tests/worker/indexes tests/worker/kinds \
 	  tests/worker/search tests/worker/text
 
 lint: $(VENV)/.dev

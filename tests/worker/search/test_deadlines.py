@@ -6,7 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from ftsync import StorageError
-from ftsync.search import vector
+from ftsync.kinds.vector import nearest
 from ftsync.search.concurrency.deadlines import Deadline
 from ftsync.search.facets import facet_columns
 from ftsync.search.ranking import order
@@ -72,7 +72,7 @@ def test_every_kind_of_search_is_stopped_and_other_shards_still_answer(build, mo
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("owner", "loader", "index"),
-    [(facet_columns, "_load", "own"), (vector.Matrix, "follow", "vectors")],
+    [(facet_columns, "_load", "own"), (nearest.Matrix, "follow", "vectors")],
 )
 def test_loading_a_cache_may_take_longer(build, monkeypatch, owner, loader, index):
     project, load = build(3, INDEXES | {"vectors": VECTORS}), getattr(owner, loader)

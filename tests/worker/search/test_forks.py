@@ -10,7 +10,7 @@ import pytest
 from ftsync.config import load_config
 from ftsync.http.app import App
 from ftsync.http.server import serving
-from ftsync.search import vector
+from ftsync.kinds.vector import nearest
 from ftsync.search.concurrency import forks
 from tests.helpers import embedders
 from tests.helpers.harness import NOTES
@@ -75,15 +75,15 @@ def test_the_child_takes_its_own_lock_on_the_index_file(make):
 
 def test_a_fork_in_the_middle_of_another_threads_search(make, monkeypatch):
     project = make(NOTES + ROWS, capture="wal", indexes=INDEXES).apply()
-    inside, nearest = threading.Event(), vector.Matrix.nearest
+    inside, original = threading.Event(), nearest.Matrix.nearest
 
     def hold_the_matrix_until_a_fork_waits(*arguments):
         if not inside.is_set():
             inside.set()
             until(lambda: forks._forking)
-        return nearest(*arguments)
+        return original(*arguments)
 
-    monkeypatch.setattr(vector.Matrix, "nearest", hold_the_matrix_until_a_fork_waits)
+    monkeypatch.setattr(nearest.Matrix, "nearest", hold_the_matrix_until_a_fork_waits)
     thread = threading.Thread(target=project.search, args=("onion", "vectors"))
     thread.start()
     assert inside.wait(20)

@@ -10,7 +10,7 @@ from ftsync.admin.in_flight import InFlight
 from ftsync.errors import QueryError
 from ftsync.indexes import catalog
 from ftsync.indexes.definition import unapplied
-from ftsync.indexes.vector import VectorStore
+from ftsync.kinds.vector.store import VectorStore
 from ftsync.storage import failures, pending
 from ftsync.storage.damage import is_corruption
 from ftsync.storage.scans import Scan

@@ -11,8 +11,8 @@ from ftsync.d1.description import Description, described
 from ftsync.d1.values import parameter
 from ftsync.indexes import publication
 from ftsync.indexes.catalog import Generation
-from ftsync.indexes.localized import LocalizedStore
 from ftsync.indexes.publication import EntityId, PublishedEntities
+from ftsync.kinds.localized.store import LocalizedStore
 from ftsync.storage import failures
 from ftsync_producers.shared.state import now_ms
 

@@ -10,10 +10,10 @@ from ftsync.indexes import merging
 from ftsync.indexes.columns import Columns
 from ftsync.indexes.definition import Definition
 from ftsync.indexes.entities import Entities
-from ftsync.indexes.fts import FtsStore
-from ftsync.indexes.localized import LocalizedStore
 from ftsync.indexes.store import Record, Store
-from ftsync.indexes.vector import VectorStore
+from ftsync.kinds.fts.store import FtsStore
+from ftsync.kinds.localized.store import LocalizedStore
+from ftsync.kinds.vector.store import VectorStore
 from ftsync.storage.damage import decoding, error_code
 from ftsync_producers.shared.values import Value
 

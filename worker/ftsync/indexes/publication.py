@@ -9,8 +9,8 @@ from ftsync.errors import EntityError
 from ftsync.indexes import catalog
 from ftsync.indexes.catalog import Generation
 from ftsync.indexes.entities import entity_id_sql
-from ftsync.indexes.localized import MAX_FIELDS, LocalizedStore, owned_by
 from ftsync.indexes.store import Record
+from ftsync.kinds.localized.store import MAX_FIELDS, LocalizedStore, owned_by
 from ftsync.storage import failures, scans
 from ftsync.text.folding import fold
 from ftsync_producers.shared.sqlite.database import has_table

@@ -14,7 +14,7 @@ from ftsync.config import Config
 from ftsync.health import Health, age, check
 from ftsync.indexes import catalog
 from ftsync.indexes.definition import unapplied
-from ftsync.indexes.localized import LocalizedStore
+from ftsync.kinds.localized.store import LocalizedStore
 from ftsync.queue import streams
 from ftsync.queue.probe import probe
 from ftsync.queue.queues import kinds_of, queue

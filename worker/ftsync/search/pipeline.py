@@ -8,12 +8,12 @@ from functools import partial
 
 import orjson
 
-from ftsync.indexes.fts import FtsStore
-from ftsync.indexes.localized import LocalizedStore
+from ftsync.kinds.fts.corpus import FtsCorpus
+from ftsync.kinds.fts.store import FtsStore
+from ftsync.kinds.localized.corpus import LocalizedCorpus
+from ftsync.kinds.localized.store import LocalizedStore
 from ftsync.search.corpus import Corpus
 from ftsync.search.facets import counting
-from ftsync.search.fts import FtsCorpus
-from ftsync.search.localized import LocalizedCorpus
 from ftsync.search.query import box
 from ftsync.search.ranking import order, spelling
 from ftsync.search.results import Field, Hit, ShardPage

@@ -10,7 +10,8 @@ from typing import Any, Self
 
 from ftsync.config import IndexSpec, load_config
 from ftsync.errors import SearchError, UnknownIndexError
-from ftsync.search import fts_terms, fusion
+from ftsync.kinds.fts import fts_terms
+from ftsync.search import fusion
 from ftsync.search.concurrency import forks
 from ftsync.search.concurrency.deadlines import Deadline
 from ftsync.search.concurrency.threads import SearchPools

@@ -10,7 +10,7 @@ from ftsync.config import Config, IndexSpec
 from ftsync.errors import QueryError
 from ftsync.indexes import catalog
 from ftsync.indexes.definition import IDENTIFIERS, Definition, KeyColumn
-from ftsync.indexes.localized import MAX_FIELDS
+from ftsync.kinds.localized.store import MAX_FIELDS
 from ftsync.plan.names import find_column
 from ftsync.plan.planner import Plan, make_plan
 from ftsync.plan.schema import Schema

@@ -7,7 +7,7 @@ from dataclasses import replace
 
 from ftsync.errors import EmbedderOutageError, EntityError
 from ftsync.indexes.embedder import embed_documents
-from ftsync.indexes.vector import VectorStore
+from ftsync.kinds.vector.store import VectorStore
 from ftsync.storage import failures, outages, pending
 from ftsync.storage.locks import locked
 from ftsync.storage.meter import MAX_BATCH_BYTES, BatchTooLargeError, metered

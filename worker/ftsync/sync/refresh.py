@@ -12,7 +12,7 @@ from ftsync.errors import EntityError
 from ftsync.indexes import publication
 from ftsync.indexes.entities import Entity
 from ftsync.indexes.store import Record
-from ftsync.indexes.vector import VectorStore
+from ftsync.kinds.vector.store import VectorStore
 from ftsync.plan.planner import SLICE_SIZE
 from ftsync.storage import failures, pending
 from ftsync.storage.connections import source_errors

@@ -14,7 +14,7 @@ from ftsync.errors import SearchError
 from ftsync.health import Problem
 from ftsync.indexes import catalog
 from ftsync.indexes.catalog import Generation
-from ftsync.indexes.vector import VectorStore
+from ftsync.kinds.vector.store import VectorStore
 from ftsync.search import pipeline
 from ftsync.search.concurrency import deadlines, forks
 from ftsync.search.concurrency.deadlines import Deadline, DeadlineError
@@ -32,8 +32,8 @@ from ftsync_producers.shared.errors import StorageError
 from ftsync_producers.shared.sqlite.database import inode
 
 if TYPE_CHECKING:
+    from ftsync.kinds.vector.nearest import Matrix
     from ftsync.search.facets.facet_columns import Column
-    from ftsync.search.vector import Matrix
 
 # A shard that is found healthy is taken to stay so for this long. Each index is asked every time.
 HEALTHY_SECONDS = 0.25
@@ -191,7 +191,7 @@ class LocalShard:
         self, generation: Generation, request: Request, deadline: Deadline, embed_query: EmbedQuery
     ) -> ShardPage:
         with forks.postponed():  # a child would wait for ever on an import that was under way
-            from ftsync.search import vector
+            from ftsync.kinds.vector import nearest
 
         if request.match or request.fields:
             raise SearchError(
@@ -202,7 +202,7 @@ class LocalShard:
             raise SearchError("order_by: a vector search gives the nearest first. Leave it out.")
         embedded_for = generation.definition.spec
         query = embed_query(embedded_for) if is_nearest else b""
-        matrix = self._matrices.setdefault(request.index, vector.Matrix())
+        matrix = self._matrices.setdefault(request.index, nearest.Matrix())
         with (
             forks.postponed(),
             matrix.lock,
@@ -211,12 +211,12 @@ class LocalShard:
             store, scope = current.store, self._scope(db, current, request)
             if isinstance(store, VectorStore) and current.definition.spec == embedded_for:
                 if request.query is None:
-                    show = partial(vector.show, scope, store)
+                    show = partial(nearest.show, scope, store)
                     return pipeline.answer(scope, partial(pipeline.listing, scope, show))
                 if not is_nearest:
                     return pipeline.answer(scope, lambda: NOTHING)
                 created = db.execute("SELECT min(applied_at) FROM migration_history").fetchone()
                 with deadlines.exempt(db):
                     matrix.follow(db, store, len(query) // 4, (file, created, current.id))
-                return pipeline.answer(scope, partial(vector.match, scope, store, matrix, query))
+                return pipeline.answer(scope, partial(nearest.match, scope, store, matrix, query))
         return self._search(request, deadline, embed_query)  # a rebuild was swapped in meanwhile

@@ -6,7 +6,7 @@ import pytest
 
 import ftsync
 from ftsync import SearchError
-from ftsync.indexes import vector
+from ftsync.kinds.vector import store
 from ftsync.sync.embedding import embed_next
 from tests.helpers import embedders
 from tests.helpers.harness import NOTES, ROOT, fts
@@ -83,7 +83,7 @@ def test_a_bad_vector_fails_its_entity_alone(make_notes):
 
 @pytest.mark.parametrize("changes_kept", [3, 1000])
 def test_top_k_is_exact_across_shards_and_follows_changes(make_notes, monkeypatch, changes_kept):
-    monkeypatch.setattr(vector, "CHANGES_KEPT", changes_kept)
+    monkeypatch.setattr(store, "CHANGES_KEPT", changes_kept)
     project, texts = make_notes(shards=3), {}
     for round_ in range(3):
         for shard in range(3):

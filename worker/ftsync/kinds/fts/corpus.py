@@ -4,9 +4,10 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import partial
 
 from ftsync.indexes.definition import IDENTIFIERS
-from ftsync.indexes.fts import FtsStore
 from ftsync.indexes.store import as_text
-from ftsync.search import fts_terms, snippets
+from ftsync.kinds.fts import fts_terms
+from ftsync.kinds.fts.store import FtsStore
+from ftsync.search import snippets
 from ftsync.search.corpus import SATURATING
 from ftsync.search.query import terms
 from ftsync.search.query.terms import Term, any_of

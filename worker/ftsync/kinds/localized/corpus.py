@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import partial
 
 from ftsync.errors import SearchError
-from ftsync.indexes.localized import (
+from ftsync.kinds.localized.store import (
     ENTITY_SHIFT,
     FIELD_BITS,
     GRAM,

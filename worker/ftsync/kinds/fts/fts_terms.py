@@ -3,7 +3,8 @@
 from collections.abc import Iterable, Sequence
 
 from ftsync.config import IndexSpec
-from ftsync.search import snippets, tokenizer
+from ftsync.kinds.fts import tokenizer
+from ftsync.search import snippets
 from ftsync.search.query.terms import Term, any_of, phrase
 from ftsync.search.snippets import Pattern
 from ftsync.text.locales import language_of

@@ -9,7 +9,7 @@ from functools import partial
 import numpy as np
 from numpy.typing import NDArray
 
-from ftsync.indexes.vector import VectorStore
+from ftsync.kinds.vector.store import VectorStore
 from ftsync.search import snippets
 from ftsync.search.scope import Matches, Scope, Shown
 from ftsync.search.sql import Sql

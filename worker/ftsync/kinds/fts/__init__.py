@@ -1,0 +1,1 @@
+"""`kind = "fts"`: one FTS5 row for each entity."""

@@ -1,0 +1,1 @@
+"""`kind = "localized"`: one projection for each entity, locale and field."""

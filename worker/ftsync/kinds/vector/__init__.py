@@ -1,0 +1,1 @@
+"""`kind = "vector"`: an embedding of each entity's text."""
