@@ -19,7 +19,7 @@ from ftsync import Searcher
 from ftsync.cli.main import main
 from ftsync.config import load_config
 from ftsync.demo.stage import EXAMPLES
-from ftsync.storage import counters
+from ftsync.indexfile import counters
 from ftsync.sync.catch_up import catch_up
 from ftsync.sync.shard import ShardSync
 from ftsync.text.words import indexed_with_stems, indexed_words

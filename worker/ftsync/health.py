@@ -11,11 +11,11 @@ from dataclasses import dataclass, field
 from typing import Literal, get_args
 
 from ftsync.config import Config
-from ftsync.indexes import catalog
-from ftsync.indexes.catalog import Generation
-from ftsync.storage import failures, hops, outages, source_notes
+from ftsync.indexfile import catalog, failures, outages, source_notes
+from ftsync.indexfile.catalog import Generation
+from ftsync.indexfile.coverage import coverage
+from ftsync.storage import hops
 from ftsync.storage.connections import open_index, open_source, snapshot, source_errors
-from ftsync.storage.coverage import coverage
 from ftsync.storage.damage import reason
 from ftsync.storage.link_file import HOPS, Hop
 from ftsync.storage.sizes import modified_at

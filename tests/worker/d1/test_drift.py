@@ -5,7 +5,8 @@ from contextlib import closing
 import pytest
 
 from ftsync.admin.d1_apply import open_link
-from ftsync.storage import counters, link_file
+from ftsync.indexfile import counters
+from ftsync.storage import link_file
 from ftsync.storage.connections import open_index
 from tests.helpers.d1 import changed, localized, needs_workerd
 from tests.worker.d1.conftest import PERSON, RENAME

@@ -6,7 +6,7 @@ from contextlib import closing
 
 import pytest
 
-from ftsync.storage import failures
+from ftsync.indexfile import failures
 from ftsync_producers import StorageError
 from tests.helpers.harness import NOTES, copy_database, fts, outbox_capture
 from tests.helpers.servers import until

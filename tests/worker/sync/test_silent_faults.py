@@ -57,7 +57,7 @@ def test_a_key_waits_once_however_often_it_is_edited(make):
 
 
 def test_a_backlog_that_outgrows_the_index_gives_way_to_a_reconcile(make, monkeypatch):
-    monkeypatch.setattr("ftsync.storage.pending.WAITING_KEYS_READ_PER_KEY", 0)
+    monkeypatch.setattr("ftsync.indexfile.pending.WAITING_KEYS_READ_PER_KEY", 0)
     monkeypatch.setattr("ftsync.sync.live.MAX_AT_ONCE", 10)
     project = make(NOTES + FILL.format(500), indexes=INDEXES).apply()
     for number in range(3):
@@ -70,7 +70,7 @@ def test_a_backlog_that_outgrows_the_index_gives_way_to_a_reconcile(make, monkey
 
 
 def test_a_backfills_own_backlog_is_never_discarded(make, monkeypatch):
-    monkeypatch.setattr("ftsync.storage.pending.WAITING_KEYS_READ_PER_KEY", 0)
+    monkeypatch.setattr("ftsync.indexfile.pending.WAITING_KEYS_READ_PER_KEY", 0)
     monkeypatch.setattr("ftsync.sync.turn.MAX_TURN_BYTES", 100)
     monkeypatch.setattr("ftsync.sync.refresh.MAX_BATCH_BYTES", 100)
     project = make(NOTES + FILL.format(300), indexes=INDEXES).apply()

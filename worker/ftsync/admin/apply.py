@@ -7,7 +7,8 @@ from dataclasses import dataclass, replace
 
 from ftsync.admin import capture, d1_apply, old_fts
 from ftsync.config import Config, load_config
-from ftsync.indexes import catalog, embedder, publication
+from ftsync.indexes import embedder, publication
+from ftsync.indexfile import catalog
 from ftsync.plan.planner import Plan, plannable, watch_for
 from ftsync.plan.schema import Schema
 from ftsync.storage import locks, migrations

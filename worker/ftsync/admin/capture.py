@@ -5,7 +5,7 @@ from contextlib import closing
 
 import msgspec
 
-from ftsync.storage import scans
+from ftsync.indexfile import scans
 from ftsync.storage.connections import open_index
 from ftsync.wal.shadow import shadows_for
 from ftsync_producers.shared.config.project import Shard

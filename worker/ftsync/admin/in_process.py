@@ -4,7 +4,7 @@ from contextlib import closing
 
 from ftsync.admin import apply
 from ftsync.config import load_config
-from ftsync.storage import failures, outages, pending
+from ftsync.indexfile import failures, outages, pending
 from ftsync.storage.connections import index_errors, open_index
 from ftsync_producers.shared.config.origin import ConfigLike
 

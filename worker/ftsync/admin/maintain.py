@@ -7,8 +7,8 @@ from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
-from ftsync.admin import retention
-from ftsync.indexes import erasure, merging
+from ftsync.admin import erasure, retention
+from ftsync.indexes import merging
 from ftsync.plan.schema import Schema
 from ftsync.storage import disk
 from ftsync.storage.connections import index_errors, open_source, source_errors, write_transaction

@@ -8,7 +8,8 @@ from pathlib import Path
 from ftsync.admin import d1_remove
 from ftsync.config import Config
 from ftsync.errors import SourceError
-from ftsync.storage import faults, locks
+from ftsync.indexfile import faults
+from ftsync.storage import locks
 from ftsync.storage.connections import (
     delete_database,
     open_source,

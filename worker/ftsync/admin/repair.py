@@ -7,8 +7,7 @@ from dataclasses import replace
 from ftsync.admin.apply import recreate
 from ftsync.admin.verify import Verdict, verify
 from ftsync.config import Config
-from ftsync.indexes import catalog
-from ftsync.storage import failures, pending
+from ftsync.indexfile import catalog, failures, pending
 from ftsync.storage.damage import MissingIndexError, is_lost
 from ftsync.sync import layout, live
 from ftsync.sync.catch_up import Report, catch_up

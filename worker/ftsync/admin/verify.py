@@ -8,12 +8,11 @@ from typing import Literal
 
 from ftsync.admin.in_flight import InFlight
 from ftsync.errors import QueryError
-from ftsync.indexes import catalog
 from ftsync.indexes.definition import unapplied
+from ftsync.indexfile import catalog, failures, pending
+from ftsync.indexfile.scans import Scan
 from ftsync.kinds.vector.store import VectorStore
-from ftsync.storage import failures, pending
 from ftsync.storage.damage import is_corruption
-from ftsync.storage.scans import Scan
 from ftsync.sync import bulk
 from ftsync.sync.refresh import Difference, differences
 from ftsync.sync.shard import ShardSync

@@ -19,7 +19,7 @@ from ftsync.cli.common import (
 )
 
 if TYPE_CHECKING:
-    from ftsync.storage.failures import Failure
+    from ftsync.indexfile.failures import Failure
     from ftsync_producers.shared.config.project import Shard
 
 SUMMARY_LINES = 5
@@ -85,7 +85,7 @@ def clear(shards: tuple[int, ...]) -> None:
 
 
 def listing(shards: Sequence["Shard"]) -> list["Failure"]:
-    from ftsync.storage import failures
+    from ftsync.indexfile import failures
     from ftsync.storage.connections import open_index
 
     found = []
@@ -97,7 +97,7 @@ def listing(shards: Sequence["Shard"]) -> list["Failure"]:
 
 def given_up(shards: Sequence["Shard"], names: Collection[str]) -> list[dict[str, object]]:
     """Warn of each of these indexes whose rebuild was given up or whose embedder is down; list them."""
-    from ftsync.storage import failures, outages
+    from ftsync.indexfile import failures, outages
     from ftsync.storage.connections import open_index
 
     found: list[dict[str, object]] = []

@@ -12,11 +12,11 @@ from ftsync.d1.naming import named_by
 from ftsync.d1.replica import Change, Replica
 from ftsync.d1.shape import CopiedTable
 from ftsync.d1.values import packed
-from ftsync.indexes import catalog
+from ftsync.indexfile import catalog
+from ftsync.indexfile.counters import Tally
 from ftsync.plan.planner import plannable
 from ftsync.plan.schema import Schema
 from ftsync.storage.connections import write_transaction
-from ftsync.storage.counters import Tally
 from ftsync_producers.shared.values import Key
 
 

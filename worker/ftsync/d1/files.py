@@ -10,7 +10,7 @@ import msgspec
 
 from ftsync.d1 import replica
 from ftsync.d1.replica import Replica
-from ftsync.indexes import catalog
+from ftsync.indexfile import catalog
 from ftsync.plan.planner import Query, plannable, watch_for
 from ftsync.plan.schema import Schema
 from ftsync.storage import link_file

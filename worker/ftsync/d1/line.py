@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from ftsync.d1.gateway import D1Error, Gateway, Statement
-from ftsync.storage.counters import Tally
+from ftsync.indexfile.counters import Tally
 
 MAX_ROWS = 1000
 # Far enough below a Worker's 128 MB to leave room for its copies, and for rows larger than the last.

@@ -18,9 +18,9 @@ from ftsync.d1.gateway import Answer, Gateway
 from ftsync.d1.line import Line
 from ftsync.d1.outlets import Outlet
 from ftsync.d1.replica import Replica
+from ftsync.indexfile.counters import Tally
 from ftsync.storage import link_file
 from ftsync.storage.connections import write_transaction
-from ftsync.storage.counters import Tally
 from ftsync.storage.damage import is_corruption, reason
 from ftsync.storage.link_file import HOPS, Hop, LinkState
 from ftsync.storage.locks import locked

@@ -10,10 +10,10 @@ import msgspec
 from ftsync.d1.description import Description, described
 from ftsync.d1.values import parameter
 from ftsync.indexes import publication
-from ftsync.indexes.catalog import Generation
 from ftsync.indexes.publication import EntityId, PublishedEntities
+from ftsync.indexfile import failures
+from ftsync.indexfile.catalog import Generation
 from ftsync.kinds.localized.store import LocalizedStore
-from ftsync.storage import failures
 from ftsync_producers.shared.state import now_ms
 
 WITHDRAWN = 0

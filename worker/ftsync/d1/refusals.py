@@ -11,7 +11,7 @@ import sqlite3
 from ftsync.d1 import outlets, tables
 from ftsync.d1.gateway import D1Error
 from ftsync.indexes.publication import EntityId
-from ftsync.storage import failures
+from ftsync.indexfile import failures
 
 log = logging.getLogger("ftsync.d1")
 

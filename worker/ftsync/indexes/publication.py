@@ -6,12 +6,11 @@ from functools import cached_property
 from typing import NamedTuple
 
 from ftsync.errors import EntityError
-from ftsync.indexes import catalog
-from ftsync.indexes.catalog import Generation
 from ftsync.indexes.entities import entity_id_sql
 from ftsync.indexes.store import Record
+from ftsync.indexfile import catalog, failures, scans
+from ftsync.indexfile.catalog import Generation
 from ftsync.kinds.localized.store import MAX_FIELDS, LocalizedStore, owned_by
-from ftsync.storage import failures, scans
 from ftsync.text.folding import fold
 from ftsync_producers.shared.sqlite.database import has_table
 from ftsync_producers.shared.state import now_ms

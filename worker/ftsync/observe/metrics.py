@@ -19,10 +19,10 @@ from prometheus_client.registry import Collector
 from prometheus_client.utils import floatToGoString
 
 from ftsync import health
+from ftsync.indexfile.counters import SECONDS_BUCKETS, SIZE_BUCKETS, SUM
 from ftsync.observe import d1_metrics
 from ftsync.observe.families import family
 from ftsync.observe.status import IndexStatus, ShardStatus, Status
-from ftsync.storage.counters import SECONDS_BUCKETS, SIZE_BUCKETS, SUM
 
 OUTCOMES = ("written", "unchanged", "deleted", "failed")
 STAGES = ("publish", "queued", "recompute", "embed", "total")

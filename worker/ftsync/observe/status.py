@@ -12,15 +12,15 @@ from rq import Worker
 from ftsync.admin import old_fts
 from ftsync.config import Config
 from ftsync.health import Health, age, check
-from ftsync.indexes import catalog
 from ftsync.indexes.definition import unapplied
+from ftsync.indexfile import catalog, counters, failures, source_notes
+from ftsync.indexfile.coverage import coverage
 from ftsync.kinds.localized.store import LocalizedStore
 from ftsync.queue import streams
 from ftsync.queue.probe import probe
 from ftsync.queue.queues import kinds_of, queue
-from ftsync.storage import counters, failures, hops, source_notes
+from ftsync.storage import hops
 from ftsync.storage.connections import open_index, snapshot
-from ftsync.storage.coverage import coverage
 from ftsync.storage.hops import Inbound, Outbound
 from ftsync.storage.link_file import Hop
 from ftsync.storage.sizes import Sizes, sizes

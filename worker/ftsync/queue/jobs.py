@@ -15,8 +15,8 @@ from ftsync import health
 from ftsync.admin import apply, maintain
 from ftsync.config import Config
 from ftsync.health import Problem
+from ftsync.indexfile import faults, schedule
 from ftsync.queue import streams
-from ftsync.storage import faults, schedule
 from ftsync.storage.damage import MissingIndexError, is_lost
 from ftsync.storage.locks import locked
 from ftsync.sync.catch_up import BETWEEN_SLICES_SECONDS

@@ -15,8 +15,8 @@ import msgspec
 
 from ftsync.config import Config
 from ftsync.d1.gateway import require_token
-from ftsync.indexes import catalog
 from ftsync.indexes.definition import Definition, unapplied
+from ftsync.indexfile import catalog
 from ftsync.queue.child import EXIT_REFUSED, Orders
 from ftsync.queue.embedded import EmbeddedServer
 from ftsync.queue.queues import kinds_of

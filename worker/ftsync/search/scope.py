@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Literal, NamedTuple
 
-from ftsync.indexes.catalog import Generation
+from ftsync.indexfile.catalog import Generation
 from ftsync.search import filter_sql
 from ftsync.search.results import Request
 from ftsync.search.sql import Sql, named

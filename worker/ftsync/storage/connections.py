@@ -9,7 +9,8 @@ from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
 
 from ftsync.errors import SourceError
-from ftsync.storage import faults, migrations
+from ftsync.indexfile import faults
+from ftsync.storage import migrations
 from ftsync.storage.damage import MissingIndexError, decoding, error_code, is_corruption, reason
 from ftsync.storage.disk import DiskFullError, require_room
 from ftsync.storage.permissions import create_private

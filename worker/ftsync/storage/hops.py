@@ -4,7 +4,8 @@ import sqlite3
 from contextlib import closing
 from dataclasses import dataclass
 
-from ftsync.storage import counters, link_file
+from ftsync.indexfile import counters
+from ftsync.storage import link_file
 from ftsync.storage.link_file import LinkState
 from ftsync_producers.shared.config.project import Shard
 from ftsync_producers.shared.sqlite.database import has_table, open_existing

@@ -2,8 +2,8 @@
 
 import logging
 
-from ftsync.indexes import catalog
-from ftsync.indexes.catalog import Generation
+from ftsync.indexfile import catalog
+from ftsync.indexfile.catalog import Generation
 from ftsync.sync.turn import Turn
 
 log = logging.getLogger("ftsync.sync")

@@ -6,11 +6,11 @@ from collections.abc import Container
 from typing import Any
 
 from ftsync.errors import QueryError
+from ftsync.indexfile import failures, pending, scans
+from ftsync.indexfile.scans import Scan
 from ftsync.plan.planner import Plan
-from ftsync.storage import failures, pending, scans
 from ftsync.storage.connections import source_errors
 from ftsync.storage.damage import reason
-from ftsync.storage.scans import Scan
 from ftsync.sync import withdrawal
 from ftsync.sync.documents import is_data_error, is_garbled, storable_key
 from ftsync.sync.refresh import refresh

@@ -3,9 +3,9 @@
 import time
 from collections.abc import Callable, Mapping
 
-from ftsync.storage import outages
-from ftsync.storage.coverage import coverage
-from ftsync.storage.failures import pause_reason
+from ftsync.indexfile import outages
+from ftsync.indexfile.coverage import coverage
+from ftsync.indexfile.failures import pause_reason
 from ftsync.sync.embedding import embed_next
 from ftsync.sync.shard import ShardSync
 from ftsync_producers.shared.changes import outbox

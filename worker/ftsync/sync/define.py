@@ -8,8 +8,8 @@ import msgspec
 
 from ftsync.config import Config, IndexSpec
 from ftsync.errors import QueryError
-from ftsync.indexes import catalog
 from ftsync.indexes.definition import IDENTIFIERS, Definition, KeyColumn
+from ftsync.indexfile import catalog
 from ftsync.kinds.localized.store import MAX_FIELDS
 from ftsync.plan.names import find_column
 from ftsync.plan.planner import Plan, make_plan

@@ -7,11 +7,11 @@ from dataclasses import replace
 
 from ftsync.errors import EmbedderOutageError, EntityError
 from ftsync.indexes.embedder import embed_documents
+from ftsync.indexfile import failures, outages, pending
+from ftsync.indexfile.pending import Chunk
 from ftsync.kinds.vector.store import VectorStore
-from ftsync.storage import failures, outages, pending
 from ftsync.storage.locks import locked
 from ftsync.storage.meter import MAX_BATCH_BYTES, BatchTooLargeError, metered
-from ftsync.storage.pending import Chunk
 from ftsync.sync.refresh import EMBED_BATCH_SIZE, differences, write
 from ftsync.sync.shard import ShardSync
 from ftsync.sync.turn import PlannedIndex, Turn

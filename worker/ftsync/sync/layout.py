@@ -5,12 +5,12 @@ import sqlite3
 from collections.abc import Sequence
 
 from ftsync.errors import QueryError
-from ftsync.indexes import catalog, merging, publication
-from ftsync.indexes.catalog import Generation
+from ftsync.indexes import merging, publication
 from ftsync.indexes.definition import Definition
+from ftsync.indexfile import catalog, failures, scans, source_notes
+from ftsync.indexfile.catalog import Generation
 from ftsync.plan.planner import Plan, is_watched
 from ftsync.plan.schema import Schema
-from ftsync.storage import failures, scans, source_notes
 from ftsync.storage.connections import source_errors
 from ftsync.sync import withdrawal
 from ftsync.sync.define import resolve

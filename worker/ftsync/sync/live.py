@@ -4,7 +4,7 @@ import logging
 from collections.abc import Iterable, Mapping, Sequence
 from itertools import chain, islice
 
-from ftsync.storage import failures
+from ftsync.indexfile import failures
 from ftsync.sync import refresh
 from ftsync.sync.tracing import Changes, NeedsReconcileError, trace
 from ftsync.sync.turn import PlannedIndex, Turn

@@ -12,9 +12,9 @@ from ftsync.errors import EntityError
 from ftsync.indexes import publication
 from ftsync.indexes.entities import Entity
 from ftsync.indexes.store import Record
+from ftsync.indexfile import failures, pending
 from ftsync.kinds.vector.store import VectorStore
 from ftsync.plan.planner import SLICE_SIZE
-from ftsync.storage import failures, pending
 from ftsync.storage.connections import source_errors
 from ftsync.storage.disk import BYTES_PER_NEW_BYTE, DiskFullError
 from ftsync.storage.meter import MAX_BATCH_BYTES, BatchTooLargeError, metered

@@ -12,8 +12,9 @@ from typing import Self
 
 from ftsync.config import Config
 from ftsync.errors import SourceChangedError
-from ftsync.storage import disk, faults, outages, pending, schedule, source_notes
-from ftsync.storage.checkpoints import Checkpoints
+from ftsync.indexfile import faults, outages, pending, schedule, source_notes
+from ftsync.indexfile.checkpoints import Checkpoints
+from ftsync.storage import disk
 from ftsync.storage.connections import (
     index_errors,
     open_index,
@@ -24,11 +25,11 @@ from ftsync.storage.connections import (
 from ftsync.storage.damage import DamagedValueError, decoding
 from ftsync.storage.disk import DiskFullError
 from ftsync.storage.followed import FollowedFile
+from ftsync.storage.held_source import HeldSource
 from ftsync.storage.locks import SetUpMark
 from ftsync.sync import builds, bulk, latency, layout, live, withdrawal
 from ftsync.sync.intake import Delivery, Feed, Purpose
 from ftsync.sync.outbox_feed import OutboxFeed
-from ftsync.sync.release import HeldSource
 from ftsync.sync.turn import Layout, Turn, Version
 from ftsync.sync.wal_feed import WalFeed
 from ftsync_producers.shared.changes import outbox

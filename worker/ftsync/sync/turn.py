@@ -12,10 +12,10 @@ from typing import NamedTuple
 from ftsync.config import Config
 from ftsync.errors import QueryError
 from ftsync.indexes import merging
-from ftsync.indexes.catalog import Generation
+from ftsync.indexfile import failures, scans
+from ftsync.indexfile.catalog import Generation
+from ftsync.indexfile.counters import Tally
 from ftsync.plan.planner import Plan
-from ftsync.storage import failures, scans
-from ftsync.storage.counters import Tally
 from ftsync_producers.shared.changes.watch import Watch
 from ftsync_producers.shared.config.project import Shard
 from ftsync_producers.shared.state import SyncState

@@ -10,15 +10,15 @@ from contextlib import suppress
 
 import msgspec
 
-from ftsync.indexes import catalog, publication
+from ftsync.indexes import publication
+from ftsync.indexfile import catalog, scans
+from ftsync.indexfile.scans import Scan
 from ftsync.plan.key_filter import key_filter
 from ftsync.plan.own_tables import OwnTable, own_tables
 from ftsync.plan.planner import Plan
 from ftsync.plan.schema import Schema
-from ftsync.storage import scans
 from ftsync.storage.connections import source_errors
 from ftsync.storage.damage import decoding
-from ftsync.storage.scans import Scan
 from ftsync.sync.documents import is_data_error
 from ftsync.sync.turn import Turn
 from ftsync_producers.shared.sqlite.file_stats import Stamps

@@ -196,7 +196,7 @@ def test_texts_wait_out_an_embedder_outage_with_few_calls_and_degraded_searches(
 
 
 def test_a_command_gives_up_on_an_embedder_that_is_down_and_says_so(make, monkeypatch):
-    monkeypatch.setattr("ftsync.storage.outages.FIRST_PAUSE_MS", 1)
+    monkeypatch.setattr("ftsync.indexfile.outages.FIRST_PAUSE_MS", 1)
     monkeypatch.setattr(embedders, "meanwhile", lambda: 1 / 0)
     rows = "INSERT INTO notes (id, body) VALUES (1, 'one'), (2, 'two')"
     project = make(NOTES + rows, indexes={"vectors": VECTORS})

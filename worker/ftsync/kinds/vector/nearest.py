@@ -9,11 +9,11 @@ from functools import partial
 import numpy as np
 from numpy.typing import NDArray
 
+from ftsync.indexfile.pending import batched
 from ftsync.kinds.vector.store import VectorStore
 from ftsync.search import snippets
 from ftsync.search.scope import Matches, Scope, Shown
 from ftsync.search.sql import Sql
-from ftsync.storage.pending import batched
 
 LOAD_BATCH = 4096
 

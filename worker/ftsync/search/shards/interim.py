@@ -6,10 +6,10 @@ from contextlib import closing, contextmanager, suppress
 from itertools import chain
 
 from ftsync.errors import EntityError
-from ftsync.indexes import catalog
-from ftsync.indexes.catalog import Generation
 from ftsync.indexes.definition import Definition
 from ftsync.indexes.store import Record
+from ftsync.indexfile import catalog
+from ftsync.indexfile.catalog import Generation
 from ftsync.search.results import Request
 from ftsync.search.shards import source_rows
 from ftsync.storage.meter import MAX_BATCH_BYTES

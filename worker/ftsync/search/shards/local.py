@@ -12,8 +12,9 @@ from ftsync import health
 from ftsync.config import Config
 from ftsync.errors import SearchError
 from ftsync.health import Problem
-from ftsync.indexes import catalog
-from ftsync.indexes.catalog import Generation
+from ftsync.indexfile import catalog, faults
+from ftsync.indexfile.catalog import Generation
+from ftsync.indexfile.coverage import coverage
 from ftsync.kinds.vector.store import VectorStore
 from ftsync.search import pipeline
 from ftsync.search.concurrency import deadlines, forks
@@ -22,9 +23,7 @@ from ftsync.search.results import Request, ShardPage
 from ftsync.search.scope import NOTHING, Scope
 from ftsync.search.shards import interim, source_rows
 from ftsync.search.shards.query_vectors import EmbedQuery
-from ftsync.storage import faults
 from ftsync.storage.connections import open_index, snapshot
-from ftsync.storage.coverage import coverage
 from ftsync.storage.damage import error_code, is_corruption, reason
 from ftsync.storage.followed import FollowedFile
 from ftsync_producers.shared.config.project import Shard

@@ -1,4 +1,4 @@
-from ftsync.storage import checkpoints
+from ftsync.indexfile import checkpoints
 from tests.helpers.harness import NOTES, fts
 
 

@@ -4,8 +4,8 @@ import sqlite3
 
 import msgspec
 
+from ftsync.indexfile.failures import shorten
 from ftsync.storage.damage import decoding
-from ftsync.storage.failures import shorten
 from ftsync_producers.shared.state import now_ms
 
 # The pause doubles with each failure.

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import msgspec
 
-from ftsync.storage.failures import decode_key
+from ftsync.indexfile.failures import decode_key
 from ftsync_producers.shared.values import Key
 
 BACKFILL = "backfill"

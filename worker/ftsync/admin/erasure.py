@@ -10,7 +10,7 @@ import sqlite3
 import time
 from pathlib import Path
 
-from ftsync.indexes import catalog
+from ftsync.indexfile import catalog
 from ftsync.storage import disk
 from ftsync.storage.connections import write_transaction
 

@@ -4,7 +4,7 @@ import sqlite3
 
 import pytest
 
-from ftsync.indexes import erasure
+from ftsync.admin import erasure
 from ftsync.storage import disk
 
 SCHEMA = """

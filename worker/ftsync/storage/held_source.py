@@ -6,7 +6,7 @@ from contextlib import contextmanager
 
 from ftsync.storage.connections import open_source
 from ftsync.storage.followed import FollowedFile
-from ftsync.sync.hold import MIN_HOLD_SECONDS, Hold
+from ftsync.storage.idle_timer import MIN_HOLD_SECONDS, Hold
 from ftsync_producers.shared.config.project import Shard
 from ftsync_producers.shared.sqlite.file_stats import Stamps
 from ftsync_producers.shared.state import Idle
