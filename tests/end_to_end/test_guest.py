@@ -8,7 +8,7 @@ from contextlib import closing
 
 import pytest
 
-from ftsync.wal.file_events import FileWatch
+from ftsync.sources.wal.file_events import FileWatch
 from tests.helpers.harness import NOTES, fts, get, outbox_capture, wal_capture
 from tests.helpers.servers import until
 

@@ -14,12 +14,12 @@ from ftsync.config import Config
 from ftsync.indexfile import catalog, failures, outages, source_notes
 from ftsync.indexfile.catalog import Generation
 from ftsync.indexfile.coverage import coverage
+from ftsync.sources.wal import lag
 from ftsync.storage import hops
 from ftsync.storage.connections import open_index, open_source, snapshot, source_errors
 from ftsync.storage.damage import reason
 from ftsync.storage.link_file import HOPS, Hop
 from ftsync.storage.sizes import modified_at
-from ftsync.wal import lag
 from ftsync_producers.shared.changes import outbox
 from ftsync_producers.shared.config.project import Shard, load_project
 from ftsync_producers.shared.d1_progress import link_path

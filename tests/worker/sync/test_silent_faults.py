@@ -6,7 +6,7 @@ import pytest
 
 from ftsync.admin import apply
 from ftsync.config import load_config
-from ftsync.wal.file_events import FileWatch
+from ftsync.sources.wal.file_events import FileWatch
 from tests.helpers.harness import NOTES, fts, outbox_capture
 
 FILL = """WITH RECURSIVE n(i) AS (SELECT 1 UNION ALL SELECT i + 1 FROM n WHERE i < {})

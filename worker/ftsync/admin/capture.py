@@ -6,8 +6,8 @@ from contextlib import closing
 import msgspec
 
 from ftsync.indexfile import scans
+from ftsync.sources.wal.shadow import shadows_for
 from ftsync.storage.connections import open_index
-from ftsync.wal.shadow import shadows_for
 from ftsync_producers.shared.config.project import Shard
 from ftsync_producers.shared.sqlite.wal_index import Position
 from ftsync_producers.shared.state import SyncState, now_ms

@@ -9,6 +9,7 @@ from ftsync.admin import d1_remove
 from ftsync.config import Config
 from ftsync.errors import SourceError
 from ftsync.indexfile import faults
+from ftsync.sources.wal.lag import lag_file
 from ftsync.storage import locks
 from ftsync.storage.connections import (
     delete_database,
@@ -18,7 +19,6 @@ from ftsync.storage.connections import (
     write_transaction,
 )
 from ftsync.storage.damage import error_code, is_corruption
-from ftsync.wal.lag import lag_file
 from ftsync_producers.shared.changes import outbox, watch
 from ftsync_producers.shared.config.project import Shard
 from ftsync_producers.shared.errors import StorageError

@@ -19,12 +19,12 @@ from ftsync.kinds.localized.store import LocalizedStore
 from ftsync.queue import streams
 from ftsync.queue.probe import probe
 from ftsync.queue.queues import kinds_of, queue
+from ftsync.sources.wal import shadow
 from ftsync.storage import hops
 from ftsync.storage.connections import open_index, snapshot
 from ftsync.storage.hops import Inbound, Outbound
 from ftsync.storage.link_file import Hop
 from ftsync.storage.sizes import Sizes, sizes
-from ftsync.wal import shadow
 from ftsync_producers.shared.changes import broker
 from ftsync_producers.shared.config.project import Shard
 from ftsync_producers.shared.errors import StorageError

@@ -14,6 +14,8 @@ from ftsync.config import Config
 from ftsync.errors import SourceChangedError
 from ftsync.indexfile import faults, outages, pending, schedule, source_notes
 from ftsync.indexfile.checkpoints import Checkpoints
+from ftsync.sources.outbox.feed import OutboxFeed
+from ftsync.sources.wal.feed import WalFeed
 from ftsync.storage import disk
 from ftsync.storage.connections import (
     index_errors,
@@ -29,9 +31,7 @@ from ftsync.storage.held_source import HeldSource
 from ftsync.storage.locks import SetUpMark
 from ftsync.sync import builds, bulk, latency, layout, live, withdrawal
 from ftsync.sync.intake import Delivery, Feed, Purpose
-from ftsync.sync.outbox_feed import OutboxFeed
 from ftsync.sync.turn import Layout, Turn, Version
-from ftsync.sync.wal_feed import WalFeed
 from ftsync_producers.shared.changes import outbox
 from ftsync_producers.shared.config.project import Shard
 from ftsync_producers.shared.errors import StorageError

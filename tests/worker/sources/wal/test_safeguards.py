@@ -10,8 +10,8 @@ from types import SimpleNamespace
 
 import pytest
 
+from ftsync.sources.wal import diff, follower
 from ftsync.sync.refresh import refresh
-from ftsync.wal import diff, follower
 from ftsync_producers.shared.sqlite import wal_index
 from tests.helpers.harness import NOTES, copy_database, fts, wal_capture
 from tests.helpers.servers import until
@@ -32,7 +32,7 @@ def edit(number, body="edited"):
 @pytest.fixture
 def many(make, monkeypatch):
     """With no audits, which would cover for the safeguard under test."""
-    monkeypatch.setattr("ftsync.wal.tracker.AUDIT_MS_PER_BYTE", 1e9)
+    monkeypatch.setattr("ftsync.sources.wal.tracker.AUDIT_MS_PER_BYTE", 1e9)
     project = make(NOTES + FILL.format(2000) + "CREATE TABLE other (a)", indexes=INDEX).apply()
     project.writer.run(edit(1, "first"))
     project.sync()
@@ -205,7 +205,9 @@ def test_a_copy_after_a_checkpoint_that_had_nothing_to_copy_is_found_at_once(man
 @pytest.mark.parametrize("inotify", [True, False])
 def test_a_copy_that_hides_behind_a_checkpoint_is_owed_an_audit(many, monkeypatch, inotify):
     if not inotify:
-        monkeypatch.setattr("ftsync.wal.file_events.sys", SimpleNamespace(platform="darwin"))
+        monkeypatch.setattr(
+            "ftsync.sources.wal.file_events.sys", SimpleNamespace(platform="darwin")
+        )
         many.syncs[0].close()
         many.sync()
     subprocess.run(["cp", edited_copy(many), many.sources[0]], check=True)
@@ -216,7 +218,7 @@ def test_a_copy_that_hides_behind_a_checkpoint_is_owed_an_audit(many, monkeypatc
     (shard,) = many.json("status")["shards"]
     assert (shard["pending_events"], shard["lag_seconds"] > 0) == (1, True)
 
-    monkeypatch.setattr("ftsync.wal.tracker.AUDIT_MS_PER_BYTE", 0)
+    monkeypatch.setattr("ftsync.sources.wal.tracker.AUDIT_MS_PER_BYTE", 0)
     until(lambda: many.syncs[0].due().live)
     many.syncs[0].step()
     assert (many.search("copied"), many.count("page_scans", "audit")) == ([800], 1)
@@ -232,7 +234,7 @@ def test_a_command_does_not_end_while_an_audit_is_owed(many):
 
 @pytest.mark.parametrize("closed", [False, True])
 def test_an_application_that_truncates_its_wal_costs_no_scan(many, monkeypatch, closed):
-    monkeypatch.setattr("ftsync.wal.tracker.AUDIT_MS_PER_BYTE", 0)
+    monkeypatch.setattr("ftsync.sources.wal.tracker.AUDIT_MS_PER_BYTE", 0)
     for number in range(100, 600, 100):
         if closed:
             many.syncs[0].source.release()
@@ -335,7 +337,7 @@ def test_a_table_whose_columns_take_the_names_of_the_rowid(make):
 
 def test_past_the_cap_the_shadow_is_built_again_before_the_reconcile(many, monkeypatch):
     monkeypatch.setattr(diff, "MAX_CHANGED_ROWS", 100)
-    monkeypatch.setattr("ftsync.sync.wal_feed.PAGES_AT_ONCE", 1)
+    monkeypatch.setattr("ftsync.sources.wal.feed.PAGES_AT_ONCE", 1)
     many.writer.run("DELETE FROM notes WHERE id % 3 = 0")
     for _ in range(60):  # enough for a whole reconcile, but not for the shadow's last pages
         many.syncs[0].step(bulk_seconds=0)

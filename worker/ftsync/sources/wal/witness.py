@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from ftsync.wal.file_events import OPENED_OR_CLOSED, WRITTEN, FileWatch, joined
+from ftsync.sources.wal.file_events import OPENED_OR_CLOSED, WRITTEN, FileWatch, joined
 from ftsync_producers.shared.sqlite.access import companions
 from ftsync_producers.shared.sqlite.file_stats import Stamp
 from ftsync_producers.shared.sqlite.source import Guest

@@ -11,10 +11,10 @@ import msgspec
 from xxhash import xxh3_64_intdigest, xxh3_128_digest
 
 from ftsync.plan.schema import Schema
+from ftsync.sources.wal import records
+from ftsync.sources.wal.btree import Page, UnreadableError
+from ftsync.sources.wal.pages import Pages
 from ftsync.storage.damage import error_code
-from ftsync.wal import records
-from ftsync.wal.btree import Page, UnreadableError
-from ftsync.wal.pages import Pages
 from ftsync_producers.shared.sqlite.database import added_value
 from ftsync_producers.shared.sqlite.sqltext import fold_name, quote
 

@@ -15,19 +15,19 @@ from msgspec.msgpack import Ext
 
 from ftsync.errors import SourceChangedError
 from ftsync.plan.schema import Schema
+from ftsync.sources.outbox.feed import take_events
+from ftsync.sources.wal import lag
+from ftsync.sources.wal.btree import UnreadableError
+from ftsync.sources.wal.diff import Comparison, TooLargeError
+from ftsync.sources.wal.pages import Pages
+from ftsync.sources.wal.shadow import Shadow, owners, shadows_for
+from ftsync.sources.wal.subject import Subject
+from ftsync.sources.wal.tracker import Tracker
 from ftsync.storage import sizes
 from ftsync.storage.connections import ending_snapshot, source_errors
 from ftsync.storage.followed import FollowedFile
 from ftsync.sync.intake import Delivery, Intake, Purpose
-from ftsync.sync.outbox_feed import take_events
 from ftsync.sync.turn import Layout, Turn
-from ftsync.wal import lag
-from ftsync.wal.btree import UnreadableError
-from ftsync.wal.diff import Comparison, TooLargeError
-from ftsync.wal.pages import Pages
-from ftsync.wal.shadow import Shadow, owners, shadows_for
-from ftsync.wal.subject import Subject
-from ftsync.wal.tracker import Tracker
 from ftsync_producers.shared.changes import events, outbox
 from ftsync_producers.shared.changes.events import TableChanges, Touch
 from ftsync_producers.shared.config.project import Shard

@@ -8,14 +8,14 @@ from types import SimpleNamespace
 import pytest
 
 from ftsync.plan.schema import Schema
+from ftsync.sources.wal import btree
+from ftsync.sources.wal.btree import UnreadableError
+from ftsync.sources.wal.diff import Comparison, TooLargeError
+from ftsync.sources.wal.frames import FrameIndex, Trail, WalFile
+from ftsync.sources.wal.pages import Pages
+from ftsync.sources.wal.shadow import shadows_for
+from ftsync.sources.wal.subject import Subject
 from ftsync.storage import migrations
-from ftsync.wal import btree
-from ftsync.wal.btree import UnreadableError
-from ftsync.wal.diff import Comparison, TooLargeError
-from ftsync.wal.frames import FrameIndex, Trail, WalFile
-from ftsync.wal.pages import Pages
-from ftsync.wal.shadow import shadows_for
-from ftsync.wal.subject import Subject
 from ftsync_producers.shared.sqlite.wal_index import Mark, WalIndex, parse_header
 from tests.helpers.harness import fts, wal_capture
 
@@ -141,7 +141,7 @@ def test_a_page_that_cannot_be_understood_is_a_reconcile_at_each_commit(make, mo
             project.assert_exact()
         project.sync()
     assert project.count("reconciles", "unreadable_page") == 3
-    monkeypatch.setattr("ftsync.sync.wal_feed.RETRY_MS", 0)
+    monkeypatch.setattr("ftsync.sources.wal.feed.RETRY_MS", 0)
     for number in (64, 125):
         project.writer.run(f"UPDATE t SET body = 'edited' WHERE id = {number}")
         project.sync()

@@ -10,7 +10,7 @@ from functools import partial
 
 from msgspec.msgpack import Ext
 
-from ftsync.wal.btree import UnreadableError, varint
+from ftsync.sources.wal.btree import UnreadableError, varint
 
 _Read = Callable[[bytes], object]
 _Shape = tuple[int, list[tuple[_Read, slice]]]

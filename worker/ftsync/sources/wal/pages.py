@@ -5,8 +5,8 @@ from functools import cached_property
 
 from xxhash import xxh3_64_intdigest
 
-from ftsync.wal.btree import Spilled, UnreadableError
-from ftsync.wal.frames import WalFile
+from ftsync.sources.wal.btree import Spilled, UnreadableError
+from ftsync.sources.wal.frames import WalFile
 from ftsync_producers.shared.sqlite.kept_files import KeptFile
 
 _MAGIC = b"SQLite format 3\0"

@@ -3,10 +3,10 @@
 import time
 from contextlib import suppress
 
+from ftsync.sources.wal.follower import FileState, Follower
+from ftsync.sources.wal.witness import MainFileWitness, WalIndexWitness
 from ftsync.storage.connections import source_errors
 from ftsync.storage.followed import FollowedFile
-from ftsync.wal.follower import FileState, Follower
-from ftsync.wal.witness import MainFileWitness, WalIndexWitness
 from ftsync_producers.shared.config.project import Shard
 from ftsync_producers.shared.sqlite.file_stats import TICK_NS, Stamp
 from ftsync_producers.shared.sqlite.source import Guest

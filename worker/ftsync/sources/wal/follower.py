@@ -4,9 +4,9 @@ import time
 from collections.abc import Collection
 from typing import NamedTuple
 
-from ftsync.wal.frames import FrameIndex, Run, Trail, WalFile
-from ftsync.wal.pages import Pages
-from ftsync.wal.witness import MainFileWitness
+from ftsync.sources.wal.frames import FrameIndex, Run, Trail, WalFile
+from ftsync.sources.wal.pages import Pages
+from ftsync.sources.wal.witness import MainFileWitness
 from ftsync_producers.shared.sqlite.file_stats import Stamp, Stamps
 from ftsync_producers.shared.sqlite.source import Guest
 from ftsync_producers.shared.sqlite.wal_index import Header, Mark, Position

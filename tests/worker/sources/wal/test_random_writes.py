@@ -127,8 +127,8 @@ def test_writes_checkpoints_and_downtime_need_no_reconcile(make, file):
 @pytest.mark.parametrize("file", FILES, ids=str)
 def test_with_changes_of_schema_and_shadows_that_are_built_again(make, monkeypatch, file, seed):
     if seed > 1:
-        monkeypatch.setattr("ftsync.wal.diff.MAX_CHANGED_ROWS", 40)
-        monkeypatch.setattr("ftsync.sync.wal_feed.PAGES_AT_ONCE", 2)
+        monkeypatch.setattr("ftsync.sources.wal.diff.MAX_CHANGED_ROWS", 40)
+        monkeypatch.setattr("ftsync.sources.wal.feed.PAGES_AT_ONCE", 2)
     project = follow(make, file, seed, with_ddl=True)
     assert project.count("reconciles", "unreadable_page") == 0
     assert (project.count("reconciles", "large_change") > 0) == (seed > 1)

@@ -1,0 +1,1 @@
+"""`capture = "outbox"`: writers report their changes as events."""
