@@ -10,6 +10,8 @@ from tests.helpers.d1 import TOKEN, D1Project, LocalD1
 from tests.helpers.harness import NOTES, Project, example, example_as_init_writes, fts
 from tests.helpers.servers import RedisServer, Service
 
+pytest_plugins = ["tests.helpers.d1_people"]
+
 KITCHEN_ROWS = """
     INSERT INTO recipes VALUES (1, 'Paella', 'Rice from Valencia'), (2, 'Risotto', NULL),
                                (3, 'Chocolate cake', 'For birthdays');

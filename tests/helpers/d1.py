@@ -9,8 +9,8 @@ from contextlib import closing
 import pytest
 import urllib3
 
-from ftsync.admin.d1_apply import through_d1
 from ftsync.indexes.projection import project as texts_by_locale
+from ftsync.sources.d1.planning import through_d1
 from ftsync.sync.catch_up import catch_up
 from ftsync.text.folding import fold
 from ftsync_producers.shared.sqlite.sqltext import split_statements

@@ -14,11 +14,11 @@ from ftsync.config import Config
 from ftsync.indexfile import catalog, failures, outages, source_notes
 from ftsync.indexfile.catalog import Generation
 from ftsync.indexfile.coverage import coverage
+from ftsync.sources.d1 import status
+from ftsync.sources.d1.state_file import HOPS, Hop
 from ftsync.sources.wal import lag
-from ftsync.storage import hops
 from ftsync.storage.connections import open_index, open_source, snapshot, source_errors
 from ftsync.storage.damage import reason
-from ftsync.storage.link_file import HOPS, Hop
 from ftsync.storage.sizes import modified_at
 from ftsync_producers.shared.changes import outbox
 from ftsync_producers.shared.config.project import Shard, load_project
@@ -109,7 +109,7 @@ def check(config: Config, shard: Shard) -> Health:
             health.index_lag_seconds = health.lag_seconds
             if shard.binding:
                 _add_hops(shard, health, HOPS)
-                health.add_waiting(hops.outbound(db).since)
+                health.add_waiting(status.outbound(db).since)
             for generation in live:
                 health.problems += of_index(shard, db, generation, generation.damage())
     except (StorageError, sqlite3.Error) as error:
@@ -176,7 +176,7 @@ def of_shard(shard: Shard, db: sqlite3.Connection, *, open_the_source: bool) -> 
 
 def _add_hops(shard: Shard, health: Health, considered: Sequence[Hop]) -> None:
     try:
-        inbound = hops.inbound(shard)
+        inbound = status.inbound(shard)
     except (StorageError, sqlite3.Error) as error:
         health.add("d1", "has lost track of D1.", f"{reason(error)} Is `ftsync run` running?")
         return

@@ -5,12 +5,14 @@ from collections.abc import Iterable, Iterator, Sequence
 from contextlib import closing, suppress
 from dataclasses import dataclass, replace
 
-from ftsync.admin import capture, d1_apply, old_fts
+from ftsync.admin import capture, old_fts
 from ftsync.config import Config, load_config
-from ftsync.indexes import embedder, publication
+from ftsync.destinations.d1 import unsent
+from ftsync.indexes import embedder
 from ftsync.indexfile import catalog
 from ftsync.plan.planner import Plan, plannable, watch_for
 from ftsync.plan.schema import Schema
+from ftsync.sources.d1 import planning
 from ftsync.storage import locks, migrations
 from ftsync.storage.connections import (
     create_index,
@@ -51,7 +53,7 @@ class Proposal:
     captures_wal: bool
     notes: list[str]
     untouched: frozenset[str] = frozenset()
-    outlook: d1_apply.Outlook | None = None
+    outlook: planning.Outlook | None = None
     """For a shard on D1."""
 
     def only(self, index: str) -> "Proposal":
@@ -67,7 +69,7 @@ def propose(config: Config, shard: Shard) -> Proposal:
     """Check everything that can be checked, and change nothing."""
     existing = _generations(shard) or []
     if shard.binding:
-        outlook = d1_apply.look(config, shard)
+        outlook = planning.look(config, shard)
         actions = _checked_actions(config, None, existing, outlook.resolved)
         return Proposal(
             shard,
@@ -141,7 +143,7 @@ def begin(config: Config, proposal: Proposal) -> None:
     """Writers start to report first, so that nothing falls between the backfill and the events."""
     shard, plans = proposal.shard, [plan for _, plan in proposal.resolved]
     if proposal.outlook:
-        d1_apply.copy(config, shard, proposal.outlook, proposal.resolved)
+        planning.copy(config, shard, proposal.outlook, proposal.resolved)
         with closing(open_source(shard)) as source, source_errors(shard):
             _checked_actions(config, source, proposal.existing, proposal.resolved)
     if proposal.source_changes or "create" in proposal.actions.values():
@@ -171,7 +173,7 @@ def finish(config: Config, proposal: Proposal, report: Report | None = None) -> 
             _write_watch(source, _still_plannable(source, remaining))
         sync.step()
         if proposal.shard.binding:
-            d1_apply.publish(sync)
+            planning.publish(sync)
 
 
 def begin_all(config: Config, shards: Sequence[Shard]) -> list[Proposal]:
@@ -247,7 +249,7 @@ def _install(
     def fill(db: sqlite3.Connection, kept: frozenset[str] = frozenset()) -> None:
         capture.switch(db, wal)
         if shard.binding:
-            publication.switch(db, config.d1.publish)
+            unsent.switch(db, config.d1.publish)
         layout.install(db, [definition for definition, _ in resolved], kept)
 
     if inode(shard.index_file) == corrupt_inode or _generations(shard) is None:

@@ -5,8 +5,8 @@ import time
 from contextlib import ExitStack, closing, suppress
 from pathlib import Path
 
-from ftsync.admin import d1_remove
 from ftsync.config import Config
+from ftsync.destinations.d1 import removal
 from ftsync.errors import SourceError
 from ftsync.indexfile import faults
 from ftsync.sources.wal.lag import lag_file
@@ -35,10 +35,10 @@ def remove(config: Config, shard: Shard) -> tuple[list[str], list[str]]:
     if not shard.binding:
         return _remove_files(shard), []
     if not shard.source.parent.exists():
-        return d1_remove.remove_published(config, shard)
+        return removal.remove_published(config, shard)
     with locks.locked(shard, "d1", wait=True):
-        removed, notes = d1_remove.remove_published(config, shard)
-        return [*removed, *d1_remove.remove_replica(shard), *_remove_files(shard)], notes
+        removed, notes = removal.remove_published(config, shard)
+        return [*removed, *removal.remove_replica(shard), *_remove_files(shard)], notes
 
 
 def _remove_files(shard: Shard) -> list[str]:

@@ -22,7 +22,7 @@ from ftsync.cli.explain import advice
 
 if TYPE_CHECKING:
     from ftsync.admin.apply import Proposal
-    from ftsync.admin.d1_estimate import Estimate
+    from ftsync.sources.d1.estimate import Estimate
     from ftsync_producers.shared.config.project import Shard
 
 _ACTIONS = {
@@ -46,7 +46,7 @@ def apply(dry_run: bool, shards: tuple[int, ...], as_json: bool) -> None:
     Returns when they are searchable. Needs no worker, and resumes if it is interrupted.
     """
     from ftsync.admin import apply as setup
-    from ftsync.admin.d1_estimate import estimate
+    from ftsync.sources.d1.estimate import estimate
 
     config = load()
     proposals = [setup.propose(config, shard) for shard in config.shards(shards)]
@@ -118,7 +118,8 @@ def rebuild(index: str, shards: tuple[int, ...]) -> None:
     Search answers throughout. Run it again to resume after an interruption.
     """
     from ftsync.admin import apply as setup
-    from ftsync.admin import d1_apply, repair
+    from ftsync.admin import repair
+    from ftsync.sources.d1 import planning
     from ftsync.sync.shard import ShardSync
 
     config = load()
@@ -132,7 +133,7 @@ def rebuild(index: str, shards: tuple[int, ...]) -> None:
                 setup.begin(config, proposal)
                 setup.finish(config, proposal, report)
                 continue
-            with ShardSync(config, shard) as sync, d1_apply.through_d1(sync):
+            with ShardSync(config, shard) as sync, planning.through_d1(sync):
                 repair.rebuild(sync, [index], report)
     if failed.given_up(chosen, [index]):
         raise SystemExit(EXIT_NEGATIVE)

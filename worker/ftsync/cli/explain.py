@@ -7,8 +7,8 @@ import click
 from ftsync.cli.common import config_option, json_option, load, say, say_json
 
 if TYPE_CHECKING:
-    from ftsync.d1.shape import Shape
     from ftsync.plan.planner import Plan
+    from ftsync.sources.d1.replica.shape import Shape
 
 
 @click.command()
@@ -18,14 +18,14 @@ def explain(as_json: bool) -> None:
     """Show what each index watches, and how a change leads to its keys."""
     from contextlib import closing
 
-    from ftsync.admin import d1_apply
+    from ftsync.sources.d1 import planning
     from ftsync.storage.connections import open_source, source_errors
     from ftsync.sync.define import resolve_all
 
     config = load()
     first, shape = config.project.shard(0), None
     if first.binding:
-        outlook = d1_apply.look(config, first)
+        outlook = planning.look(config, first)
         resolved, shape = outlook.resolved, outlook.shape
     else:
         shard = config.project.local_shards()[0]

@@ -52,8 +52,8 @@ def list_(shards: tuple[int, ...], as_json: bool) -> None:
 @json_option
 def retry(shards: tuple[int, ...], as_json: bool) -> None:
     """Try them all again now. Exits 1 if any still fails."""
-    from ftsync.admin.d1_apply import through_d1
     from ftsync.admin.repair import retry_failures
+    from ftsync.sources.d1.planning import through_d1
     from ftsync.sync.shard import ShardSync
 
     config, retried = load(), 0

@@ -33,9 +33,10 @@ MAX_UNREAD_EVENTS = 100_000
 @json_option
 def verify(repair: bool, shards: tuple[int, ...], as_json: bool) -> None:
     """Compare every index with its query. Exits 1 if drift remains."""
-    from ftsync.admin import d1_verify, old_fts
+    from ftsync.admin import old_fts
     from ftsync.admin import repair as mend
     from ftsync.admin import verify as check
+    from ftsync.sources.d1 import verify
     from ftsync.sync.shard import ShardSync
 
     config, verdicts = load(), []
@@ -44,10 +45,10 @@ def verify(repair: bool, shards: tuple[int, ...], as_json: bool) -> None:
             warn(warning)
         with ShardSync(config, shard) as sync:
             if shard.binding:
-                verdicts += d1_verify.verify_replica(sync, repair=repair)
+                verdicts += verify.verify_replica(sync, repair=repair)
             verdicts += (mend.repair if repair else check.verify)(sync, _unread(sync))
             if shard.binding:
-                verdicts += d1_verify.verify_published(sync, repair=repair)
+                verdicts += verify.verify_published(sync, repair=repair)
     ok = all(verdict.ok for verdict in verdicts)
     if as_json:
         say_json(

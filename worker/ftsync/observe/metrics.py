@@ -20,9 +20,9 @@ from prometheus_client.utils import floatToGoString
 
 from ftsync import health
 from ftsync.indexfile.counters import SECONDS_BUCKETS, SIZE_BUCKETS, SUM
-from ftsync.observe import d1_metrics
 from ftsync.observe.families import family
 from ftsync.observe.status import IndexStatus, ShardStatus, Status
+from ftsync.sources.d1 import metrics
 
 OUTCOMES = ("written", "unchanged", "deleted", "failed")
 STAGES = ("publish", "queued", "recompute", "embed", "total")
@@ -90,7 +90,7 @@ class FileCollector(Collector):
     def collect(self) -> Iterator[Metric]:
         status = self._read_status()
         yield from _gauges(status)
-        yield from d1_metrics.metrics(status.shards)
+        yield from metrics.metrics(status.shards)
         # A shard that cannot be read has no counters for now, rather than counters that fell to 0.
         yield from _counters([shard for shard in status.shards if shard.indexes])
         yield from _histograms(

@@ -19,11 +19,11 @@ from ftsync.kinds.localized.store import LocalizedStore
 from ftsync.queue import streams
 from ftsync.queue.probe import probe
 from ftsync.queue.queues import kinds_of, queue
+from ftsync.sources.d1 import status as hops
+from ftsync.sources.d1.state_file import Hop
+from ftsync.sources.d1.status import Inbound, Outbound
 from ftsync.sources.wal import shadow
-from ftsync.storage import hops
 from ftsync.storage.connections import open_index, snapshot
-from ftsync.storage.hops import Inbound, Outbound
-from ftsync.storage.link_file import Hop
 from ftsync.storage.sizes import Sizes, sizes
 from ftsync_producers.shared.changes import broker
 from ftsync_producers.shared.config.project import Shard

@@ -10,9 +10,9 @@ from collections.abc import Collection
 from dataclasses import dataclass, field
 
 from ftsync.indexfile import schedule
-from ftsync.queue.d1_jobs import Round
 from ftsync.queue.jobs import Jobs
 from ftsync.queue.queues import QUEUE_KINDS, QueueKind
+from ftsync.sources.d1.jobs import Round
 from ftsync.storage.locks import Purpose, locked
 
 

@@ -14,13 +14,13 @@ from typing import Self
 import msgspec
 
 from ftsync.config import Config
-from ftsync.d1.gateway import require_token
 from ftsync.indexes.definition import Definition, unapplied
 from ftsync.indexfile import catalog
 from ftsync.queue.child import EXIT_REFUSED, Orders
 from ftsync.queue.embedded import EmbeddedServer
 from ftsync.queue.queues import kinds_of
 from ftsync.search.shards.placement import PlacementWatch
+from ftsync.sources.d1.client.gateway import require_token
 from ftsync.storage.connections import open_index
 from ftsync_producers.shared.changes import broker
 from ftsync_producers.shared.config.project import Shard

@@ -20,13 +20,13 @@ from ftsync.config import Config, load_config
 from ftsync.health import Problem
 from ftsync.queue import dispatch
 from ftsync.queue.adapters import JOB_HASH_SECONDS, PatientWorker
-from ftsync.queue.d1_jobs import D1Jobs
 from ftsync.queue.dispatch import Need
 from ftsync.queue.jobs import Jobs
 from ftsync.queue.ownership import Claim, ForeignShardError
 from ftsync.queue.queues import QUEUE_KINDS, QueueKind, Serializer, TrustedJob, kinds_of, queue
+from ftsync.sources.d1.jobs import D1Jobs
+from ftsync.sources.d1.state_file import HOPS
 from ftsync.storage import descriptors
-from ftsync.storage.link_file import HOPS
 from ftsync_producers.shared.changes import broker
 from ftsync_producers.shared.errors import ConfigError
 from ftsync_producers.shared.sqlite import kept_files

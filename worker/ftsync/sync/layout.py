@@ -4,8 +4,9 @@ import logging
 import sqlite3
 from collections.abc import Sequence
 
+from ftsync.destinations.d1 import unsent
 from ftsync.errors import QueryError
-from ftsync.indexes import merging, publication
+from ftsync.indexes import merging
 from ftsync.indexes.definition import Definition
 from ftsync.indexfile import catalog, failures, scans, source_notes
 from ftsync.indexfile.catalog import Generation
@@ -55,7 +56,7 @@ def load(
                 )
     names = {generation.name: len(generation.definition.key) for generation in generations}
     tables, views = frozenset(schema.spelling), frozenset(schema.views)
-    publishes = publication.is_enabled(db)
+    publishes = unsent.is_enabled(db)
     return Layout(version, indexes, paused, damaged, names, tables, views, has_outbox, publishes)
 
 

@@ -8,8 +8,8 @@ from dataclasses import dataclass, field
 
 import msgspec
 
+from ftsync.destinations.d1 import unsent
 from ftsync.errors import EntityError
-from ftsync.indexes import publication
 from ftsync.indexes.entities import Entity
 from ftsync.indexes.store import Record
 from ftsync.indexfile import failures, pending
@@ -96,7 +96,7 @@ def _compare(turn: Turn, index: PlannedIndex, keys: Sequence[Key]) -> Difference
         try:
             attributes, record = generation.prepare(values)
             if turn.is_published(index.generation):
-                publication.check_size(record)
+                unsent.check_size(record)
         except EntityError as error:
             difference.errors[key] = str(error)
             continue
@@ -138,7 +138,7 @@ def refresh(turn: Turn, index: PlannedIndex, keys: Sequence[Key], since: int) ->
         # Until a generation is in service, D1 is not told of it. Then it is compared as a whole.
         if turn.is_published(index.generation) and index.generation.ready:
             changed = [*difference.missing, *difference.rewritten, *difference.orphaned, *refused]
-            publication.mark_keys(turn.db, index.generation, changed, since, turn.in_bulk)
+            unsent.mark_keys(turn.db, index.generation, changed, since, turn.in_bulk)
         differed += difference.size
         milliseconds = (time.perf_counter() - started) * 1000
         if milliseconds >= turn.config.settings.slow_query_ms * max(len(batch) / SLICE_SIZE, 1):

@@ -10,7 +10,7 @@ from contextlib import suppress
 
 import msgspec
 
-from ftsync.indexes import publication
+from ftsync.destinations.d1 import unsent
 from ftsync.indexfile import catalog, scans
 from ftsync.indexfile.scans import Scan
 from ftsync.plan.key_filter import key_filter
@@ -90,7 +90,7 @@ def check_page(turn: Turn, scan: Scan) -> None:
         )
         turn.tally.add("entities", generation.name, "deleted", amount=len(ids))
         if turn.is_published(generation) and generation.ready:
-            publication.mark_keys(turn.db, generation, list(gone), now_ms(), True)
+            unsent.mark_keys(turn.db, generation, list(gone), now_ms(), True)
     scan.cursor = keys[-1]
     scans.save(turn.db, scan)
 

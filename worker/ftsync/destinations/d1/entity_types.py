@@ -1,0 +1,147 @@
+"""Each entity type in D1: what it should hold, and how far it is from that."""
+
+import sqlite3
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import msgspec
+
+from ftsync.destinations.d1 import unsent
+from ftsync.destinations.d1.description import Description, described
+from ftsync.destinations.d1.unsent import EntityId, PublishedEntities
+from ftsync.indexfile import failures
+from ftsync.indexfile.catalog import Generation
+from ftsync.kinds.localized.store import LocalizedStore
+from ftsync.sources.d1.client.values import parameter
+from ftsync_producers.shared.state import now_ms
+
+WITHDRAWN = 0
+
+
+@dataclass(frozen=True)
+class Outlet:
+    """A live localized index, a row of `published`, or both."""
+
+    name: str
+    live: Generation | None
+    """None where its rows are to be withdrawn."""
+    target: int | None
+    """What `generation` should be. None while the index is half built or paused."""
+    generation: int | None = None
+    since: int | None = None
+    cursor: EntityId | None = None
+    compared: bool = False
+    covered: bool = False
+    sent: Description | None = None
+
+    @property
+    def is_planned(self) -> bool:
+        return self.generation == self.target
+
+    @property
+    def is_comparing(self) -> bool:
+        return self.since is not None and not self.compared
+
+    @property
+    def description(self) -> Description | None:
+        """What D1 should be told. None once the last of its rows has been withdrawn."""
+        if self.live is None:
+            return Description(None) if self.since or not self.is_planned else None
+        assert isinstance(self.live.store, LocalizedStore)
+        locales = parameter(sorted(self.live.store.locale_ids()))
+        return Description(described(self.live.definition), locales, self.covered)
+
+    def entities(self, db: sqlite3.Connection) -> PublishedEntities | None:
+        return PublishedEntities(db, self.live) if self.live else None
+
+
+def read(db: sqlite3.Connection) -> dict[str, Outlet]:
+    lives = {g.name: g for g in unsent.localized(db)} if unsent.is_enabled(db) else {}
+    rows = {row[0]: row[1:] for row in db.execute("SELECT * FROM published")}
+    outlets = {}
+    for name in sorted({*lives, *rows}):
+        live, target = lives.get(name), None
+        if live is None:
+            target = WITHDRAWN
+        elif live.ready and not failures.pause_reason(db, live.id):
+            target = live.id
+        *state, sent = rows.get(name, [None])
+        told = sent and Description(*msgspec.json.decode(sent))
+        outlets[name] = Outlet(name, live, target, *state, sent=told)  # type: ignore[misc]
+    return outlets
+
+
+def plan(db: sqlite3.Connection) -> None:
+    """Begin to compare each entity type whose generation has changed."""
+    for outlet in read(db).values():
+        if outlet.is_planned:
+            continue
+        if outlet.target and (entities := outlet.entities(db)):
+            entities.index()
+        # A plain rebuild leaves D1's rows good to search meanwhile.
+        description = outlet.description if outlet.target else None
+        is_same = description and outlet.sent and outlet.sent.definition == description.definition
+        db.execute("DELETE FROM unpublished WHERE name = ?", (outlet.name,))
+        db.execute(
+            """INSERT INTO published (name, generation, since) VALUES (?1, ?2, ?3) ON CONFLICT (name)
+               DO UPDATE SET generation = ?2, since = ?3, cursor = NULL, compared = 0,
+                             covered = covered AND ?4""",
+            (
+                outlet.name,
+                outlet.target,
+                None if outlet.target is None else now_ms(),
+                bool(is_same),
+            ),
+        )
+
+
+def settle(db: sqlite3.Connection) -> None:
+    """End the comparisons whose findings have all been sent."""
+    db.execute(
+        """UPDATE published SET since = NULL, covered = 1
+           WHERE compared AND since NOT NULL AND NOT EXISTS (
+               SELECT 1 FROM unpublished u
+               WHERE u.bulk IN (0, 1) AND u.since <= published.since AND u.name = published.name)"""
+    )
+
+
+def note_sent(db: sqlite3.Connection, name: str, description: Description | None) -> None:
+    db.execute(
+        "INSERT INTO published (name, sent) VALUES (?1, ?2) ON CONFLICT (name) DO UPDATE SET sent = ?2",
+        (name, description and parameter(list(description))),
+    )
+    db.execute(
+        "DELETE FROM published WHERE sent IS NULL AND generation = ? AND since IS NULL",
+        (WITHDRAWN,),
+    )
+
+
+def compare_again(db: sqlite3.Connection) -> None:
+    """Those that are being compared already go on, or a short schedule might never let them end."""
+    db.execute("UPDATE published SET generation = NULL WHERE since IS NULL")
+
+
+def compare_on_schedule(db: sqlite3.Connection, since: int) -> None:
+    """Unlike `compare_again`, this keeps the marks, which tell a change on its way from drift."""
+    db.execute(
+        "UPDATE published SET since = ?, cursor = NULL, compared = 0 "
+        "WHERE since IS NULL AND generation > ?",
+        (since, WITHDRAWN),
+    )
+
+
+def should_have_rows(db: sqlite3.Connection, outlet: Outlet) -> bool:
+    store = outlet.live.store if outlet.live and outlet.covered and not outlet.since else None
+    is_waiting = db.execute("SELECT 1 FROM unpublished WHERE name = ?", (outlet.name,)).fetchone()
+    if is_waiting or not (isinstance(store, LocalizedStore) and store.locale_sizes()):
+        return False
+    assert outlet.live
+    # D1 may have refused every entity.
+    return not PublishedEntities(db, outlet.live).is_any_refused()
+
+
+def start_over(db: sqlite3.Connection, rows: Sequence[Sequence[Any]]) -> None:
+    """Trust nothing of what D1 holds. `rows` are those of its `_ftsync_indexes`."""
+    db.execute("UPDATE published SET generation = NULL, since = NULL, covered = 0")
+    db.executemany("INSERT OR IGNORE INTO published (name) VALUES (?)", [row[:1] for row in rows])

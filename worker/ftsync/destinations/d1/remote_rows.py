@@ -1,0 +1,114 @@
+"""Reading and writing the rows of `search_projections` in D1."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, Literal
+
+from ftsync.destinations.d1 import long_texts
+from ftsync.destinations.d1.unsent import EntityId, Projection, PublishedEntities
+from ftsync.sources.d1.client import values
+from ftsync.sources.d1.client.gateway import Statement
+from ftsync.sources.d1.client.tables import PLACE, PROJECTIONS
+from ftsync.sources.d1.client.throttled import Line
+from ftsync_producers.shared.values import dump_json
+
+PARAMETER_BYTES = 1_000_000
+
+Drift = Literal["missing", "stale", "orphaned"]
+
+_PLACE = ", ".join(PLACE)
+_ID = values.element("j.value", 0)
+_DELETE_OTHERS = f"""
+    DELETE FROM {PROJECTIONS} WHERE ({_PLACE}) IN (
+        SELECT {", ".join(f"p.{column}" for column in PLACE)}
+        FROM json_each(?2) j CROSS JOIN {PROJECTIONS} p ON p.entity_type = ?1 AND p.entity_id = {_ID}
+        WHERE NOT instr(j.value -> 1, json_array(p.locale, p.field)))"""
+# A row that is right already is read, which costs a thousandth of writing it.
+_UPSERT = f"""
+    INSERT INTO {PROJECTIONS} ({_PLACE}, content, folded, updated_at)
+    SELECT ?1, {_ID}, {", ".join(f"j.value ->> {n}" for n in range(1, 6))} FROM json_each(?2) j WHERE 1
+    ON CONFLICT ({_PLACE}) DO UPDATE
+    SET content = excluded.content, folded = excluded.folded, updated_at = excluded.updated_at
+    WHERE content COLLATE BINARY IS NOT excluded.content OR folded IS NOT excluded.folded"""
+
+
+@dataclass(frozen=True)
+class Page:
+    """D1's projections of the entities above `after` and up to `last`. None stands for either end."""
+
+    after: EntityId | None
+    last: EntityId | None
+    entities: Mapping[EntityId, set[tuple[Any, ...]]]
+
+
+@dataclass(frozen=True)
+class Comparison:
+    drift: dict[EntityId, Drift]
+    checked: int
+    cursor: EntityId | None
+    """Where the next page begins, unless this was the last."""
+
+
+def statements(name: str, entities: Mapping[EntityId, Sequence[Projection]]) -> Iterator[Statement]:
+    """They leave these entities with just these projections, and write only what differs."""
+    wanted = {each: list(long_texts.rows(each, own)) for each, own in entities.items()}
+    kept = ([entity_id, [p[:2] for p in own]] for entity_id, own in wanted.items())
+    rows = ([entity_id, *p] for entity_id, own in wanted.items() for p in own)
+    for sql, items in ((_DELETE_OTHERS, kept), (_UPSERT, rows)):
+        yield from (Statement(sql, (name, array)) for array in _arrays(items))
+
+
+def _arrays(items: Iterable[object]) -> Iterator[str]:
+    parts: list[bytes] = []
+    size = 0
+    for part in map(dump_json, items):
+        if parts and size + len(part) > PARAMETER_BYTES:
+            yield f"[{b','.join(parts).decode()}]"
+            parts, size = [], 0
+        parts.append(part)
+        size += len(part) + 1
+    if parts:
+        yield f"[{b','.join(parts).decode()}]"
+
+
+def read_page(line: Line, name: str, after: EntityId | None) -> Page:
+    columns = values.selected(("entity_id", "locale", "field", "content", "folded"))
+    bound = ">= ''" if after is None else f"> {values.element('?2', 0)}"
+    params, size = [name] if after is None else [name, values.parameter([after])], line.bulk_size
+    while True:
+        sql = (
+            f"SELECT {columns} FROM {PROJECTIONS} WHERE entity_type = ?1 AND entity_id {bound} "
+            f"ORDER BY entity_id LIMIT {size}"
+        )
+        (rows,) = line.run([Statement(sql, params)], bulk=True)
+        entities: dict[Any, set[tuple[Any, ...]]] = defaultdict(set)
+        for entity_id, *projection in values.decoded(rows):
+            entities[entity_id].add(tuple(projection))
+        if len(rows) < size:
+            return Page(after, None, dict(entities))
+        entities.popitem()  # which may go on in the next page
+        if entities:
+            return Page(after, next(reversed(entities)), dict(entities))
+        size *= 2
+
+
+def compare(page: Page, local: PublishedEntities | None, size: int) -> Comparison:
+    """Against the index, for as much of the page as `size` of its entities span."""
+    ids = local.page(page.after, size) if local else []
+    ends = [end for end in (page.last, ids[-1] if len(ids) == size else None) if end is not None]
+    cursor = min(ends, key=_in_order, default=None)
+    drift: dict[EntityId, Drift] = {}
+    spanned = [
+        i for i in {*ids, *page.entities} if cursor is None or _in_order(i) <= _in_order(cursor)
+    ]
+    for entity_id in sorted(spanned, key=_in_order):
+        own = local.projections(entity_id) if local else []
+        wanted = {p[:4] for p in long_texts.rows(entity_id, own)}
+        if wanted != (found := page.entities.get(entity_id, set())):
+            drift[entity_id] = "missing" if not found else "stale" if wanted else "orphaned"
+    return Comparison(drift, len(spanned), cursor)
+
+
+def _in_order(entity_id: EntityId) -> tuple[bool, bytes]:
+    return (True, entity_id) if isinstance(entity_id, bytes) else (False, entity_id.encode())

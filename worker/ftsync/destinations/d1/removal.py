@@ -1,0 +1,72 @@
+"""Taking away what ftsync has published to a D1 database, and its replica."""
+
+from collections.abc import Iterator
+from contextlib import closing
+
+from ftsync.config import Config
+from ftsync.sources.d1.client import model, tables
+from ftsync.sources.d1.client.gateway import Gateway, Statement
+from ftsync.sources.d1.client.model import Model
+from ftsync.sources.d1.client.tables import INDEXES, PLACE, PROJECTIONS, PUBLISHER
+from ftsync.sources.d1.client.values import parameter
+from ftsync.sources.d1.files import draft_path
+from ftsync.storage.connections import delete_database
+from ftsync_producers.shared.changes import outbox
+from ftsync_producers.shared.config.project import Shard
+from ftsync_producers.shared.d1_progress import link_path
+
+DELETED_AT_ONCE = 5000
+
+_OURS = "entity_type IN (SELECT value FROM json_each(?))"
+
+
+def remove_published(config: Config, shard: Shard) -> tuple[list[str], list[str]]:
+    """Return what was removed, and notes on what was not."""
+    database, where = str(shard.binding), shard.name
+    with (
+        closing(Gateway(config)) as gateway,
+        closing(model.model_of(gateway.run(database, [model.READ]).rows[0])) as found,
+    ):
+        removed = [f"{what} in {where}" for what in _withdraw(config, gateway, database, found)]
+    kept = (
+        f"{where} keeps its outbox, since every batch that inserts into it would fail. "
+        f"Once none does: DROP TABLE {outbox.TABLE};"
+    )
+    return removed, [kept] if outbox.TABLE in found.kinds else []
+
+
+def remove_replica(shard: Shard) -> list[str]:
+    removed = [str(shard.source)] if shard.source.exists() else []
+    for path in (link_path(shard), draft_path(shard), shard.source):
+        delete_database(path)
+    return removed
+
+
+def _withdraw(config: Config, gateway: Gateway, database: str, found: Model) -> Iterator[str]:
+    def run(sql: str, *params: str) -> list[list[object]]:
+        return gateway.run(database, [Statement(sql, params)]).rows[0]
+
+    if INDEXES not in found.kinds:
+        return
+    names = [str(row[0]) for row in run(f"SELECT entity_type FROM {INDEXES}")]
+    if names and not config.d1.publish:  # so they are another project's
+        return
+    run(f"UPDATE {INDEXES} SET definition = NULL")
+    listed, place = parameter(names), ", ".join(PLACE)
+    # A trigger that mentions a table which has gone fails the application's writes.
+    is_used = any(PROJECTIONS in sql.lower() for sql in found.triggers.values())
+    if (
+        tables.is_made_here(found)
+        and not is_used
+        and not run(f"SELECT 1 FROM {PROJECTIONS} WHERE NOT {_OURS} LIMIT 1", listed)
+    ):
+        run(f"DROP TABLE {PROJECTIONS}")
+        yield f"the table {PROJECTIONS}"
+    elif PROJECTIONS in found.kinds and names:
+        some = f"SELECT {place} FROM {PROJECTIONS} WHERE {_OURS} LIMIT {DELETED_AT_ONCE}"
+        while run(f"DELETE FROM {PROJECTIONS} WHERE ({place}) IN ({some}) RETURNING 1", listed):
+            pass
+        yield f"the {PROJECTIONS} of {', '.join(names)}"
+    for table in (PUBLISHER, INDEXES):
+        run(f"DROP TABLE IF EXISTS {table}")
+        yield f"the table {table}"

@@ -1,0 +1,155 @@
+"""One step of publishing: send the entities that have changed, and look for more that differ."""
+
+import sqlite3
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field
+
+from ftsync.destinations.d1 import description, entity_types, refusals, remote_rows, token, unsent
+from ftsync.destinations.d1.description import Description
+from ftsync.destinations.d1.entity_types import Outlet
+from ftsync.destinations.d1.unsent import EntityId, Projection
+from ftsync.sources.d1.client.gateway import D1Error
+from ftsync.sources.d1.client.throttled import TARGET_BYTES, Line
+from ftsync.sources.d1.replica import drift
+from ftsync.storage.connections import snapshot, write_transaction
+from ftsync_producers.shared.state import now_ms
+
+# An entity type takes two or three statements, and a whole batch must end within D1's 30 s.
+MAX_TYPES = 8
+
+IsCurrent = Callable[[Outlet], bool]
+"""Whether the index has all that D1 had when this comparison began, so that it can be trusted."""
+
+
+@dataclass
+class Batch:
+    read_at: int = field(default_factory=now_ms)
+    marks: list[int] = field(default_factory=list)
+    entities: dict[str, dict[EntityId, list[Projection]]] = field(
+        default_factory=lambda: defaultdict(dict)
+    )
+    descriptions: dict[str, Description | None] = field(default_factory=dict)
+
+
+def is_due(db: sqlite3.Connection, is_current: IsCurrent, *, bulk: bool) -> bool:
+    with snapshot(db):
+        listed = entity_types.read(db).values()
+        marked = db.execute("SELECT 1 FROM unpublished WHERE bulk <= ?", (bulk,)).fetchone()
+        comparing = bulk and any(o.is_comparing and is_current(o) for o in listed)
+        unsettled = listed and not token.is_settled(db)
+        return bool(marked or comparing or unsettled or any(map(_is_untold, listed)))
+
+
+def has_described(db: sqlite3.Connection) -> bool:
+    with snapshot(db):
+        return not any(map(_is_untold, entity_types.read(db).values()))
+
+
+def publish(
+    db: sqlite3.Connection, line: Line, is_current: IsCurrent, scheduled_at: int, *, bulk: bool
+) -> None:
+    """Send the live edits and then, if `bulk` is set, do one piece of the bulk work.
+
+    `scheduled_at` is when the schedule last asked for a comparison.
+    """
+    for is_bulk in (False, True) if bulk else (False,):
+        with write_transaction(db):
+            entity_types.plan(db)
+        with snapshot(db):
+            listed = entity_types.read(db)
+            if not all(outlet.is_planned for outlet in listed.values()):
+                return
+            batch = _next_batch(db, listed, is_bulk, line.bulk_size if is_bulk else line.size)
+        if batch.marks or batch.descriptions:
+            _send(db, line, batch, is_bulk)
+        elif is_bulk:
+            waiting = (o for o in listed.values() if o.is_comparing and is_current(o))
+            _compare(db, line, waiting, scheduled_at)
+
+
+def _is_untold(outlet: Outlet) -> bool:
+    return not outlet.is_planned or outlet.sent != outlet.description
+
+
+def _next_batch(
+    db: sqlite3.Connection, listed: Mapping[str, Outlet], bulk: bool, size: int
+) -> Batch:
+    batch = Batch(descriptions={name: o.description for name, o in listed.items() if _is_untold(o)})
+    readers, weight = {name: outlet.entities(db) for name, outlet in listed.items()}, 0
+    for number, name, entity_id in db.execute(
+        "SELECT id, name, entity_id FROM unpublished WHERE bulk = ? ORDER BY since, id LIMIT ?",
+        (bulk, size),
+    ).fetchall():
+        if weight > TARGET_BYTES // 4 or len({name, *batch.entities}) > MAX_TYPES:
+            break
+        batch.marks.append(number)
+        if name in listed and listed[name].target is not None:  # or else a comparison is to come
+            reader = readers[name]
+            own = batch.entities[name][entity_id] = reader.projections(entity_id) if reader else []
+            weight += sum(len(p.content) + len(p.folded) for p in own)
+    return batch
+
+
+def _send(db: sqlite3.Connection, line: Line, batch: Batch, bulk: bool) -> None:
+    """If the answer is lost, the marks stay. Sending them again writes only what still differs."""
+    with write_transaction(db):
+        following, swap = token.attempt(db)
+    statements = [swap]
+    for name, entities in batch.entities.items():
+        statements += remote_rows.statements(name, entities)
+    for name, told in batch.descriptions.items():
+        statements.append(told.statement(name) if told else description.withdrawal(name))
+    try:
+        line.run(statements, bulk=bulk)
+    except D1Error as error:
+        if not (batch.entities and refusals.is_refusal(error)):
+            raise
+        _narrow_down(db, line, batch, error)
+        return
+    with write_transaction(db):
+        token.note(db, following)
+        db.executemany(
+            "DELETE FROM unpublished WHERE id = ?", [(number,) for number in batch.marks]
+        )
+        # An entity that was marked again meanwhile lacks only what is newer than this batch.
+        db.executemany(
+            "UPDATE unpublished SET since = max(since, ?) WHERE name = ? AND entity_id = ?",
+            [(batch.read_at, name, each) for name, own in batch.entities.items() for each in own],
+        )
+        for name, told in batch.descriptions.items():
+            entity_types.note_sent(db, name, told)
+        entity_types.settle(db)
+
+
+def _narrow_down(db: sqlite3.Connection, line: Line, batch: Batch, error: D1Error) -> None:
+    """After a refusal, send half as many entities, or blame the only one."""
+    line.size = max(len(batch.marks) // 2, 1)
+    with write_transaction(db):
+        token.note_rollback(db)
+        if len(batch.marks) == 1:
+            ((entity_id, rows),) = next(iter(batch.entities.values())).items()
+            refusals.record(db, batch.marks[0], entity_id, error, had_rows=bool(rows))
+
+
+def _compare(
+    db: sqlite3.Connection, line: Line, waiting: Iterable[Outlet], scheduled_at: int
+) -> None:
+    if (outlet := next(iter(waiting), None)) is None:
+        return
+    page = remote_rows.read_page(line, outlet.name, outlet.cursor)
+    with snapshot(db):
+        if not entity_types.read(db)[outlet.name].is_planned:  # a rebuild was swapped in meanwhile
+            return
+        found = remote_rows.compare(page, outlet.entities(db), line.bulk_size)
+    with write_transaction(db):
+        # After a first build, a rebuild or a restore, differences are expected and are not drift.
+        if outlet.covered and (outlet.since or 0) <= scheduled_at:
+            unmarked = sum(not unsent.is_marked(db, outlet.name, each) for each in found.drift)
+            drift.count_entities(db, outlet.name, unmarked)
+        unsent.mark(db, outlet.name, found.drift, outlet.since or 0, bulk=True)
+        db.execute(
+            "UPDATE published SET cursor = ?, compared = ? WHERE name = ?",
+            (found.cursor, found.cursor is None, outlet.name),
+        )
+        entity_types.settle(db)

@@ -1,0 +1,1 @@
+"""A shard on Cloudflare D1: its rows are pulled into a local replica, which the workers index."""

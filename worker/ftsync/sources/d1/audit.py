@@ -1,0 +1,185 @@
+"""Reading what a poll does not, D1's schema and its publishing token, and acting on any surprise."""
+
+import logging
+import sqlite3
+from collections.abc import Sequence
+from contextlib import closing
+from dataclasses import dataclass
+from typing import Any
+
+from msgspec.structs import replace
+
+from ftsync.destinations.d1 import description, entity_types, token
+from ftsync.destinations.d1.description import Description
+from ftsync.errors import QueryError
+from ftsync.plan.planner import Plan, Query, plannable
+from ftsync.sources.d1 import state_file
+from ftsync.sources.d1.client import model, tables
+from ftsync.sources.d1.client.gateway import D1Error
+from ftsync.sources.d1.client.model import Model
+from ftsync.sources.d1.client.throttled import Line
+from ftsync.sources.d1.files import Files, draft_path
+from ftsync.sources.d1.replica import database, history
+from ftsync.sources.d1.replica.backlog import Reason
+from ftsync.sources.d1.replica.database import Replica
+from ftsync.sources.d1.replica.shape import Shape, shape_for
+from ftsync.sources.d1.state_file import LinkState
+from ftsync.storage.connections import delete_database, snapshot, write_transaction
+from ftsync_producers.shared.changes.outbox import Position
+from ftsync_producers.shared.state import now_ms
+
+log = logging.getLogger("ftsync.d1")
+
+EVERY_MS = 60_000
+# A large schema is read less often, so that this never costs more rows than polling does.
+MS_PER_ROW = 1000
+
+
+@dataclass(frozen=True)
+class Reading:
+    model: Model
+    rows: int
+    head: Position
+    token: str | None
+    descriptions: Sequence[Sequence[Any]]
+
+
+def is_due(state: LinkState, reconcile_seconds: float | None) -> bool:
+    now = now_ms()
+    return (
+        state.audited_at <= state.asked_at < now
+        or abs(now - state.audited_at) >= max(EVERY_MS, state.audit_rows * MS_PER_ROW)
+        or _is_scheduled(state, reconcile_seconds)
+    )
+
+
+def audit(files: Files, line: Line, reconcile_seconds: float | None) -> Reading:
+    started, index = now_ms(), files.index()
+    publishing = index is not None and _publishes(index)
+    reading = _read(line, publishing)
+    is_scheduled = _is_scheduled(files.state(), reconcile_seconds)
+    is_migrated = (live := files.live()) is not None and live.schema != reading.model.digest
+    if index and publishing and (is_scheduled or is_migrated):
+        with write_transaction(index):
+            if is_migrated:
+                entity_types.compare_again(index)
+            else:
+                entity_types.compare_on_schedule(index, started)
+    with closing(reading.model):
+        _fit_replicas(files, reading.model, started)
+    if index and publishing:
+        _match_token(files, index, reading, line.where)
+    if is_scheduled:
+        _compare_all(files.live(), started, Reason.SCHEDULE)
+        state_file.update(files.link, scheduled_at=started)
+    return reading
+
+
+def _is_scheduled(state: LinkState, seconds: float | None) -> bool:
+    return seconds is not None and abs(now_ms() - state.scheduled_at) >= seconds * 1000
+
+
+def _publishes(index: sqlite3.Connection) -> bool:
+    with snapshot(index):
+        return bool(entity_types.read(index))
+
+
+def _read(line: Line, publishing: bool) -> Reading:
+    """Puts back any of ftsync's tables that a restore or a migration has taken away."""
+    statements = [model.READ, history.HEAD, *([token.READ, description.READ] if publishing else [])]
+    try:
+        objects, heads, *published = line.run(statements)
+    except D1Error as error:
+        if not error.is_missing_table:
+            raise
+        (objects,), heads = line.run([model.READ]), []
+    found = model.model_of(objects)
+    lacking = tables.additions(found, line.where, publishing=publishing)
+    if lacking or not heads:
+        found.close()
+        mending = [*(s for addition in lacking for s in addition.statements), tables.SEED]
+        objects, heads, *published = line.run([*mending, *statements])[len(mending) :]
+        found = model.model_of(objects)
+    tokens, descriptions = published or ([], [])
+    head = history.position(heads[0])
+    return Reading(found, len(objects), head, tokens[0][0] if tokens else None, descriptions)
+
+
+def _fit_replicas(files: Files, found: Model, since: int) -> None:
+    """Begin a draft unless the replica, or the draft that there is, can serve every query."""
+    live, state = files.live(), files.state()
+    built, needed = (
+        _shape(found, queries, live) for queries in (files.built_queries(), files.queries())
+    )
+    serves = live and _still_fits(live, found, since) and live.shape.covers(built)
+    state_file.update(
+        files.link, outdated_at=None if serves else state.outdated_at or state.heard_at
+    )
+    if live and serves and live.shape.covers(needed):
+        delete_database(draft_path(files.shard))
+        return
+    with files.draft() as draft:
+        if draft and _still_fits(draft, found, since) and draft.shape.covers(needed):
+            return
+    database.create(draft_path(files.shard), needed, found)
+
+
+def _shape(found: Model, queries: Sequence[Query], live: Replica | None) -> Shape:
+    """A query that cannot be served is left out, so that only its own index is paused.
+
+    What is left of its tables stays, so that it is paused for the true reason.
+    """
+
+    def can_copy(plans: Sequence[Plan], keeping: Shape | None = None) -> bool:
+        try:
+            shape_for(found.schema, plans, keeping)
+        except QueryError as error:
+            log.error("A table of D1 cannot be copied: %s", error)
+            return False
+        return True
+
+    plans = [plan for plan in plannable(found.schema, queries) if can_copy([plan])]
+    if live is None or len(plans) == len(queries):
+        return shape_for(found.schema, plans)
+    old = live.shape
+    kept = {
+        n: table for n, table in old.tables.items() if can_copy([], replace(old, tables={n: table}))
+    }
+    return shape_for(found.schema, plans, replace(old, tables=kept))
+
+
+def _still_fits(copy: Replica | None, found: Model, since: int) -> bool:
+    """A migration may have changed rows as well, so one that still fits is compared."""
+    if not (copy and copy.shape.fits(found.schema)):
+        return False
+    if (copy.schema, copy.kinds) != (found.digest, found.kinds):
+        with write_transaction(copy.db):
+            copy.compare(copy.shape.tables if copy.schema != found.digest else (), since)
+            copy.note_schema(found)
+    return True
+
+
+def _match_token(files: Files, index: sqlite3.Connection, reading: Reading, where: str) -> None:
+    is_own = token.is_own(index, reading.token)
+    if token.is_matched(index) and not is_own:
+        log.warning(
+            "%s was restored, or another ftsync publishes to it. Comparing everything.", where
+        )
+        _compare_all(files.live(), now_ms(), Reason.CHANGE)
+    told = {name: Description(*rest) for name, *rest, _ in reading.descriptions}
+    empty = {name for name, *_, has_rows in reading.descriptions if not has_rows}
+    with write_transaction(index):
+        if not is_own:
+            entity_types.start_over(index, reading.descriptions)
+        token.note(index, reading.token)
+        for name, outlet in entity_types.read(index).items():
+            if outlet.sent != told.get(name):
+                entity_types.note_sent(index, name, told.get(name))
+            if name in empty and entity_types.should_have_rows(index, outlet):
+                entity_types.start_over(index, [])
+
+
+def _compare_all(copy: Replica | None, since: int, reason: Reason) -> None:
+    if copy:
+        with write_transaction(copy.db):
+            copy.compare(copy.shape.tables, since, reason)

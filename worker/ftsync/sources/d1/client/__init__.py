@@ -1,0 +1,1 @@
+"""Talking to D1 through the gateway Worker."""

@@ -1,0 +1,118 @@
+"""A D1 shard's files: its replica, the draft of the next one, its link file and its index file."""
+
+import logging
+import sqlite3
+from collections.abc import Iterator
+from contextlib import closing, contextmanager, suppress
+from pathlib import Path
+
+import msgspec
+
+from ftsync.indexfile import catalog
+from ftsync.plan.planner import Query, plannable, watch_for
+from ftsync.plan.schema import Schema
+from ftsync.sources.d1 import state_file
+from ftsync.sources.d1.replica import database
+from ftsync.sources.d1.replica.database import Replica
+from ftsync.sources.d1.state_file import LinkState, open_link
+from ftsync.storage.connections import delete_database, open_index, write_transaction
+from ftsync.storage.damage import is_corruption
+from ftsync.storage.followed import FollowedFile
+from ftsync_producers.shared.changes import watch
+from ftsync_producers.shared.config.project import Shard
+from ftsync_producers.shared.d1_progress import link_path
+from ftsync_producers.shared.errors import StorageError
+from ftsync_producers.shared.sqlite.database import has_table
+from ftsync_producers.shared.state import recorded_fault
+
+log = logging.getLogger("ftsync.d1")
+
+
+def draft_path(shard: Shard) -> Path:
+    return Path(f"{shard.source}-new")
+
+
+class Files:
+    """Use it only with the shard's "d1" lock held."""
+
+    def __init__(self, shard: Shard) -> None:
+        self.shard = shard
+        self._link = FollowedFile(link_path(shard), lambda: open_link(shard, create=True))
+        self._live = FollowedFile(shard.source, lambda: database.connect(shard.source))
+        self._index = FollowedFile(shard.index_file, lambda: open_index(shard, write=True))
+
+    @property
+    def link(self) -> sqlite3.Connection:
+        return self._link.connection()
+
+    def state(self) -> LinkState:
+        return state_file.read(self.link)
+
+    def live(self) -> Replica | None:
+        return _replica(self._live.connection()) if self.shard.source.exists() else None
+
+    @contextmanager
+    def draft(self) -> Iterator[Replica | None]:
+        """No process keeps it open, so that it can be renamed."""
+        if not draft_path(self.shard).exists():
+            yield None
+            return
+        with closing(database.connect(draft_path(self.shard))) as db:
+            yield _replica(db)
+
+    def index(self) -> sqlite3.Connection | None:
+        """None while it is missing or damaged, which the workers of the index deal with."""
+        with suppress(StorageError, sqlite3.DatabaseError):
+            db = self._index.connection()
+            if has_table(db, "publication") and not recorded_fault(self.shard, "damaged"):
+                return db
+        return None
+
+    def queries(self) -> list[Query]:
+        """All that the replica must serve: what `apply` has asked for, and what is built."""
+        asked = msgspec.json.decode(self.state().queries, type=list[Query])
+        return list(dict.fromkeys([*asked, *self.built_queries()]))
+
+    def built_queries(self) -> list[Query]:
+        specs = [d.spec for d in catalog.definitions(db)] if (db := self.index()) else []
+        return [(spec.query, spec.key) for spec in specs]
+
+    def swap(self) -> None:
+        """Put the draft in the replica's place. The workers see another history, and reconcile."""
+        live, queries = self.live(), self.queries()
+        with closing(database.connect(draft_path(self.shard))) as draft:
+            wanted = watch_for(plannable(Schema(draft), queries))
+            with write_transaction(draft):
+                watch.write_watch(draft, wanted)
+            if live:
+                draft.backup(live.db)  # in one transaction, under the feet of its readers
+        if not live:
+            self._live.close()
+            delete_database(self.shard.source)
+            draft_path(self.shard).rename(self.shard.source)
+        delete_database(draft_path(self.shard))
+
+    def discard_corrupt(self) -> None:
+        """Each of these can be made again from D1."""
+        self.close()
+        for path in (link_path(self.shard), self.shard.source, draft_path(self.shard)):
+            if path.exists() and _is_corrupt(path):
+                log.error("%s is corrupt. Making it again.", path)
+                delete_database(path)
+
+    def close(self) -> None:
+        for file in (self._link, self._live, self._index):
+            file.close()
+
+
+def _replica(db: sqlite3.Connection) -> Replica | None:
+    return Replica(db) if has_table(db, "_ftsync_replica") else None
+
+
+def _is_corrupt(path: Path) -> bool:
+    try:
+        with closing(sqlite3.connect(path)) as db:
+            _replica(db)
+            return bool(db.execute("PRAGMA quick_check(1)").fetchone() != ("ok",))
+    except sqlite3.DatabaseError as error:
+        return is_corruption(error)

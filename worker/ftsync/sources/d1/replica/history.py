@@ -1,0 +1,42 @@
+"""Checking, with every read of D1, that it is still the database that the replica has followed."""
+
+import logging
+from collections.abc import Sequence
+from typing import Any
+
+from ftsync.sources.d1.client.gateway import D1Error, Statement
+from ftsync.sources.d1.replica.database import History, Replica
+from ftsync_producers.shared.changes import outbox
+from ftsync_producers.shared.changes.outbox import Position
+
+log = logging.getLogger("ftsync.d1")
+
+HEAD = Statement(f"SELECT id, CAST(token AS TEXT) FROM {outbox.TABLE} ORDER BY id DESC LIMIT 1")
+HOLDS = f"SELECT 1 FROM {outbox.TABLE} WHERE id = ? AND token = CAST(? AS INTEGER)"
+
+
+def position(row: Sequence[Any]) -> Position:
+    return Position(int(row[0]), int(row[1]))
+
+
+def bound(at: Position) -> tuple[int, str]:
+    return at.id, str(at.token)
+
+
+def checks(history: History) -> list[Statement]:
+    """The statements that begin a batch."""
+    return [Statement(HOLDS, bound(history.seen)), HEAD]
+
+
+def follow(replica: Replica, history: History, rows: Sequence[Any], since: int, where: str) -> bool:
+    """Given the rows of `checks`, return whether the history held. If not, all is compared."""
+    holds, heads = rows[:2]
+    if not heads:
+        raise D1Error(f"{where}: {outbox.TABLE} has been emptied.")
+    if not holds:
+        if history.seen.id:
+            log.warning("%s was restored, or its outbox was reset. Comparing everything.", where)
+        history.watermark, history.trimmed = position(heads[0]), 0
+        replica.compare(replica.shape.tables, since)
+    history.seen = position(heads[0])
+    return bool(holds)

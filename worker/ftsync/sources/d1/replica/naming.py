@@ -1,0 +1,71 @@
+"""From an event in D1's outbox to the rows that it names."""
+
+import logging
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+
+from ftsync.sources.d1.client.values import packed
+from ftsync.sources.d1.replica.database import Replica
+from ftsync.sources.d1.replica.shape import CopiedTable
+from ftsync_producers.shared.changes import events
+from ftsync_producers.shared.changes.events import Image, RowChange, TableChanges, Touch
+from ftsync_producers.shared.errors import EventError
+from ftsync_producers.shared.sqlite.sqltext import fold_name
+from ftsync_producers.shared.values import Key, to_value
+
+log = logging.getLogger("ftsync.d1")
+
+
+@dataclass
+class Named:
+    keys: dict[tuple[str, bytes], Key] = field(default_factory=dict)
+    """By table and packed key."""
+    tables: set[str] = field(default_factory=set)
+    """Those in which any row may have changed."""
+    is_malformed: bool = False
+    names_unknown_table: bool = False
+
+
+def named_by(event: str, replica: Replica) -> Named:
+    """What says less than which rows have changed stands for all the rows that it could mean."""
+    copied, named = replica.shape.tables, Named()
+    try:
+        changes = events.decode(event)
+    except EventError:
+        return Named(tables=set(copied), is_malformed=True)
+    for change in changes:
+        name = events.ANY_TABLE if isinstance(change, Touch) else fold_name(change.table)
+        if isinstance(change, RowChange) and name not in replica.kinds:
+            return Named(tables=set(copied), is_malformed=True, names_unknown_table=True)
+        if name in copied and not isinstance(change, Touch):
+            try:
+                named.keys |= {(name, packed(key)): key for key in _keys(change, copied[name])}
+            except (KeyError, ValueError):
+                if isinstance(change, RowChange) and (change.before or change.after):
+                    log.warning(
+                        "An event for %s lacks a usable primary key, so D1 bills for reading the whole "
+                        "table. Give %s, by the names that SQL has.",
+                        *(name, ", ".join(copied[name].key_columns)),
+                    )
+                named.tables.add(name)
+        elif name == events.ANY_TABLE or replica.kinds.get(name) == "view":
+            named.tables.update(copied)
+    return named
+
+
+def _keys(change: RowChange | TableChanges, table: CopiedTable) -> Iterator[Key]:
+    """Raises KeyError or ValueError unless the change gives the primary key of each of its rows."""
+    images: list[Image]
+    if isinstance(change, RowChange):
+        if change.converted:
+            raise ValueError("a connector has re-encoded the values")
+        images = [image for image in (change.before, change.after) if image is not None]
+    elif change.rows is None:
+        raise ValueError("the rows are not known")
+    else:
+        images = [dict(zip(change.columns, row, strict=True)) for row in change.rows]
+    for image in images:
+        key = tuple(to_value(image[column]) for column in table.key_columns)
+        if None in key:
+            raise ValueError("a primary key is never null")
+        yield key

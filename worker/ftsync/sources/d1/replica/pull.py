@@ -1,0 +1,202 @@
+"""One request of the pull: fetch the rows that are waiting, and take in the next events."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from typing import Any
+
+from ftsync.sources.d1.client import values
+from ftsync.sources.d1.client.gateway import Statement
+from ftsync.sources.d1.client.throttled import Line
+from ftsync.sources.d1.client.values import Row, packed
+from ftsync.sources.d1.replica import backlog, history, unreported
+from ftsync.sources.d1.replica.backlog import BY_KEY, Lookup
+from ftsync.sources.d1.replica.database import Change, History, Replica
+from ftsync.sources.d1.replica.naming import named_by
+from ftsync.sources.d1.replica.shape import CopiedTable, Shape
+from ftsync.storage.connections import write_transaction
+from ftsync_producers.shared.changes import outbox
+from ftsync_producers.shared.changes.events import MAX_EVENT_BYTES
+from ftsync_producers.shared.sqlite.sqltext import quote
+from ftsync_producers.shared.state import now_ms
+
+# With this many rows still to fetch, events are left in D1.
+MAX_LOOKUPS = 20_000
+# Each group takes a statement, and a whole batch must end within D1's 30 s.
+MAX_GROUPS = 40
+# Past this many children of one batch of parents, comparing their table is no dearer.
+MAX_CHILDREN = 20_000
+
+Group = tuple[str, int]
+"""A table, and how its rows are sought."""
+
+_EVENTS = f"""
+    SELECT id, CAST(token AS TEXT),
+           CAST((julianday('now') - 2440587.5) * 86400000 - created_at AS INTEGER) + 1,
+           substr(CAST(event AS TEXT), 1, {MAX_EVENT_BYTES + 1})
+    FROM {outbox.TABLE} WHERE id > ? ORDER BY id LIMIT ?"""
+_OLDEST = f"SELECT min(id) FROM {outbox.TABLE}"
+_TRIM = f"""
+    DELETE FROM {outbox.TABLE}
+    WHERE id < min(?, ({_OLDEST}) + {outbox.TRIM_AT_MOST}) AND EXISTS ({history.HOLDS})"""
+
+
+class UnknownTableError(Exception):
+    """An event names a table that D1 did not have when its schema was last read."""
+
+
+def is_due(replica: Replica) -> bool:
+    known = replica.history()
+    return known.watermark != known.seen or bool(backlog.count_lookups(replica.db, 1))
+
+
+def pull(
+    replica: Replica, line: Line, *, trim: bool, audited: bool
+) -> tuple[int | None, list[Lookup]]:
+    """Return the time before which every event has been taken in, if known, and what was fetched.
+
+    Unless D1's schema has just been `audited`, a table that is new to it raises UnknownTableError.
+    """
+    known, started = replica.history(), now_ms()
+    groups = _next_groups(replica, line.size)
+    has_room = backlog.count_lookups(replica.db, MAX_LOOKUPS) < MAX_LOOKUPS
+    statements = [
+        *history.checks(known),
+        Statement(_EVENTS, (known.watermark.id, line.size if has_room else 0)),
+        *(_fetch(replica.shape, group, lookups) for group, lookups in groups.items()),
+    ]
+    if trim := trim and known.watermark.id - known.trimmed >= outbox.TRIM_EVERY:
+        statements += [
+            Statement(_TRIM, (known.watermark.id, *history.bound(known.watermark))),
+            Statement(_OLDEST),
+        ]
+    rows = line.run(statements)
+    fetched = [lookup for lookups in groups.values() for lookup in lookups]
+    with write_transaction(replica.db):
+        held = history.follow(replica, known, rows, started, line.where)
+        named = _take_events(replica, known, rows[2] if held else [], started, audited)
+        _doubt_evictions(replica, named, fetched, unread=known.watermark != known.seen)
+        backlog.remove_lookups(replica.db, fetched)
+        backlog.add_lookups(replica.db, named)
+        for (group, lookups), found in zip(groups.items(), rows[3:], strict=False):
+            take = _take_rows if group[1] == BY_KEY else _take_children
+            take(replica, replica.shape.tables[group[0]], lookups, values.decoded(found))
+        if named:
+            tables, since = {each.table for each in named}, min(each.since for each in named)
+            unreported.seek_orphans(replica, tables, since, every=False)
+        if trim and held:
+            known.trimmed = rows[-1][0][0]
+        replica.save(known)
+    if known.watermark == known.seen:
+        return started, fetched
+    last_age = rows[2][-1][2] if rows[2] else None
+    return (None if last_age is None else started - max(last_age, 0) - 1), fetched
+
+
+def peek(line: Line, after: int, count: int) -> list[str]:
+    """The next events in D1's outbox, without taking them in."""
+    (rows,) = line.run([Statement(_EVENTS, (after, count))])
+    return [event for *_, event in rows]
+
+
+def _next_groups(replica: Replica, size: int) -> dict[Group, list[Lookup]]:
+    groups: dict[Group, list[Lookup]] = defaultdict(list)
+    for lookup in backlog.next_lookups(replica.db, size):
+        if (group := (lookup.table, lookup.via)) in groups or len(groups) < MAX_GROUPS:
+            groups[group].append(lookup)
+    return groups
+
+
+def _fetch(shape: Shape, group: Group, lookups: Sequence[Lookup]) -> Statement:
+    table, keys = (
+        shape.tables[group[0]],
+        values.parameter([values.exact(lookup.key) for lookup in lookups]),
+    )
+    if group[1] == BY_KEY:
+        # A name with no table before it would be taken for a string if its column had gone.
+        columns = values.selected(f"t.{quote(name)}" for name in table.columns)
+        tests = [f"t.{term} = {values.element('j.value', n)}" for n, term in enumerate(table.key)]
+        joined = f"json_each(?) j CROSS JOIN {quote(table.name)} t ON {' AND '.join(tests)}"
+        return Statement(f"SELECT {columns} FROM {joined}", [keys])
+    sought = [f"t.{quote(name)}" for name in shape.references[group[1]].child_columns]
+    return Statement(
+        f"SELECT {values.selected(f't.{quote(name)}' for name in table.key_columns)} "
+        f"FROM {quote(table.name)} t WHERE ({', '.join(sought)}) IN "
+        f"(SELECT {values.elements('j.value', len(sought))} FROM json_each(?) j) LIMIT {MAX_CHILDREN}",
+        [keys],
+    )
+
+
+def _take_events(
+    replica: Replica, known: History, rows: Sequence[Sequence[Any]], started: int, audited: bool
+) -> list[Lookup]:
+    """Move the watermark past these events, and return the rows that they name."""
+    lookups, reach = [], unreported.full_reach(replica.shape)
+    for row in rows:
+        number, _, age, event = row
+        # By the event's age, since D1's clock is not this host's.
+        named, since = named_by(event, replica), started - max(age, 0)
+        if named.names_unknown_table and not audited:
+            raise UnknownTableError
+        if named.is_malformed:
+            replica.append([event], since)  # for the workers to set aside, with the reason
+        is_gap = number != known.watermark.id + 1
+        replica.compare(replica.shape.tables if is_gap else named.tables, since)
+        lookups += [
+            Lookup(table, key, since, reach=reach, named=True)
+            for (table, _), key in named.keys.items()
+        ]
+        known.watermark = history.position(row)
+    return lookups
+
+
+def _doubt_evictions(
+    replica: Replica, named: Sequence[Lookup], fetched: Sequence[Lookup], *, unread: bool
+) -> None:
+    """A row that changes twice between fetches may have held, and evicted, any unique value."""
+    doubted: dict[str, int] = {}
+    seen = set()
+    for lookup in named:
+        if replica.shape.tables[lookup.table].uniques:
+            if lookup.identity in seen or backlog.is_waiting(replica.db, lookup):
+                doubted.setdefault(lookup.table, lookup.since)
+            seen.add(lookup.identity)
+    for lookup in fetched:
+        if replica.shape.tables[lookup.table].uniques and (unread or lookup.table in doubted):
+            doubted[lookup.table] = min(doubted.get(lookup.table, lookup.since), lookup.since)
+    for table, since in doubted.items():
+        replica.doubt(table, since)
+
+
+def _take_rows(
+    replica: Replica, table: CopiedTable, lookups: Sequence[Lookup], found: Sequence[Row]
+) -> None:
+    size, since = len(table.key), min(lookup.since for lookup in lookups)
+    before = [replica.find(table, lookup.key) for lookup in lookups]
+    old = {packed(row[:size]): row for row in before if row}
+    new = {packed(row[:size]): row for row in found}
+    changes = [
+        Change(old.get(key), new.get(key))
+        for key in old | new
+        if packed(old.get(key)) != packed(new.get(key))
+    ]
+    written = replica.write(table, changes, since)
+    stirred = []
+    for lookup, earlier in zip(lookups, before, strict=True):
+        if lookup.reach:
+            rows = [row for row in (earlier, replica.find(table, lookup.key)) if row]
+            stirred.append(unreported.Stirred(lookup, rows))
+            if lookup.named and not rows:  # or its key was rounded, or given as another type
+                replica.doubt(table.name, lookup.since)
+    unreported.follow_up(replica, table, written, since, stirred)
+
+
+def _take_children(
+    replica: Replica, table: CopiedTable, lookups: Sequence[Lookup], keys: Sequence[Row]
+) -> None:
+    since, reach = min(each.since for each in lookups), max(each.reach for each in lookups)
+    if len(keys) == MAX_CHILDREN or any(None in key for key in keys):
+        replica.compare([table.name], since)
+    else:
+        backlog.add_lookups(
+            replica.db, (Lookup(table.name, key, since, reach=reach) for key in keys)
+        )

@@ -1,0 +1,212 @@
+"""Which of D1's tables and columns a replica copies, and the SQL that makes room for them."""
+
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+
+from msgspec import Struct
+
+from ftsync.errors import QueryError
+from ftsync.plan.planner import Plan
+from ftsync.plan.schema import Column, ForeignKey, Schema, Table
+from ftsync.sources.d1.replica.sql_indexes import sql_indexes
+from ftsync_producers.shared.sqlite.sqltext import fold_name, quote
+
+# The most that D1 gives in one row of a result.
+MAX_COLUMNS = 100
+
+_ACTIONS = ("CASCADE", "SET NULL", "SET DEFAULT")
+
+
+class Unique(Struct, frozen=True):
+    """An SQL index through which a REPLACE can evict another row."""
+
+    terms: tuple[str, ...]
+    where: str
+
+
+class CopiedTable(Struct, frozen=True):
+    """Names are folded."""
+
+    name: str
+    columns: tuple[str, ...]
+    """In the order of a row's values, which begin with the primary key."""
+    key: tuple[str, ...]
+    """SQL for each column of the primary key, with the collation that tells rows apart."""
+    has_rowid: bool
+    rowid: str | None
+    """Its implicit rowid, where that is copied because it decides the order of an aggregate."""
+    uniques: tuple[Unique, ...]
+
+    @property
+    def key_columns(self) -> tuple[str, ...]:
+        return self.columns[: len(self.key)]
+
+
+class Reference(Struct, frozen=True):
+    """A foreign key with an action, by which a change to a parent changes its children."""
+
+    child: str
+    child_columns: tuple[str, ...]
+    parent: str
+    parent_columns: tuple[str, ...]
+    parent_types: tuple[str, ...]
+    updates: bool
+    """An action can change the child's columns, rather than just delete it."""
+    rekeys: bool
+    """That changes the child's primary key, so that it has to be sought by this foreign key."""
+    seekable: bool
+    """The parent's values are then enough to find it."""
+
+
+class Shape(Struct, frozen=True):
+    tables: dict[str, CopiedTable]
+    references: tuple[Reference, ...]
+    views: tuple[str, ...]
+    statements: tuple[str, ...]
+    """They create the replica's tables, SQL indexes and views."""
+
+    @property
+    def reads(self) -> dict[str, set[str]]:
+        return {name: set(table.columns) for name, table in self.tables.items()}
+
+    def covers(self, other: "Shape") -> bool:
+        own = self.reads
+        return set(other.views) <= set(self.views) and all(
+            name in own and columns <= own[name] for name, columns in other.reads.items()
+        )
+
+    def fits(self, schema: Schema) -> bool:
+        """Whether the tables that it copies are still as they were."""
+        try:
+            return shape_for(schema, [], self) == self
+        except QueryError:
+            return False
+
+    def with_descendants(self, tables: Iterable[str]) -> set[str]:
+        """These tables, and all that their changes can cascade to."""
+        found = set(tables)
+        children = {r.child for r in self.references if r.parent in found}
+        return found if children <= found else self.with_descendants(found | children)
+
+
+def shape_for(schema: Schema, plans: Sequence[Plan], keeping: Shape | None = None) -> Shape:
+    """What these plans read, and what is still there of `keeping`. Raises QueryError."""
+    reads = keeping.reads if keeping else {}
+    views = set(keeping.views if keeping else ())
+    for plan in plans:
+        views |= plan.statement.views
+        for table, columns in plan.reads.items():
+            reads.setdefault(table, set()).update(columns)
+    reads = {name: columns for name, columns in reads.items() if name in schema.table_sql}
+    references = _add_parents(schema, reads)
+    tables = {name: _copied(schema, schema.table(name), reads[name]) for name in sorted(reads)}
+    statements = [sql for table in tables.values() for sql in _create(schema, table)]
+    statements += [_index_children(schema, n, reference) for n, reference in enumerate(references)]
+    kept = tuple(sorted(views & schema.views.keys()))
+    return Shape(tables, references, kept, (*statements, *(schema.views[view] for view in kept)))
+
+
+def _add_parents(schema: Schema, reads: dict[str, set[str]]) -> tuple[Reference, ...]:
+    """Extend `reads` to the tables that can cascade into it, and to the columns that join them."""
+    references, waiting = [], list(reads)
+    while waiting:
+        child = waiting.pop()
+        for key in schema.foreign_keys[child]:
+            if key.pairs and (key.on_delete in _ACTIONS or key.on_update in _ACTIONS):
+                references.append(reference := _reference(schema, child, key))
+                if key.parent not in reads:
+                    waiting.append(key.parent)
+                reads.setdefault(key.parent, set()).update(reference.parent_columns)
+                reads[child].update(reference.child_columns)
+    return tuple(sorted(references, key=repr))
+
+
+def _reference(schema: Schema, child: str, key: ForeignKey) -> Reference:
+    child_columns, parent_columns = zip(*sorted(key.pairs), strict=True)
+    table, parent = schema.table(child), schema.table(key.parent)
+    if missing := set(parent_columns) - parent.columns.keys():
+        raise QueryError(f"{child} refers to {key.parent}.{min(missing)}, which does not exist.")
+    parent_types = tuple(_type(parent.columns[name]) for name in parent_columns)
+    updates = key.on_update in _ACTIONS or key.on_delete in ("SET NULL", "SET DEFAULT")
+    same_types = parent_types == tuple(_type(table.columns[name]) for name in child_columns)
+    return Reference(
+        child=child,
+        child_columns=child_columns,
+        parent=key.parent,
+        parent_columns=parent_columns,
+        parent_types=parent_types,
+        updates=updates,
+        rekeys=updates and not set(child_columns).isdisjoint(table.primary_key),
+        seekable=same_types and "SET DEFAULT" not in (key.on_delete, key.on_update),
+    )
+
+
+def _copied(schema: Schema, table: Table, read: Collection[str]) -> CopiedTable:
+    if not table.primary_key:
+        raise QueryError(
+            f"the table {schema.spelling[table.name]} has no primary key, so no event could name its "
+            "rows and no comparison could page through them. Give it one."
+        )
+    indexes = [index for index in sql_indexes(schema, table) if index.unique]
+    primary = next((index for index in indexes if index.is_primary_key), None)
+    others = [index for index in indexes if index is not primary]
+    wanted = set(read).union(*(index.columns for index in others))
+    rest = [name for name in table.columns if name in wanted and name not in table.primary_key]
+    implicit = table.rowid and table.is_implicit_rowid(table.rowid) and table.rowid.name
+    rowid = implicit if implicit and implicit in read else None
+    if len(table.primary_key) + len(rest) + bool(rowid) > MAX_COLUMNS:
+        raise QueryError(f"more than {MAX_COLUMNS} columns of {table.name} are needed. Read fewer.")
+    return CopiedTable(
+        name=table.name,
+        columns=(*table.primary_key, *rest, *([rowid] if rowid else [])),
+        key=tuple(term.sql for term in primary.terms)
+        if primary
+        else (quote(table.primary_key[0]),),
+        has_rowid=table.rowid is not None,
+        rowid=rowid,
+        uniques=tuple(
+            Unique(tuple(term.sql for term in index.terms), index.where.sql) for index in others
+        ),
+    )
+
+
+def _type(column: Column, *, is_rowid: bool = False) -> str:
+    # Only the rowid may be called INTEGER, or another primary key would become it.
+    affinity = "INT" if column.affinity == "INTEGER" and not is_rowid else column.affinity
+    return f"{affinity} COLLATE {column.collation}"
+
+
+def _create(schema: Schema, copied: CopiedTable) -> Iterator[str]:
+    """Of the constraints, only those stay that tracing relies on: the primary key and NOT NULL."""
+    table, name = schema.table(copied.name), quote(schema.spelling[copied.name])
+    spelled: Mapping[str, str] = {fold_name(c): c for c in schema.column_names(copied.name)}
+    columns = [
+        f"{quote(spelled[column.name])} {_type(column, is_rowid=column is table.rowid)}"
+        + (" NOT NULL" if column.not_null else "")
+        for column in table.columns.values()
+        if column.name in copied.columns
+    ]
+    options = "" if table.rowid else " WITHOUT ROWID"
+    yield f"CREATE TABLE {name} ({', '.join(columns)}, PRIMARY KEY ({', '.join(copied.key)})){options}"
+    # As much of each SQL index as there are columns for, so that queries run as they do in D1.
+    for index in sql_indexes(schema, table):
+        terms, keeps_where = [], index.where.columns <= set(copied.columns)
+        for term in index.terms:
+            # An expression may fail on the rows that the WHERE was there to leave out.
+            if not (term.columns <= set(copied.columns) and (keeps_where or term.is_column)):
+                break
+            terms.append(term.sql + (" DESC" if term.descending else ""))
+        if terms and not index.is_primary_key:
+            own = quote(index.name.replace("sqlite_autoindex_", "_ftsync_unique_"))
+            where = f" WHERE {index.where.sql}" if keeps_where and index.where.columns else ""
+            yield f"CREATE INDEX {own} ON {name} ({', '.join(terms)}){where}"
+
+
+def _index_children(schema: Schema, number: int, reference: Reference) -> str:
+    parent = schema.table(reference.parent)
+    terms = [
+        f"{quote(own)} COLLATE {parent.columns[referenced].collation}"
+        for own, referenced in zip(reference.child_columns, reference.parent_columns, strict=True)
+    ]
+    return (
+        f"CREATE INDEX _ftsync_children_{number} ON {quote(reference.child)} ({', '.join(terms)})"
+    )
