@@ -8,7 +8,7 @@ from importlib.util import module_from_spec, spec_from_file_location
 
 import pytest
 
-from ftsync.storage import migrations
+from ftsync.indexfile import formats
 
 
 @contextmanager
@@ -17,8 +17,8 @@ def copied_to(folder):
     package = module_from_spec(spec_from_file_location("ftsync.sql", folder / "__init__.py"))
     with pytest.MonkeyPatch.context() as patch:
         patch.setitem(sys.modules, "ftsync.sql", package)
-        migrations._own.cache_clear()
+        formats._migrations.cache_clear()
         try:
             yield folder
         finally:
-            migrations._own.cache_clear()
+            formats._migrations.cache_clear()

@@ -11,13 +11,20 @@ from dataclasses import dataclass, field
 from typing import Literal, get_args
 
 from ftsync.config import Config
-from ftsync.indexfile import catalog, failures, outages, source_notes
+from ftsync.indexfile import (
+    backlog,
+    catalog,
+    failures,
+    meta,
+    outages,
+)
 from ftsync.indexfile.catalog import Generation
-from ftsync.indexfile.coverage import coverage
+from ftsync.indexfile.files import open_index
+from ftsync.indexfile.progress import coverage
 from ftsync.sources.d1 import status
 from ftsync.sources.d1.state_file import HOPS, Hop
 from ftsync.sources.wal import lag
-from ftsync.storage.connections import open_index, open_source, snapshot, source_errors
+from ftsync.storage.connections import open_source, snapshot, source_errors
 from ftsync.storage.damage import reason
 from ftsync.storage.sizes import modified_at
 from ftsync_producers.shared.changes import outbox
@@ -26,7 +33,7 @@ from ftsync_producers.shared.d1_progress import link_path
 from ftsync_producers.shared.errors import ConfigError, StorageError
 from ftsync_producers.shared.sqlite.database import has_table, inode
 from ftsync_producers.shared.sqlite.file_stats import Stamps
-from ftsync_producers.shared.state import SyncState, now_ms, recorded_fault
+from ftsync_producers.shared.state import Backlog, SyncState, now_ms, recorded_fault
 
 MAX_LAG_SECONDS = 60
 # One lost request to D1 is routine, and is sent again at once.
@@ -102,7 +109,7 @@ def check(config: Config, shard: Shard) -> Health:
             health = _of_files(shard, db, open_the_source=True)
             if config.project.captures_wal and not SyncState.read(db).wal:
                 _add_unapplied_capture(config, health)
-            (oldest,) = db.execute("SELECT oldest FROM backlog_span").fetchone()
+            oldest = Backlog.read(db).oldest
             # Nothing counts the changes that a paused index misses, so its lag runs from the pause.
             paused = [age(failures.paused_at(db, generation.id)) for generation in live]
             health.lag_seconds = max(health.lag_seconds or 0.0, age(oldest), *paused)
@@ -140,14 +147,7 @@ def of_index(
         summary = f"Index {generation.name} is {state} on shard {shard.number}."
         return Problem(shard.number, generation.name, cause, summary, detail)
 
-    paused, oldest = db.execute(
-        """SELECT (SELECT error FROM failures WHERE generation = :id AND key IS NULL),
-                  (SELECT min(since) FROM (
-                       SELECT min(since) AS since FROM pending WHERE generation = :id
-                       UNION ALL SELECT coalesce(since, next_since) FROM scans WHERE generation = :id))""",
-        {"id": generation.id},
-    ).fetchone()
-    if why := paused or damage:
+    if why := failures.pause_reason(db, generation.id) or damage:
         yield problem("paused", "paused", _capitalized(why))
     elif generation.definition.spec.kind == "vector" and (
         outage := outages.current(db).get(generation.id)
@@ -158,7 +158,7 @@ def of_index(
         )
     elif not generation.ready:
         yield problem("backfilling", f"{int(coverage(db, generation.id) * 100)}% built")
-    elif (seconds := age(oldest)) > MAX_LAG_SECONDS:
+    elif (seconds := age(backlog.oldest(db, generation.id))) > MAX_LAG_SECONDS:
         yield problem("lagging", f"{seconds:.0f} s behind")
 
 
@@ -206,7 +206,7 @@ def _of_files(shard: Shard, db: sqlite3.Connection, *, open_the_source: bool) ->
     if is_caught_up or not open_the_source:
         if state.source_inode not in (None, source_inode):
             health.problems.append(unchecked(shard.number))
-        if source_notes.has_flag(db, "missing_tables"):
+        if meta.has_flag(db, "missing_tables"):
             _add_no_outbox(health)
         if open_the_source and state.idle:
             health.outbox_rows = state.idle.outbox_rows

@@ -9,6 +9,7 @@ from ftsync_producers.shared.config.project import Project, Shard
 from ftsync_producers.shared.d1_progress import until_published, until_pulled
 from ftsync_producers.shared.errors import StorageError
 from ftsync_producers.shared.sqlite.database import open_index_file
+from ftsync_producers.shared.state import failure_count
 
 
 def wait(
@@ -36,5 +37,5 @@ def _until_counted(shard: Shard) -> Iterator[int | None]:
             suppress(sqlite3.DatabaseError, StorageError),
             closing(open_index_file(shard.current().index_file)) as index,
         ):
-            (count,) = index.execute("SELECT * FROM failure_count").fetchone()
+            count = failure_count(index)
         yield count

@@ -13,7 +13,7 @@ from ftsync_producers.shared.sqlite.database import has_table, open_index_file
 from ftsync_producers.shared.sqlite.file_stats import Stamps
 from ftsync_producers.shared.sqlite.source import Guest, open_guest
 from ftsync_producers.shared.sqlite.wal_index import Position
-from ftsync_producers.shared.state import SyncState, recorded_fault
+from ftsync_producers.shared.state import Backlog, Horizon, SyncState, failure_count, recorded_fault
 
 FIRST_POLL_SECONDS = 0.001
 LAST_POLL_SECONDS = 0.025
@@ -166,27 +166,26 @@ class _Target:
 
 def _watch(project: Project, shard: Shard, direct: str) -> Iterator[int | None]:
     """Yield None while the shard is behind, then its number of failures."""
-    target, horizon = _Target(project), None
+    target, horizon = _Target(project), Horizon()
     while True:
-        shard, state, oldest, newest, failures = shard.current(), None, None, None, None
+        shard, state, backlog, failures = shard.current(), None, Backlog(None, None), None
         # The index file may be missing or half made while a worker replaces it.
         with (
             suppress(sqlite3.DatabaseError, StorageError),
             closing(open_index_file(shard.index_file)) as index,
         ):
             index.execute("BEGIN")
-            oldest, newest = index.execute("SELECT * FROM backlog_span").fetchone()
-            (failures,) = index.execute("SELECT * FROM failure_count").fetchone()
+            backlog, failures = Backlog.read(index), failure_count(index)
             state = SyncState.read(index)
         try:
             is_reached = target.is_reached(shard, state)
         except (sqlite3.DatabaseError, OSError) as error:
             raise StorageError(f"{shard.source}: {error}.") from error
         is_whole = recorded_fault(shard, "damaged") is None
-        if state and is_reached and is_whole and _has_passed(project, shard, state, direct):
-            # Work queued from here on is not ours, or steady writing would never end it.
-            horizon = newest if horizon is None else horizon
-            if oldest is None or oldest > horizon:
-                yield failures
-                return
+        has_events = (
+            state and is_reached and is_whole and _has_passed(project, shard, state, direct)
+        )
+        if has_events and horizon.is_passed(backlog):
+            yield failures
+            return
         yield None

@@ -5,7 +5,7 @@ import sqlite3
 import time
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import Literal, get_args
+from typing import Literal, NamedTuple, get_args
 
 import msgspec
 
@@ -18,13 +18,9 @@ from ftsync_producers.shared.sqlite.wal_index import Position
 Fault = Literal["stalled", "damaged"]
 FAULTS: tuple[Fault, ...] = get_args(Fault)
 
-# The columns of `sync_state`, in the order of `SyncState`'s fields.
-STATE_COLUMNS = (
-    *("watermark", "token", "stream_cursor", "direct_events", "source_schema", "source_inode"),
-    *("blind_checked_at", "layout"),
-)
-_READ = f"""SELECT {", ".join(STATE_COLUMNS)}, (SELECT value FROM meta WHERE key = 'wal'),
-                   (SELECT value FROM meta WHERE key = 'idle') FROM sync_state"""
+_READ = """SELECT watermark, token, stream_cursor, direct_events, source_schema, source_inode,
+                  blind_checked_at, layout, (SELECT value FROM meta WHERE key = 'wal'),
+                  (SELECT value FROM meta WHERE key = 'idle') FROM sync_state"""
 
 
 class Idle(msgspec.Struct, frozen=True):
@@ -51,7 +47,7 @@ def now_ms() -> int:
     return time.time_ns() // 1_000_000
 
 
-@dataclass(slots=True)
+@dataclass
 class SyncState:
     """The one row of `sync_state`, whose columns are described where it is created."""
 
@@ -98,6 +94,37 @@ class SyncState:
             and (not has_table(source, outbox.TABLE) or outbox.holds(source, self.position))
             and bool(self.wal or self.polled_at or outbox.reported(source) is not None)
         )
+
+
+class Backlog(NamedTuple):
+    """The commit times of the oldest and the newest change that the live indexes have deferred."""
+
+    oldest: int | None
+    newest: int | None
+
+    @classmethod
+    def read(cls, index: sqlite3.Connection) -> "Backlog":
+        return cls(*index.execute("SELECT * FROM backlog_span").fetchone())
+
+
+class Horizon:
+    """Decides when deferred work has caught up, for `wait` and for the commands that sync.
+
+    Only the work that exists at the first call counts. Otherwise steady writing would never let a
+    wait end.
+    """
+
+    _newest: int | None = None
+
+    def is_passed(self, backlog: Backlog) -> bool:
+        if self._newest is None:
+            self._newest = backlog.newest
+        return backlog.oldest is None or backlog.oldest > (self._newest or 0)
+
+
+def failure_count(index: sqlite3.Connection) -> int:
+    """Count the failed entities, paused indexes and malformed events."""
+    return int(index.execute("SELECT * FROM failure_count").fetchone()[0])
 
 
 def recorded_fault(shard: Shard, fault: Fault) -> str | None:

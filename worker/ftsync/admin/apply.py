@@ -9,19 +9,13 @@ from ftsync.admin import capture, old_fts
 from ftsync.config import Config, load_config
 from ftsync.destinations.d1 import unsent
 from ftsync.indexes import embedder
-from ftsync.indexfile import catalog
+from ftsync.indexfile import catalog, formats
+from ftsync.indexfile.files import create_index, open_index
 from ftsync.plan.planner import Plan, plannable, watch_for
 from ftsync.plan.schema import Schema
 from ftsync.sources.d1 import planning
-from ftsync.storage import locks, migrations
-from ftsync.storage.connections import (
-    create_index,
-    index_errors,
-    open_index,
-    open_source,
-    source_errors,
-    write_transaction,
-)
+from ftsync.storage import locks
+from ftsync.storage.connections import index_errors, open_source, source_errors, write_transaction
 from ftsync.storage.damage import MissingIndexError, is_lost
 from ftsync.storage.disk import require_room
 from ftsync.storage.permissions import restrict_to
@@ -243,8 +237,8 @@ def _install(
     corrupt_inode: int | None = None,
 ) -> None:
     wal = config.project.captures_wal
-    local_format = migrations.WAL_FORMAT if wal else migrations.BASE_FORMAT
-    version = migrations.D1_FORMAT if shard.binding else local_format
+    local_format = 2 if wal else 1
+    version = 3 if shard.binding else local_format
 
     def fill(db: sqlite3.Connection, kept: frozenset[str] = frozenset()) -> None:
         capture.switch(db, wal)
@@ -256,7 +250,7 @@ def _install(
         create_index(shard, version, fill)
         return
     with closing(open_index(shard, write=True)) as db, index_errors(shard):
-        migrations.upgrade_own(db, version)
+        formats.upgrade(db, version)
         with write_transaction(db):
             fill(db, untouched)
         for path in (shard.index_file, *companions(shard.index_file)):

@@ -4,8 +4,14 @@ from contextlib import closing
 
 from ftsync.admin import apply
 from ftsync.config import load_config
-from ftsync.indexfile import failures, outages, pending
-from ftsync.storage.connections import index_errors, open_index
+from ftsync.indexfile import (
+    failures,
+    outages,
+    pending,
+    progress,
+)
+from ftsync.indexfile.files import open_index
+from ftsync.storage.connections import index_errors
 from ftsync_producers.shared.config.origin import ConfigLike
 
 
@@ -23,6 +29,6 @@ def catch_up(config: ConfigLike = None) -> int:
     for shard in shards:
         with closing(open_index(shard)) as db, index_errors(shard):
             failed += len(failures.listing(db, shard.number))
-            failed += len(failures.abandoned_rebuilds(db).keys() & loaded.indexes.keys())
+            failed += len(progress.abandoned_rebuilds(db).keys() & loaded.indexes.keys())
             failed += sum(pending.count(db, number, "embed") for number in outages.current(db))
     return failed

@@ -71,6 +71,7 @@ def back_up(shard: Shard) -> Path | None:
 
 def run(shard: Shard, step: Step) -> None:
     """Foreign keys are off, as remaking a table requires, and are checked before the commit."""
+    migration, up = step
     shard.source.parent.mkdir(parents=True, exist_ok=True)
     with source_errors(shard), closing(sqlite3.connect(shard.source, isolation_level=None)) as db:
         broken_before = _broken_references(db)
@@ -81,7 +82,12 @@ def run(shard: Shard, step: Step) -> None:
             if has_table(db, outbox.TABLE):
                 outbox.append(db.cursor(), [events.ANYTHING_CHANGED])
 
-        migrations.run(db, *step, before_commit)
+        try:
+            migrations.run(db, migration, up, before_commit)
+        except sqlite3.Error as error:
+            raise ConfigError(
+                f"{migration.script(up)}: {error}. Nothing of this migration was kept."
+            ) from error
 
 
 def _broken_references(db: sqlite3.Connection) -> Counter[str]:

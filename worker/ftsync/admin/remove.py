@@ -9,12 +9,12 @@ from ftsync.config import Config
 from ftsync.destinations.d1 import removal
 from ftsync.errors import SourceError
 from ftsync.indexfile import faults
+from ftsync.indexfile.files import require_own
 from ftsync.sources.wal.lag import lag_file
 from ftsync.storage import locks
 from ftsync.storage.connections import (
     delete_database,
     open_source,
-    require_own,
     source_errors,
     write_transaction,
 )

@@ -15,7 +15,7 @@ from ftsync.sync.shard import ShardSync
 from ftsync_producers.shared.changes import events
 from ftsync_producers.shared.config.project import Shard
 from ftsync_producers.shared.errors import ConfigError
-from ftsync_producers.shared.state import now_ms
+from ftsync_producers.shared.state import failure_count, now_ms
 
 
 def repair(sync: ShardSync, unread: Sequence[bytes]) -> list[Verdict]:
@@ -58,10 +58,8 @@ def rebuild(sync: ShardSync, names: Collection[str], report: Report | None = Non
 def retry_failures(sync: ShardSync) -> int:
     """Try everything that has failed once more, and return how many that was."""
     with sync.turn() as turn:
-        count: int = turn.db.execute("SELECT * FROM failure_count").fetchone()[0]
-        turn.db.execute(
-            "UPDATE failures SET retry_at = 0 WHERE key IS NULL AND generation NOT NULL"
-        )
+        count = failure_count(turn.db)
+        failures.retry_paused_indexes(turn.db)
         for index in turn.layout.indexes.values():
             keys = pending.batched(failures.failed_keys(turn.db, index.id), index.plan.slice_size)
             pending.add(turn.db, index.id, "bulk", keys, now_ms())

@@ -68,14 +68,12 @@ def verify(
                 for (f,) in turn.db.execute("PRAGMA quick_check")
                 if f != "ok" and "fts5" not in f.lower()
             ]
-            live = turn.db.execute(
-                "SELECT id, name FROM generations WHERE live ORDER BY name"
-            ).fetchall()
+            live = catalog.live_generations(turn.db)
         changed = unapplied(catalog.definitions(turn.db), sync.config)
         if not findings:
             verdicts = {
-                name: _verify_index(sync, number, name, InFlight(unread), queue_repairs)
-                for number, name in live
+                name: _verify_index(sync, live[name].id, name, InFlight(unread), queue_repairs)
+                for name in sorted(live)
             }
             for name in changed:
                 verdict = verdicts.setdefault(name, Verdict(sync.shard.number, name))

@@ -86,7 +86,7 @@ def clear(shards: tuple[int, ...]) -> None:
 
 def listing(shards: Sequence["Shard"]) -> list["Failure"]:
     from ftsync.indexfile import failures
-    from ftsync.storage.connections import open_index
+    from ftsync.indexfile.files import open_index
 
     found = []
     for shard in shards:
@@ -97,14 +97,14 @@ def listing(shards: Sequence["Shard"]) -> list["Failure"]:
 
 def given_up(shards: Sequence["Shard"], names: Collection[str]) -> list[dict[str, object]]:
     """Warn of each of these indexes whose rebuild was given up or whose embedder is down; list them."""
-    from ftsync.indexfile import failures, outages
-    from ftsync.storage.connections import open_index
+    from ftsync.indexfile import catalog, outages, progress
+    from ftsync.indexfile.files import open_index
 
     found: list[dict[str, object]] = []
     for shard in shards:
         with closing(open_index(shard)) as db:
-            abandoned = failures.abandoned_rebuilds(db)
-            by_id = dict(db.execute("SELECT id, name FROM generations"))
+            abandoned = progress.abandoned_rebuilds(db)
+            by_id = {generation.id: generation.name for generation in catalog.generations(db)}
             down = {by_id.get(n, ""): outage.error for n, outage in outages.current(db).items()}
         for name in sorted(down.keys() & names):
             warn(

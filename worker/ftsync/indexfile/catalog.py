@@ -11,6 +11,7 @@ from ftsync.indexes.columns import Columns
 from ftsync.indexes.definition import Definition
 from ftsync.indexes.entities import Entities
 from ftsync.indexes.store import Record, Store
+from ftsync.indexfile import sync_state
 from ftsync.kinds.fts.store import FtsStore
 from ftsync.kinds.localized.store import LocalizedStore
 from ftsync.kinds.vector.store import VectorStore
@@ -60,6 +61,11 @@ def generations(db: sqlite3.Connection) -> list[Generation]:
             definition = msgspec.json.decode(stored, type=Definition)
         found.append(assemble(db, number, bool(live), bool(ready), definition))
     return found
+
+
+def live_generations(db: sqlite3.Connection) -> dict[str, Generation]:
+    """Return the generation that searches use, for each index by name."""
+    return {generation.name: generation for generation in generations(db) if generation.live}
 
 
 def definitions(db: sqlite3.Connection) -> list[Definition]:
@@ -159,4 +165,4 @@ def _publish(generation: Generation) -> None:
 def changed(db: sqlite3.Connection) -> None:
     """Have running workers and searchers load the generations again."""
     refresh_views(db)
-    db.execute("UPDATE sync_state SET layout = layout + 1")
+    sync_state.raise_catalog_version(db)

@@ -5,6 +5,8 @@ from bisect import bisect_left
 from collections import defaultdict
 from collections.abc import Iterable
 
+from ftsync_producers.shared.state import now_ms
+
 SECONDS_BUCKETS = (0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 15, 60, 300)
 SIZE_BUCKETS = (1, 2, 5, 10, 25, 50, 100, 250, 500, 1000, 2500)
 SUM = "sum"
@@ -34,9 +36,16 @@ class Tally:
             self.add("stage", stage, str(bucket), amount=count)
         self.add("stage", stage, SUM, amount=total)
 
-    def batch(self, events: int) -> None:
+    def batch(self, events: int, recompute_seconds: float) -> None:
+        self.add("events", amount=events)
+        self.stage("recompute", [recompute_seconds])
         self.add("batch", str(bisect_left(SIZE_BUCKETS, events)))
         self.add("batch", SUM, amount=events)
+
+    def latencies(self, committed_at: Iterable[int]) -> None:
+        """Record that the commits which were made at these times have just become searchable."""
+        now = now_ms()
+        self.stage("total", [(now - at) / 1000 for at in committed_at])
 
     def save(self, db: sqlite3.Connection) -> None:
         db.executemany(

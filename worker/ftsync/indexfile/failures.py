@@ -117,9 +117,32 @@ def pause_reason(db: sqlite3.Connection, generation: int) -> str | None:
     return row[0] if row else None
 
 
-def abandoned_rebuilds(db: sqlite3.Connection) -> dict[str, str]:
-    """The reasons, by index name."""
-    return dict(db.execute("SELECT name, reason FROM abandoned"))
+def summary(db: sqlite3.Connection, generation: int | None) -> tuple[int, str | None]:
+    """Count a generation's failed entities, and give one of their errors.
+
+    With no generation, count the malformed events.
+    """
+    sql = """SELECT count(*), min(error) FROM failures
+             WHERE generation IS ?1 AND (key NOT NULL OR ?1 IS NULL)"""
+    count, error = db.execute(sql, (generation,)).fetchone()
+    return count, error
+
+
+def is_retry_due(db: sqlite3.Connection) -> bool:
+    return bool(db.execute("SELECT 1 FROM failures WHERE retry_at <= ?", (now_ms(),)).fetchone())
+
+
+def take_due_retries(db: sqlite3.Connection, limit: int) -> list[tuple[int, Key | None]]:
+    """Return the generation and key of each retry that is due. A paused index has no key."""
+    sql = "SELECT id, generation, key FROM failures WHERE retry_at <= ? LIMIT ?"
+    due = db.execute(sql, (now_ms(), limit)).fetchall()
+    if due:
+        db.executemany("UPDATE failures SET retry_at = NULL WHERE id = ?", [row[:1] for row in due])
+    return [(generation, key and decode_key(key)) for _, generation, key in due]
+
+
+def retry_paused_indexes(db: sqlite3.Connection) -> None:
+    db.execute("UPDATE failures SET retry_at = 0 WHERE key IS NULL AND generation NOT NULL")
 
 
 def record_event(db: sqlite3.Connection, event: bytes, error: str) -> None:

@@ -4,8 +4,8 @@ import sqlite3
 
 import msgspec
 
+from ftsync.indexfile import meta
 from ftsync.indexfile.failures import shorten
-from ftsync.storage.damage import decoding
 from ftsync_producers.shared.state import now_ms
 
 # The pause doubles with each failure.
@@ -27,11 +27,10 @@ class Outage(msgspec.Struct, frozen=True):
 def current(db: sqlite3.Connection) -> dict[int, Outage]:
     """The outage of each generation that still has texts waiting to be embedded."""
     rows = db.execute(
-        """SELECT g.id, value FROM generations g JOIN meta ON key = 'outage_' || g.id
+        """SELECT g.id, key FROM generations g JOIN meta ON key = 'outage_' || g.id
            WHERE EXISTS (SELECT 1 FROM pending WHERE generation = g.id AND lane = 'embed')"""
     )
-    with decoding("record of an outage"):
-        return {number: msgspec.json.decode(value, type=Outage) for number, value in rows}
+    return {number: outage for number, key in rows if (outage := meta.get(db, key, Outage))}
 
 
 def pausing(db: sqlite3.Connection) -> list[int]:
@@ -41,12 +40,11 @@ def pausing(db: sqlite3.Connection) -> list[int]:
 def record(db: sqlite3.Connection, generation: int, error: str) -> None:
     before = earlier.failures if (earlier := current(db).get(generation)) else 0
     pause = min(FIRST_PAUSE_MS << min(before, 16), MAX_PAUSE_MS)
-    encoded = msgspec.json.encode(Outage(shorten(error), before + 1, now_ms() + pause)).decode()
-    db.execute("REPLACE INTO meta VALUES (?, ?, ?)", (f"outage_{generation}", encoded, now_ms()))
+    meta.put(db, f"outage_{generation}", Outage(shorten(error), before + 1, now_ms() + pause))
 
 
 def clear(db: sqlite3.Connection, generation: int) -> None:
-    db.execute("DELETE FROM meta WHERE key = ?", (f"outage_{generation}",))
+    meta.delete(db, f"outage_{generation}")
 
 
 def restart(db: sqlite3.Connection) -> None:

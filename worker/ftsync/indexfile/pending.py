@@ -82,6 +82,10 @@ def add_new(
     return is_exact
 
 
+def total(db: sqlite3.Connection) -> int:
+    return int(db.execute("SELECT total(size) FROM pending").fetchone()[0])
+
+
 def count(db: sqlite3.Connection, generation: int, lane: Lane) -> int:
     sql = "SELECT total(size) FROM pending WHERE generation = ? AND lane = ?"
     return int(db.execute(sql, (generation, lane)).fetchone()[0])

@@ -1,11 +1,13 @@
 """Where each backfill or reconcile has got to."""
 
 import sqlite3
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import msgspec
 
-from ftsync.indexfile.failures import decode_key
+from ftsync.indexfile.failures import decode_key, pause_reason
+from ftsync_producers.shared.state import now_ms
 from ftsync_producers.shared.values import Key
 
 BACKFILL = "backfill"
@@ -49,6 +51,13 @@ def request(db: sqlite3.Connection, generation: int, cause: str, since: int | No
         values,
     )
     return bool(row[0]) and row[1] is None
+
+
+def request_all(db: sqlite3.Connection, generations: Iterable[int], cause: str) -> None:
+    """Schedule a pass over each of these generations that is not paused."""
+    for generation in generations:
+        if not pause_reason(db, generation):
+            request(db, generation, cause, now_ms())
 
 
 def running(db: sqlite3.Connection) -> list[Scan]:

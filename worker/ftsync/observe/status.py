@@ -13,8 +13,17 @@ from ftsync.admin import old_fts
 from ftsync.config import Config
 from ftsync.health import Health, age, check
 from ftsync.indexes.definition import unapplied
-from ftsync.indexfile import catalog, counters, failures, source_notes
-from ftsync.indexfile.coverage import coverage
+from ftsync.indexfile import (
+    catalog,
+    counters,
+    failures,
+    meta,
+    pending,
+    progress,
+    scans,
+)
+from ftsync.indexfile.files import open_index
+from ftsync.indexfile.progress import coverage
 from ftsync.kinds.localized.store import LocalizedStore
 from ftsync.queue import streams
 from ftsync.queue.probe import probe
@@ -23,7 +32,7 @@ from ftsync.sources.d1 import status as hops
 from ftsync.sources.d1.state_file import Hop
 from ftsync.sources.d1.status import Inbound, Outbound
 from ftsync.sources.wal import shadow
-from ftsync.storage.connections import open_index, snapshot
+from ftsync.storage.connections import snapshot
 from ftsync.storage.sizes import Sizes, sizes
 from ftsync_producers.shared.changes import broker
 from ftsync_producers.shared.config.project import Shard
@@ -138,7 +147,7 @@ def _read_shard(config: Config, shard: Shard) -> ShardStatus:
 def _costs(config: Config, shard: Shard, db: sqlite3.Connection) -> Iterator[str]:
     """What the application's way of using its database costs, and the cure."""
     position = SyncState.read(db).wal
-    if source_notes.has_flag(db, "not_in_wal_mode"):
+    if meta.has_flag(db, "not_in_wal_mode"):
         scans = "each commit costs a page scan, and " if position else ""
         yield (
             f"{shard.name} is not in WAL mode, so {scans}its writers wait while ftsync reads. "
@@ -179,38 +188,27 @@ def _d1_status(binding: str, health: Health, inbound: Inbound, outbound: Outboun
 
 def _add_index_file(status: ShardStatus, db: sqlite3.Connection) -> None:
     state, generations = SyncState.read(db), catalog.generations(db)
-    failed = dict(
-        db.execute(
-            "SELECT generation, count(*) FROM failures WHERE key NOT NULL OR generation IS NULL GROUP BY 1"
-        )
-    )
-    abandoned = failures.abandoned_rebuilds(db)
+    abandoned = progress.abandoned_rebuilds(db)
     for generation in (g for g in generations if g.live):
-        entities, unwatched = db.execute(
-            "SELECT entities, blind FROM generations WHERE id = ?", (generation.id,)
-        ).fetchone()
         building = [g.id for g in generations if g.name == generation.name and not g.live]
         store = generation.store
         status.indexes.append(
             IndexStatus(
                 generation.name,
                 generation.definition.spec.kind,
-                entities,
+                progress.entity_count(db, generation.id),
                 coverage(db, generation.id),
                 store.locale_sizes() if isinstance(store, LocalizedStore) else {},
                 coverage(db, building[0]) if building else None,
                 abandoned.get(generation.name),
-                failed.get(generation.id, 0),
+                failures.summary(db, generation.id)[0],
                 failures.pause_reason(db, generation.id),
-                bool(unwatched),
+                progress.recorded_plan(db, generation.id)[1],
             )
         )
     status.indexes.sort(key=lambda index: index.name)
-    status.failed_events = failed.get(None, 0)
-    status.pending_entities, status.reconciling = db.execute(
-        "SELECT (SELECT coalesce(sum(size), 0) FROM pending), EXISTS (SELECT 1 FROM scans)"
-    ).fetchone()
-    status.reconciling = bool(status.reconciling)
+    status.failed_events, _ = failures.summary(db, None)
+    status.pending_entities, status.reconciling = pending.total(db), bool(scans.running(db))
     status.counts, status.stream_cursor = counters.read(db), state.stream_cursor
     status.capture = "wal" if state.wal else "outbox"
     status.shadow_bytes = shadow.total_size(db) if state.wal else 0

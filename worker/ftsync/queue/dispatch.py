@@ -9,7 +9,9 @@ from collections import defaultdict
 from collections.abc import Collection
 from dataclasses import dataclass, field
 
-from ftsync.indexfile import schedule
+from ftsync.indexfile import (
+    meta,
+)
 from ftsync.queue.jobs import Jobs
 from ftsync.queue.queues import QUEUE_KINDS, QueueKind
 from ftsync.sources.d1.jobs import Round
@@ -77,7 +79,7 @@ def _survey_shard(jobs: Jobs, shard: int, kinds: set[QueueKind], found: Survey) 
             elif not any(need.queue == "live" for need in found.needs):  # one drains them all
                 found.needs.append(Need(shard, "live", "drain"))
         every = jobs.config.settings.schedule.maintain_seconds
-        if schedule.is_due(sync.index_file.connection(), "maintain", every):
+        if meta.is_due(sync.index_file.connection(), "maintain", every):
             found.needs.append(Need(shard, "bulk", "maintain"))
     if "embed" in kinds and due.embed:
         if is_free("embed"):

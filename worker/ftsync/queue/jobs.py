@@ -15,7 +15,10 @@ from ftsync import health
 from ftsync.admin import apply, maintain
 from ftsync.config import Config
 from ftsync.health import Problem
-from ftsync.indexfile import faults, schedule
+from ftsync.indexfile import (
+    faults,
+    meta,
+)
 from ftsync.queue import streams
 from ftsync.storage.damage import MissingIndexError, is_lost
 from ftsync.storage.locks import locked
@@ -92,7 +95,7 @@ class Jobs:
         sync = self.syncs[shard]
         with self.guard(shard):
             with sync.turn() as turn:
-                mine = schedule.claim(
+                mine = meta.claim(
                     turn.db, "maintain", self.config.settings.schedule.maintain_seconds
                 )
             if mine:

@@ -16,12 +16,12 @@ import msgspec
 from ftsync.config import Config
 from ftsync.indexes.definition import Definition, unapplied
 from ftsync.indexfile import catalog
+from ftsync.indexfile.files import open_index
 from ftsync.queue.child import EXIT_REFUSED, Orders
 from ftsync.queue.embedded import EmbeddedServer
 from ftsync.queue.queues import kinds_of
 from ftsync.search.shards.placement import PlacementWatch
 from ftsync.sources.d1.client.gateway import require_token
-from ftsync.storage.connections import open_index
 from ftsync_producers.shared.changes import broker
 from ftsync_producers.shared.config.project import Shard
 from ftsync_producers.shared.errors import FtsyncError

@@ -3,24 +3,17 @@
 import hashlib
 import re
 import sqlite3
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cache, partial
 from importlib.resources import files
 from pathlib import Path
 
+from ftsync.storage.connections import write_transaction
 from ftsync_producers.shared.config.textfile import read_text
-from ftsync_producers.shared.errors import ConfigError, StorageError
+from ftsync_producers.shared.errors import ConfigError
 from ftsync_producers.shared.sqlite.database import has_table
 from ftsync_producers.shared.sqlite.sqltext import split_statements, tokens
 from ftsync_producers.shared.state import now_ms
-
-# Migrations 2 and 3 each serve one mode. Until a later one exists, a file stays at the lowest format
-# that serves its mode, so that older searchers can go on reading it.
-BASE_FORMAT = 1
-WAL_FORMAT = 2
-D1_FORMAT = 3
 
 _FILE_NAME = re.compile(r"([0-9]{1,18})(?:[_-].*?)?(\.up|\.down)?\.sql", re.IGNORECASE)
 _CREATE_HISTORY = """CREATE TABLE IF NOT EXISTS migration_history (
@@ -36,6 +29,9 @@ class Migration:
     version: int
     up: Path
     down: Path | None
+
+    def script(self, up: bool) -> Path:
+        return self.up if up or self.down is None else self.down
 
     @property
     def checksum(self) -> str:
@@ -117,22 +113,8 @@ def run(
     db: sqlite3.Connection, migration: Migration, up: bool, before_commit: Callable[[], object]
 ) -> None:
     """Run one script and record it, all or nothing. Does nothing if another process just has."""
-    script = migration.up if up or migration.down is None else migration.down
-    try:
-        _run(db, migration, up, script, before_commit)
-    except sqlite3.Error as error:
-        raise ConfigError(f"{script}: {error}. Nothing of this migration was kept.") from error
-
-
-def _run(
-    db: sqlite3.Connection,
-    migration: Migration,
-    up: bool,
-    script: Path,
-    before_commit: Callable[[], object],
-) -> None:
-    statements = _without_own_transaction(script)
-    with _schema_change(db):
+    statements = _without_own_transaction(migration.script(up))
+    with write_transaction(db):
         if (migration.version in applied(db)) == up:
             return
         for statement in statements:
@@ -144,17 +126,6 @@ def _run(
         else:
             db.execute("DELETE FROM migration_history WHERE version = ?", (migration.version,))
         before_commit()
-
-
-@contextmanager
-def _schema_change(db: sqlite3.Connection) -> Iterator[None]:
-    try:
-        db.execute("BEGIN IMMEDIATE")
-        yield
-        db.execute("COMMIT")
-    finally:
-        if db.in_transaction:
-            db.execute("ROLLBACK")
 
 
 def _without_own_transaction(script: Path) -> list[str]:
@@ -173,52 +144,3 @@ def run_script(db: sqlite3.Connection, name: str) -> None:
     """Run one of the files under `sql/`, inside the caller's transaction."""
     for statement in split_statements((files("ftsync.sql") / name).read_text("utf-8")):
         db.execute(statement)
-
-
-@cache
-def _own() -> list[Migration]:
-    return discover(Path(str(files("ftsync.sql") / "migrations")))
-
-
-def _own_version(db: sqlite3.Connection) -> int:
-    if not has_table(db, "meta"):
-        return 0
-    return int(db.execute("SELECT value FROM meta WHERE key = 'schema_version'").fetchone()[0])
-
-
-def check_own(db: sqlite3.Connection, path: Path) -> None:
-    if (version := _own_version(db)) > _own()[-1].version:
-        raise StorageError(
-            f"{path}: has format {version}, from a newer ftsync; this one knows up to "
-            f"{_own()[-1].version}. Upgrade ftsync."
-        )
-
-
-def upgrade_own(db: sqlite3.Connection, version: int = BASE_FORMAT) -> None:
-    """Bring an index file to at least `version`, the format that its mode needs.
-
-    A migration after D1_FORMAT is for every file. It runs after all the earlier ones, so it may alter
-    any table. SQLite's errors pass unchanged, for the caller to tell a full disk from corruption.
-    """
-    if (newest := _own()[-1].version) > D1_FORMAT:
-        version = newest
-    for migration in _own():
-        if _own_version(db) < migration.version <= version:
-            record = partial(_set_own_version, db, migration.version)
-            with _foreign_keys_off(db):
-                _run(db, migration, True, migration.up, record)
-
-
-def _set_own_version(db: sqlite3.Connection, version: int) -> None:
-    db.execute("REPLACE INTO meta VALUES ('schema_version', ?, ?)", (str(version), now_ms()))
-
-
-@contextmanager
-def _foreign_keys_off(db: sqlite3.Connection) -> Iterator[None]:
-    """Otherwise, dropping a table in order to rebuild it would cascade to the rows that refer to it."""
-    (enforced,) = db.execute("PRAGMA foreign_keys").fetchone()
-    db.execute("PRAGMA foreign_keys = OFF")
-    try:
-        yield
-    finally:
-        db.execute(f"PRAGMA foreign_keys = {enforced}")

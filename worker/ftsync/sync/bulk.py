@@ -6,7 +6,7 @@ from collections.abc import Container
 from typing import Any
 
 from ftsync.errors import QueryError
-from ftsync.indexfile import failures, pending, scans
+from ftsync.indexfile import backlog, failures, pending, progress, scans
 from ftsync.indexfile.scans import Scan
 from ftsync.plan.planner import Plan
 from ftsync.storage.connections import source_errors
@@ -66,11 +66,10 @@ def _scan(turn: Turn, index: PlannedIndex, scan: Scan, size: int) -> None:
     if finished:
         pending.add(turn.db, index.id, "bulk", pending.batched(keys, index.plan.slice_size), since)
         scans.finish(turn.db, index.id)
-        sql = "UPDATE generations SET scanned_at = coalesce(scanned_at, ?) WHERE id = ?"
-        turn.db.execute(sql, (now_ms(), index.id))
+        progress.note_scanned(turn.db, index.id)
         return
     differed = refresh(turn, index, keys, since)
-    if scan.cause == SCHEDULE and not _has_other_work(turn, index):
+    if scan.cause == SCHEDULE and not backlog.has_more_than_a_scan(turn.db, index.id):
         turn.tally.add("drift", index.name, amount=differed)
     scans.save(turn.db, scan)
 
@@ -146,9 +145,3 @@ def _query(turn: Turn, sql: str, *values: object) -> list[tuple[Any, ...]]:
             if is_data_error(error):
                 raise QueryError(f"its keys cannot be listed: {reason(error)}.") from None
             raise
-
-
-def _has_other_work(turn: Turn, index: PlannedIndex) -> bool:
-    sql = """SELECT EXISTS (SELECT 1 FROM pending WHERE generation = :id AND lane = 'bulk')
-                 OR EXISTS (SELECT 1 FROM scans WHERE generation = :id AND next_cause NOT NULL)"""
-    return bool(turn.db.execute(sql, {"id": index.id}).fetchone()[0])

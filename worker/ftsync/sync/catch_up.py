@@ -4,11 +4,12 @@ import time
 from collections.abc import Callable, Mapping
 
 from ftsync.indexfile import outages
-from ftsync.indexfile.coverage import coverage
 from ftsync.indexfile.failures import pause_reason
+from ftsync.indexfile.progress import coverage
 from ftsync.sync.embedding import embed_next
 from ftsync.sync.shard import ShardSync
 from ftsync_producers.shared.changes import outbox
+from ftsync_producers.shared.state import Backlog, Horizon
 
 Report = Callable[[int, Mapping[str, float]], object]
 """Given the shard's number, and how complete each of its unfinished backfills is."""
@@ -38,7 +39,7 @@ def catch_up(sync: ShardSync, report: Report | None = None) -> None:
     if had_outage:
         with sync.turn() as turn:
             outages.restart(turn.db)
-    horizon, tries = None, TRIES_OF_DEAD_EMBEDDER
+    horizon, tries = Horizon(), TRIES_OF_DEAD_EMBEDDER
     while True:
         due = sync.step(bulk_seconds=BESIDE_LIVE_SECONDS if serving else FIRST_BUILD_SECONDS)
         has_embedded = due.embed and embed_next(sync)
@@ -49,14 +50,12 @@ def catch_up(sync: ShardSync, report: Report | None = None) -> None:
                 for index in turn.layout.indexes.values()
                 if not index.generation.ready and not pause_reason(turn.db, index.id)
             }
-            oldest, newest = turn.db.execute("SELECT * FROM backlog_span").fetchone()
+            backlog = Backlog.read(turn.db)
             taken = turn.state.watermark >= target or not due.live
         if report:
             report(sync.shard.number, building)
-        if taken and not building:
-            horizon = newest if horizon is None else horizon
-            if oldest is None or oldest > horizon:
-                return
+        if taken and not building and horizon.is_passed(backlog):
+            return
         if has_embedded and not down:
             tries = TRIES_OF_WORKING_EMBEDDER
         is_waiting = not (has_embedded or due.bulk or due.live)

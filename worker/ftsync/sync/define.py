@@ -9,12 +9,11 @@ import msgspec
 from ftsync.config import Config, IndexSpec
 from ftsync.errors import QueryError
 from ftsync.indexes.definition import IDENTIFIERS, Definition, KeyColumn
-from ftsync.indexfile import catalog
+from ftsync.indexfile import catalog, formats
 from ftsync.kinds.localized.store import MAX_FIELDS
 from ftsync.plan.names import find_column
 from ftsync.plan.planner import Plan, make_plan
 from ftsync.plan.schema import Schema
-from ftsync.storage import migrations
 from ftsync.sync.documents import is_data_error
 from ftsync.text.folding import ANALYSIS_VERSION
 from ftsync.text.words import stemmer_version
@@ -35,7 +34,7 @@ def resolve_all(
     """
     schema, resolved, errors = Schema(source), [], []
     with closing(sqlite3.connect(":memory:")) as trial:
-        migrations.upgrade_own(trial)
+        formats.upgrade(trial)
         for name, spec in config.indexes.items():
             try:
                 definition, plan = resolve(schema, name, spec, config.settings.default_locale)

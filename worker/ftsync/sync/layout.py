@@ -8,7 +8,13 @@ from ftsync.destinations.d1 import unsent
 from ftsync.errors import QueryError
 from ftsync.indexes import merging
 from ftsync.indexes.definition import Definition
-from ftsync.indexfile import catalog, failures, scans, source_notes
+from ftsync.indexfile import (
+    catalog,
+    failures,
+    meta,
+    progress,
+    scans,
+)
 from ftsync.indexfile.catalog import Generation
 from ftsync.plan.planner import Plan, is_watched
 from ftsync.plan.schema import Schema
@@ -106,9 +112,7 @@ def adopt(turn: Turn) -> None:
         # Another SQLite may give other values, as when it turns a REAL into text.
         values = f"{index.plan.fingerprint} {sqlite3.sqlite_version}"
         fingerprint = f"{values} {index.plan.key_order}"
-        recorded, was_unwatched = db.execute(
-            "SELECT coalesce(fingerprint, ''), blind FROM generations WHERE id = ?", (index.id,)
-        ).fetchone()
+        recorded, was_unwatched = progress.recorded_plan(db, index.id)
         same_plan = recorded.startswith(index.plan.fingerprint) and was_unwatched == index.unwatched
         if failures.resume_index(db, index.id) or not same_plan:
             scans.restart(db, index.id)
@@ -125,16 +129,13 @@ def adopt(turn: Turn) -> None:
                 "reconcile. Run `ftsync apply`.",
                 *(index.name, turn.shard.number),
             )
-        db.execute(
-            "UPDATE generations SET fingerprint = ?, blind = ? WHERE id = ?",
-            (fingerprint, index.unwatched, index.id),
-        )
+        progress.record_plan(db, index.id, fingerprint, index.unwatched)
     catalog.refresh_views(db)
     with source_errors(turn.shard):
         has_tables = outbox.has_tables(turn.source)
         journal_mode = turn.source.execute("PRAGMA journal_mode").fetchone()[0]
-    source_notes.set_flag(db, "missing_tables", not (has_tables or turn.state.wal))
-    source_notes.set_flag(db, "not_in_wal_mode", journal_mode != "wal")
+    meta.set_flag(db, "missing_tables", not (has_tables or turn.state.wal))
+    meta.set_flag(db, "not_in_wal_mode", journal_mode != "wal")
 
 
 def changes_needed(existing: Sequence[Generation], wanted: Sequence[Definition]) -> dict[str, str]:
@@ -162,7 +163,8 @@ def install(
     existing = [g for g in catalog.generations(db) if g.name not in untouched]
     wanted = {definition.name: definition for definition in definitions}
     needed = changes_needed(existing, definitions)
-    db.executemany("DELETE FROM abandoned WHERE name = ?", [(name,) for name in needed])
+    for name in needed:
+        progress.set_abandoned(db, name, None)
     for generation in existing:
         action, definition = needed[generation.name], wanted.get(generation.name)
         if action in ("rebuild", "resume") and generation.ready:
@@ -182,5 +184,5 @@ def install(
 
 
 def start(db: sqlite3.Connection, definition: Definition, live: bool) -> None:
-    db.execute("DELETE FROM abandoned WHERE name = ?", (definition.name,))
+    progress.set_abandoned(db, definition.name, None)
     scans.request(db, catalog.create(db, definition, live).id, scans.BACKFILL, now_ms())

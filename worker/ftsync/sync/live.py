@@ -4,7 +4,7 @@ import logging
 from collections.abc import Iterable, Mapping, Sequence
 from itertools import chain, islice
 
-from ftsync.indexfile import failures
+from ftsync.indexfile import failures, sync_state
 from ftsync.sync import refresh
 from ftsync.sync.tracing import Changes, NeedsReconcileError, trace
 from ftsync.sync.turn import PlannedIndex, Turn
@@ -75,21 +75,13 @@ def _numbers_first(key: Key) -> int:
 
 
 def retry_due(turn: Turn) -> None:
-    now = now_ms()
-    due = turn.db.execute(
-        "SELECT id, generation, key FROM failures WHERE retry_at <= ? LIMIT ?",
-        (now, RETRIES_AT_ONCE),
-    ).fetchall()
-    if not due:
+    if not (due := failures.take_due_retries(turn.db, RETRIES_AT_ONCE)):
         return
-    turn.db.executemany(
-        "UPDATE failures SET retry_at = NULL WHERE id = ?", [row[:1] for row in due]
-    )
     turn.tally.add("retries", amount=len(due))
-    if any(key is None for *_, key in due):
-        turn.db.execute("UPDATE sync_state SET layout = layout + 1")  # the next turn plans afresh
+    if any(key is None for _, key in due):
+        sync_state.raise_catalog_version(turn.db)  # the next turn plans afresh
         turn.state.source_schema = None
     for index in turn.layout.indexes.values():
-        keys = [failures.decode_key(key) for _, owner, key in due if owner == index.id and key]
+        keys = [key for generation, key in due if generation == index.id and key]
         with turn.pausing_on_error(index):
-            refresh.refresh(turn, index, keys, now)
+            refresh.refresh(turn, index, keys, now_ms())

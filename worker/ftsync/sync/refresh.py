@@ -12,7 +12,7 @@ from ftsync.destinations.d1 import unsent
 from ftsync.errors import EntityError
 from ftsync.indexes.entities import Entity
 from ftsync.indexes.store import Record
-from ftsync.indexfile import failures, pending
+from ftsync.indexfile import failures, pending, progress
 from ftsync.kinds.vector.store import VectorStore
 from ftsync.plan.planner import SLICE_SIZE
 from ftsync.storage.connections import source_errors
@@ -158,10 +158,9 @@ def put_off(turn: Turn, index: PlannedIndex, keys: Iterable[Key], since: int) ->
     db = turn.db
     is_exact = pending.add_new(db, index.id, "bulk", keys, index.plan.slice_size, since)
     # A backfill is complete once its own keys have been done, so those are never discarded.
-    if not is_exact and index.generation.ready and not turn.in_bulk:
-        sql = "SELECT entities FROM generations WHERE id = ?"
-        if pending.count(db, index.id, "bulk") > db.execute(sql, (index.id,)).fetchone()[0]:
-            turn.reconcile(index.id, "backlog", pending.discard(db, index.id, "bulk"))
+    may_discard = not is_exact and index.generation.ready and not turn.in_bulk
+    if may_discard and pending.count(db, index.id, "bulk") > progress.entity_count(db, index.id):
+        turn.reconcile(index.id, "backlog", pending.discard(db, index.id, "bulk"))
 
 
 def write(
@@ -187,10 +186,7 @@ def write(
     if records:
         # A new entity may have been given the number of one that has just gone.
         store.write(records, {n: old for n, old in difference.stored.items() if n not in gone})
-    if growth := len(difference.missing) - len(gone):
-        turn.db.execute(
-            "UPDATE generations SET entities = entities + ? WHERE id = ?", (growth, index.id)
-        )
+    progress.add_entities(turn.db, index.id, len(difference.missing) - len(gone))
 
     awaiting = []
     if isinstance(store, VectorStore):

@@ -7,29 +7,29 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from itertools import count
-from operator import attrgetter
 from typing import Self
 
 from ftsync.config import Config
 from ftsync.errors import SourceChangedError
-from ftsync.indexfile import faults, outages, pending, schedule, source_notes
+from ftsync.indexfile import (
+    backlog,
+    failures,
+    faults,
+    meta,
+    sync_state,
+)
 from ftsync.indexfile.checkpoints import Checkpoints
+from ftsync.indexfile.files import open_index
 from ftsync.sources.outbox.feed import OutboxFeed
 from ftsync.sources.wal.feed import WalFeed
 from ftsync.storage import disk
-from ftsync.storage.connections import (
-    index_errors,
-    open_index,
-    snapshot,
-    source_errors,
-    write_transaction,
-)
+from ftsync.storage.connections import index_errors, snapshot, source_errors, write_transaction
 from ftsync.storage.damage import DamagedValueError, decoding
 from ftsync.storage.disk import DiskFullError
 from ftsync.storage.followed import FollowedFile
 from ftsync.storage.held_source import HeldSource
 from ftsync.storage.locks import SetUpMark
-from ftsync.sync import builds, bulk, latency, layout, live, withdrawal
+from ftsync.sync import builds, bulk, layout, live, withdrawal
 from ftsync.sync.intake import Delivery, Feed, Purpose
 from ftsync.sync.turn import Layout, Turn, Version
 from ftsync_producers.shared.changes import outbox
@@ -38,16 +38,12 @@ from ftsync_producers.shared.errors import StorageError
 from ftsync_producers.shared.sqlite.database import BUSY_TIMEOUT_SECONDS, schema_version
 from ftsync_producers.shared.sqlite.file_stats import Stamps
 from ftsync_producers.shared.sqlite.source import Guest
-from ftsync_producers.shared.state import STATE_COLUMNS, SyncState, now_ms, recorded_fault
+from ftsync_producers.shared.state import SyncState, now_ms, recorded_fault
 
 log = logging.getLogger("ftsync.sync")
 
 # Once a lock has outlasted the full wait, a worker's other shards are not kept waiting for it again.
 LOCKED_OUT_SECONDS = 0.02
-
-# Whoever changes the generations raises the catalog's version in SQL. The fields after it are in `meta`.
-_saved_state = attrgetter(*SyncState.__slots__[: len(STATE_COLUMNS) - 1])
-_SAVE_STATE = f"UPDATE sync_state SET {', '.join(f'{name} = ?' for name in STATE_COLUMNS[:-1])}"
 
 
 @dataclass(frozen=True)
@@ -59,13 +55,7 @@ class Due:
 
 
 def _due(db: sqlite3.Connection, state: SyncState, live: bool) -> Due:
-    in_bulk, to_embed = db.execute(
-        """SELECT EXISTS (SELECT 1 FROM pending WHERE lane = 'bulk') OR EXISTS (SELECT 1 FROM scans),
-                  EXISTS (SELECT 1 FROM pending WHERE lane = 'embed')"""
-    ).fetchone()
-    if to_embed and (pausing := outages.pausing(db)):
-        to_embed = any(pending.chunks(db, "embed", limit=1, skipped=pausing))
-    return Due(live, bool(in_bulk), bool(to_embed), state.stream_cursor)
+    return Due(live, *backlog.due(db), state.stream_cursor)
 
 
 class ShardSync:
@@ -124,15 +114,12 @@ class ShardSync:
             source, db = self._connections("look")
         with index_errors(self.shard), snapshot(db):
             with decoding("sync state"):
-                state, now = SyncState.read(db), now_ms()
+                state = SyncState.read(db)
             behind = self.follows_wal != (state.wal is not None) or self._is_behind(source, state)
             if source is None:
                 self._choose_feed(state)
-            timers = db.execute(
-                "SELECT 1 FROM failures WHERE retry_at <= ?", (now,)
-            ).fetchone() or schedule.is_due(
-                db, "reconcile", self.config.settings.schedule.reconcile_seconds
-            )
+            every = self.config.settings.schedule.reconcile_seconds
+            timers = failures.is_retry_due(db) or meta.is_due(db, "reconcile", every)
             return _due(db, state, bool(behind or timers or not self._adopted))
 
     def _is_behind(self, source: Guest | None, state: SyncState) -> bool:
@@ -170,7 +157,7 @@ class ShardSync:
         with self.turn(delivery, poll=relay, bulk=bulk_seconds is not None) as turn:
             live.retry_due(turn)
             every = self.config.settings.schedule.reconcile_seconds
-            if schedule.claim(turn.db, "reconcile", every):
+            if meta.claim(turn.db, "reconcile", every):
                 turn.reconcile_all(bulk.SCHEDULE, None)
             if bulk_seconds is not None and not turn.left_events:
                 held = self._feed.prepare_scans(turn, bulk_seconds)
@@ -215,14 +202,14 @@ class ShardSync:
                 # Lock before reading, or a slower worker could commit an older snapshot over ours.
                 with self._feed.snapshot(source):
                     turn = self._begin(db, source, state, started_at)
-                    turn.room, before = room, _saved_state(state)
+                    turn.room, before = room, vars(state).copy()
                     with self._taking_in(turn, delivery, poll):
                         yield turn
                 turn.merge()
                 builds.conclude(turn)
-                latency.settle(turn)
-                if (after := _saved_state(state)) != before:
-                    db.execute(_SAVE_STATE, after)
+                turn.tally.latencies(backlog.take_finished_events(db))
+                if vars(state) != before:
+                    sync_state.save(db, state)
                 turn.tally.save(db)
         except BaseException:
             self._layout = None
@@ -243,7 +230,7 @@ class ShardSync:
         taken = self._feed.take(turn, state.source_inode != self.source.file.inode, delivery, poll)
         state.source_inode, turn.left_events = self.source.file.inode, taken.full
         if state.idle and not state.idle.matches(Stamps.of(self.shard.source)):
-            source_notes.clear_idle(turn.db)  # or the loss of the WAL would pass for no change
+            sync_state.clear_idle(turn.db)  # or the loss of the WAL would pass for no change
         since = min(taken.committed_at, default=now_ms())
         if taken.lost:
             turn.reconcile_all(taken.lost, since)
@@ -254,7 +241,11 @@ class ShardSync:
             self.edited_at = time.monotonic()
         recompute_seconds = time.perf_counter() - started
         yield
-        latency.record(turn, taken.committed_at, recompute_seconds, put_off)
+        if commits := sorted(taken.committed_at):
+            turn.tally.batch(len(commits), recompute_seconds)
+            if put_off:  # a batch is traced as a whole, so its oldest event stands for that work
+                backlog.defer_event(turn.db, commits.pop(0))
+            turn.tally.latencies(commits)
 
     @contextmanager
     def view(self) -> Iterator[Turn]:
@@ -273,7 +264,7 @@ class ShardSync:
                 self._lock_seconds = LOCKED_OUT_SECONDS
                 with self._turn("last turn", None, polls, bulk=False) as turn:
                     if not (turn.state.wal and turn.state.wal.stamp_is_stale):
-                        idle = source_notes.record_idle(turn.db, turn.source, stamps, is_copied)
+                        idle = sync_state.record_idle(turn.db, turn.source, stamps, is_copied)
                         self.source.idle = idle
         self._lock_seconds = lock_seconds
 

@@ -11,14 +11,13 @@ from contextlib import suppress
 import msgspec
 
 from ftsync.destinations.d1 import unsent
-from ftsync.indexfile import catalog, scans
+from ftsync.indexfile import catalog, meta, progress, scans
 from ftsync.indexfile.scans import Scan
 from ftsync.plan.key_filter import key_filter
 from ftsync.plan.own_tables import OwnTable, own_tables
 from ftsync.plan.planner import Plan
 from ftsync.plan.schema import Schema
 from ftsync.storage.connections import source_errors
-from ftsync.storage.damage import decoding
 from ftsync.sync.documents import is_data_error
 from ftsync.sync.turn import Turn
 from ftsync_producers.shared.sqlite.file_stats import Stamps
@@ -44,11 +43,8 @@ def last_plan(schema: Schema, plan: Plan) -> LastPlan:
 
 def remember(db: sqlite3.Connection, plans: Mapping[int, LastPlan]) -> None:
     for generation, plan in plans.items():
-        _save(db, generation, plan)
-    db.execute(
-        "DELETE FROM meta WHERE key GLOB 'plan_[0-9]*' "
-        "AND key NOT IN (SELECT 'plan_' || id FROM generations)"
-    )
+        meta.put(db, f"plan_{generation}", plan)
+    meta.delete_orphans(db, "plan_")
 
 
 def what_is_lost(db: sqlite3.Connection, schema: Schema, generation: int) -> Iterator[str]:
@@ -69,7 +65,7 @@ def request(turn: Turn, has_commits: bool) -> None:
         last, stamps = _load(turn.db, generation), Stamps.of(turn.shard.source)
         if last and last.own_tables and (has_commits or stamps != last.checked):
             last.checked = stamps
-            _save(turn.db, generation, last)
+            meta.put(turn.db, f"plan_{generation}", last)
             scans.request(turn.db, generation, scans.WITHDRAWAL, turn.started_at)
 
 
@@ -85,9 +81,7 @@ def check_page(turn: Turn, scan: Scan) -> None:
     if ids:
         generation.store.delete(ids)
         generation.entities.delete(ids)
-        turn.db.execute(
-            "UPDATE generations SET entities = entities - ? WHERE id = ?", (len(ids), generation.id)
-        )
+        progress.add_entities(turn.db, generation.id, -len(ids))
         turn.tally.add("entities", generation.name, "deleted", amount=len(ids))
         if turn.is_published(generation) and generation.ready:
             unsent.mark_keys(turn.db, generation, list(gone), now_ms(), True)
@@ -120,11 +114,4 @@ def _compiles(turn: Turn, table: OwnTable, condition: str) -> bool:
 
 
 def _load(db: sqlite3.Connection, generation: int) -> LastPlan | None:
-    row = db.execute("SELECT value FROM meta WHERE key = ?", (f"plan_{generation}",)).fetchone()
-    with decoding("record of a plan"):
-        return msgspec.json.decode(row[0], type=LastPlan) if row else None
-
-
-def _save(db: sqlite3.Connection, generation: int, last: LastPlan) -> None:
-    encoded = msgspec.json.encode(last).decode()
-    db.execute("REPLACE INTO meta VALUES (?, ?, ?)", (f"plan_{generation}", encoded, now_ms()))
+    return meta.get(db, f"plan_{generation}", LastPlan)

@@ -7,6 +7,7 @@ from types import SimpleNamespace
 
 import pytest
 
+from ftsync.indexfile import formats
 from ftsync.plan.schema import Schema
 from ftsync.sources.wal import btree
 from ftsync.sources.wal.btree import UnreadableError
@@ -15,7 +16,6 @@ from ftsync.sources.wal.frames import FrameIndex, Trail, WalFile
 from ftsync.sources.wal.pages import Pages
 from ftsync.sources.wal.shadow import shadows_for
 from ftsync.sources.wal.subject import Subject
-from ftsync.storage import migrations
 from ftsync_producers.shared.sqlite.wal_index import Mark, WalIndex, parse_header
 from tests.helpers.harness import fts, wal_capture
 
@@ -57,7 +57,7 @@ def test_damaged_pages(tmp_path, options):
     ):
         source.executescript(TABLE.format(page=PAGE, options=options))
         sound, subject = source.serialize(), Subject.of(Schema(source), "t", ["body"], ["link"])
-        migrations.upgrade_own(db, migrations.WAL_FORMAT)
+        formats.upgrade(db, 2)
 
         def build(data):
             shadow = shadows_for(db, [b""])[b""]

@@ -8,12 +8,11 @@ from typing import NamedTuple
 from ftsync.errors import EntityError
 from ftsync.indexes.entities import entity_id_sql
 from ftsync.indexes.store import Record
-from ftsync.indexfile import catalog, failures, scans
+from ftsync.indexfile import catalog, failures, scans, sync_state
 from ftsync.indexfile.catalog import Generation
 from ftsync.kinds.localized.store import MAX_FIELDS, LocalizedStore, owned_by
 from ftsync.text.folding import fold
 from ftsync_producers.shared.sqlite.database import has_table
-from ftsync_producers.shared.state import now_ms
 from ftsync_producers.shared.values import Key, dump_json
 
 # D1 takes 2 MB in a row or a parameter. A projection travels as JSON, with its folded copy.
@@ -42,10 +41,8 @@ def switch(db: sqlite3.Connection, enabled: bool) -> None:
     if is_enabled(db) != enabled:
         db.execute("UPDATE publication SET enabled = ?", (enabled,))
         db.execute("UPDATE published SET generation = NULL")
-        db.execute("UPDATE sync_state SET layout = layout + 1")
-        for generation in localized(db):
-            if not failures.pause_reason(db, generation.id):
-                scans.request(db, generation.id, "switch", now_ms())
+        sync_state.raise_catalog_version(db)
+        scans.request_all(db, [generation.id for generation in localized(db)], "switch")
 
 
 def localized(db: sqlite3.Connection) -> list[Generation]:

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ftsync.indexes.vocabulary import bare
+from ftsync.indexfile import progress
 from ftsync.search.corpus import Corpus
 from ftsync.search.id_sets import Ids
 from ftsync.search.query.box import Word
@@ -27,9 +28,7 @@ AVERAGE_STRENGTH = 0.5
 class Scorer:
     def __init__(self, scope: Scope, corpus: Corpus) -> None:
         self._corpus = corpus
-        self.size = scope.db.execute(
-            "SELECT entities FROM generations WHERE id = ?", (scope.generation.id,)
-        ).fetchone()[0]
+        self.size = progress.entity_count(scope.db, scope.generation.id)
         self._lightest = min(filter(None, corpus.weights.values()), default=1.0)
         self.weighted = [
             field for field, weight in corpus.weights.items() if weight > self._lightest

@@ -8,7 +8,11 @@ from itertools import chain
 from ftsync.errors import EntityError
 from ftsync.indexes.definition import Definition
 from ftsync.indexes.store import Record
-from ftsync.indexfile import catalog
+from ftsync.indexfile import (
+    catalog,
+    formats,
+    progress,
+)
 from ftsync.indexfile.catalog import Generation
 from ftsync.search.results import Request
 from ftsync.search.shards import source_rows
@@ -30,19 +34,15 @@ def index_of_candidates(
 ) -> Iterator[tuple[sqlite3.Connection, Generation]]:
     """Index just the documents that could match, in a temporary file, to search it like any other."""
     with closing(sqlite3.connect("")) as db:
-        generation = catalog.assemble(db, 1, True, True, definition)
-        generation.entities.create()
-        generation.store.create()
+        formats.upgrade(db)
+        generation = catalog.create(db, definition, live=True)
         for documents in _candidates(shard, generation, _hints(definition, request), in_child):
             known = generation.entities.find(list(documents))
             ids = generation.entities.add(
                 {k: a for k, (a, _) in documents.items() if k not in known}
             )
             generation.store.write({number: documents[key][1] for key, number in ids.items()}, {})
-        count = (
-            f"SELECT {generation.id} AS id, count(*) AS entities FROM {generation.entities.table}"
-        )
-        db.execute(f"CREATE TABLE generations AS {count}")
+            progress.add_entities(db, generation.id, len(ids))
         yield db, generation
 
 

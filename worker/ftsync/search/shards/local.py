@@ -12,9 +12,15 @@ from ftsync import health
 from ftsync.config import Config
 from ftsync.errors import SearchError
 from ftsync.health import Problem
-from ftsync.indexfile import catalog, faults
+from ftsync.indexfile import (
+    catalog,
+    faults,
+    formats,
+    sync_state,
+)
 from ftsync.indexfile.catalog import Generation
-from ftsync.indexfile.coverage import coverage
+from ftsync.indexfile.files import open_index
+from ftsync.indexfile.progress import coverage
 from ftsync.kinds.vector.store import VectorStore
 from ftsync.search import pipeline
 from ftsync.search.concurrency import deadlines, forks
@@ -23,7 +29,7 @@ from ftsync.search.results import Request, ShardPage
 from ftsync.search.scope import NOTHING, Scope
 from ftsync.search.shards import interim, source_rows
 from ftsync.search.shards.query_vectors import EmbedQuery
-from ftsync.storage.connections import open_index, snapshot
+from ftsync.storage.connections import snapshot
 from ftsync.storage.damage import error_code, is_corruption, reason
 from ftsync.storage.followed import FollowedFile
 from ftsync_producers.shared.config.project import Shard
@@ -48,8 +54,8 @@ class _Reader:
         self._live: dict[str, Generation] = {}
 
     def generation(self, db: sqlite3.Connection, name: str) -> Generation | None:
-        if (seen := (db, db.execute("SELECT layout FROM sync_state").fetchone())) != self._seen:
-            self._live, self._seen = {g.name: g for g in catalog.generations(db) if g.live}, seen
+        if (seen := (db, sync_state.catalog_version(db))) != self._seen:
+            self._live, self._seen = catalog.live_generations(db), seen
         return self._live.get(name)
 
 
@@ -214,7 +220,7 @@ class LocalShard:
                     return pipeline.answer(scope, partial(pipeline.listing, scope, show))
                 if not is_nearest:
                     return pipeline.answer(scope, lambda: NOTHING)
-                created = db.execute("SELECT min(applied_at) FROM migration_history").fetchone()
+                created = formats.created_at(db)
                 with deadlines.exempt(db):
                     matrix.follow(db, store, len(query) // 4, (file, created, current.id))
                 return pipeline.answer(scope, partial(nearest.match, scope, store, matrix, query))

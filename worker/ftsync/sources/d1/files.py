@@ -9,13 +9,14 @@ from pathlib import Path
 import msgspec
 
 from ftsync.indexfile import catalog
+from ftsync.indexfile.files import open_index
 from ftsync.plan.planner import Query, plannable, watch_for
 from ftsync.plan.schema import Schema
 from ftsync.sources.d1 import state_file
 from ftsync.sources.d1.replica import database
 from ftsync.sources.d1.replica.database import Replica
 from ftsync.sources.d1.state_file import LinkState, open_link
-from ftsync.storage.connections import delete_database, open_index, write_transaction
+from ftsync.storage.connections import delete_database, write_transaction
 from ftsync.storage.damage import is_corruption
 from ftsync.storage.followed import FollowedFile
 from ftsync_producers.shared.changes import watch

@@ -13,6 +13,7 @@ from typing import Self
 from ftsync.config import Config
 from ftsync.destinations.d1 import sender, token
 from ftsync.destinations.d1.entity_types import Outlet
+from ftsync.indexfile import backlog
 from ftsync.indexfile.counters import Tally
 from ftsync.sources.d1 import audit, state_file
 from ftsync.sources.d1.client.gateway import Answer, Gateway
@@ -258,12 +259,11 @@ class Link:
             return False
         sync = SyncState.read(index)
         unapplied = f"SELECT 1 FROM {outbox.TABLE} WHERE id > ? AND created_at <= ?"
-        unfinished = """SELECT 1 FROM pending WHERE generation = ?1 AND since <= ?2
-                        UNION ALL SELECT 1 FROM scans WHERE generation = ?1 AND since <= ?2"""
+        oldest = backlog.oldest(index, outlet.live.id)
         return (
             sync.matches(live.db, self.shard)
             and not live.db.execute(unapplied, (sync.watermark, outlet.since)).fetchone()
-            and not index.execute(unfinished, (outlet.live.id, outlet.since)).fetchone()
+            and (oldest is None or oldest > outlet.since)
         )
 
     def _account(self) -> None:

@@ -6,11 +6,11 @@ from collections.abc import Callable, Iterator
 from contextlib import closing, suppress
 
 from ftsync.destinations.d1 import sender
+from ftsync.indexfile.files import open_index
 from ftsync.sources.d1 import state_file
 from ftsync.sources.d1.client.gateway import D1Error, RefusedError
 from ftsync.sources.d1.files import draft_path
 from ftsync.sources.d1.session import Link
-from ftsync.storage.connections import open_index
 from ftsync.storage.damage import is_corruption
 from ftsync_producers.shared.config.project import Shard
 from ftsync_producers.shared.d1_progress import until_published, until_pulled

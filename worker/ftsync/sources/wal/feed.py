@@ -10,10 +10,10 @@ from collections import defaultdict
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager, suppress
 
-import msgspec
 from msgspec.msgpack import Ext
 
 from ftsync.errors import SourceChangedError
+from ftsync.indexfile import meta
 from ftsync.plan.schema import Schema
 from ftsync.sources.outbox.feed import take_events
 from ftsync.sources.wal import lag
@@ -135,8 +135,7 @@ class WalFeed:
         _time_commits(turn, intake, commits or (1 if intake.rows else 0), position)
         if pinned:
             self._tracker.advance(position, pinned, turn.started_at, has_scanned=bool(cause))
-            encoded = msgspec.json.encode(position).decode()
-            turn.db.execute("UPDATE meta SET value = ? WHERE key = 'wal'", (encoded,))
+            meta.put(turn.db, "wal", position)
         return intake
 
     def prepare_scans(self, turn: Turn, seconds: float) -> set[int]:
