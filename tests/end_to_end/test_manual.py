@@ -15,6 +15,7 @@ import ftsync_producers
 from ftsync import config
 from ftsync.cli.main import main
 from ftsync.http.app import App
+from ftsync.kinds.registry import KINDS, kind_named
 from ftsync_producers.shared.config import project
 from tests.helpers.harness import ROOT
 from tests.helpers.reader import blocks, follow
@@ -93,7 +94,7 @@ def test_every_config_key_and_variable_is_documented():
         config._Tables,
     )
     keys = {name for kind in kinds for name in kind.__struct_fields__}.union(
-        *config.INDEX_KEYS.values()
+        *(kind_named(name).spec.config_keys() for name in KINDS)
     )
     sources = [*(ROOT / "worker").rglob("*.py"), *(ROOT / "producers").rglob("*.py")]
     keys |= {name for file in sources for name in re.findall(r"FTSYNC_[A-Z\d_]+", file.read_text())}

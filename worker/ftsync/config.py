@@ -4,19 +4,22 @@ import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any
 
 import msgspec
 from msgspec import Meta, Struct
 
+from ftsync.indexes.definition import Definition
+from ftsync.indexes.spec import IndexSpec
+from ftsync.kinds.registry import KINDS, kind_named
 from ftsync.text.locales import canonical
-from ftsync.text.words import has_stemmer
 from ftsync_producers.shared.config.origin import ConfigLike, Origin, expand
 from ftsync_producers.shared.config.project import (
     D1Settings,
     Project,
     ProjectSettings,
     Shard,
+    one_of,
     parse_project,
 )
 from ftsync_producers.shared.config.settings import convert, suggestion
@@ -25,37 +28,6 @@ from ftsync_producers.shared.errors import ConfigError
 from ftsync_producers.shared.sqlite.sqltext import fold_name
 
 Seconds = Annotated[float, Meta(gt=0, le=10**9)]
-Weight = Annotated[float, Meta(ge=0, le=10**9)]
-
-_COMMON_KEYS = {"kind", "query", "query_file", "key", "unindexed", "lists", "html"}
-INDEX_KEYS = {
-    "fts": _COMMON_KEYS
-    | {"tokenizer", "weights", "table", "order_by", "identifiers", "language", "match"},
-    "localized": _COMMON_KEYS | {"weights", "order_by", "fallback", "match"},
-    "vector": _COMMON_KEYS | {"dimensions", "embedder", "model"},
-}
-
-
-class IndexSpec(Struct, frozen=True, omit_defaults=True):
-    """One `[indexes.NAME]` table, with its query file read."""
-
-    query: str
-    key: Annotated[tuple[str, ...], Meta(min_length=1, max_length=16)]
-    kind: Literal["fts", "localized", "vector"] = "fts"
-    unindexed: tuple[str, ...] = ()
-    weights: dict[str, Weight] = {}
-    order_by: str | None = None
-    tokenizer: str | None = None
-    table: str | None = None
-    identifiers: bool = False
-    fallback: Literal["any", "missing"] = "any"
-    dimensions: Annotated[int, Meta(ge=1, le=65_536)] | None = None
-    embedder: str | None = None
-    model: str | None = None
-    lists: tuple[str, ...] = ()
-    html: tuple[str, ...] = ()
-    language: str | None = None
-    match: Literal["words", "best", "contains"] | None = None
 
 
 class Retention(Struct, frozen=True):
@@ -113,6 +85,17 @@ class Config:
             fix = suggestion(name, self.indexes) or f" It has {', '.join(self.indexes) or 'none'}."
             raise ConfigError(f'{self.project.path}: there is no index "{name}".{fix}')
         return self.indexes[name]
+
+    def unapplied(self, applied: Iterable[Definition]) -> list[str]:
+        """Name the indexes that the config has added, changed or dropped since the last `apply`."""
+        newest = {definition.name: definition for definition in applied}
+        return [
+            name
+            for name in sorted({*newest, *self.indexes})
+            if name not in newest
+            or name not in self.indexes
+            or not newest[name].follows(self.indexes[name], self.settings.default_locale)
+        ]
 
     def shards(self, numbers: tuple[int, ...] = ()) -> list[Shard]:
         """The shards named, or else all but those that are missing here and served elsewhere."""
@@ -187,12 +170,16 @@ def _index(file: Path, name: str, table: object) -> IndexSpec:
     if not isinstance(table, dict):
         raise ConfigError(f"{where}: expected a table. Put its keys under [indexes.NAME].")
     kind = table.get("kind", "fts")
-    if not isinstance(kind, str) or kind not in INDEX_KEYS:
-        raise ConfigError(f'{where}: kind: write "fts", "localized" or "vector".')
-    for other, keys in INDEX_KEYS.items():
-        if misplaced := table.keys() & keys - INDEX_KEYS[kind]:
-            raise ConfigError(f'{where}: {min(misplaced)}: belongs to kind = "{other}". Remove it.')
-    refuse_unknown_keys(table, INDEX_KEYS[kind], where)
+    if not isinstance(kind, str) or kind not in KINDS:
+        raise ConfigError(f"{where}: kind: write {one_of(KINDS)}.")
+    spec_type = kind_named(kind).spec
+    if unknown := table.keys() - spec_type.config_keys():
+        for other in KINDS:
+            if misplaced := unknown & kind_named(other).spec.config_keys():
+                raise ConfigError(
+                    f'{where}: {min(misplaced)}: belongs to kind = "{other}". Remove it.'
+                )
+    refuse_unknown_keys(table, spec_type.config_keys(), where)
     if ("query" in table) == ("query_file" in table):
         raise ConfigError(f"{where}: set either query or query_file, and not both.")
     for key in ("query_file", "model"):
@@ -205,30 +192,13 @@ def _index(file: Path, name: str, table: object) -> IndexSpec:
             raise ConfigError(f"{where}: query_file: {error}") from None
     if isinstance(table.get("key"), str):
         table["key"] = [table["key"]]
-    if table.get("fallback", "any") not in ("any", "missing"):
-        raise ConfigError(f'{where}: fallback: write "any" or "missing".')
-    if table.get("match", "words") not in ("words", "best", "contains"):
-        raise ConfigError(f'{where}: match: write "words", "best" or "contains".')
-    spec = convert(table, IndexSpec, where)
+    spec = convert(table, spec_type, where)
     if len(set(map(fold_name, spec.key))) < len(spec.key):
         raise ConfigError(f"{where}: key: names a column twice. Remove one.")
-    if spec.identifiers and spec.tokenizer is None:
-        raise ConfigError(
-            f"{where}: identifiers: needs a tokenizer that keeps them whole. Set one."
-        )
-    if spec.language is not None and spec.tokenizer:
-        raise ConfigError(f"{where}: language: is for ftsync's own analysis. Remove the tokenizer.")
-    if spec.language is not None and not (canonical(spec.language) and has_stemmer(spec.language)):
-        raise ConfigError(
-            f'{where}: language: write the tag of one that Snowball stems, such as "en".'
-        )
-    if kind == "vector":
-        if spec.dimensions is None:
-            raise ConfigError(f'{where}: the key "dimensions" is missing. Add it.')
-        if (spec.embedder is None) == (spec.model is None):
-            raise ConfigError(f"{where}: set either embedder or model, and not both.")
-        if spec.embedder is not None and not re.fullmatch(r"\w[\w.]*:[\w.]+", spec.embedder):
-            raise ConfigError(f'{where}: embedder: write it as "module:function".')
+    try:
+        spec.check()
+    except ConfigError as error:
+        raise ConfigError(f"{where}: {error}") from None
     return spec
 
 

@@ -11,6 +11,7 @@ from dataclasses import dataclass, field
 from typing import Literal, get_args
 
 from ftsync.config import Config
+from ftsync.indexes.generation import Generation
 from ftsync.indexfile import (
     backlog,
     catalog,
@@ -18,7 +19,6 @@ from ftsync.indexfile import (
     meta,
     outages,
 )
-from ftsync.indexfile.catalog import Generation
 from ftsync.indexfile.files import open_index
 from ftsync.indexfile.progress import coverage
 from ftsync.sources.d1 import status
@@ -149,7 +149,7 @@ def of_index(
 
     if why := failures.pause_reason(db, generation.id) or damage:
         yield problem("paused", "paused", _capitalized(why))
-    elif generation.definition.spec.kind == "vector" and (
+    elif generation.definition.spec.embedder_used() and (
         outage := outages.current(db).get(generation.id)
     ):
         cure = "Workers keep trying, and catch up once the embedder answers."

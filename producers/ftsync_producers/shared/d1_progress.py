@@ -17,7 +17,7 @@ _UNSENT = """
         SELECT name, iif(ready AND NOT EXISTS (
                    SELECT 1 FROM failures f WHERE f.generation = g.id AND f.key IS NULL), id, NULL)
         FROM generations g
-        WHERE live AND json_extract(definition, '$.spec.kind') = 'localized'
+        WHERE live AND json_extract(definition, '$.default_locale') NOT NULL  -- it has projections
           AND (SELECT enabled FROM publication))
     SELECT EXISTS (SELECT 1 FROM unpublished WHERE bulk IN (0, 1) AND since <= ?)
         OR EXISTS (SELECT 1 FROM published WHERE name NOT IN (SELECT name FROM wanted)

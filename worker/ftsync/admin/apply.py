@@ -9,6 +9,7 @@ from ftsync.admin import capture, old_fts
 from ftsync.config import Config, load_config
 from ftsync.destinations.d1 import unsent
 from ftsync.indexes import embedder
+from ftsync.indexes.generation import Generation
 from ftsync.indexfile import catalog, formats
 from ftsync.indexfile.files import create_index, open_index
 from ftsync.plan.planner import Plan, plannable, watch_for
@@ -43,7 +44,7 @@ class Proposal:
     resolved: list[Resolved]
     source_changes: list[str]
     actions: dict[str, str]
-    existing: list[catalog.Generation]
+    existing: list[Generation]
     captures_wal: bool
     notes: list[str]
     untouched: frozenset[str] = frozenset()
@@ -109,7 +110,7 @@ def propose(config: Config, shard: Shard) -> Proposal:
 def _checked_actions(
     config: Config,
     source: sqlite3.Connection | None,
-    existing: list[catalog.Generation],
+    existing: list[Generation],
     resolved: list[Resolved],
 ) -> dict[str, str]:
     """With no `source`, there are no rows yet whose keys could be checked."""
@@ -118,8 +119,8 @@ def _checked_actions(
         try:
             if source and actions[definition.name] in ("create", "rebuild"):
                 check_keys(source, plan)
-            if definition.spec.kind == "vector" and actions[definition.name] != "keep":
-                embedder.load(definition.spec, config.folder)
+            if (used := definition.spec.embedder_used()) and actions[definition.name] != "keep":
+                embedder.load(used, config.folder)
         except ConfigError as error:
             raise ConfigError(f"{config.where(definition.name)}: {error}") from None
     return actions
@@ -216,7 +217,7 @@ def recreate(sync: ShardSync) -> None:
     sync.moved = False
 
 
-def _generations(shard: Shard) -> list[catalog.Generation] | None:
+def _generations(shard: Shard) -> list[Generation] | None:
     """None where there is no usable index file."""
     if recorded_fault(shard, "damaged"):
         return None
@@ -258,9 +259,7 @@ def _install(
                 restrict_to(path, shard.source)
 
 
-def _still_plannable(
-    source: sqlite3.Connection, generations: Iterable[catalog.Generation]
-) -> list[Plan]:
+def _still_plannable(source: sqlite3.Connection, generations: Iterable[Generation]) -> list[Plan]:
     specs = [generation.definition.spec for generation in generations]
     return plannable(Schema(source), [(spec.query, spec.key) for spec in specs])
 

@@ -81,9 +81,9 @@ def virtual_tables(db: sqlite3.Connection) -> dict[str, str]:
 def warnings(config: Config, shard: Shard) -> list[str]:
     """SQL that names a table finds the source's own before that of an attached index file."""
     public = tuple(
-        (fold_name(spec.table or f"{name}_fts"), name)
+        (fold_name(table), name)
         for name, spec in config.indexes.items()
-        if spec.kind == "fts"
+        if (table := spec.public_table(name))
     )
     # Whoever asks has its own way to report a source that cannot be read.
     with suppress(StorageError, sqlite3.Error):

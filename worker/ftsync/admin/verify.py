@@ -8,10 +8,8 @@ from typing import Literal
 
 from ftsync.admin.in_flight import InFlight
 from ftsync.errors import QueryError
-from ftsync.indexes.definition import unapplied
 from ftsync.indexfile import catalog, failures, pending
 from ftsync.indexfile.scans import Scan
-from ftsync.kinds.vector.store import VectorStore
 from ftsync.storage.damage import is_corruption
 from ftsync.sync import bulk
 from ftsync.sync.refresh import Difference, differences
@@ -69,7 +67,7 @@ def verify(
                 if f != "ok" and "fts5" not in f.lower()
             ]
             live = catalog.live_generations(turn.db)
-        changed = unapplied(catalog.definitions(turn.db), sync.config)
+        changed = sync.config.unapplied(catalog.definitions(turn.db))
         if not findings:
             verdicts = {
                 name: _verify_index(sync, live[name].id, name, InFlight(unread), queue_repairs)
@@ -152,10 +150,11 @@ def _wrong_documents(
     turn: Turn, index: PlannedIndex, difference: Difference, verdict: Verdict
 ) -> dict[Key, str]:
     """An entity that is recorded as failed is counted as that, and is not drift."""
-    store, unfinished = index.generation.store, set(difference.errors)
-    if isinstance(store, VectorStore):
-        awaiting = store.awaiting_vectors(list(difference.unchanged.values()))
-        unfinished |= {key for key, number in difference.unchanged.items() if number in awaiting}
+    awaiting = index.generation.store.awaiting_vectors(list(difference.unchanged.values()))
+    unfinished = {
+        *difference.errors,
+        *(k for k, n in difference.unchanged.items() if n in awaiting),
+    }
     recorded = failures.among(turn.db, index.id, unfinished)
     verdict.failed += len(recorded)
     verdict.checked += len(

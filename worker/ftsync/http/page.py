@@ -5,7 +5,8 @@ from functools import cache
 from importlib.resources import files
 from pathlib import PurePosixPath
 
-from ftsync.config import Config, IndexSpec
+from ftsync.config import Config
+from ftsync.indexes.spec import IndexSpec
 from ftsync.observe.status import IndexStatus, Status
 
 # Should indexed text ever reach the page as markup, it can still neither run nor call out.
@@ -61,7 +62,7 @@ def _index(name: str, spec: IndexSpec, built: Sequence[IndexStatus]) -> dict[str
     return {
         "name": name,
         "kind": spec.kind,
-        "match": None if spec.kind == "vector" else match,
+        "match": None if spec.embedder_used() else match,
         "key": spec.key,
         "unindexed": spec.unindexed,
         "lists": spec.lists,

@@ -1,18 +1,15 @@
 """An index as applied: its config, and the columns that its query turned out to have."""
 
 import re
-from collections.abc import Iterable
 from typing import NamedTuple
 
 from msgspec import Struct
-from msgspec.structs import replace
+from msgspec.structs import asdict, replace
 
-from ftsync.config import Config, IndexSpec
 from ftsync.errors import QueryError
+from ftsync.indexes.spec import IndexSpec
 from ftsync.plan.names import find_column
 from ftsync_producers.shared.sqlite.sqltext import fold_name, tokens, unquote
-
-IDENTIFIERS = "identifiers"
 
 
 class KeyColumn(Struct, frozen=True):
@@ -49,7 +46,7 @@ class Definition(Struct, frozen=True):
 
     @property
     def default_match(self) -> str:
-        return self.spec.match or ("contains" if self.spec.kind == "localized" else "words")
+        return self.spec.match or self.spec.default_match
 
     @property
     def searched(self) -> list[str]:
@@ -58,11 +55,8 @@ class Definition(Struct, frozen=True):
     def stores_the_same_as(self, other: "Definition") -> bool:
         """Whether the two differ at most in how they are searched, or in comments and spacing."""
 
-        def stored(definition: Definition) -> Definition:
-            spec = replace(
-                _normal(definition.spec), weights={}, order_by=None, fallback="any", match=None
-            )
-            return replace(definition, spec=spec)
+        def stored(definition: "Definition") -> dict[str, object]:
+            return asdict(definition) | {"spec": _normal(definition.spec).stored_settings()}
 
         return stored(self) == stored(other)
 
@@ -93,18 +87,6 @@ class Definition(Struct, frozen=True):
         column = find_column(choices, unquote(words[0]), "order_by", "an unindexed or key column")
         descending = options[1] == "DESC"
         return Ordering(column, descending, options[2] == "FIRST" if options[2] else not descending)
-
-
-def unapplied(applied: Iterable[Definition], config: Config) -> list[str]:
-    """The indexes that the config has added, changed or dropped since the last `apply`."""
-    newest = {definition.name: definition for definition in applied}
-    return [
-        name
-        for name in sorted({*newest, *config.indexes})
-        if name not in newest
-        or name not in config.indexes
-        or not newest[name].follows(config.indexes[name], config.settings.default_locale)
-    ]
 
 
 def _normal(spec: IndexSpec) -> IndexSpec:

@@ -9,17 +9,19 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
-from ftsync.config import IndexSpec
 from ftsync.errors import EmbedderOutageError, EntityError
+from ftsync.indexes.spec import Embedder
 from ftsync_producers.shared.errors import ConfigError
 
 Embed = Callable[[list[str]], Any]
 
 
-def load(spec: IndexSpec, folder: Path) -> Embed:
+def load(embedder: Embedder, folder: Path) -> Embed:
     """Modules and model folders are looked for beside the config too."""
     return (
-        _load_function(spec.embedder, folder) if spec.embedder else _load_model(spec.model, folder)
+        _load_function(embedder.function, folder)
+        if embedder.function
+        else _load_model(embedder.model, folder)
     )
 
 
@@ -51,16 +53,16 @@ def _load_model(name: str, folder: Path) -> Embed:
     return lambda texts: model.encode(texts, show_progress_bar=False)
 
 
-def embed(spec: IndexSpec, folder: Path, texts: Sequence[str]) -> list[bytes | EntityError]:
+def embed(embedder: Embedder, folder: Path, texts: Sequence[str]) -> list[bytes | EntityError]:
     """Give each text its little-endian float32 vector, or the reason that this one call gave none."""
     try:
-        return _call(spec, folder, texts)
+        return _call(embedder, folder, texts)
     except EntityError as error:
         return [error] * len(texts)
 
 
 def embed_documents(
-    spec: IndexSpec, folder: Path, texts: Sequence[str]
+    embedder: Embedder, folder: Path, texts: Sequence[str]
 ) -> list[bytes | EntityError]:
     """Embed the texts, halving a failed batch so that a text that the embedder refuses fails alone.
 
@@ -71,9 +73,9 @@ def embed_documents(
     while parts:
         part = parts.pop()
         try:
-            vectors += _call(spec, folder, part)
+            vectors += _call(embedder, folder, part)
         except EntityError as error:
-            if len(part) in (1, len(texts)) and not _answers(spec, folder):
+            if len(part) in (1, len(texts)) and not _answers(embedder, folder):
                 raise EmbedderOutageError(str(error)) from None
             if middle := len(part) // 2:
                 parts += [part[middle:], part[:middle]]
@@ -82,17 +84,17 @@ def embed_documents(
     return vectors
 
 
-def _answers(spec: IndexSpec, folder: Path) -> bool:
+def _answers(embedder: Embedder, folder: Path) -> bool:
     """The text is new each time, or a cache in the embedder could answer for an endpoint that is down."""
     with suppress(EntityError):
-        return bool(_call(spec, folder, [f"hello {secrets.randbelow(10**9)}"]))
+        return bool(_call(embedder, folder, [f"hello {secrets.randbelow(10**9)}"]))
     return False
 
 
-def _call(spec: IndexSpec, folder: Path, texts: Sequence[str]) -> list[bytes | EntityError]:
+def _call(embedder: Embedder, folder: Path, texts: Sequence[str]) -> list[bytes | EntityError]:
     """Raises EntityError where the call fails as a whole."""
     try:
-        function = load(spec, folder)
+        function = load(embedder, folder)
     except ConfigError as error:
         raise EntityError(str(error)) from None
     try:
@@ -101,7 +103,7 @@ def _call(spec: IndexSpec, folder: Path, texts: Sequence[str]) -> list[bytes | E
             raise ValueError(f"it returned {len(vectors)} vectors for {len(texts)} texts")
     except (Exception, SystemExit) as error:  # the user's code, failing for one text or for all
         raise EntityError(f"the embedder failed: {error!r}") from None
-    return [_encode(vector, spec.dimensions) for vector in vectors]
+    return [_encode(vector, embedder.dimensions) for vector in vectors]
 
 
 def _encode(vector: Any, dimensions: int | None) -> bytes | EntityError:

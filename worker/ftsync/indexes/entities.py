@@ -22,9 +22,17 @@ class Entity(NamedTuple):
 
 
 class Entities:
-    def __init__(self, db: sqlite3.Connection, prefix: str, definition: Definition) -> None:
+    def __init__(
+        self,
+        db: sqlite3.Connection,
+        prefix: str,
+        definition: Definition,
+        key_is_rowid: bool,
+        indexes_order: bool,
+    ) -> None:
         self._db = db
         self._definition = definition
+        self._indexes_order = indexes_order
         self._view = quote(f"{definition.name}_keys")
         self.table = f"{prefix}_entities"
         self._integer_index = f"{prefix}_by_integer"
@@ -35,9 +43,7 @@ class Entities:
         names = [*(column.name for column in definition.key), *definition.stored]
         self.columns = dict(zip(names, self.key_columns + self.attribute_columns, strict=True))
         self.keyed_by_rowid = (
-            definition.spec.kind == "fts"
-            and len(definition.key) == 1
-            and definition.key[0].affinity != "TEXT"
+            key_is_rowid and len(definition.key) == 1 and definition.key[0].affinity != "TEXT"
         )
 
     def create(self) -> None:
@@ -75,7 +81,7 @@ class Entities:
     def index_ordering(self) -> None:
         """Lets a search that matches nearly everything stop at the end of its page."""
         self._db.execute(f"DROP INDEX IF EXISTS {self.table}_in_order")
-        if self._definition.spec.kind == "localized" and self._definition.spec.order_by:
+        if self._indexes_order and self._definition.spec.order_by:
             terms = [
                 f"{o.column} COLLATE BINARY {'DESC' if o.descending else 'ASC'}"
                 for o in self.ordering()
@@ -84,14 +90,14 @@ class Entities:
                 f"CREATE INDEX {self.table}_in_order ON {self.table} ({', '.join(terms)})"
             )
 
-    def publish(self) -> None:
+    def activate(self) -> None:
         keys = [f"{self.columns[key.name]} AS {quote(key.name)}" for key in self._definition.key]
         self._db.execute(
             f"CREATE VIEW {self._view} AS SELECT id AS rowid, {', '.join(keys)} FROM {self.table}"
         )
 
-    def drop(self, published: bool) -> None:
-        if published:
+    def drop(self, is_live: bool) -> None:
+        if is_live:
             self._db.execute(f"DROP VIEW IF EXISTS {self._view}")
         for table in filter(None, (self.table, self.changes)):
             self._db.execute(f"DROP TABLE IF EXISTS {table}")

@@ -1,42 +1,104 @@
-"""What every kind of index provides, so that syncing need not know one from another."""
+"""The tables in which a kind of index keeps the documents of one generation."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any, Protocol
+import sqlite3
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, NamedTuple, Self
 
 from ftsync.errors import EntityError
+from ftsync.indexes.definition import Definition
+from ftsync.indexes.entities import Entities
 from ftsync_producers.shared.values import Value
 
 Record = Any
 """A document in the form in which a store keeps it. Equal records need no write."""
 
 
-class Store(Protocol):
-    """The tables of one generation. Entities are known here by their number in `Entities`."""
+class View(NamedTuple):
+    name: str
+    columns: str
+    select: str
 
+
+class Projection(NamedTuple):
+    """One field of one entity in one locale."""
+
+    locale: str
+    field: str
+    content: str
+    folded: str
+    updated_at: int
+
+
+class Store(ABC):
+    """Its tables' names begin with `prefix`. It knows each entity by its number in `entities`."""
+
+    key_is_rowid = False
+    """An entity whose key is one integer has that integer as its number."""
+    indexes_order = False
+    """Searches walk the entities in the order of `order_by`, so that order gets an SQL index."""
+
+    def __init__(
+        self, db: sqlite3.Connection, prefix: str, definition: Definition, live: bool
+    ) -> None:
+        self._db = db
+        self._definition = definition
+        self._live = live
+        self._searched = {definition.fields.index(name): name for name in definition.searched}
+        """The searched fields, by their positions in a document."""
+        self.entities = Entities(db, prefix, definition, self.key_is_rowid, self.indexes_order)
+
+    @abstractmethod
     def create(self) -> None: ...
 
-    def publish(self) -> None:
-        """Take the index's public table names."""
-
+    @abstractmethod
     def drop(self) -> None: ...
 
+    @abstractmethod
     def prepare(self, values: Sequence[Value]) -> Record:
         """Turn a document's fields into a record, or raise EntityError. Writes nothing."""
 
+    @abstractmethod
     def read(self, ids: Sequence[int]) -> dict[int, Record]: ...
 
+    @abstractmethod
     def write(self, records: Mapping[int, Record], old: Mapping[int, Record]) -> None: ...
 
+    @abstractmethod
     def delete(self, ids: Sequence[int]) -> None: ...
 
-    def reindex(self) -> None:
-        """Build the FTS5 indexes and the vocabulary afresh from the stored text."""
-
+    @abstractmethod
     def ids_sql(self) -> str:
-        """A SELECT of the entity numbers that have rows here."""
+        """Return a SELECT of the entity numbers that have rows here."""
+
+    def activate(self) -> None:
+        """Take the index's public table names, as the generation goes live."""
+
+    @classmethod
+    def views(cls, stores: Sequence[Self]) -> Iterable[View]:
+        """Return the public views over this kind's live stores. There may be no such store."""
+        return ()
 
     def fts_tables(self) -> list[str]:
-        """The FTS5 tables, for merging and integrity checks."""
+        """Name the FTS5 tables, which workers merge and `verify` checks."""
+        return []
+
+    def reindex(self) -> None:
+        """Rebuild all that is derived from the stored text, so that no deleted word remains."""
+
+    def locale_sizes(self) -> dict[str, int]:
+        """Count the entities that have text in each locale. A locale may have none left."""
+        return {}
+
+    def projections(self, number: int) -> list[Projection]:
+        return []
+
+    def awaiting_vectors(self, ids: Sequence[int]) -> dict[int, str]:
+        """Return the text to embed, for each of these entities that has text and no vector."""
+        return {}
+
+    def attach(self, vectors: Mapping[int, bytes]) -> None:
+        """Store the vectors of the texts that `awaiting_vectors` gave."""
 
 
 def as_text(value: Value, field: str) -> str:

@@ -1,66 +1,23 @@
 """The generations in an index file: creating, swapping and dropping them."""
 
 import sqlite3
-from collections.abc import Sequence
-from dataclasses import dataclass
 
 import msgspec
 
 from ftsync.indexes import merging
 from ftsync.indexes.columns import Columns
 from ftsync.indexes.definition import Definition
-from ftsync.indexes.entities import Entities
-from ftsync.indexes.store import Record, Store
+from ftsync.indexes.generation import Generation
 from ftsync.indexfile import sync_state
-from ftsync.kinds.fts.store import FtsStore
-from ftsync.kinds.localized.store import LocalizedStore
-from ftsync.kinds.vector.store import VectorStore
-from ftsync.storage.damage import decoding, error_code
-from ftsync_producers.shared.values import Value
-
-
-@dataclass(frozen=True)
-class Generation:
-    """One build of an index. Search sees the live one; a rebuild fills another beside it."""
-
-    id: int
-    live: bool
-    ready: bool
-    """Its backfill is complete."""
-    definition: Definition
-    entities: Entities
-    store: Store
-    columns: Columns
-
-    @property
-    def name(self) -> str:
-        return self.definition.name
-
-    def prepare(self, values: Sequence[Value]) -> tuple[tuple[Value, ...], Record]:
-        """A document's attributes and its record. Raises EntityError, and writes nothing."""
-        attributes, fields = self.columns.read(values)
-        return attributes, self.store.prepare(fields)
-
-    def damage(self) -> str | None:
-        """Why its own tables cannot be read, as when one has been dropped."""
-        try:
-            self.entities.by_id([0])
-            self.store.read([0])
-        except sqlite3.OperationalError as error:
-            if error_code(error) != sqlite3.SQLITE_ERROR:
-                raise
-            return f"its tables are damaged ({error}). Run `ftsync rebuild {self.name}`."
-        return None
+from ftsync.kinds.registry import KINDS, kind_named
+from ftsync.storage.damage import decoding
 
 
 def generations(db: sqlite3.Connection) -> list[Generation]:
     rows = db.execute("SELECT id, live, ready, definition FROM generations ORDER BY id").fetchall()
-    found = []
-    for number, live, ready, stored in rows:
-        with decoding("definition of an index"):
-            definition = msgspec.json.decode(stored, type=Definition)
-        found.append(assemble(db, number, bool(live), bool(ready), definition))
-    return found
+    return [
+        _assemble(db, n, bool(live), bool(ready), _decode(text)) for n, live, ready, text in rows
+    ]
 
 
 def live_generations(db: sqlite3.Connection) -> dict[str, Generation]:
@@ -72,19 +29,19 @@ def definitions(db: sqlite3.Connection) -> list[Definition]:
     return [generation.definition for generation in generations(db)]
 
 
-def assemble(
+def _decode(stored: str) -> Definition:
+    with decoding("definition of an index"):
+        definition = msgspec.json.decode(stored, type=Definition)
+        spec_type = kind_named(definition.spec.kind).spec
+        spec = msgspec.convert(msgspec.json.decode(stored)["spec"], spec_type)
+    return msgspec.structs.replace(definition, spec=spec)
+
+
+def _assemble(
     db: sqlite3.Connection, number: int, live: bool, ready: bool, definition: Definition
 ) -> Generation:
-    prefix = f"_ftsync_{number}"
-    entities = Entities(db, prefix, definition)
-    store: Store
-    if definition.spec.kind == "fts":
-        store = FtsStore(db, prefix, definition, live)
-    elif definition.spec.kind == "localized":
-        store = LocalizedStore(db, prefix, definition, entities)
-    else:
-        store = VectorStore(db, prefix, definition, entities, live)
-    return Generation(number, live, ready, definition, entities, store, Columns(definition))
+    store = kind_named(definition.spec.kind).store(db, f"_ftsync_{number}", definition, live)
+    return Generation(number, live, ready, definition, store.entities, store, Columns(definition))
 
 
 def create(db: sqlite3.Connection, definition: Definition, live: bool) -> Generation:
@@ -92,14 +49,14 @@ def create(db: sqlite3.Connection, definition: Definition, live: bool) -> Genera
         "INSERT INTO generations (name, live, definition) VALUES (?, ?, ?)",
         (definition.name, live, msgspec.json.encode(definition).decode()),
     ).lastrowid
-    generation = assemble(db, number or 0, live, False, definition)
+    generation = _assemble(db, number or 0, live, False, definition)
     generation.entities.create()
     generation.entities.index_ordering()
     generation.store.create()
     for table in generation.store.fts_tables():
         merging.tune(db, table)
     if live:
-        _publish(generation)
+        _activate(generation)
     changed(db)
     return generation
 
@@ -109,9 +66,8 @@ def redefine(db: sqlite3.Connection, generation: Generation, definition: Definit
     encoded = msgspec.json.encode(definition).decode()
     db.execute("UPDATE generations SET definition = ? WHERE id = ?", (encoded, generation.id))
     if definition.spec.order_by != generation.definition.spec.order_by:
-        assemble(
-            db, generation.id, generation.live, generation.ready, definition
-        ).entities.index_ordering()
+        generation = _assemble(db, generation.id, generation.live, generation.ready, definition)
+        generation.entities.index_ordering()
     changed(db)
 
 
@@ -121,7 +77,7 @@ def complete(db: sqlite3.Connection, generation: Generation) -> None:
         for other in generations(db):
             if other.name == generation.name and other.live:
                 drop(db, other)
-        _publish(generation)
+        _activate(generation)
     db.execute("UPDATE generations SET live = 1, ready = 1 WHERE id = ?", (generation.id,))
     changed(db)
 
@@ -135,31 +91,18 @@ def drop(db: sqlite3.Connection, generation: Generation) -> None:
 
 def refresh_views(db: sqlite3.Connection) -> None:
     """Replace those that differ from what the live generations, and this version, call for."""
-    live = [generation for generation in generations(db) if generation.live]
-    localized = [(g.entities, g.store) for g in live if isinstance(g.store, LocalizedStore)]
-    # SQLite may give all of a UNION the type of its first branch, and so turn '007' into 7.
-    typed = all(entities.has_integer_index() for entities, _ in localized)
-    parts = " UNION ALL ".join(store.view_sql(typed) for _, store in localized)
-    _replace_view(
-        db,
-        "search_projections",
-        "entity_type, entity_id, locale, field, content, updated_at",
-        parts or "SELECT NULL, NULL, NULL, NULL, NULL, NULL WHERE 0",
-    )
-    for store in (g.store for g in live if isinstance(g.store, VectorStore)):
-        _replace_view(db, store.view, "entity_id, embedding", store.view_sql())
+    stores = [generation.store for generation in live_generations(db).values()]
+    for store_type in (kind_named(name).store for name in KINDS):
+        for view in store_type.views([store for store in stores if type(store) is store_type]):
+            create = f"CREATE VIEW {view.name} ({view.columns}) AS {view.select}"
+            if not db.execute("SELECT 1 FROM sqlite_master WHERE sql = ?", (create,)).fetchone():
+                db.execute(f"DROP VIEW IF EXISTS {view.name}")
+                db.execute(create)
 
 
-def _replace_view(db: sqlite3.Connection, name: str, columns: str, select: str) -> None:
-    create = f"CREATE VIEW {name} ({columns}) AS {select}"
-    if not db.execute("SELECT 1 FROM sqlite_master WHERE sql = ?", (create,)).fetchone():
-        db.execute(f"DROP VIEW IF EXISTS {name}")
-        db.execute(create)
-
-
-def _publish(generation: Generation) -> None:
-    generation.entities.publish()
-    generation.store.publish()
+def _activate(generation: Generation) -> None:
+    generation.entities.activate()
+    generation.store.activate()
 
 
 def changed(db: sqlite3.Connection) -> None:

@@ -12,7 +12,6 @@ from rq import Worker
 from ftsync.admin import old_fts
 from ftsync.config import Config
 from ftsync.health import Health, age, check
-from ftsync.indexes.definition import unapplied
 from ftsync.indexfile import (
     catalog,
     counters,
@@ -24,7 +23,6 @@ from ftsync.indexfile import (
 )
 from ftsync.indexfile.files import open_index
 from ftsync.indexfile.progress import coverage
-from ftsync.kinds.localized.store import LocalizedStore
 from ftsync.queue import streams
 from ftsync.queue.probe import probe
 from ftsync.queue.queues import kinds_of, queue
@@ -136,7 +134,7 @@ def _read_shard(config: Config, shard: Shard) -> ShardStatus:
     with suppress(StorageError, sqlite3.Error), closing(open_index(shard)) as db, snapshot(db):
         _add_index_file(status, db)
         status.warnings += _costs(config, shard, db)
-        status.unapplied = unapplied(catalog.definitions(db), config)
+        status.unapplied = config.unapplied(catalog.definitions(db))
         outbound = hops.outbound(db)
     if shard.binding:
         with suppress(StorageError, sqlite3.Error):
@@ -191,14 +189,13 @@ def _add_index_file(status: ShardStatus, db: sqlite3.Connection) -> None:
     abandoned = progress.abandoned_rebuilds(db)
     for generation in (g for g in generations if g.live):
         building = [g.id for g in generations if g.name == generation.name and not g.live]
-        store = generation.store
         status.indexes.append(
             IndexStatus(
                 generation.name,
                 generation.definition.spec.kind,
                 progress.entity_count(db, generation.id),
                 coverage(db, generation.id),
-                store.locale_sizes() if isinstance(store, LocalizedStore) else {},
+                {tag: size for tag, size in generation.store.locale_sizes().items() if size},
                 coverage(db, building[0]) if building else None,
                 abandoned.get(generation.name),
                 failures.summary(db, generation.id)[0],

@@ -14,7 +14,7 @@ from typing import Self
 import msgspec
 
 from ftsync.config import Config
-from ftsync.indexes.definition import Definition, unapplied
+from ftsync.indexes.definition import Definition
 from ftsync.indexfile import catalog
 from ftsync.indexfile.files import open_index
 from ftsync.queue.child import EXIT_REFUSED, Orders
@@ -86,7 +86,7 @@ class Supervisor:
 
     def __enter__(self) -> Self:
         for applied in filter(None, map(_applied, self._shards)):
-            if names := unapplied(applied, self._config):
+            if names := self._config.unapplied(applied):
                 log.warning("The config has changed for %s. Run `ftsync apply`.", ", ".join(names))
         try:
             if self._server:
@@ -186,7 +186,7 @@ class Supervisor:
 
     def _needs_embedder(self) -> bool:
         """Asked of the index files, so that a vector index applied later is noticed."""
-        return any(d.spec.kind == "vector" for shard in self._shards for d in _applied(shard))
+        return any(d.spec.embedder_used() for shard in self._shards for d in _applied(shard))
 
 
 def _assignment(config: Config, shards: Sequence[Shard]) -> object:

@@ -21,6 +21,8 @@ class Corpus(Protocol):
     language: str | None
     """That of the query, where it is known."""
     vocabulary: Vocabulary | None
+    keeps_identifiers: bool
+    """An identifier such as `parse_line` is indexed whole, as well as in its parts."""
 
     def words(self, query: str) -> Matches: ...
 

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Sequence
 from typing import Any
 
 from ftsync.errors import SearchError
-from ftsync.indexfile.catalog import Generation
+from ftsync.indexes.generation import Generation
 from ftsync.plan.key_filter import key_filter
 from ftsync.search.query.filters import GROUPS, MAX_CONDITIONS, RANGES
 from ftsync.search.query.stored_forms import (

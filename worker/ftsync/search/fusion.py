@@ -8,8 +8,8 @@ from collections import defaultdict
 from collections.abc import Callable, Iterable
 from dataclasses import replace
 
-from ftsync.config import IndexSpec
 from ftsync.errors import SearchError
+from ftsync.indexes.spec import IndexSpec
 from ftsync.search.facets import counting
 from ftsync.search.results import MAX_OFFSET, Hit, NoShardError, Page, Request
 from ftsync_producers.shared.values import Value, dump_json
@@ -27,11 +27,10 @@ Search = Callable[[Request], tuple[Page, Request]]
 def fuse(
     search: Search, request: Request, spec: IndexSpec, other: str, other_spec: IndexSpec
 ) -> Page:
-    if [spec.kind, other_spec.kind].count("vector") != 1 or len(spec.key) != len(other_spec.key):
+    embeds = bool(spec.embedder_used())
+    if embeds == bool(other_spec.embedder_used()) or len(spec.key) != len(other_spec.key):
         raise SearchError("hybrid: needs one text index and one vector index, over the same keys.")
-    text_index, vector_index = (
-        (other, request.index) if spec.kind == "vector" else (request.index, other)
-    )
+    text_index, vector_index = (other, request.index) if embeds else (request.index, other)
     if request.query is None or not request.query.strip():
         return search(replace(request, index=text_index))[0]
     if request.order_by:

@@ -5,13 +5,10 @@ The kinds of index differ only in how they match and in the text that they show.
 
 from collections.abc import Callable, Sequence
 from functools import partial
+from typing import Any
 
 import orjson
 
-from ftsync.kinds.fts.corpus import FtsCorpus
-from ftsync.kinds.fts.store import FtsStore
-from ftsync.kinds.localized.corpus import LocalizedCorpus
-from ftsync.kinds.localized.store import LocalizedStore
 from ftsync.search.corpus import Corpus
 from ftsync.search.facets import counting
 from ftsync.search.query import box
@@ -23,21 +20,20 @@ from ftsync.text.words import BETWEEN_ITEMS
 from ftsync_producers.shared.values import public_key
 
 
-def search_text(scope: Scope) -> ShardPage:
-    store, query = scope.generation.store, scope.request.query
-    corpus: Corpus
-    if isinstance(store, FtsStore):
-        corpus = FtsCorpus(scope, store)
-    else:
-        assert isinstance(store, LocalizedStore)
-        corpus = LocalizedCorpus(scope, store)
+def text_search(corpus_of: Callable[[Scope, Any], Corpus]) -> Callable[[Scope, Any], ShardPage]:
+    """Return the search function of a kind that matches text, given how to make its corpus."""
+    return lambda scope, store: _search_text(scope, corpus_of(scope, store))
+
+
+def _search_text(scope: Scope, corpus: Corpus) -> ShardPage:
+    query = scope.request.query
     match = scope.request.match or scope.definition.default_match
     if query is None or (match == "best" and not query.strip()):
         return answer(scope, partial(listing, scope, partial(corpus.show, terms=[])))
     if match != "best":
         return answer(scope, partial(getattr(corpus, match), query))
     # An identifier is taken apart only once it is known that no shard has it.
-    keeps, known_missing = scope.definition.spec.identifiers, scope.request.corrections
+    keeps, known_missing = corpus.keeps_identifiers, scope.request.corrections
     typed = box.parse(query, lambda name: keeps and name not in known_missing)
     if scope.request.check_spelling and (unknown := spelling.unknown(scope, corpus, typed)):
         if keeps:

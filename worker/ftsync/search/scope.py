@@ -1,19 +1,30 @@
 """One request on one generation, and what the steps of a search pass to each other."""
 
 import sqlite3
+import threading
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Literal, NamedTuple
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
-from ftsync.indexfile.catalog import Generation
+from ftsync.indexes.generation import Generation
 from ftsync.search import filter_sql
 from ftsync.search.results import Request
 from ftsync.search.sql import Sql, named
 from ftsync_producers.shared.values import Value
 
 if TYPE_CHECKING:
-    from ftsync.search.facets.facet_columns import Column
     from ftsync.search.id_sets import Ids
+
+
+class Cache:
+    """What the searches of one index on one shard keep in memory, such as the columns of facets."""
+
+    def __init__(self) -> None:
+        self.values: dict[object, Any] = {}
+        self.lock = threading.Lock()
+        """A search with an embedder takes it before its snapshot, so cached vectors never go back."""
+        self.inode = 0
+        """That of the index file which the holder of the lock is reading."""
 
 
 class Scope:
@@ -25,10 +36,11 @@ class Scope:
         shard: int,
         generation: Generation,
         request: Request,
-        held: dict[str, "Column"],
+        cache: Cache,
+        query_vector: bytes = b"",
     ) -> None:
-        self.held = held
-        """The columns that earlier searches of this index have loaded for their facets."""
+        self.cache = cache
+        self.query_vector = query_vector
         self.db = db
         self.shard = shard
         self.generation = generation

@@ -8,9 +8,10 @@ from dataclasses import replace
 from functools import partial
 from typing import Any, Self
 
-from ftsync.config import IndexSpec, load_config
+from ftsync.config import load_config
 from ftsync.errors import SearchError, UnknownIndexError
-from ftsync.kinds.fts import fts_terms
+from ftsync.indexes.spec import IndexSpec
+from ftsync.kinds.registry import kind_named
 from ftsync.search import fusion
 from ftsync.search.concurrency import forks
 from ftsync.search.concurrency.deadlines import Deadline
@@ -138,10 +139,10 @@ class Searcher:
         Raises SearchError for another kind of index, or a query that is too long.
         """
         spec = self._spec(Request(index, query).index)
-        if spec.kind != "fts":
+        if not (expression_for := kind_named(spec.kind).match_expression):
             raise SearchError(f"{index} is a {spec.kind} index, which has no public FTS5 table.")
         with forks.postponed():  # a tokenizer is asked through SQLite
-            return fts_terms.all_of(spec, terms.parse(terms.clean(query))) or '""'
+            return expression_for(spec, terms.clean(query))
 
     def close(self) -> None:
         """Close the index files and the connections to other hosts."""
@@ -166,7 +167,7 @@ class Searcher:
             ) from None
 
     def _embeds(self, index: str) -> bool:
-        return index in self._config.indexes and self._config.indexes[index].kind == "vector"
+        return index in self._config.indexes and bool(self._config.indexes[index].embedder_used())
 
     def _ask(
         self, hosts: _Hosts, deadline: Deadline, request: Request

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from ftsync.errors import QueryError, SearchError
-from ftsync.indexfile.catalog import Generation
+from ftsync.indexes.generation import Generation
 from ftsync.plan.names import find_column
 
 

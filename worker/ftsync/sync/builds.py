@@ -2,8 +2,8 @@
 
 import logging
 
+from ftsync.indexes.generation import Generation
 from ftsync.indexfile import catalog, failures, progress
-from ftsync.indexfile.catalog import Generation
 from ftsync.sync.turn import Turn
 
 log = logging.getLogger("ftsync.sync")

@@ -6,17 +6,15 @@ from contextlib import closing
 
 import msgspec
 
-from ftsync.config import Config, IndexSpec
+from ftsync.config import Config
 from ftsync.errors import QueryError
-from ftsync.indexes.definition import IDENTIFIERS, Definition, KeyColumn
+from ftsync.indexes.definition import Definition, KeyColumn
+from ftsync.indexes.spec import IndexSpec
 from ftsync.indexfile import catalog, formats
-from ftsync.kinds.localized.store import MAX_FIELDS
 from ftsync.plan.names import find_column
 from ftsync.plan.planner import Plan, make_plan
 from ftsync.plan.schema import Schema
 from ftsync.sync.documents import is_data_error
-from ftsync.text.folding import ANALYSIS_VERSION
-from ftsync.text.words import stemmer_version
 from ftsync_producers.shared.sqlite.sqltext import quote
 from ftsync_producers.shared.values import key_text, public_key
 
@@ -53,7 +51,7 @@ def resolve_all(
 def resolve(
     schema: Schema, name: str, spec: IndexSpec, default_locale: str, *, vocabulary: bool = True
 ) -> Resolved:
-    vocabulary = vocabulary and spec.kind != "vector"
+    vocabulary = vocabulary and not spec.embedder_used()
     plan = make_plan(schema, spec.query, spec.key)
     what = "a non-key column of the query"
     unindexed = tuple(find_column(plan.fields, c, "unindexed", what) for c in spec.unindexed)
@@ -64,9 +62,7 @@ def resolve(
     searched = [field for field in plan.fields if field not in unindexed]
     if not searched:
         raise QueryError("the query has no column to search. Select one besides the key.")
-    if spec.kind == "localized" and len(searched) > MAX_FIELDS:
-        raise QueryError(f"a localized index can search at most {MAX_FIELDS} columns.")
-    weighted = [*searched, *([IDENTIFIERS] if spec.identifiers else [])]
+    weighted = spec.weighted_columns(searched)
     weights = {
         find_column(weighted, c, "weights", "a searched column"): w for c, w in spec.weights.items()
     }
@@ -75,9 +71,9 @@ def resolve(
         msgspec.structs.replace(spec, unindexed=unindexed, weights=weights, lists=lists, html=html),
         tuple(KeyColumn(column.name, column.affinity, column.collation) for column in plan.key),
         plan.fields,
-        default_locale if spec.kind == "localized" else None,
+        default_locale if spec.has_projections else None,
         # Workers of the first release, which would keep no vocabulary, stop at another analysis.
-        f"{_analysis(spec) or 'fts5'} with vocabulary" if vocabulary else _analysis(spec),
+        f"{spec.analysis() or 'fts5'} with vocabulary" if vocabulary else spec.analysis(),
         vocabulary,
     )
     definition.ordering()
@@ -104,14 +100,6 @@ def check_keys(source: sqlite3.Connection, plan: Plan) -> None:
             f"the query gives a duplicate key: {row[0]} rows for {key_text(public_key(row[1:]))[:80]}. "
             "Aggregate with GROUP BY or a subquery, so that each entity is one row."
         )
-
-
-def _analysis(spec: IndexSpec) -> str | None:
-    if spec.kind == "localized" or spec.language:
-        return f"{ANALYSIS_VERSION} snowball {stemmer_version()}"
-    if spec.identifiers or (spec.kind == "fts" and not spec.tokenizer):
-        return str(ANALYSIS_VERSION)
-    return None
 
 
 def _try_tables(trial: sqlite3.Connection, definition: Definition) -> None:

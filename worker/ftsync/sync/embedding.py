@@ -9,7 +9,6 @@ from ftsync.errors import EmbedderOutageError, EntityError
 from ftsync.indexes.embedder import embed_documents
 from ftsync.indexfile import failures, outages, pending
 from ftsync.indexfile.pending import Chunk
-from ftsync.kinds.vector.store import VectorStore
 from ftsync.storage.locks import locked
 from ftsync.storage.meter import MAX_BATCH_BYTES, BatchTooLargeError, metered
 from ftsync.sync.refresh import EMBED_BATCH_SIZE, differences, write
@@ -97,8 +96,9 @@ def _embed_batch(
     sync: ShardSync, index: PlannedIndex, batch: list[Chunk], texts: dict[Key, str]
 ) -> None:
     sync.source.release()  # the embedder may take minutes
-    started, spec = time.perf_counter(), index.generation.definition.spec
-    vectors = embed_documents(spec, sync.config.folder, list(texts.values())) if texts else []
+    started, embedder = time.perf_counter(), index.generation.definition.spec.embedder_used()
+    assert embedder, "only an index with an embedder has keys on the embed queue"
+    vectors = embed_documents(embedder, sync.config.folder, list(texts.values())) if texts else []
     results = dict(zip(texts.items(), vectors, strict=True))
     seconds = time.perf_counter() - started
     with sync.turn() as turn:
@@ -132,7 +132,7 @@ def _attach(
             errors[key] = str(vector)
         else:
             attached[key] = number, vector
-    _store(index).attach(dict(attached.values()))
+    index.generation.store.attach(dict(attached.values()))
     failures.clear_entities(turn.db, index.id, attached)
     failures.record_entities(turn.db, index.id, errors)
     turn.tally.add("entities", index.name, "failed", amount=len(errors))
@@ -145,11 +145,5 @@ def _keys(batch: list[Chunk]) -> list[Key]:
 
 def _awaiting(index: PlannedIndex, keys: list[Key]) -> dict[Key, tuple[int, str]]:
     entities = index.generation.entities.find(keys)
-    texts = _store(index).awaiting_vectors([entity.id for entity in entities.values()])
+    texts = index.generation.store.awaiting_vectors([entity.id for entity in entities.values()])
     return {key: (e.id, texts[e.id]) for key, e in entities.items() if e.id in texts}
-
-
-def _store(index: PlannedIndex) -> VectorStore:
-    store = index.generation.store
-    assert isinstance(store, VectorStore), "only vector indexes have keys in the embed lane"
-    return store

@@ -8,6 +8,7 @@ from ftsync.destinations.d1 import unsent
 from ftsync.errors import QueryError
 from ftsync.indexes import merging
 from ftsync.indexes.definition import Definition
+from ftsync.indexes.generation import Generation
 from ftsync.indexfile import (
     catalog,
     failures,
@@ -15,7 +16,6 @@ from ftsync.indexfile import (
     progress,
     scans,
 )
-from ftsync.indexfile.catalog import Generation
 from ftsync.plan.planner import Plan, is_watched
 from ftsync.plan.schema import Schema
 from ftsync.storage.connections import source_errors
@@ -106,7 +106,7 @@ def adopt(turn: Turn) -> None:
         index = layout.indexes[generation.id]
         for table in generation.store.fts_tables():
             merging.tune(db, table)
-        wants_index = index.plan.has_integer_key and generation.definition.spec.kind != "fts"
+        wants_index = index.plan.has_integer_key and not generation.store.key_is_rowid
         if generation.entities.has_integer_index() != wants_index:
             generation.entities.set_integer_index(wants_index)
         # Another SQLite may give other values, as when it turns a REAL into text.

@@ -13,7 +13,6 @@ from ftsync.errors import EntityError
 from ftsync.indexes.entities import Entity
 from ftsync.indexes.store import Record
 from ftsync.indexfile import failures, pending, progress
-from ftsync.kinds.vector.store import VectorStore
 from ftsync.plan.planner import SLICE_SIZE
 from ftsync.storage.connections import source_errors
 from ftsync.storage.disk import BYTES_PER_NEW_BYTE, DiskFullError
@@ -188,11 +187,9 @@ def write(
         store.write(records, {n: old for n, old in difference.stored.items() if n not in gone})
     progress.add_entities(turn.db, index.id, len(difference.missing) - len(gone))
 
-    awaiting = []
-    if isinstance(store, VectorStore):
-        present = ids | difference.unchanged
-        texts = store.awaiting_vectors(list(present.values()))
-        awaiting = [key for key, number in present.items() if number in texts]
+    present = ids | difference.unchanged
+    texts = store.awaiting_vectors(list(present.values()))
+    awaiting = [key for key, number in present.items() if number in texts] if texts else []
     # An embedder's failure stands until it succeeds or the text changes.
     still_failed = difference.errors.keys() | (difference.unchanged.keys() & awaiting)
     failures.clear_entities(turn.db, index.id, {*keys, *ids} - still_failed)

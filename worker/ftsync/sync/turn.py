@@ -12,8 +12,8 @@ from typing import NamedTuple
 from ftsync.config import Config
 from ftsync.errors import QueryError
 from ftsync.indexes import merging
+from ftsync.indexes.generation import Generation
 from ftsync.indexfile import failures, scans
-from ftsync.indexfile.catalog import Generation
 from ftsync.indexfile.counters import Tally
 from ftsync.plan.planner import Plan
 from ftsync_producers.shared.changes.watch import Watch
@@ -104,7 +104,7 @@ class Turn:
 
     def is_published(self, generation: Generation) -> bool:
         """Whether the generation's projections are sent to D1."""
-        return self.layout.publishes and generation.definition.spec.kind == "localized"
+        return self.layout.publishes and generation.definition.spec.has_projections
 
     def merge(self) -> None:
         for number, written in self.unmerged.items():

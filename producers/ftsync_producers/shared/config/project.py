@@ -2,6 +2,7 @@
 
 import os
 import re
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
@@ -173,6 +174,12 @@ def parse_project(origin: Origin, table: dict[str, Any]) -> Project:
             "Give each shard its own."
         )
     return project
+
+
+def one_of(choices: Iterable[str]) -> str:
+    """List the choices for an error message, as in `"a", "b" or "c"`."""
+    *others, last = (f'"{choice}"' for choice in choices)
+    return f"{', '.join(others)} or {last}"
 
 
 def _binding(path: Path, database: str) -> str | None:

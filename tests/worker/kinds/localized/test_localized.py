@@ -5,7 +5,6 @@ import pytest
 
 from ftsync.admin import apply
 from ftsync.config import load_config
-from ftsync.sync import define
 from tests.helpers.harness import example
 from tests.helpers.servers import until
 
@@ -168,7 +167,7 @@ def test_words_are_stemmed_for_their_own_language(library):
 
 def test_a_new_analysis_version_rebuilds(library, monkeypatch):
     put(library, "a", "Researcher")
-    monkeypatch.setattr(define, "ANALYSIS_VERSION", 99)
+    monkeypatch.setattr("ftsync.kinds.localized.store.ANALYSIS_VERSION", 99)
     assert set(library.json("apply")["shards"][0]["indexes"].values()) == {"rebuild"}
     assert library.search("research", "person") == ["a"]
 

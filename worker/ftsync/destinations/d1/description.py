@@ -66,7 +66,7 @@ def described(definition: Definition) -> str:
             "join": join(definition),
             "order": [list(term) for term in order],
             "defaultLocale": definition.default_locale,
-            "fallback": definition.spec.fallback,
+            "fallback": definition.spec.query_time_settings()["fallback"],
         }
         | {option: columns for option, columns in special.items() if columns}
     )

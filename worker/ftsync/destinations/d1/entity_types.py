@@ -10,9 +10,8 @@ import msgspec
 from ftsync.destinations.d1 import unsent
 from ftsync.destinations.d1.description import Description, described
 from ftsync.destinations.d1.unsent import EntityId, PublishedEntities
+from ftsync.indexes.generation import Generation
 from ftsync.indexfile import failures
-from ftsync.indexfile.catalog import Generation
-from ftsync.kinds.localized.store import LocalizedStore
 from ftsync.sources.d1.client.values import parameter
 from ftsync_producers.shared.state import now_ms
 
@@ -48,8 +47,7 @@ class Outlet:
         """What D1 should be told. None once the last of its rows has been withdrawn."""
         if self.live is None:
             return Description(None) if self.since or not self.is_planned else None
-        assert isinstance(self.live.store, LocalizedStore)
-        locales = parameter(sorted(self.live.store.locale_ids()))
+        locales = parameter(sorted(self.live.store.locale_sizes()))
         return Description(described(self.live.definition), locales, self.covered)
 
     def entities(self, db: sqlite3.Connection) -> PublishedEntities | None:
@@ -134,7 +132,7 @@ def compare_on_schedule(db: sqlite3.Connection, since: int) -> None:
 def should_have_rows(db: sqlite3.Connection, outlet: Outlet) -> bool:
     store = outlet.live.store if outlet.live and outlet.covered and not outlet.since else None
     is_waiting = db.execute("SELECT 1 FROM unpublished WHERE name = ?", (outlet.name,)).fetchone()
-    if is_waiting or not (isinstance(store, LocalizedStore) and store.locale_sizes()):
+    if is_waiting or not (store and any(store.locale_sizes().values())):
         return False
     assert outlet.live
     # D1 may have refused every entity.

@@ -6,7 +6,8 @@ holds a text twice, so the folded copy of a long text gets a row of its own.
 
 from collections.abc import Iterable, Iterator
 
-from ftsync.destinations.d1.unsent import EntityId, Projection
+from ftsync.destinations.d1.unsent import EntityId
+from ftsync.indexes.store import Projection
 from ftsync.text.words import ITEM_BREAK
 
 MAX_STATEMENT_BYTES = 100_000

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 from typing import Any, Literal
 
 from ftsync.destinations.d1 import long_texts
-from ftsync.destinations.d1.unsent import EntityId, Projection, PublishedEntities
+from ftsync.destinations.d1.unsent import EntityId, PublishedEntities
+from ftsync.indexes.store import Projection
 from ftsync.sources.d1.client import values
 from ftsync.sources.d1.client.gateway import Statement
 from ftsync.sources.d1.client.tables import PLACE, PROJECTIONS

@@ -8,7 +8,8 @@ from dataclasses import dataclass, field
 from ftsync.destinations.d1 import description, entity_types, refusals, remote_rows, token, unsent
 from ftsync.destinations.d1.description import Description
 from ftsync.destinations.d1.entity_types import Outlet
-from ftsync.destinations.d1.unsent import EntityId, Projection
+from ftsync.destinations.d1.unsent import EntityId
+from ftsync.indexes.store import Projection
 from ftsync.sources.d1.client.gateway import D1Error
 from ftsync.sources.d1.client.throttled import TARGET_BYTES, Line
 from ftsync.sources.d1.replica import drift

@@ -3,14 +3,12 @@
 import sqlite3
 from collections.abc import Iterable, Sequence
 from functools import cached_property
-from typing import NamedTuple
 
 from ftsync.errors import EntityError
 from ftsync.indexes.entities import entity_id_sql
-from ftsync.indexes.store import Record
+from ftsync.indexes.generation import Generation
+from ftsync.indexes.store import Projection, Record
 from ftsync.indexfile import catalog, failures, scans, sync_state
-from ftsync.indexfile.catalog import Generation
-from ftsync.kinds.localized.store import MAX_FIELDS, LocalizedStore, owned_by
 from ftsync.text.folding import fold
 from ftsync_producers.shared.sqlite.database import has_table
 from ftsync_producers.shared.values import Key, dump_json
@@ -21,14 +19,6 @@ MAX_PROJECTION_BYTES = 1_900_000
 _SURELY_FITS = 40_000
 
 EntityId = str | bytes
-
-
-class Projection(NamedTuple):
-    locale: str
-    field: str
-    content: str
-    folded: str
-    updated_at: int
 
 
 def is_enabled(db: sqlite3.Connection) -> bool:
@@ -46,7 +36,7 @@ def switch(db: sqlite3.Connection, enabled: bool) -> None:
 
 
 def localized(db: sqlite3.Connection) -> list[Generation]:
-    return [g for g in catalog.generations(db) if g.live and isinstance(g.store, LocalizedStore)]
+    return [g for g in catalog.generations(db) if g.live and g.definition.spec.has_projections]
 
 
 def check_size(record: Record) -> None:
@@ -93,11 +83,9 @@ class PublishedEntities:
     """A generation's entities, by their ids in D1. Use it within one transaction."""
 
     def __init__(self, db: sqlite3.Connection, generation: Generation) -> None:
-        assert isinstance(generation.store, LocalizedStore)
         self._db = db
-        self._fields = generation.definition.searched
         self._entities = generation.entities.table
-        self._projections = generation.store.projections
+        self._store = generation.store
         self._key = generation.entities.key_columns
         self._id = published_id_sql(self._key)
         self._generation = generation.id
@@ -136,14 +124,8 @@ class PublishedEntities:
         """What D1 should hold, which is nothing for an entity that it has refused."""
         if self.is_refused(entity_id):
             return []
-        rows = self._db.execute(
-            f"SELECT p.id, p.locale, p.content, p.folded, p.updated_at FROM {self._entities} e "
-            f"CROSS JOIN {self._projections} p ON {owned_by('e.id')} WHERE {self._id} = ?",
-            (entity_id,),
-        )
+        sql = f"SELECT id FROM {self._entities} WHERE {self._id} = ?"
+        numbers = sorted(number for (number,) in self._db.execute(sql, (entity_id,)))
         # The keys 1 and '1' are one id, which can have only one text for a locale and field.
-        places = {
-            (locale, self._fields[number % MAX_FIELDS]): rest
-            for number, locale, *rest in sorted(rows)
-        }
-        return [Projection(*place, *rest) for place, rest in places.items()]
+        places = {(p.locale, p.field): p for n in numbers for p in self._store.projections(n)}
+        return list(places.values())

@@ -3,9 +3,9 @@
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import partial
 
-from ftsync.indexes.definition import IDENTIFIERS
 from ftsync.indexes.store import as_text
 from ftsync.kinds.fts import fts_terms
+from ftsync.kinds.fts.spec import IDENTIFIERS
 from ftsync.kinds.fts.store import FtsStore
 from ftsync.search import snippets
 from ftsync.search.corpus import SATURATING
@@ -31,8 +31,9 @@ _FUNCTIONS: dict[str, Callable[[str | None, str], bool]] = {
 
 class FtsCorpus:
     def __init__(self, scope: Scope, store: FtsStore) -> None:
-        self._scope, self._store, self._spec = scope, store, scope.definition.spec
+        self._scope, self._store, self._spec = scope, store, store.spec
         self.vocabulary = store.vocabulary
+        self.keeps_identifiers = store.spec.identifiers
         self.language = fts_terms.language(self._spec)
         self.weights = {field: self._spec.weights.get(field, 1.0) for field in scope.fields}
         self._limited_to = scope.fields if scope.request.fields else []
@@ -99,7 +100,7 @@ class FtsCorpus:
 
     def show(self, extras: Mapping[int, int | None], terms: Sequence[Term]) -> Mapping[int, Shown]:
         spec = self._spec
-        if terms and spec.tokenizer and not (spec.identifiers or fts_terms.has_trigrams(spec)):
+        if terms and spec.tokenizer and not (spec.identifiers or spec.has_trigrams):
             marked = self._marked_by_fts5(
                 self._within(self._any_of(terms), self._limited_to), terms, extras
             )

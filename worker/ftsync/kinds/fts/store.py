@@ -3,35 +3,37 @@
 import sqlite3
 from collections.abc import Mapping, Sequence
 
-from ftsync.indexes.definition import IDENTIFIERS, Definition
+from ftsync.indexes.definition import Definition
 from ftsync.indexes.entities import rows_by_id
-from ftsync.indexes.store import Record, as_text
+from ftsync.indexes.store import Record, Store, as_text
 from ftsync.indexes.vocabulary import Vocabulary
+from ftsync.kinds.fts.spec import FtsSpec
 from ftsync.text.identifiers import split_identifiers
 from ftsync.text.words import indexed_with_stems, indexed_words
 from ftsync_producers.shared.sqlite.sqltext import marks, quote, quote_text
 from ftsync_producers.shared.values import Value
 
 
-class FtsStore:
+class FtsStore(Store):
     """With a `tokenizer`, FTS5 holds the text. Without, it holds tokens, and a second table the text.
 
     A record is the FTS5 row, followed by that table's row if there is one.
     """
 
+    key_is_rowid = True
+
     def __init__(
         self, db: sqlite3.Connection, prefix: str, definition: Definition, live: bool
     ) -> None:
-        self._db = db
-        self._spec = definition.spec
+        super().__init__(db, prefix, definition, live)
+        assert isinstance(definition.spec, FtsSpec)
+        self.spec = definition.spec
         self._fields = definition.fields
-        self._searched = [n for n, f in enumerate(definition.fields) if f in definition.searched]
-        self._has_trigrams = "trigram" in (definition.spec.tokenizer or "").lower()
-        self._public = quote(definition.spec.table or f"{definition.name}_fts")
+        self._public = quote(self.spec.public_table(definition.name))
         # MATCH does not work through a view, so this is the one table that a swap renames.
         self.table = self._public if live else f"{prefix}_fts"
-        self.columns = [*definition.fields, *([IDENTIFIERS] if definition.spec.identifiers else [])]
-        self.originals = None if definition.spec.tokenizer else f"{prefix}_texts"
+        self.columns = self.spec.weighted_columns(list(definition.fields))
+        self.originals = None if self.spec.tokenizer else f"{prefix}_texts"
         self.vocabulary = Vocabulary(db, prefix) if definition.vocabulary else None
         self._replace = (
             f"REPLACE INTO {self.table} (rowid, {', '.join(map(quote, self.columns))}) "
@@ -40,9 +42,9 @@ class FtsStore:
 
     def create(self) -> None:
         columns = [
-            f"{quote(c)} UNINDEXED" if c in self._spec.unindexed else quote(c) for c in self.columns
+            f"{quote(c)} UNINDEXED" if c in self.spec.unindexed else quote(c) for c in self.columns
         ]
-        tokenizer = quote_text(self._spec.tokenizer or "ascii")
+        tokenizer = quote_text(self.spec.tokenizer or "ascii")
         self._db.execute(
             f"CREATE VIRTUAL TABLE {self.table} USING fts5({', '.join(columns)}, tokenize = {tokenizer})"
         )
@@ -52,7 +54,7 @@ class FtsStore:
             texts = ", ".join(f"f{n}" for n in range(len(self._fields)))
             self._db.execute(f"CREATE TABLE {self.originals} (id INTEGER PRIMARY KEY, {texts})")
 
-    def publish(self) -> None:
+    def activate(self) -> None:
         if self.table != self._public:
             self._db.execute(f"ALTER TABLE {self.table} RENAME TO {self._public}")
 
@@ -65,17 +67,17 @@ class FtsStore:
     def prepare(self, values: Sequence[Value]) -> Record:
         row = ["" if value is None else value for value in values]
         if self.originals:
-            language = self._spec.language
+            language = self.spec.language
             for n in self._searched:
                 text = as_text(row[n], self._fields[n])
                 row[n] = indexed_with_stems(text, language) if language else indexed_words(text)
             return (*row, *values)
-        if self._has_trigrams:
+        if self.spec.has_trigrams:
             for n in self._searched:
                 row[n] = _without_nul(row[n])
-        if self._spec.identifiers or bytes in map(type, row):
+        if self.spec.identifiers or bytes in map(type, row):
             text = "\n".join(as_text(row[n], self._fields[n]) for n in self._searched)
-            if self._spec.identifiers:
+            if self.spec.identifiers:
                 row.append(split_identifiers(text))
         return tuple(row)
 

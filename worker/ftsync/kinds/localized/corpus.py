@@ -46,7 +46,9 @@ class LocalizedCorpus:
         ids = store.locale_ids()
         self._chain = {tag: ids[tag] for tag in fallback_chain(locale, default, ids)}
         """Locale ids, best first."""
+        self._fallback = scope.definition.spec.query_time_settings()["fallback"]
         self.vocabulary = store.vocabulary
+        self.keeps_identifiers = False
         self.language: str | None = language_of(locale)
         self.weights = {
             field: self._definition.spec.weights.get(field, 1.0) for field in scope.fields
@@ -70,7 +72,7 @@ class LocalizedCorpus:
             f"({' AND '.join(terms.phrase(gram_tag(number) + gram, len(gram) == 2) for gram in grams)})"
             for number in self._chain.values()
         )
-        scope, table, projections = self._scope, self._store.grams, self._store.projections
+        scope, table, projections = self._scope, self._store.grams, self._store.table
         found = f"FROM {table} WHERE {table} MATCH ? AND {self._tests(table, any_locale=False)}"
         values = [expression]
         if len(needle) > GRAM:
@@ -179,13 +181,11 @@ class LocalizedCorpus:
             tests.append(
                 f"{_FIELD} IN ({', '.join(str(searched.index(field)) for field in chosen)})"
             )
-        for rank, number in enumerate(ids if self._definition.spec.fallback == "missing" else []):
+        for rank, number in enumerate(ids if self._fallback == "missing" else []):
             if better := [
                 f"{table}.rowid + {(other - number) << FIELD_BITS}" for other in ids[:rank]
             ]:
-                exists = (
-                    f"SELECT 1 FROM {self._store.projections} WHERE id IN ({', '.join(better)})"
-                )
+                exists = f"SELECT 1 FROM {self._store.table} WHERE id IN ({', '.join(better)})"
                 tests.append(f"({_LOCALE} != {number} OR NOT EXISTS ({exists}))")
         return " AND ".join(tests) or "1"
 
@@ -210,7 +210,7 @@ class LocalizedCorpus:
 
     def _matchable(self, own: Mapping[int, str]) -> dict[int, str]:
         first = {self._field(place): place for place in reversed(list(own))}
-        takes_any = self._definition.spec.fallback == "any"
+        takes_any = self._fallback == "any"
         return {
             place: text
             for place, text in own.items()

@@ -3,16 +3,20 @@
 import sqlite3
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
+from typing import ClassVar, Self
 
 import orjson
 
+from ftsync.errors import QueryError
 from ftsync.indexes.definition import Definition
-from ftsync.indexes.entities import Entities, rows_by_id
+from ftsync.indexes.entities import rows_by_id
 from ftsync.indexes.projection import project
-from ftsync.indexes.store import Record
+from ftsync.indexes.spec import IndexSpec
+from ftsync.indexes.store import Projection, Record, Store, View
 from ftsync.indexes.vocabulary import Vocabulary
-from ftsync.text.folding import fold
-from ftsync.text.words import indexed_words, stems
+from ftsync.text.folding import ANALYSIS_VERSION, fold
+from ftsync.text.words import indexed_words, stemmer_version, stems
+from ftsync_producers.shared.errors import ConfigError
 from ftsync_producers.shared.sqlite.sqltext import quote_text
 from ftsync_producers.shared.state import now_ms
 from ftsync_producers.shared.values import Value
@@ -52,17 +56,37 @@ def _grams(folded: str, locale_id: int) -> str:
     return tag + f"\n{tag}".join({*folded, *map("".join, shifted)})
 
 
-class LocalizedStore:
+class LocalizedSpec(IndexSpec, frozen=True):
+    fallback: str = "any"
+
+    query_time: ClassVar[tuple[str, ...]] = (*IndexSpec.query_time, "fallback")
+    default_match: ClassVar[str] = "contains"
+    has_projections: ClassVar[bool] = True
+
+    def check(self) -> None:
+        super().check()
+        if self.fallback not in ("any", "missing"):
+            raise ConfigError('fallback: write "any" or "missing".')
+
+    def weighted_columns(self, searched: list[str]) -> list[str]:
+        if len(searched) > MAX_FIELDS:
+            raise QueryError(f"a localized index can search at most {MAX_FIELDS} columns.")
+        return searched
+
+    def analysis(self) -> str:
+        return f"{ANALYSIS_VERSION} snowball {stemmer_version()}"
+
+
+class LocalizedStore(Store):
     """A record is the sorted (locale, field, text) of all of an entity's projections."""
 
+    indexes_order = True
+
     def __init__(
-        self, db: sqlite3.Connection, prefix: str, definition: Definition, entities: Entities
+        self, db: sqlite3.Connection, prefix: str, definition: Definition, live: bool
     ) -> None:
-        self._db = db
-        self._definition = definition
-        self._entities = entities
-        self._searched = [(definition.fields.index(f), f) for f in definition.searched]
-        self.projections = f"{prefix}_projections"
+        super().__init__(db, prefix, definition, live)
+        self.table = f"{prefix}_projections"
         self.locales = f"{prefix}_locales"
         self.grams = f"{prefix}_grams"
         self.words = f"{prefix}_words"
@@ -76,36 +100,41 @@ class LocalizedStore:
                     tag TEXT NOT NULL UNIQUE,
                     entities INTEGER NOT NULL DEFAULT 0)""",
             # FTS5 must be told exactly which tokens to delete, so what was analysed is kept.
-            f"""CREATE TABLE {self.projections} (
+            f"""CREATE TABLE {self.table} (
                     id INTEGER PRIMARY KEY, folded TEXT NOT NULL, locale TEXT NOT NULL,
                     updated_at INTEGER NOT NULL, content TEXT NOT NULL,
                     words TEXT NOT NULL, stems TEXT NOT NULL)""",
             f"""CREATE VIRTUAL TABLE {self.grams} USING fts5(
                     grams, content = '', detail = none, columnsize = 0, tokenize = {gram_tokenizer})""",
             f"""CREATE VIRTUAL TABLE {self.words} USING fts5(
-                    words, stems, content = {self.projections}, content_rowid = id, tokenize = ascii)""",
+                    words, stems, content = {self.table}, content_rowid = id, tokenize = ascii)""",
         ):
             self._db.execute(statement)
         if self.vocabulary:
             self.vocabulary.create()
 
-    def publish(self) -> None:
-        """`search_projections` spans all localized indexes, so the catalog makes it."""
+    @classmethod
+    def views(cls, stores: Sequence[Self]) -> Iterable[View]:
+        # SQLite may give all of a UNION the type of its first branch, and so turn '007' into 7.
+        typed = all(store.entities.has_integer_index() for store in stores)
+        select = " UNION ALL ".join(store._view_sql(typed) for store in stores)
+        columns = "entity_type, entity_id, locale, field, content, updated_at"
+        nothing = "SELECT NULL, NULL, NULL, NULL, NULL, NULL WHERE 0"
+        return [View("search_projections", columns, select or nothing)]
 
-    def view_sql(self, typed: bool) -> str:
-        names = " ".join(
-            f"WHEN {n} THEN {quote_text(f)}" for n, (_, f) in enumerate(self._searched)
-        )
+    def _view_sql(self, typed: bool) -> str:
+        fields = enumerate(self._definition.searched)
+        names = " ".join(f"WHEN {n} THEN {quote_text(name)}" for n, name in fields)
         # Without NOT INDEXED, SQLite indexes `locale` on the fly, and reads all of it for each entity.
         return (
-            f"SELECT {quote_text(self._definition.name)}, {self._entities.entity_id_sql(typed)}, p.locale, "
+            f"SELECT {quote_text(self._definition.name)}, {self.entities.entity_id_sql(typed)}, p.locale, "
             f"CASE p.id & {MAX_FIELDS - 1} {names} END, p.content, p.updated_at "
-            f"FROM {self._entities.table} e CROSS JOIN {self.projections} p NOT INDEXED "
+            f"FROM {self.entities.table} e CROSS JOIN {self.table} p NOT INDEXED "
             f"ON {owned_by('e.id')}"
         )
 
     def drop(self) -> None:
-        for table in (self.words, self.grams, self.projections, self.locales):
+        for table in (self.words, self.grams, self.table, self.locales):
             self._db.execute(f"DROP TABLE IF EXISTS {table}")
         if self.vocabulary:
             self.vocabulary.drop()
@@ -114,7 +143,7 @@ class LocalizedStore:
         default = self._definition.default_locale or "en"
         return sorted(
             (locale, field, text)
-            for field, (position, name) in enumerate(self._searched)
+            for field, (position, name) in enumerate(self._searched.items())
             for locale, text in project(values[position], name, default).items()
         )
 
@@ -122,7 +151,7 @@ class LocalizedStore:
         records: dict[int, list[tuple[str, int, str]]] = {number: [] for number in ids}
         for number, locale, content in self._db.execute(
             f"SELECT p.id, p.locale, p.content FROM json_each(?) j "
-            f"CROSS JOIN {self.projections} p ON {owned_by('j.value')}",
+            f"CROSS JOIN {self.table} p ON {owned_by('j.value')}",
             (str(list(records)),),
         ):
             records[number >> ENTITY_SHIFT].append((locale, number % MAX_FIELDS, content))
@@ -148,15 +177,15 @@ class LocalizedStore:
     def reindex(self) -> None:
         for table in self.fts_tables():
             self._db.execute(f"INSERT INTO {table} ({table}) VALUES ('delete-all')")
-        rows = self._db.execute(f"SELECT id, folded, words, stems FROM {self.projections}")
+        rows = self._db.execute(f"SELECT id, folded, words, stems FROM {self.table}")
         while batch := rows.fetchmany(REINDEXED_AT_ONCE):
             self._index(batch, None)
         if self.vocabulary:
-            rows = self._db.execute(f"SELECT content FROM {self.projections}")
+            rows = self._db.execute(f"SELECT content FROM {self.table}")
             self.vocabulary.replace(text for (text,) in rows)
 
     def ids_sql(self) -> str:
-        return f"SELECT DISTINCT id >> {ENTITY_SHIFT} FROM {self.projections}"
+        return f"SELECT DISTINCT id >> {ENTITY_SHIFT} FROM {self.table}"
 
     def fts_tables(self) -> list[str]:
         return [self.words, self.grams]
@@ -169,13 +198,18 @@ class LocalizedStore:
         return ids
 
     def texts(self, rowids: Sequence[int]) -> dict[int, str]:
-        rows = rows_by_id(self._db, f"SELECT id, content FROM {self.projections}", "id", rowids)
+        rows = rows_by_id(self._db, f"SELECT id, content FROM {self.table}", "id", rowids)
         return {number: str(content) for number, (content,) in rows.items()}
 
     def locale_sizes(self) -> dict[str, int]:
-        """How many entities have text in each locale."""
-        sql = f"SELECT tag, entities FROM {self.locales} WHERE entities ORDER BY tag"
-        return dict(self._db.execute(sql).fetchall())
+        return dict(self._db.execute(f"SELECT tag, entities FROM {self.locales} ORDER BY tag"))
+
+    def projections(self, number: int) -> list[Projection]:
+        sql = f"SELECT id, locale, content, folded, updated_at FROM {self.table} p WHERE {owned_by('?1')}"
+        return [
+            Projection(locale, self._definition.searched[rowid % MAX_FIELDS], *rest)
+            for rowid, locale, *rest in self._db.execute(sql, (number,))
+        ]
 
     def _count_locales(self, before: Iterable[Place], after: Iterable[Place]) -> dict[str, int]:
         change = Counter(locale for _, locale in {place[:2] for place in after})
@@ -188,11 +222,9 @@ class LocalizedStore:
         return self.locale_ids()
 
     def _remove(self, rowids: Sequence[int]) -> None:
-        select = f"SELECT id, folded, words, stems FROM {self.projections} WHERE id = ?"
+        select = f"SELECT id, folded, words, stems FROM {self.table} WHERE id = ?"
         rows = [row for number in rowids for row in self._db.execute(select, (number,)).fetchall()]
-        self._db.executemany(
-            f"DELETE FROM {self.projections} WHERE id = ?", [row[:1] for row in rows]
-        )
+        self._db.executemany(f"DELETE FROM {self.table} WHERE id = ?", [row[:1] for row in rows])
         self._index(rows, "delete")
 
     def _add(self, projections: Sequence[tuple[int, str, str]]) -> None:
@@ -210,7 +242,7 @@ class LocalizedStore:
             for number, locale, text in projections
         ]
         self._db.executemany(
-            f"INSERT INTO {self.projections} (id, folded, words, stems, locale, content, updated_at) "
+            f"INSERT INTO {self.table} (id, folded, words, stems, locale, content, updated_at) "
             "VALUES (?, ?, ?, ?, ?, ?, ?)",
             rows,
         )

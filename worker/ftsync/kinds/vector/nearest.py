@@ -2,17 +2,19 @@
 
 import json
 import sqlite3
-import threading
 from collections.abc import Iterable, Mapping
 from functools import partial
 
 import numpy as np
 from numpy.typing import NDArray
 
+from ftsync.indexfile import formats
 from ftsync.indexfile.pending import batched
 from ftsync.kinds.vector.store import VectorStore
-from ftsync.search import snippets
-from ftsync.search.scope import Matches, Scope, Shown
+from ftsync.search import pipeline, snippets
+from ftsync.search.concurrency import deadlines
+from ftsync.search.results import ShardPage
+from ftsync.search.scope import NOTHING, Matches, Scope, Shown
 from ftsync.search.sql import Sql
 
 LOAD_BATCH = 4096
@@ -26,10 +28,9 @@ def unit_rows(blobs: Iterable[bytes], dimensions: int) -> NDArray[np.float32]:
 
 
 class Matrix:
-    """Shared by a searcher's threads. The caller takes `lock` before it opens its snapshot."""
+    """A searcher's threads share it, and take turns through the lock of the index's cache."""
 
     def __init__(self) -> None:
-        self.lock = threading.Lock()
         self._owner: object = None
         self._change = 0
         self._reset(0, 0)
@@ -94,6 +95,18 @@ class Matrix:
         cut = max(len(ids) - count, 0)
         best = np.flatnonzero(scores >= np.partition(scores, cut)[cut])
         return len(ids), dict(zip(ids[best].tolist(), scores[best].tolist(), strict=True))
+
+
+def search(scope: Scope, store: VectorStore) -> ShardPage:
+    if scope.request.query is None:
+        return pipeline.answer(scope, partial(pipeline.listing, scope, partial(show, scope, store)))
+    if not (query := scope.query_vector):
+        return pipeline.answer(scope, lambda: NOTHING)
+    matrix = scope.cache.values.setdefault(Matrix, Matrix())
+    owner = scope.cache.inode, formats.created_at(scope.db), scope.generation.id
+    with deadlines.exempt(scope.db):
+        matrix.follow(scope.db, store, len(query) // 4, owner)
+    return pipeline.answer(scope, partial(match, scope, store, matrix, query))
 
 
 def match(scope: Scope, store: VectorStore, matrix: Matrix, vector: bytes) -> Matches:

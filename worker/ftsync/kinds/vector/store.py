@@ -2,10 +2,11 @@
 
 import sqlite3
 from collections.abc import Iterable, Mapping, Sequence
+from typing import Self
 
 from ftsync.indexes.definition import Definition
-from ftsync.indexes.entities import Entities, rows_by_id
-from ftsync.indexes.store import Record, as_text
+from ftsync.indexes.entities import rows_by_id
+from ftsync.indexes.store import Record, Store, View, as_text
 from ftsync_producers.shared.sqlite.sqltext import marks, quote
 from ftsync_producers.shared.values import Value
 
@@ -13,21 +14,13 @@ from ftsync_producers.shared.values import Value
 CHANGES_KEPT = 20_000
 
 
-class VectorStore:
+class VectorStore(Store):
     """A record is the searched fields. Writing one removes the vector of the text it replaces."""
 
     def __init__(
-        self,
-        db: sqlite3.Connection,
-        prefix: str,
-        definition: Definition,
-        entities: Entities,
-        live: bool,
+        self, db: sqlite3.Connection, prefix: str, definition: Definition, live: bool
     ) -> None:
-        self._db = db
-        self._entities = entities
-        self._live = live
-        self._searched = [(definition.fields.index(f), f) for f in definition.searched]
+        super().__init__(db, prefix, definition, live)
         self.view = quote(f"{definition.name}_embeddings")
         self._texts = f"{prefix}_texts"
         self.vectors = f"{prefix}_vectors"
@@ -43,15 +36,16 @@ class VectorStore:
             f"CREATE TABLE {self.changes} (number INTEGER PRIMARY KEY, id INTEGER NOT NULL)"
         )
 
-    def publish(self) -> None:
-        """The catalog makes its view, and keeps that current."""
+    @classmethod
+    def views(cls, stores: Sequence[Self]) -> Iterable[View]:
+        return [View(store.view, "entity_id, embedding", store._view_sql()) for store in stores]
 
-    def view_sql(self) -> str:
+    def _view_sql(self) -> str:
         # A join here would make SQLite copy the whole view for any LEFT JOIN to it.
         own = f"FROM {self.vectors} v WHERE v.id = e.id"
         return (
-            f"SELECT {self._entities.entity_id_sql(self._entities.has_integer_index())}, "
-            f"(SELECT embedding {own}) FROM {self._entities.table} e WHERE EXISTS (SELECT 1 {own})"
+            f"SELECT {self.entities.entity_id_sql(self.entities.has_integer_index())}, "
+            f"(SELECT embedding {own}) FROM {self.entities.table} e WHERE EXISTS (SELECT 1 {own})"
         )
 
     def drop(self) -> None:
@@ -61,7 +55,7 @@ class VectorStore:
             self._db.execute(f"DROP TABLE IF EXISTS {table}")
 
     def prepare(self, values: Sequence[Value]) -> Record:
-        return tuple(as_text(values[position], name) for position, name in self._searched)
+        return tuple(as_text(values[position], name) for position, name in self._searched.items())
 
     def read(self, ids: Sequence[int]) -> dict[int, Record]:
         return rows_by_id(self._db, f"SELECT * FROM {self._texts}", "id", ids)
@@ -77,17 +71,10 @@ class VectorStore:
         self._db.executemany(f"DELETE FROM {self._texts} WHERE id = ?", [(n,) for n in ids])
         self._remove_vectors(ids)
 
-    def reindex(self) -> None:
-        """A text and its vector are deleted together, and nothing else is derived from them."""
-
     def ids_sql(self) -> str:
         return f"SELECT id FROM {self._texts} UNION SELECT id FROM {self.vectors}"
 
-    def fts_tables(self) -> list[str]:
-        return []
-
     def awaiting_vectors(self, ids: Sequence[int]) -> dict[int, str]:
-        """The text to embed, for each of these entities that has some and no vector."""
         embedded = self._embedded(ids)
         records = self.read([number for number in ids if number not in embedded])
         texts = {number: "\n".join(filter(None, record)) for number, record in records.items()}

@@ -34,10 +34,10 @@ class Column:
 def count(scope: Scope, ids: Ids, name: str) -> Counts:
     """The entities that have changed since the column was loaded are read from the file."""
     entities = scope.generation.entities
-    column = scope.held.get(name)
+    column = scope.cache.values.get(name)
     if column is None or not entities.remembers(column.change):
         with deadlines.exempt(scope.db):
-            column = scope.held[name] = _load(scope, name)
+            column = scope.cache.values[name] = _load(scope, name)
     since = Sql(f"SELECT DISTINCT id FROM {entities.changes} WHERE number > ?", column.change[:1])
     is_changed = among(ids, id_sets.selected(scope.db, since))
     codes = column.codes[np.isin(column.owners, ids[~is_changed])]

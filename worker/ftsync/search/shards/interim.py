@@ -7,13 +7,13 @@ from itertools import chain
 
 from ftsync.errors import EntityError
 from ftsync.indexes.definition import Definition
+from ftsync.indexes.generation import Generation
 from ftsync.indexes.store import Record
 from ftsync.indexfile import (
     catalog,
     formats,
     progress,
 )
-from ftsync.indexfile.catalog import Generation
 from ftsync.search.results import Request
 from ftsync.search.shards import source_rows
 from ftsync.storage.meter import MAX_BATCH_BYTES
@@ -55,7 +55,9 @@ def _hints(definition: Definition, request: Request) -> list[set[str]]:
         return [{fold(request.query).strip()}]
     # Some stemmers take prefixes off too, as Arabic's does with the article.
     locales = [
-        tag for tag in (request.locale, definition.default_locale, definition.spec.language) if tag
+        tag
+        for tag in (request.locale, definition.default_locale, definition.spec.stemmed_language())
+        if tag
     ]
     return [
         {

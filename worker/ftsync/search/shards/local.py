@@ -5,28 +5,26 @@ import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import replace
-from functools import partial
-from typing import TYPE_CHECKING
+from importlib import import_module
 
 from ftsync import health
 from ftsync.config import Config
 from ftsync.errors import SearchError
 from ftsync.health import Problem
+from ftsync.indexes.generation import Generation
+from ftsync.indexes.spec import Embedder
 from ftsync.indexfile import (
     catalog,
     faults,
-    formats,
     sync_state,
 )
-from ftsync.indexfile.catalog import Generation
 from ftsync.indexfile.files import open_index
 from ftsync.indexfile.progress import coverage
-from ftsync.kinds.vector.store import VectorStore
-from ftsync.search import pipeline
-from ftsync.search.concurrency import deadlines, forks
+from ftsync.kinds.registry import kind_named
+from ftsync.search.concurrency import forks
 from ftsync.search.concurrency.deadlines import Deadline, DeadlineError
 from ftsync.search.results import Request, ShardPage
-from ftsync.search.scope import NOTHING, Scope
+from ftsync.search.scope import Cache, Scope
 from ftsync.search.shards import interim, source_rows
 from ftsync.search.shards.query_vectors import EmbedQuery
 from ftsync.storage.connections import snapshot
@@ -35,10 +33,6 @@ from ftsync.storage.followed import FollowedFile
 from ftsync_producers.shared.config.project import Shard
 from ftsync_producers.shared.errors import StorageError
 from ftsync_producers.shared.sqlite.database import inode
-
-if TYPE_CHECKING:
-    from ftsync.kinds.vector.nearest import Matrix
-    from ftsync.search.facets.facet_columns import Column
 
 # A shard that is found healthy is taken to stay so for this long. Each index is asked every time.
 HEALTHY_SECONDS = 0.25
@@ -67,8 +61,7 @@ class LocalShard:
         self._shard = shard
         self._open_the_source = open_the_source
         self._idle: list[_Reader] = []
-        self._matrices: dict[str, Matrix] = {}
-        self._columns: dict[str, dict[str, Column]] = {}
+        self._caches: dict[str, Cache] = {}
         self._healthy_until = 0.0
         forks.before(self, LocalShard._close_connections)
 
@@ -87,8 +80,7 @@ class LocalShard:
             raise StorageError(f"{self._shard.index_file}: {reason(error)}.") from error
 
     def close(self) -> None:
-        self._matrices.clear()
-        self._columns.clear()
+        self._caches.clear()
         with forks.postponed():
             self._close_connections()
 
@@ -110,10 +102,11 @@ class LocalShard:
             covered = (
                 generation.ready or coverage(db, generation.id) >= threshold or not can_read_source
             )
-            if covered and not isinstance(generation.store, VectorStore):
-                page = self._search_text(db, generation, request)
-        if isinstance(generation.store, VectorStore):
-            page = self._search_vectors(generation, request, deadline, embed_query)
+            embedder = generation.definition.spec.embedder_used()
+            if covered and not embedder:
+                page = self._answer(db, generation, request, self._cache(request.index))
+        if embedder:
+            page = self._search_by_embedding(generation, embedder, request, deadline, embed_query)
         elif page is None:
             page = self._search_source(generation, request, deadline)
         listed = [{"shard": p.shard, "cause": p.cause, "message": str(p)} for p in problems]
@@ -161,15 +154,20 @@ class LocalShard:
         finally:
             self._idle.append(reader)
 
-    def _scope(self, db: sqlite3.Connection, generation: Generation, request: Request) -> Scope:
-        held = self._columns.setdefault(request.index, {})
-        return Scope(db, self._shard.number, generation, request, held)
+    def _cache(self, index: str) -> Cache:
+        return self._caches.get(index) or self._caches.setdefault(index, Cache())
 
-    def _search_text(
-        self, db: sqlite3.Connection, generation: Generation, request: Request
+    def _answer(
+        self,
+        db: sqlite3.Connection,
+        generation: Generation,
+        request: Request,
+        cache: Cache,
+        query_vector: bytes = b"",
     ) -> ShardPage:
+        scope = Scope(db, self._shard.number, generation, request, cache, query_vector)
         try:
-            return pipeline.search_text(self._scope(db, generation, request))
+            return kind_named(generation.definition.spec.kind).search(scope, generation.store)
         except sqlite3.OperationalError as error:
             if request.match == "raw" and error_code(error) == sqlite3.SQLITE_ERROR:
                 raise SearchError(f"FTS5 cannot read the query: {error}.") from None
@@ -190,14 +188,19 @@ class LocalShard:
                     )
                 )
             stack.enter_context(deadline.enforced(db))
-            return self._search_text(db, candidates, request)
+            return self._answer(db, candidates, request, self._cache(request.index))
 
-    def _search_vectors(
-        self, generation: Generation, request: Request, deadline: Deadline, embed_query: EmbedQuery
+    def _search_by_embedding(
+        self,
+        generation: Generation,
+        embedder: Embedder,
+        request: Request,
+        deadline: Deadline,
+        embed_query: EmbedQuery,
     ) -> ShardPage:
+        """The embedder may be slow, so no snapshot is open while it runs."""
         with forks.postponed():  # a child would wait for ever on an import that was under way
-            from ftsync.kinds.vector import nearest
-
+            import_module("numpy")
         if request.match or request.fields:
             raise SearchError(
                 f"{request.index} is a vector index, which takes neither match nor fields."
@@ -205,23 +208,12 @@ class LocalShard:
         is_nearest = bool(request.query and request.query.strip())
         if is_nearest and request.order_by:
             raise SearchError("order_by: a vector search gives the nearest first. Leave it out.")
-        embedded_for = generation.definition.spec
-        query = embed_query(embedded_for) if is_nearest else b""
-        matrix = self._matrices.setdefault(request.index, nearest.Matrix())
+        vector, cache = embed_query(embedder) if is_nearest else b"", self._cache(request.index)
         with (
             forks.postponed(),
-            matrix.lock,
-            self._snapshot(request.index, deadline) as (db, current, file),
+            cache.lock,
+            self._snapshot(request.index, deadline) as (db, current, cache.inode),
         ):
-            store, scope = current.store, self._scope(db, current, request)
-            if isinstance(store, VectorStore) and current.definition.spec == embedded_for:
-                if request.query is None:
-                    show = partial(nearest.show, scope, store)
-                    return pipeline.answer(scope, partial(pipeline.listing, scope, show))
-                if not is_nearest:
-                    return pipeline.answer(scope, lambda: NOTHING)
-                created = formats.created_at(db)
-                with deadlines.exempt(db):
-                    matrix.follow(db, store, len(query) // 4, (file, created, current.id))
-                return pipeline.answer(scope, partial(nearest.match, scope, store, matrix, query))
+            if current.definition.spec == generation.definition.spec:
+                return self._answer(db, current, request, cache, vector)
         return self._search(request, deadline, embed_query)  # a rebuild was swapped in meanwhile

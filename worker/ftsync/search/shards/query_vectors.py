@@ -8,9 +8,9 @@ from concurrent.futures import Future, wait
 from pathlib import Path
 from typing import NamedTuple
 
-from ftsync.config import IndexSpec
 from ftsync.errors import EntityError
 from ftsync.indexes import embedder
+from ftsync.indexes.spec import Embedder
 from ftsync.search.concurrency import forks
 from ftsync.search.concurrency.deadlines import Deadline
 from ftsync.search.concurrency.threads import DaemonPool
@@ -23,9 +23,8 @@ LOAD_SECONDS = 60.0
 # While a call that was given up on still runs, one search in this long tries the embedder again.
 RETRY_SECONDS = 30.0
 
-EmbedQuery = Callable[[IndexSpec], bytes]
+EmbedQuery = Callable[[Embedder], bytes]
 """Raises StorageError."""
-_Model = tuple[str | None, str | None, int | None]
 _Outcome = bytes | EntityError
 
 _pool = DaemonPool("ftsync-embed")
@@ -46,35 +45,35 @@ class QueryEmbedder:
 
     def _reset(self) -> None:
         self._lock = threading.Lock()
-        self._overdue: dict[_Model, _Overdue] = {}
+        self._overdue: dict[Embedder, _Overdue] = {}
 
     def for_search(self, query: str, deadline: Deadline) -> EmbedQuery:
         """Embeds the query once, however many shards ask."""
         lock, known = threading.Lock(), {}
 
-        def embed_query(spec: IndexSpec) -> bytes:
+        def embed_query(model: Embedder) -> bytes:
             with lock:
-                if (model := (spec.embedder, spec.model, spec.dimensions)) not in known:
-                    known[model] = self._embed(model, spec, query, deadline)
+                if model not in known:
+                    known[model] = self._embed(model, query, deadline)
             if isinstance(vector := known[model], EntityError):
                 raise StorageError(f"The query cannot be embedded: {vector}")
             return vector
 
         return embed_query
 
-    def _embed(self, model: _Model, spec: IndexSpec, query: str, deadline: Deadline) -> _Outcome:
+    def _embed(self, model: Embedder, query: str, deadline: Deadline) -> _Outcome:
         if not self._may_try(model):
             return EntityError("the embedder has still not answered an earlier search.")
         loaded, context = threading.Event(), contextvars.copy_context()
 
         def load_and_embed() -> _Outcome:
             try:
-                embedder.load(spec, self._folder)
+                embedder.load(model, self._folder)
             except ConfigError as error:
                 return EntityError(str(error))
             finally:
                 loaded.set()
-            return embedder.embed(spec, self._folder, [query])[0]
+            return embedder.embed(model, self._folder, [query])[0]
 
         call = _pool.submit(lambda: context.run(load_and_embed))
         with deadline.paused():
@@ -90,7 +89,7 @@ class QueryEmbedder:
             f"the embedder did not answer within {seconds:g} s, half of search_timeout_seconds."
         )
 
-    def _may_try(self, model: _Model) -> bool:
+    def _may_try(self, model: Embedder) -> bool:
         with self._lock:
             if (overdue := self._overdue.get(model)) is None or overdue.call.done():
                 return True

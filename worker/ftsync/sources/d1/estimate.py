@@ -33,7 +33,7 @@ def estimate(config: Config, proposal: Proposal) -> Estimate | None:
     chosen = [
         (definition, plan)
         for definition, plan in outlook.resolved
-        if config.d1.publish and definition.spec.kind == "localized"
+        if config.d1.publish and definition.spec.has_projections
         if outlook.additions or proposal.actions[definition.name] not in ("keep", "update")
     ]
     with closing(Gateway(config)) as gateway:

@@ -82,7 +82,7 @@ def copy(config: Config, shard: Shard, outlook: Outlook, resolved: Sequence[Reso
     statements += [
         Description(described(definition)).statement(definition.name, replace=False)
         for definition, _ in resolved
-        if config.d1.publish and definition.spec.kind == "localized"
+        if config.d1.publish and definition.spec.has_projections
     ]
     statements += [withdrawal_of_strays(config.indexes)] if _publishes(config) else []
     with open_link(config, shard) as link:
@@ -118,7 +118,7 @@ def publish(sync: ShardSync) -> None:
 
 
 def _publishes(config: Config) -> bool:
-    return config.d1.publish and any(spec.kind == "localized" for spec in config.indexes.values())
+    return config.d1.publish and any(spec.has_projections for spec in config.indexes.values())
 
 
 def _shape(config: Config, found: Model, where: str) -> Shape:
@@ -167,6 +167,6 @@ def _edge_notes(
 ) -> Iterator[str]:
     with closing(Gateway(config)) as gateway:
         for definition, plan in resolved:
-            if config.d1.publish and definition.spec.kind == "localized":
+            if config.d1.publish and definition.spec.has_projections:
                 note = edge.note(gateway, str(shard.binding), found.schema, definition, plan)
                 yield from [note] if note else []

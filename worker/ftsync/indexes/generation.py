@@ -1,0 +1,46 @@
+"""One build of an index."""
+
+import sqlite3
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from ftsync.indexes.columns import Columns
+from ftsync.indexes.definition import Definition
+from ftsync.indexes.entities import Entities
+from ftsync.indexes.store import Record, Store
+from ftsync.storage.damage import error_code
+from ftsync_producers.shared.values import Value
+
+
+@dataclass(frozen=True)
+class Generation:
+    """One build of an index. Search sees the live one; a rebuild fills another beside it."""
+
+    id: int
+    live: bool
+    ready: bool
+    """Its backfill is complete."""
+    definition: Definition
+    entities: Entities
+    store: Store
+    columns: Columns
+
+    @property
+    def name(self) -> str:
+        return self.definition.name
+
+    def prepare(self, values: Sequence[Value]) -> tuple[tuple[Value, ...], Record]:
+        """A document's attributes and its record. Raises EntityError, and writes nothing."""
+        attributes, fields = self.columns.read(values)
+        return attributes, self.store.prepare(fields)
+
+    def damage(self) -> str | None:
+        """Why its own tables cannot be read, as when one has been dropped."""
+        try:
+            self.entities.by_id([0])
+            self.store.read([0])
+        except sqlite3.OperationalError as error:
+            if error_code(error) != sqlite3.SQLITE_ERROR:
+                raise
+            return f"its tables are damaged ({error}). Run `ftsync rebuild {self.name}`."
+        return None
