@@ -29,8 +29,8 @@ from ftsync.storage.damage import reason
 from ftsync.storage.sizes import modified_at
 from ftsync_producers.shared.changes import outbox
 from ftsync_producers.shared.config.project import Shard, load_project
-from ftsync_producers.shared.d1_progress import link_path
 from ftsync_producers.shared.errors import ConfigError, StorageError
+from ftsync_producers.shared.sources.d1 import link_path
 from ftsync_producers.shared.sqlite.database import has_table, inode
 from ftsync_producers.shared.sqlite.file_stats import Stamps
 from ftsync_producers.shared.state import Backlog, SyncState, now_ms, recorded_fault

@@ -6,8 +6,8 @@ from contextlib import closing, suppress
 
 from ftsync_producers.publish import waiting
 from ftsync_producers.shared.config.project import Project, Shard
-from ftsync_producers.shared.d1_progress import until_published, until_pulled
 from ftsync_producers.shared.errors import StorageError
+from ftsync_producers.shared.sources.d1 import until_published, until_pulled
 from ftsync_producers.shared.sqlite.database import open_index_file
 from ftsync_producers.shared.state import failure_count
 

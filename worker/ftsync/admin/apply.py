@@ -26,8 +26,8 @@ from ftsync.sync.define import Resolved, check_keys, resolve_all
 from ftsync.sync.shard import ShardSync
 from ftsync_producers.shared.changes import events, outbox, watch
 from ftsync_producers.shared.config.project import Shard
-from ftsync_producers.shared.d1_progress import is_set_up
 from ftsync_producers.shared.errors import ConfigError, StorageError
+from ftsync_producers.shared.sources.d1 import is_set_up
 from ftsync_producers.shared.sqlite.access import companions
 from ftsync_producers.shared.sqlite.database import has_table, inode
 from ftsync_producers.shared.sqlite.source import CHECKSUMS

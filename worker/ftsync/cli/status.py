@@ -28,8 +28,8 @@ def status(watch: bool, shards: tuple[int, ...], as_json: bool) -> None:
     from rich.console import Console
     from rich.live import Live
 
-    from ftsync.cli.status_view import History, render
     from ftsync.observe.status import read_status
+    from ftsync.observe.status_view import History, render
     from ftsync_producers.capture.mode import coarse_reason
     from ftsync_producers.shared.changes import broker
 

@@ -13,7 +13,7 @@ from ftsync.sources.d1.files import draft_path
 from ftsync.storage.connections import delete_database
 from ftsync_producers.shared.changes import outbox
 from ftsync_producers.shared.config.project import Shard
-from ftsync_producers.shared.d1_progress import link_path
+from ftsync_producers.shared.sources.d1 import link_path
 
 DELETED_AT_ONCE = 5000
 

@@ -21,8 +21,8 @@ from ftsync.storage.damage import is_corruption
 from ftsync.storage.followed import FollowedFile
 from ftsync_producers.shared.changes import watch
 from ftsync_producers.shared.config.project import Shard
-from ftsync_producers.shared.d1_progress import link_path
 from ftsync_producers.shared.errors import StorageError
+from ftsync_producers.shared.sources.d1 import link_path
 from ftsync_producers.shared.sqlite.database import has_table
 from ftsync_producers.shared.state import recorded_fault
 

@@ -21,8 +21,8 @@ from ftsync.sources.d1.replica import history
 from ftsync.sources.d1.session import Agenda, Link, explained
 from ftsync.sources.d1.state_file import Hop
 from ftsync_producers.shared.config.project import Shard
-from ftsync_producers.shared.d1_progress import is_set_up
 from ftsync_producers.shared.errors import FtsyncError
+from ftsync_producers.shared.sources.d1 import is_set_up
 from ftsync_producers.shared.state import now_ms
 
 log = logging.getLogger("ftsync.d1")

@@ -24,7 +24,7 @@ from ftsync.sync.catch_up import BESIDE_LIVE_SECONDS
 from ftsync.sync.define import Resolved, resolve_all
 from ftsync.sync.shard import ShardSync
 from ftsync_producers.shared.config.project import Shard
-from ftsync_producers.shared.d1_progress import until_pulled
+from ftsync_producers.shared.sources.d1 import until_pulled
 from ftsync_producers.shared.sqlite.sqltext import fold_name, tokens, unquote
 
 

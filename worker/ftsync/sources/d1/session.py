@@ -29,8 +29,8 @@ from ftsync.storage.locks import locked
 from ftsync_producers.shared.changes import outbox
 from ftsync_producers.shared.changes.outbox import Position
 from ftsync_producers.shared.config.project import Shard
-from ftsync_producers.shared.d1_progress import holds_older, is_set_up
 from ftsync_producers.shared.errors import FtsyncError, StorageError
+from ftsync_producers.shared.sources.d1 import holds_older, is_set_up
 from ftsync_producers.shared.state import SyncState, now_ms
 
 log = logging.getLogger("ftsync.d1")

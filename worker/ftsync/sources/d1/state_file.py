@@ -9,7 +9,7 @@ from ftsync.storage import migrations
 from ftsync.storage.connections import write_transaction
 from ftsync.storage.permissions import create_private
 from ftsync_producers.shared.config.project import Shard
-from ftsync_producers.shared.d1_progress import link_path
+from ftsync_producers.shared.sources.d1 import link_path
 from ftsync_producers.shared.sqlite.database import has_table, open_existing
 from ftsync_producers.shared.state import now_ms
 

@@ -18,8 +18,8 @@ from ftsync.sources.d1.session import Link
 from ftsync.sources.d1.waiting import drive
 from ftsync.storage.connections import snapshot, write_transaction
 from ftsync.sync.shard import ShardSync
-from ftsync_producers.shared.d1_progress import until_pulled
 from ftsync_producers.shared.errors import StorageError
+from ftsync_producers.shared.sources.d1 import until_pulled
 from ftsync_producers.shared.state import now_ms
 from ftsync_producers.shared.values import Key
 

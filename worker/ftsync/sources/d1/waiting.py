@@ -13,8 +13,8 @@ from ftsync.sources.d1.files import draft_path
 from ftsync.sources.d1.session import Link
 from ftsync.storage.damage import is_corruption
 from ftsync_producers.shared.config.project import Shard
-from ftsync_producers.shared.d1_progress import until_published, until_pulled
 from ftsync_producers.shared.errors import StorageError
+from ftsync_producers.shared.sources.d1 import until_published, until_pulled
 
 POLL_SECONDS = 0.01
 # A command gives up on a hop that fails this many times in a row, which takes about 4 s.
