@@ -7,8 +7,6 @@ found here, and work none of it out for themselves.
 import sqlite3
 from collections.abc import Iterator, Sequence
 from contextlib import closing, suppress
-from dataclasses import dataclass, field
-from typing import Literal, get_args
 
 from ftsync.config import Config
 from ftsync.indexes.generation import Generation
@@ -21,6 +19,7 @@ from ftsync.indexfile import (
 )
 from ftsync.indexfile.files import open_index
 from ftsync.indexfile.progress import coverage
+from ftsync.problems import MAX_LAG_SECONDS, Cause, Health, Problem, age, unchecked
 from ftsync.sources.d1 import status
 from ftsync.sources.d1.state_file import HOPS, Hop
 from ftsync.sources.wal import lag
@@ -35,70 +34,8 @@ from ftsync_producers.shared.sqlite.database import has_table, inode
 from ftsync_producers.shared.sqlite.file_stats import Stamps
 from ftsync_producers.shared.state import Backlog, SyncState, now_ms, recorded_fault
 
-MAX_LAG_SECONDS = 60
-# One lost request to D1 is routine, and is sent again at once.
 D1_FAILURES = 2
-
 _HOP_PHRASES = {"pull": "pull from", "compare": "be compared with", "publish": "publish to"}
-
-Cause = Literal[
-    "unreadable",
-    "damaged",
-    "not_built",
-    "paused",
-    "embedder",
-    "stalled",
-    "no_outbox",
-    "d1",
-    "unchecked",
-    "backfilling",
-    "lagging",
-]
-CAUSES: tuple[Cause, ...] = get_args(Cause)
-
-
-@dataclass(frozen=True)
-class Problem:
-    shard: int
-    index: str | None
-    """None where it concerns all of the shard's indexes."""
-    cause: Cause
-    summary: str
-    """Holds no path and no data, since `/healthz` shows it to anyone."""
-    detail: str = ""
-
-    def __str__(self) -> str:
-        return f"{self.summary} {self.detail}".rstrip()
-
-    @property
-    def is_lasting(self) -> bool:
-        """Whether the index stays behind even when the workers have done all that they can."""
-        return self.cause in ("unreadable", "damaged", "not_built", "paused", "embedder")
-
-
-@dataclass
-class Health:
-    """How one shard stands."""
-
-    shard: int
-    problems: list[Problem] = field(default_factory=list)
-    lag_seconds: float | None = None
-    pending_events: int = 0
-    outbox_rows: int = 0
-    index_lag_seconds: float = 0
-    """The part of the lag that lies between the source, or a D1 shard's replica, and the index."""
-
-    def add(self, cause: Cause, predicate: str, detail: str = "") -> None:
-        """Record a problem of the whole shard, unless it has one of that cause already."""
-        if not any(p.cause == cause and p.index is None for p in self.problems):
-            summary = f"Shard {self.shard} {predicate}"
-            self.problems.append(Problem(self.shard, None, cause, summary, detail))
-
-    def add_waiting(self, committed_at: int | None) -> None:
-        """Count the oldest of some changes that have yet to reach any index, if there are any."""
-        self.lag_seconds = max(self.lag_seconds or 0.0, seconds := age(committed_at))
-        if seconds > MAX_LAG_SECONDS:
-            self.add("lagging", f"is {seconds:.0f} s behind.")
 
 
 def check(config: Config, shard: Shard) -> Health:
@@ -262,15 +199,3 @@ def _add_no_outbox(health: Health) -> None:
         "has lost ftsync's tables, _ftsync_outbox or _ftsync_watch, so writes are not reported and "
         "each means a reconcile. Run `ftsync apply`, and keep migration tools from dropping them.",
     )
-
-
-def unchecked(shard: int) -> Problem:
-    summary = (
-        f"Shard {shard} has been replaced or has a new schema, and no worker has seen that yet."
-    )
-    return Problem(shard, None, "unchecked", summary, "Is `ftsync run` running?")
-
-
-def age(committed_at: int | None) -> float:
-    """In seconds, and 0 only where nothing is waiting."""
-    return 0.0 if committed_at is None else max(now_ms() - committed_at, 1) / 1000

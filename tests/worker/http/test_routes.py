@@ -210,7 +210,7 @@ def test_healthz_really_checks(kitchen, url, monkeypatch):
     assert get(f"{url}/healthz").json() == {"ok": True, "problems": []}
     kitchen.write("UPDATE recipes SET title = 'Late'")
     with monkeypatch.context() as patch:
-        patch.setattr("ftsync.health.MAX_LAG_SECONDS", 0)
+        patch.setattr("ftsync.problems.MAX_LAG_SECONDS", 0)
         assert "s behind" in get(f"{url}/healthz").json()["problems"][0]
     kitchen.bypass("DROP TABLE steps")
     kitchen.sync()

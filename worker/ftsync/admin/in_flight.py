@@ -4,7 +4,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
 from ftsync.indexfile import pending, scans
-from ftsync.sources.outbox.feed import take_events
+from ftsync.sync.intake import take_events
 from ftsync.sync.tracing import Changes, NeedsReconcileError, trace
 from ftsync.sync.turn import PlannedIndex, Turn
 from ftsync_producers.shared.errors import EventError

@@ -5,13 +5,14 @@ from collections.abc import Collection, Sequence
 from dataclasses import replace
 
 from ftsync.admin.apply import recreate
-from ftsync.admin.verify import Verdict, verify
+from ftsync.admin.verify import verify
 from ftsync.config import Config
 from ftsync.indexfile import catalog, failures, pending
 from ftsync.storage.damage import MissingIndexError, is_lost
 from ftsync.sync import layout, live
 from ftsync.sync.catch_up import Report, catch_up
 from ftsync.sync.shard import ShardSync
+from ftsync.verdict import Verdict
 from ftsync_producers.shared.changes import events
 from ftsync_producers.shared.config.project import Shard
 from ftsync_producers.shared.errors import ConfigError

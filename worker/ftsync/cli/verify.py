@@ -20,8 +20,8 @@ from ftsync.cli.common import (
 )
 
 if TYPE_CHECKING:
-    from ftsync.admin.verify import Verdict
     from ftsync.sync.shard import ShardSync
+    from ftsync.verdict import Verdict
 
 MAX_UNREAD_EVENTS = 100_000
 

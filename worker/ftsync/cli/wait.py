@@ -19,7 +19,7 @@ from ftsync.cli.common import (
 
 if TYPE_CHECKING:
     from ftsync.config import Config
-    from ftsync.health import Problem
+    from ftsync.problems import Problem
 
 LOOK_SECONDS = 2.0
 

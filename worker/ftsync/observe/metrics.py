@@ -18,7 +18,7 @@ from prometheus_client.core import (
 from prometheus_client.registry import Collector
 from prometheus_client.utils import floatToGoString
 
-from ftsync import health
+from ftsync import problems
 from ftsync.indexfile.counters import SECONDS_BUCKETS, SIZE_BUCKETS, SUM
 from ftsync.observe.families import family
 from ftsync.observe.status import IndexStatus, ShardStatus, Status
@@ -137,7 +137,7 @@ def _gauges(status: Status) -> Iterator[Metric]:
     behind = [
         ([s.shard, cause], any(problem.cause == cause for problem in s.health.problems))
         for s in shards
-        for cause in health.CAUSES
+        for cause in problems.CAUSES
     ]
     yield gauge("behind", "1 while an index may be behind for this cause.", "shard cause", behind)
     depths = [([s.shard, kind], depth) for s in shards for kind, depth in s.queues.items()]

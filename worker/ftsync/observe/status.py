@@ -11,7 +11,7 @@ from rq import Worker
 
 from ftsync.admin import old_fts
 from ftsync.config import Config
-from ftsync.health import Health, age, check
+from ftsync.health import check
 from ftsync.indexfile import (
     catalog,
     counters,
@@ -23,6 +23,7 @@ from ftsync.indexfile import (
 )
 from ftsync.indexfile.files import open_index
 from ftsync.indexfile.progress import coverage
+from ftsync.problems import Health, age
 from ftsync.queue import streams
 from ftsync.queue.probe import probe
 from ftsync.queue.queues import kinds_of, queue

@@ -14,11 +14,11 @@ from redis import Redis, RedisError
 from ftsync import health
 from ftsync.admin import apply, maintain
 from ftsync.config import Config
-from ftsync.health import Problem
 from ftsync.indexfile import (
     faults,
     meta,
 )
+from ftsync.problems import Problem
 from ftsync.queue import streams
 from ftsync.storage.damage import MissingIndexError, is_lost
 from ftsync.storage.locks import locked

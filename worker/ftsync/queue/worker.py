@@ -17,7 +17,7 @@ from rq.worker import WorkerStatus
 from rq.worker_registration import register
 
 from ftsync.config import Config, load_config
-from ftsync.health import Problem
+from ftsync.problems import Problem
 from ftsync.queue import dispatch
 from ftsync.queue.adapters import JOB_HASH_SECONDS, PatientWorker
 from ftsync.queue.dispatch import Need

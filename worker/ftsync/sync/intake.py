@@ -5,11 +5,16 @@ from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
 from typing import Literal, NamedTuple, Protocol
 
+import orjson
+
+from ftsync.storage.connections import source_errors
 from ftsync.storage.followed import FollowedFile
 from ftsync.sync.turn import Turn
-from ftsync_producers.shared.changes.events import TableChanges
+from ftsync_producers.shared.changes import outbox
+from ftsync_producers.shared.changes.broker import stream_order
+from ftsync_producers.shared.changes.events import MAX_EVENT_BYTES, TableChanges
 from ftsync_producers.shared.sqlite.source import Guest
-from ftsync_producers.shared.state import SyncState
+from ftsync_producers.shared.state import SyncState, now_ms
 
 # One transaction takes about this much, so that memory follows the batch and not the backlog.
 MAX_EVENTS = 1000
@@ -64,6 +69,92 @@ class Intake:
         self.events.append(event)
         self.committed_at.append(committed_at)
         self.size += len(event)
+
+
+class Row(NamedTuple):
+    id: int
+    token: int
+    committed_at: int
+    event: bytes
+
+
+def take_events(turn: Turn, delivery: Delivery | None, poll: bool) -> Intake:
+    intake = Intake()
+    with source_errors(turn.shard):
+        # Where the cursor has moved since the stream was read, another worker has these entries.
+        if delivery and delivery.after == turn.state.stream_cursor:
+            _take_entries(turn, delivery, intake)
+        if poll and turn.layout.has_outbox and not intake.full:
+            _take_outbox(turn, intake, 2**63 - 1)
+    return intake
+
+
+def _take_entries(turn: Turn, delivery: Delivery, intake: Intake) -> None:
+    state, now = turn.state, now_ms()
+    state.direct_events = state.direct_events or any(e.is_direct for e in delivery.entries)
+    if delivery.reset:
+        state.stream_cursor = "0-0"
+        intake.lost = "stream_reset" if state.direct_events else None
+    for entry in delivery.entries:
+        if intake.full:
+            return
+        published_at, first = min(stream_order(entry.id)[0], now), len(intake.events)
+        if entry.commits:
+            intake.announced += entry.commits
+        elif entry.outbox is None:
+            intake.add(entry.payload, published_at)
+        elif entry.outbox > state.watermark and turn.layout.has_outbox:
+            for row in _relayed_rows(turn, entry):
+                _accept(turn, intake, row)
+            if state.watermark < entry.outbox and not _take_outbox(turn, intake, entry.outbox):
+                return
+            turn.tally.stage(
+                "publish", [(published_at - at) / 1000 for at in intake.committed_at[first:]]
+            )
+        turn.tally.stage("queued", [(now - published_at) / 1000] * (len(intake.events) - first))
+        state.stream_cursor = entry.id
+
+
+def _relayed_rows(turn: Turn, entry: Entry) -> list[Row]:
+    """An entry's rows, if they are whole, come next, and belong to this source's own history."""
+    try:
+        rows = [
+            Row(number, token, int(at), event.encode())
+            for number, token, at, event in orjson.loads(entry.payload)
+            if number > turn.state.watermark
+        ]
+    except (ValueError, TypeError, AttributeError):
+        return []
+    follows = rows and rows[0].id == turn.state.watermark + 1
+    return rows if follows and outbox.holds(turn.source, outbox.Position(*rows[-1][:2])) else []
+
+
+def _take_outbox(turn: Turn, intake: Intake, last: int) -> bool:
+    """Return whether all rows up to `last` fitted."""
+    source = turn.source
+    source.text_factory = bytes  # another writer's invalid UTF-8 must fail its own event only
+    cursor = source.cursor()
+    try:
+        for number, token, at, event in cursor.execute(
+            f"""SELECT id, token, CAST(created_at AS INTEGER),
+                       iif(length(event) > :limit, substr(event, 1, :limit), event)
+                FROM {outbox.TABLE} WHERE id > :after AND id <= :last ORDER BY id""",
+            {"limit": MAX_EVENT_BYTES + 1, "after": turn.state.watermark, "last": last},
+        ):
+            if intake.full:
+                return False
+            _accept(turn, intake, Row(number, token, at, event))
+    finally:
+        cursor.close()
+        source.text_factory = str
+    return True
+
+
+def _accept(turn: Turn, intake: Intake, row: Row) -> None:
+    if row.id != turn.state.watermark + 1:
+        intake.lost = "outbox_gap"
+    turn.state.watermark, turn.state.token = row.id, row.token
+    intake.add(row.event, row.committed_at)
 
 
 class Feed(Protocol):

@@ -10,7 +10,6 @@ from importlib import import_module
 from ftsync import health
 from ftsync.config import Config
 from ftsync.errors import SearchError
-from ftsync.health import Problem
 from ftsync.indexes.generation import Generation
 from ftsync.indexes.spec import Embedder
 from ftsync.indexfile import (
@@ -21,6 +20,7 @@ from ftsync.indexfile import (
 from ftsync.indexfile.files import open_index
 from ftsync.indexfile.progress import coverage
 from ftsync.kinds.registry import kind_named
+from ftsync.problems import Problem, unchecked
 from ftsync.search.concurrency import forks
 from ftsync.search.concurrency.deadlines import Deadline, DeadlineError
 from ftsync.search.results import Request, ShardPage
@@ -117,7 +117,7 @@ class LocalShard:
         if (current := self._shard.current()) == self._shard:
             return []
         if not current.index_file.exists():
-            return [health.unchecked(current.number)]
+            return [unchecked(current.number)]
         self._shard, self._healthy_until = current, 0.0
         return []
 

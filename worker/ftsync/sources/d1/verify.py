@@ -5,7 +5,6 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 
-from ftsync.admin.verify import Verdict
 from ftsync.destinations.d1 import entity_types, remote_rows, unsent
 from ftsync.destinations.d1.remote_rows import Drift
 from ftsync.destinations.d1.unsent import EntityId
@@ -18,6 +17,7 @@ from ftsync.sources.d1.session import Link
 from ftsync.sources.d1.waiting import drive
 from ftsync.storage.connections import snapshot, write_transaction
 from ftsync.sync.shard import ShardSync
+from ftsync.verdict import Verdict
 from ftsync_producers.shared.errors import StorageError
 from ftsync_producers.shared.sources.d1 import until_pulled
 from ftsync_producers.shared.state import now_ms

@@ -15,7 +15,6 @@ from msgspec.msgpack import Ext
 from ftsync.errors import SourceChangedError
 from ftsync.indexfile import meta
 from ftsync.plan.schema import Schema
-from ftsync.sources.outbox.feed import take_events
 from ftsync.sources.wal import lag
 from ftsync.sources.wal.btree import UnreadableError
 from ftsync.sources.wal.diff import Comparison, TooLargeError
@@ -26,7 +25,7 @@ from ftsync.sources.wal.tracker import Tracker
 from ftsync.storage import sizes
 from ftsync.storage.connections import ending_snapshot, source_errors
 from ftsync.storage.followed import FollowedFile
-from ftsync.sync.intake import Delivery, Intake, Purpose
+from ftsync.sync.intake import Delivery, Intake, Purpose, take_events
 from ftsync.sync.turn import Layout, Turn
 from ftsync_producers.shared.changes import events, outbox
 from ftsync_producers.shared.changes.events import TableChanges, Touch
