@@ -5,7 +5,7 @@ from functools import cached_property
 from typing import Any, Self
 
 from ftsync_producers.capture.connection import CapturingConnection
-from ftsync_producers.publish import round_trip, sharding
+from ftsync_producers.publish import sharding, waiting
 from ftsync_producers.publish.announcing import AnnouncingConnection
 from ftsync_producers.publish.describe import Row, to_image
 from ftsync_producers.publish.publisher import Publisher
@@ -29,7 +29,7 @@ class Producer:
         self._project = load_project(config)
         self._publisher = Publisher(self._project)
         self._connection = (
-            AnnouncingConnection if self._project.captures_wal else CapturingConnection
+            CapturingConnection if self._project.writers_report else AnnouncingConnection
         )
 
     @cached_property
@@ -49,7 +49,9 @@ class Producer:
             else self.connection_factory
         )
         chosen = self._project.shard(shard)
-        chosen.refuse_d1("Write to it from a Worker, with `changed` of the JavaScript package.")
+        chosen.refuse_replica(
+            "Write to it from a Worker, with `changed` of the JavaScript package."
+        )
         db: sqlite3.Connection = sqlite3.connect(chosen.source, factory=factory, **keywords)
         return db
 
@@ -91,7 +93,7 @@ class Producer:
         waits without end.
         """
         self._publisher.flush()
-        return round_trip.wait(self._project, self._project.local_shards(), timeout)
+        return waiting.wait(self._project, self._project.local_shards(), timeout)
 
     def close(self) -> None:
         """Flush the relay. Connections stay usable, and their events reach the workers' relay."""

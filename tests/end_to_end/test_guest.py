@@ -191,7 +191,7 @@ def test_release_source_false_keeps_it_open_until_the_workers_stop(app):
 
 @wal_capture
 def test_status_suggests_that_setting_where_scans_take_most_of_the_time(app, monkeypatch):
-    monkeypatch.setattr("ftsync.observe.status.SLOW_SCAN_MS", -1)
+    monkeypatch.setattr("ftsync.sources.wal.source.SLOW_SCAN_MS", -1)
     for number in range(3):
         app.writer.run(f"UPDATE notes SET views = {number + 1}", "REOPEN")
         app.sync()

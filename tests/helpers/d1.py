@@ -10,8 +10,7 @@ import pytest
 import urllib3
 
 from ftsync.indexes.projection import project as texts_by_locale
-from ftsync.sources.d1.planning import through_d1
-from ftsync.sync.catch_up import catch_up
+from ftsync.sync.catch_up import catch_up, end_to_end
 from ftsync.text.folding import fold
 from ftsync_producers.shared.sqlite.sqltext import split_statements
 from tests.helpers.harness import ROOT, Project
@@ -145,7 +144,7 @@ class D1Project(Project):
 
     def sync(self):
         for sync in self.syncs:
-            with through_d1(sync):
+            with end_to_end(sync):
                 catch_up(sync)
 
     def found(self, query, index=None, **options):

@@ -15,7 +15,7 @@ import redis
 from redis.backoff import NoBackoff
 from redis.retry import Retry
 
-from ftsync.queue.adapters import server_binary
+from ftsync.queue.embedded import server_binary
 
 
 def until(condition, timeout=30, what=None):

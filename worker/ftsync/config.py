@@ -143,7 +143,7 @@ def written_placement(table: Mapping[str, Any]) -> object:
 
 def _check_d1(project: Project, tables: _Tables) -> None:
     where = project.path
-    if project.captures_wal:
+    if not project.writers_report:
         raise ConfigError(f"{where}: capture: D1 has no WAL to read, only an outbox. Remove it.")
     if not project.relay.worker:
         raise ConfigError(f"{where}: relay: worker: D1 shards need it. Remove it.")

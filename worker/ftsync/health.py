@@ -5,10 +5,11 @@ found here, and work none of it out for themselves.
 """
 
 import sqlite3
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import closing, suppress
 
 from ftsync.config import Config
+from ftsync.destinations.registry import destinations_of
 from ftsync.indexes.generation import Generation
 from ftsync.indexfile import (
     backlog,
@@ -20,22 +21,16 @@ from ftsync.indexfile import (
 from ftsync.indexfile.files import open_index
 from ftsync.indexfile.progress import coverage
 from ftsync.problems import MAX_LAG_SECONDS, Cause, Health, Problem, age, unchecked
-from ftsync.sources.d1 import status
-from ftsync.sources.d1.state_file import HOPS, Hop
-from ftsync.sources.wal import lag
+from ftsync.sources.registry import source_of
 from ftsync.storage.connections import open_source, snapshot, source_errors
 from ftsync.storage.damage import reason
 from ftsync.storage.sizes import modified_at
 from ftsync_producers.shared.changes import outbox
 from ftsync_producers.shared.config.project import Shard, load_project
 from ftsync_producers.shared.errors import ConfigError, StorageError
-from ftsync_producers.shared.sources.d1 import link_path
 from ftsync_producers.shared.sqlite.database import has_table, inode
 from ftsync_producers.shared.sqlite.file_stats import Stamps
 from ftsync_producers.shared.state import Backlog, SyncState, now_ms, recorded_fault
-
-D1_FAILURES = 2
-_HOP_PHRASES = {"pull": "pull from", "compare": "be compared with", "publish": "publish to"}
 
 
 def check(config: Config, shard: Shard) -> Health:
@@ -43,29 +38,34 @@ def check(config: Config, shard: Shard) -> Health:
     try:
         with closing(open_index(shard)) as db, snapshot(db):
             live = [generation for generation in catalog.generations(db) if generation.live]
-            health = _of_files(shard, db, open_the_source=True)
-            if config.project.captures_wal and not SyncState.read(db).wal:
+            health = _of_files(config, shard, db, open_the_source=True)
+            if (
+                not config.project.writers_report
+                and SyncState.read(db).capture != config.project.capture
+            ):
                 _add_unapplied_capture(config, health)
             oldest = Backlog.read(db).oldest
             # Nothing counts the changes that a paused index misses, so its lag runs from the pause.
             paused = [age(failures.paused_at(db, generation.id)) for generation in live]
             health.lag_seconds = max(health.lag_seconds or 0.0, age(oldest), *paused)
             health.index_lag_seconds = health.lag_seconds
-            if shard.binding:
-                _add_hops(shard, health, HOPS)
-                health.add_waiting(status.outbound(db).since)
+            source_of(config, shard).examine_remote(health, for_search=False)
+            for destination in destinations_of(config, shard):
+                count, since = destination.backlog(db)
+                health.unsent += count
+                health.unsent_seconds = max(health.unsent_seconds, age(since))
+                health.add_waiting(since)
             for generation in live:
                 health.problems += of_index(shard, db, generation, generation.damage())
     except (StorageError, sqlite3.Error) as error:
         health = Health(shard.number)
         try:
-            _examine_source(shard, None, health)
+            _examine_source(config, shard, None, health)
         except StorageError as source_error:
             health.add("unreadable", "cannot be read.", str(source_error))
         where = "" if isinstance(error, StorageError) else f"{shard.index_file}: "
         health.add("unreadable", "cannot be read.", f"{where}{reason(error)}")
-        if shard.binding and link_path(shard).exists():
-            _add_hops(shard, health, HOPS)
+        source_of(config, shard).examine_remote(health, for_search=False)
         return health
     for name in sorted(config.indexes.keys() - {generation.name for generation in live}):
         summary = f"Index {name} is not built on shard {shard.number}."
@@ -103,28 +103,18 @@ def _capitalized(text: str) -> str:
     return text[0].upper() + text[1:]
 
 
-def of_shard(shard: Shard, db: sqlite3.Connection, *, open_the_source: bool) -> Health:
+def of_shard(
+    config: Config, shard: Shard, db: sqlite3.Connection, *, open_the_source: bool
+) -> Health:
     """What concerns every index of a shard. Unless the source is opened, its outbox is not counted."""
-    health = _of_files(shard, db, open_the_source=open_the_source)
-    if shard.binding:
-        _add_hops(shard, health, ("pull", "compare"))  # a search here does not wait for publishing
+    health = _of_files(config, shard, db, open_the_source=open_the_source)
+    source_of(config, shard).examine_remote(health, for_search=True)
     return health
 
 
-def _add_hops(shard: Shard, health: Health, considered: Sequence[Hop]) -> None:
-    try:
-        inbound = status.inbound(shard)
-    except (StorageError, sqlite3.Error) as error:
-        health.add("d1", "has lost track of D1.", f"{reason(error)} Is `ftsync run` running?")
-        return
-    for hop in considered:
-        if (fault := inbound.link.faults.get(hop)) and fault.failures >= D1_FAILURES:
-            health.add("d1", f"cannot {_HOP_PHRASES[hop]} D1.", fault.error)
-    health.pending_events += inbound.events
-    health.add_waiting(inbound.since)
-
-
-def _of_files(shard: Shard, db: sqlite3.Connection, *, open_the_source: bool) -> Health:
+def _of_files(
+    config: Config, shard: Shard, db: sqlite3.Connection, *, open_the_source: bool
+) -> Health:
     health, state = Health(shard.number), SyncState.read(db)
     if damage := recorded_fault(shard, "damaged"):
         cure = "Running workers build it again, and so does `ftsync verify --repair`."
@@ -148,25 +138,23 @@ def _of_files(shard: Shard, db: sqlite3.Connection, *, open_the_source: bool) ->
         if open_the_source and state.idle:
             health.outbox_rows = state.idle.outbox_rows
             health.add_waiting(None)
-            if state.wal:
-                lag.note_current(shard)
+            source_of(config, shard, state.capture).examine(None, state, health)
         return health
     try:
-        _examine_source(shard, state, health)
+        _examine_source(config, shard, state, health)
     except StorageError as error:
         health.add("unreadable", "cannot be read.", str(error))
     return health
 
 
-def _examine_source(shard: Shard, state: SyncState | None, health: Health) -> None:
+def _examine_source(config: Config, shard: Shard, state: SyncState | None, health: Health) -> None:
     with closing(open_source(shard)) as source, source_errors(shard), snapshot(source):
-        if state and state.wal:
-            health.pending_events, since = lag.waiting(shard, source, state.wal)
-            health.add_waiting(since)
-        elif state and not outbox.has_tables(source):
+        if state:
+            source_of(config, shard, state.capture).examine(source, state, health)
+        if state and state.writers_report and not outbox.has_tables(source):
             _add_no_outbox(health)
         if not has_table(source, outbox.TABLE):
-            if state and state.wal and not state.matches(source, shard):
+            if state and not state.writers_report and not state.matches(source, shard):
                 health.problems.append(unchecked(shard.number))
             return
         first = outbox.first_id(source)
@@ -188,9 +176,12 @@ def _examine_source(shard: Shard, state: SyncState | None, health: Health) -> No
 
 def _add_unapplied_capture(config: Config, health: Health) -> None:
     """Producers that follow such a config report nothing, while the workers wait for them to."""
+    capture = config.project.capture
     with suppress(ConfigError):
-        if load_project(config.project.origin).captures_wal:  # still, after `config` was loaded
-            health.add("not_built", 'is not set up for capture = "wal".', "Run `ftsync apply`.")
+        if load_project(config.project.origin).capture == capture:  # the file may have changed back
+            health.add(
+                "not_built", f'is not set up for capture = "{capture}".', "Run `ftsync apply`."
+            )
 
 
 def _add_no_outbox(health: Health) -> None:

@@ -53,6 +53,9 @@ class Health:
     outbox_rows: int = 0
     index_lag_seconds: float = 0
     """The part of the lag that lies between the source, or a D1 shard's replica, and the index."""
+    unsent: int = 0
+    """The entities that have yet to reach a destination."""
+    unsent_seconds: float = 0
 
     def add(self, cause: Cause, predicate: str, detail: str = "") -> None:
         """Record a problem of the whole shard, unless it has one of that cause already."""

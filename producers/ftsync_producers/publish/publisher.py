@@ -89,7 +89,7 @@ class Publisher:
             raise ConfigError(
                 f"{file or 'An in-memory database'} is not among the `databases` of {self.project.path}."
             )
-        if self.project.captures_wal:  # workers see the rows for themselves
+        if not self.project.writers_report:  # workers see the rows for themselves
             changes = [change for change in changes if isinstance(change, events.Touch)]
             if not changes:
                 return
@@ -103,7 +103,7 @@ class Publisher:
         except sqlite3.OperationalError as error:
             if not is_missing_table(error):
                 raise
-            if self.project.captures_wal:
+            if not self.project.writers_report:
                 for touch in (change for change in changes if isinstance(change, events.Touch)):
                     self.announcer.touch(shard.number, events.encode(touch))
                 return

@@ -4,15 +4,16 @@ import sqlite3
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing, suppress
+from functools import partial
 from typing import Any
 
 from ftsync_producers.shared.changes import broker, outbox
 from ftsync_producers.shared.config.project import Project, Shard
 from ftsync_producers.shared.errors import StorageError, WaitTimeoutError
+from ftsync_producers.shared.sources import registry
 from ftsync_producers.shared.sqlite.database import has_table, open_index_file
 from ftsync_producers.shared.sqlite.file_stats import Stamps
-from ftsync_producers.shared.sqlite.source import Guest, open_guest
-from ftsync_producers.shared.sqlite.wal_index import Position
+from ftsync_producers.shared.sqlite.source import open_guest
 from ftsync_producers.shared.state import Backlog, Horizon, SyncState, failure_count, recorded_fault
 
 FIRST_POLL_SECONDS = 0.001
@@ -35,20 +36,24 @@ class Deadline:
 def wait(
     project: Project,
     shards: Sequence[Shard],
-    deadline: Deadline,
+    timeout: float | None,
     meanwhile: Callable[[], object] = lambda: None,
 ) -> int:
-    """Block until all that is committed or enqueued now is searchable or failed; count the failed.
+    """Block until all that is committed or enqueued now is searchable or has failed.
 
-    `meanwhile` is called between polls.
+    Returns the number of failures. `meanwhile` is called between polls.
     """
+    await_all = partial(_await_all, Deadline(timeout), meanwhile)
+    await_all({s.number: registry.until_pulled(s) for s in shards})
     direct = _last_direct_events(project, shards)
-    waiting = {s.number: _watch(project, s, direct.get(s.number, "0-0")) for s in shards}
-    return await_all(waiting, deadline, meanwhile)
+    await_all({s.number: _until_indexed(project, s, direct.get(s.number, "0-0")) for s in shards})
+    await_all({s.number: registry.until_sent(s) for s in shards})
+    # Count last, since a destination may refuse an entity as it is sent.
+    return await_all({s.number: _until_counted(s) for s in shards})
 
 
-def await_all(
-    waiting: dict[int, Iterator[int | None]], deadline: Deadline, meanwhile: Callable[[], object]
+def _await_all(
+    deadline: Deadline, meanwhile: Callable[[], object], waiting: dict[int, Iterator[int | None]]
 ) -> int:
     """Advance each shard's iterator until it ends or gives a count of failures, and add those up."""
     failed, pause = 0, FIRST_POLL_SECONDS
@@ -109,9 +114,8 @@ class _Target:
         self._project = project
         self._healing = Deadline(HEALING_SECONDS)
         self._outbox_head: int | None = None
-        self._first_turn: int | None = None
+        self._has_seen = registry.progress_check()
         self._polls: set[int] = set()
-        self._seen_by_turn: int | None = None
         self._looked_at: tuple[SyncState | None, Stamps] | None = None
         self._next_look = Deadline(0)
         self._was_reached = False
@@ -129,14 +133,16 @@ class _Target:
         with closing(open_guest(shard.source)) as source:
             has_outbox = has_table(source, outbox.TABLE)
             # With capture from the WAL, only time tells a lost index file from one never built.
-            may_return = has_outbox or (self._project.captures_wal and not self._healing.has_passed)
+            may_return = has_outbox or not (
+                self._project.writers_report or self._healing.has_passed
+            )
             if not (may_return or shard.index_file.exists()):
                 raise StorageError(f"{shard.source}: is not set up. Run `ftsync apply` first.")
             head = outbox.head(source).id if has_outbox else 0
             self._outbox_head = head if self._outbox_head is None else min(self._outbox_head, head)
             if state is None:
                 return False
-            has_seen_pages = self._has_seen_pages(state.wal, source) if state.wal else True
+            has_seen_pages = self._has_seen(state, source)
             return (
                 self._has_polled(state)
                 and has_seen_pages
@@ -151,32 +157,19 @@ class _Target:
         self._polls.add(state.polled_at)
         return len(self._polls) > 2
 
-    def _has_seen_pages(self, position: Position, source: Guest) -> bool:
-        if self._first_turn is None or position.turn < self._first_turn:  # a new index file
-            self._first_turn, self._seen_by_turn = position.turn, None
-        if self._seen_by_turn is None:
-            # Require two new turns, since the first may have begun before `wait` was called.
-            began_later = position.turn > self._first_turn + 1 and not position.stamp_is_stale
-            header, stamp = source.wal_index.header(), Stamps.of(source.path).main
-            if not (began_later or position.is_current(header, stamp)):
-                return False
-            self._seen_by_turn = position.turn
-        return not position.owes_audit or position.doubted_turn > self._seen_by_turn
 
-
-def _watch(project: Project, shard: Shard, direct: str) -> Iterator[int | None]:
-    """Yield None while the shard is behind, then its number of failures."""
+def _until_indexed(project: Project, shard: Shard, direct: str) -> Iterator[None]:
+    """Yield while the shard's indexes are behind. `direct` is the last direct event to wait for."""
     target, horizon = _Target(project), Horizon()
     while True:
-        shard, state, backlog, failures = shard.current(), None, Backlog(None, None), None
+        shard, state, backlog = shard.current(), None, Backlog(None, None)
         # The index file may be missing or half made while a worker replaces it.
         with (
             suppress(sqlite3.DatabaseError, StorageError),
             closing(open_index_file(shard.index_file)) as index,
         ):
             index.execute("BEGIN")
-            backlog, failures = Backlog.read(index), failure_count(index)
-            state = SyncState.read(index)
+            backlog, state = Backlog.read(index), SyncState.read(index)
         try:
             is_reached = target.is_reached(shard, state)
         except (sqlite3.DatabaseError, OSError) as error:
@@ -186,6 +179,17 @@ def _watch(project: Project, shard: Shard, direct: str) -> Iterator[int | None]:
             state and is_reached and is_whole and _has_passed(project, shard, state, direct)
         )
         if has_events and horizon.is_passed(backlog):
-            yield failures
             return
-        yield None
+        yield
+
+
+def _until_counted(shard: Shard) -> Iterator[int | None]:
+    """Yield None while the index file is being replaced, and then its number of failures."""
+    while True:
+        count = None
+        with (
+            suppress(sqlite3.DatabaseError, StorageError),
+            closing(open_index_file(shard.current().index_file)) as index,
+        ):
+            count = failure_count(index)
+        yield count

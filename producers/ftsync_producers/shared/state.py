@@ -20,7 +20,8 @@ FAULTS: tuple[Fault, ...] = get_args(Fault)
 
 _READ = """SELECT watermark, token, stream_cursor, direct_events, source_schema, source_inode,
                   blind_checked_at, layout, (SELECT value FROM meta WHERE key = 'wal'),
-                  (SELECT value FROM meta WHERE key = 'idle') FROM sync_state"""
+                  (SELECT value FROM meta WHERE key = 'idle'),
+                  (SELECT json_extract(value, '$') FROM meta WHERE key = 'capture') FROM sync_state"""
 
 
 class Idle(msgspec.Struct, frozen=True):
@@ -64,12 +65,20 @@ class SyncState:
     wal: Position | None
     """Set where changes are captured from the WAL."""
     idle: Idle | None
+    capture: str
+    """The way of finding changes that was last applied, by its name in the config."""
 
     @classmethod
     def read(cls, index: sqlite3.Connection) -> "SyncState":
-        *row, wal, idle = index.execute(_READ).fetchone()
-        position = None if wal is None else _decode_position(wal)
-        return cls(*row, position, idle and _decode_idle(idle))  # type: ignore[call-arg]
+        *row, wal, idle, capture = index.execute(_READ).fetchone()
+        # Earlier releases record WAL capture only by the position, and the outbox not at all.
+        position, capture = (_decode_position(wal), "wal") if wal else (None, capture or "outbox")
+        return cls(*row, position, idle and _decode_idle(idle), capture)  # type: ignore[call-arg]
+
+    @property
+    def writers_report(self) -> bool:
+        """As `Project.writers_report`, for the config that was last applied."""
+        return self.capture == "outbox"
 
     def is_unchanged(self, stamps: Stamps) -> bool:
         """Whether a worker has seen the source as it is now. False where only opening it can tell."""
@@ -92,7 +101,11 @@ class SyncState:
             self.source_inode == inode(shard.source)
             and self.source_schema == schema_version(source)
             and (not has_table(source, outbox.TABLE) or outbox.holds(source, self.position))
-            and bool(self.wal or self.polled_at or outbox.reported(source) is not None)
+            and (
+                not self.writers_report
+                or bool(self.polled_at)
+                or outbox.reported(source) is not None
+            )
         )
 
 

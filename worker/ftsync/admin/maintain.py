@@ -50,7 +50,9 @@ def maintain(
     shard, before, notes = sync.shard, sizes(sync.shard), list[str]()
     # A replica has no rows of its own to purge, and its pulls trim its outbox.
     tidied = (
-        ({}, {}, 0, 0) if shard.binding else _tidy_source(sync, meanwhile, dry_run, vacuum, notes)
+        ({}, {}, 0, 0)
+        if shard.is_replica
+        else _tidy_source(sync, meanwhile, dry_run, vacuum, notes)
     )
     if dry_run:
         return Maintained(shard.number, *tidied, before, before, notes)

@@ -6,14 +6,12 @@ from contextlib import ExitStack, closing, suppress
 from pathlib import Path
 
 from ftsync.config import Config
-from ftsync.destinations.d1 import removal
+from ftsync.destinations.registry import destinations_of
 from ftsync.errors import SourceError
-from ftsync.indexfile import faults
-from ftsync.indexfile.files import require_own
-from ftsync.sources.wal.lag import lag_file
+from ftsync.indexfile.files import delete_index, require_own
+from ftsync.sources.registry import source_of
 from ftsync.storage import locks
 from ftsync.storage.connections import (
-    delete_database,
     open_source,
     source_errors,
     write_transaction,
@@ -32,13 +30,12 @@ RETRY_SECONDS = 0.1
 
 def remove(config: Config, shard: Shard) -> tuple[list[str], list[str]]:
     """Return what was removed, and notes on what stays."""
-    if not shard.binding:
-        return _remove_files(shard), []
-    if not shard.source.parent.exists():
-        return removal.remove_published(config, shard)
-    with locks.locked(shard, "d1", wait=True):
-        removed, notes = removal.remove_published(config, shard)
-        return [*removed, *removal.remove_replica(shard), *_remove_files(shard)], notes
+    source, removed, notes = source_of(config, shard), list[str](), list[str]()
+    with source.removing():
+        for connector in (*destinations_of(config, shard), source):
+            its_removed, its_notes = connector.remove()
+            removed, notes = removed + its_removed, notes + its_notes
+        return removed + _remove_files(shard), notes
 
 
 def _remove_files(shard: Shard) -> list[str]:
@@ -53,10 +50,7 @@ def _remove_files(shard: Shard) -> list[str]:
         if shard.index_file.exists():
             _refuse_foreign_file(shard.index_file)
             removed.append(str(shard.index_file))
-        for path in (shard.index_file, Path(f"{shard.index_file}-new")):
-            delete_database(path)
-        faults.clear(shard)
-        lag_file(shard).unlink(missing_ok=True)
+        delete_index(shard)
         if shard.source.exists():
             removed += [f"the table {table} in {shard.source}" for table in _drop_when_free(shard)]
         locks.revoke_set_up(shard)

@@ -1,16 +1,19 @@
 """What an operator can ask for by hand: repairing drift, rebuilding, and replaying failures."""
 
 import sqlite3
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import replace
+from functools import partial
 
 from ftsync.admin.apply import recreate
 from ftsync.admin.verify import verify
 from ftsync.config import Config
+from ftsync.destinations.registry import destinations_of
 from ftsync.indexfile import catalog, failures, pending
+from ftsync.sources.registry import source_of
 from ftsync.storage.damage import MissingIndexError, is_lost
 from ftsync.sync import layout, live
-from ftsync.sync.catch_up import Report, catch_up
+from ftsync.sync.catch_up import Report, catch_up, keep_up
 from ftsync.sync.shard import ShardSync
 from ftsync.verdict import Verdict
 from ftsync_producers.shared.changes import events
@@ -19,7 +22,22 @@ from ftsync_producers.shared.errors import ConfigError
 from ftsync_producers.shared.state import failure_count, now_ms
 
 
-def repair(sync: ShardSync, unread: Sequence[bytes]) -> list[Verdict]:
+def verify_shard(
+    sync: ShardSync, unread: Callable[[ShardSync], Sequence[bytes]], repair: bool
+) -> list[Verdict]:
+    """Verify each copy of the data, in the order that changes reach them.
+
+    `unread` returns the direct events that are still on the stream.
+    """
+    meanwhile = partial(keep_up, sync)
+    verdicts = source_of(sync.config, sync.shard).verify(repair, meanwhile)
+    verdicts += (_repair if repair else verify)(sync, unread(sync))
+    for destination in destinations_of(sync.config, sync.shard):
+        verdicts += destination.verify(repair, meanwhile)
+    return verdicts
+
+
+def _repair(sync: ShardSync, unread: Sequence[bytes]) -> list[Verdict]:
     """Return how things stand afterwards."""
     found = None
     try:

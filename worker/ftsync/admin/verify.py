@@ -88,7 +88,7 @@ def _compare_all(
                 else:
                     suspects |= dict.fromkeys(found.orphaned.keys() - found.errors, "orphaned")
             drifted = in_flight.exclude(turn, index, list(suspects))
-        if drifted and turn.state.wal:
+        if drifted and not turn.state.writers_report:
             drifted = _still_wrong(sync, number, drifted, in_flight)
         verdict.in_flight += len(suspects) - len(drifted)
         verdict.add({key: suspects[key] for key in drifted})

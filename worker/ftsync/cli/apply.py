@@ -22,7 +22,7 @@ from ftsync.cli.explain import advice
 
 if TYPE_CHECKING:
     from ftsync.admin.apply import Proposal
-    from ftsync.sources.d1.estimate import Estimate
+    from ftsync.sources.interface import Estimate
     from ftsync_producers.shared.config.project import Shard
 
 _ACTIONS = {
@@ -46,12 +46,15 @@ def apply(dry_run: bool, shards: tuple[int, ...], as_json: bool) -> None:
     Returns when they are searchable. Needs no worker, and resumes if it is interrupted.
     """
     from ftsync.admin import apply as setup
-    from ftsync.sources.d1.estimate import estimate
 
     config = load()
     proposals = [setup.propose(config, shard) for shard in config.shards(shards)]
     notes = notes_of(proposals)
-    costs = {p.shard.number: cost for p in proposals if dry_run and (cost := estimate(config, p))}
+    costs = {
+        p.shard.number: cost
+        for p in proposals
+        if dry_run and (cost := p.source.estimate(p.resolved, p.actions))
+    }
     notes += [_cost_note(config.project.shard(number), cost) for number, cost in costs.items()]
     if not as_json:
         _describe(proposals, notes)
@@ -119,7 +122,7 @@ def rebuild(index: str, shards: tuple[int, ...]) -> None:
     """
     from ftsync.admin import apply as setup
     from ftsync.admin import repair
-    from ftsync.sources.d1 import planning
+    from ftsync.sync.catch_up import end_to_end
     from ftsync.sync.shard import ShardSync
 
     config = load()
@@ -133,7 +136,7 @@ def rebuild(index: str, shards: tuple[int, ...]) -> None:
                 setup.begin(config, proposal)
                 setup.finish(config, proposal, report)
                 continue
-            with ShardSync(config, shard) as sync, planning.through_d1(sync):
+            with ShardSync(config, shard) as sync, end_to_end(sync):
                 repair.rebuild(sync, [index], report)
     if failed.given_up(chosen, [index]):
         raise SystemExit(EXIT_NEGATIVE)
@@ -159,5 +162,5 @@ def remove(shards: tuple[int, ...]) -> None:
             say(line)
     if not emptied:
         say("There is nothing to remove.")
-    elif not all(shard.binding for shard in emptied):
+    elif not all(shard.is_replica for shard in emptied):
         say("The sources stay in WAL mode.")

@@ -8,7 +8,6 @@ from ftsync.cli.common import config_option, json_option, load, say, say_json
 
 if TYPE_CHECKING:
     from ftsync.plan.planner import Plan
-    from ftsync.sources.d1.replica.shape import Shape
 
 
 @click.command()
@@ -16,25 +15,17 @@ if TYPE_CHECKING:
 @json_option
 def explain(as_json: bool) -> None:
     """Show what each index watches, and how a change leads to its keys."""
-    from contextlib import closing
-
-    from ftsync.sources.d1 import planning
-    from ftsync.storage.connections import open_source, source_errors
+    from ftsync.sources.registry import source_of
     from ftsync.sync.define import resolve_all
 
     config = load()
-    first, shape = config.project.shard(0), None
-    if first.binding:
-        outlook = planning.look(config, first)
-        resolved, shape = outlook.resolved, outlook.shape
-    else:
-        shard = config.project.local_shards()[0]
-        with closing(open_source(shard)) as source, source_errors(shard):
-            resolved = resolve_all(config, source)
-    plans = {definition.name: plan for definition, plan in resolved}
+    first = config.project.shard(0)
+    source = source_of(config, first if first.is_replica else config.project.local_shards()[0])
+    with source.planning() as db:
+        plans = {definition.name: plan for definition, plan in resolve_all(config, db)}
+    extra_keys, extra_lines = source.explain()
     if as_json:
-        copied = {"replica": _replica_as_json(shape)} if shape else {}
-        say_json({"indexes": {name: _as_json(plan) for name, plan in plans.items()}} | copied)
+        say_json({"indexes": {name: _as_json(plan) for name, plan in plans.items()}} | extra_keys)
         return
     for name, plan in plans.items():
         say(f"{name} (key: {', '.join(column.name for column in plan.key)})")
@@ -49,13 +40,8 @@ def explain(as_json: bool) -> None:
             )
         for note in advice(plan):
             say(f"  Note: {note}")
-    if shape:
-        say(f"The replica of {first.name}")
-        for table, copy in _replica_as_json(shape).items():
-            say(f"  {table}: {', '.join(copy['columns'])}")
-            say(f"    its events give {', '.join(copy['key'])}")
-            for child in copy["cascades_to"]:
-                say(f"    naming a row also fetches its rows of {child}")
+    for line in extra_lines:
+        say(line)
 
 
 def advice(plan: "Plan") -> list[str]:
@@ -75,17 +61,6 @@ def advice(plan: "Plan") -> list[str]:
 
 def _paths(plan: "Plan", table: str) -> list[str]:
     return [route.path for route in plan.routes[table]]
-
-
-def _replica_as_json(shape: "Shape") -> dict[str, dict[str, Any]]:
-    return {
-        name: {
-            "columns": table.columns,
-            "key": table.key_columns,
-            "cascades_to": sorted({r.child for r in shape.references if r.parent == name}),
-        }
-        for name, table in shape.tables.items()
-    }
 
 
 def _as_json(plan: "Plan") -> dict[str, Any]:

@@ -53,12 +53,12 @@ def list_(shards: tuple[int, ...], as_json: bool) -> None:
 def retry(shards: tuple[int, ...], as_json: bool) -> None:
     """Try them all again now. Exits 1 if any still fails."""
     from ftsync.admin.repair import retry_failures
-    from ftsync.sources.d1.planning import through_d1
+    from ftsync.sync.catch_up import end_to_end
     from ftsync.sync.shard import ShardSync
 
     config, retried = load(), 0
     for shard in config.shards(shards):
-        with ShardSync(config, shard) as sync, through_d1(sync):
+        with ShardSync(config, shard) as sync, end_to_end(sync):
             retried += retry_failures(sync)
     failures = listing(config.shards(shards))
     if as_json:

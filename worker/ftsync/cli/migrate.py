@@ -44,7 +44,9 @@ def migrate(
 
     config = load()
     for shard in config.shards(shards):
-        shard.refuse_d1("Use `wrangler d1 migrations apply`. The workers follow by themselves.")
+        shard.refuse_replica(
+            "Use `wrangler d1 migrations apply`. The workers follow by themselves."
+        )
     known = discover(folder or config.folder / config.settings.migrations)
     planned = [(shard, runner.steps_for(shard, known, target)) for shard in config.shards(shards)]
     reports = []

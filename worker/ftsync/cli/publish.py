@@ -37,14 +37,14 @@ def publish(file: io.BufferedReader, shard: int | None, as_json: bool) -> None:
 
     config = load()
     project, indexes = config.project, {n: len(spec.key) for n, spec in config.indexes.items()}
-    if shard is not None or all(project.bindings):
-        project.shard(shard or 0).refuse_d1(
+    if shard is not None or all(each.is_replica for each in project.shards):
+        project.shard(shard or 0).refuse_replica(
             "Insert the events into its _ftsync_outbox, as `changed` of the JavaScript package does."
         )
     if shard is None and len(project.shards) > 1:
         raise click.UsageError("This project has several shards. Say which with --shard.")
     chosen, deliver = project.shard(shard or 0), None
-    if project.captures_wal:
+    if not project.writers_report:
         from ftsync.admin.repair import apply_now
 
         deliver = partial(apply_now, config, chosen)

@@ -73,7 +73,7 @@ def _prepare(config: "Config", shards: Sequence["Shard"]) -> None:
     from ftsync.logs import log
 
     # One missing source among others is that shard's fault, which the workers report.
-    held = [s for s in shards if s.binding or s.source.exists() or s.index_file.exists()]
+    held = [s for s in shards if s.is_replica or s.source.exists() or s.index_file.exists()]
     new = [shard for shard in held if not apply.was_applied(config, shard)] if held else shards
     proposals = apply.begin_all(config, new)
     for line in description(proposals, notes_of(proposals)):

@@ -30,16 +30,14 @@ def status(watch: bool, shards: tuple[int, ...], as_json: bool) -> None:
 
     from ftsync.observe.status import read_status
     from ftsync.observe.status_view import History, render
-    from ftsync_producers.capture.mode import coarse_reason
+    from ftsync.sources.registry import source_of
     from ftsync_producers.shared.changes import broker
 
     config = load()
     chosen, history = config.shards(shards), History() if watch else None
-    capture = f"coarse, because {why}" if (why := coarse_reason()) else "exact"
-    if config.project.captures_wal:
-        capture = "exact, from the WAL"
-    elif all(config.project.bindings):
-        capture = "not used, since D1's writers insert their own events"
+    # Where any shard is the application's own file, that one's capture is what matters.
+    shard = min(config.project.shards, key=lambda shard: shard.is_replica)
+    capture = source_of(config, shard).describe_capture()
     console = Console(highlight=False, markup=False, emoji=False)
     with broker.connect(config.project) as redis, until_stopped() as stop, ExitStack() as stack:
         redraw = watch and console.is_terminal and not as_json
@@ -58,10 +56,17 @@ def status(watch: bool, shards: tuple[int, ...], as_json: bool) -> None:
 
 
 def _as_json(shard: "ShardStatus") -> dict[str, object]:
-    private = ("health", "counts", "stream_cursor", "index_lag_seconds", "d1")
-
-    def public(status: object) -> dict[str, object]:
-        return {name: value for name, value in vars(status).items() if name not in private}
-
-    d1 = {"d1": public(shard.d1)} if shard.d1 else {}
-    return public(shard) | public(shard.health) | {"error": shard.error} | d1
+    private = (
+        "health",
+        "counts",
+        "stream_cursor",
+        "report",
+        "index_lag_seconds",
+        "unsent",
+        "unsent_seconds",
+    )
+    report = {"shadow_bytes": shard.report.shadow_bytes, "warnings": shard.report.warnings}
+    fields = (
+        vars(shard) | report | vars(shard.health) | {"error": shard.error} | shard.report.fields
+    )
+    return {name: value for name, value in fields.items() if name not in private}

@@ -34,9 +34,7 @@ MAX_UNREAD_EVENTS = 100_000
 def verify(repair: bool, shards: tuple[int, ...], as_json: bool) -> None:
     """Compare every index with its query. Exits 1 if drift remains."""
     from ftsync.admin import old_fts
-    from ftsync.admin import repair as mend
-    from ftsync.admin import verify as check
-    from ftsync.sources.d1 import verify
+    from ftsync.admin.repair import verify_shard
     from ftsync.sync.shard import ShardSync
 
     config, verdicts = load(), []
@@ -44,11 +42,7 @@ def verify(repair: bool, shards: tuple[int, ...], as_json: bool) -> None:
         for warning in old_fts.warnings(config, shard):
             warn(warning)
         with ShardSync(config, shard) as sync:
-            if shard.binding:
-                verdicts += verify.verify_replica(sync, repair=repair)
-            verdicts += (mend.repair if repair else check.verify)(sync, _unread(sync))
-            if shard.binding:
-                verdicts += verify.verify_published(sync, repair=repair)
+            verdicts += verify_shard(sync, _unread, repair)
     ok = all(verdict.ok for verdict in verdicts)
     if as_json:
         say_json(

@@ -40,7 +40,7 @@ def wait(timeout: float | None, shards: tuple[int, ...], as_json: bool) -> None:
     Exits 1 if an index stays behind, as a paused one does.
     """
     from ftsync import health
-    from ftsync_producers.publish import round_trip
+    from ftsync_producers.publish import waiting
 
     config = load()
     chosen = config.shards(shards) if shards else config.project.local_shards()
@@ -61,7 +61,7 @@ def wait(timeout: float | None, shards: tuple[int, ...], as_json: bool) -> None:
             looked_at = time.monotonic()
 
     try:
-        count = round_trip.wait(config.project, chosen, timeout, look_now_and_then)
+        count = waiting.wait(config.project, chosen, timeout, look_now_and_then)
     except TimeoutError:
         problems = look()
         if as_json:

@@ -64,6 +64,19 @@ def create_index(shard: Shard, version: int, fill: Callable[[sqlite3.Connection]
     draft.rename(shard.index_file)
 
 
+def delete_index(shard: Shard) -> None:
+    """Delete the index file, and the files beside it that describe its state."""
+    for path in (shard.index_file, Path(f"{shard.index_file}-new")):
+        delete_database(path)
+    faults.clear(shard)
+    lag_file(shard).unlink(missing_ok=True)
+
+
+def lag_file(shard: Shard) -> Path:
+    """Where a source whose commits carry no time keeps its estimate of the lag."""
+    return Path(f"{shard.index_file}-lag")
+
+
 def _tune_for_writing(db: sqlite3.Connection) -> None:
     # A power cut may undo the last commits, but the watermark is undone with them.
     db.execute("PRAGMA synchronous = NORMAL")

@@ -20,9 +20,8 @@ from prometheus_client.utils import floatToGoString
 
 from ftsync import problems
 from ftsync.indexfile.counters import SECONDS_BUCKETS, SIZE_BUCKETS, SUM
-from ftsync.observe.families import family
 from ftsync.observe.status import IndexStatus, ShardStatus, Status
-from ftsync.sources.d1 import metrics
+from ftsync.sources.registry import source_classes
 
 OUTCOMES = ("written", "unchanged", "deleted", "failed")
 STAGES = ("publish", "queued", "recompute", "embed", "total")
@@ -60,7 +59,7 @@ _SHARD_GAUGES: dict[str, tuple[str, Callable[[ShardStatus], float | None]]] = {
     "outbox_rows": ("Rows in the source's outbox.", lambda s: s.health.outbox_rows),
     "shadow_bytes": (
         "Size of the shadows that capture from the WAL keeps.",
-        lambda s: s.shadow_bytes,
+        lambda s: s.report.shadow_bytes,
     ),
     "workers": ("Live workers that serve the shard.", lambda s: s.workers),
 }
@@ -90,7 +89,7 @@ class FileCollector(Collector):
     def collect(self) -> Iterator[Metric]:
         status = self._read_status()
         yield from _gauges(status)
-        yield from metrics.metrics(status.shards)
+        yield from _of_connectors(status.shards)
         # A shard that cannot be read has no counters for now, rather than counters that fell to 0.
         yield from _counters([shard for shard in status.shards if shard.indexes])
         yield from _histograms(
@@ -116,6 +115,36 @@ class SearchMetrics:
             self.seconds.labels(index)
             for outcome in ("ok", "degraded", "partial", "refused", "error"):
                 self.requests.labels(index, outcome)
+
+
+def family(
+    kind: type[GaugeMetricFamily | CounterMetricFamily],
+    name: str,
+    meaning: str,
+    labels: str,
+    samples: Iterable[tuple[Sequence[object], float | None]],
+) -> Metric:
+    """`labels` are separated by spaces. A sample with no value is left out."""
+    made = kind(f"ftsync_{name}", meaning, labels=labels.split())
+    for values, value in samples:
+        if value is not None:
+            made.add_metric([str(label) for label in values], float(value))
+    return made
+
+
+def _of_connectors(shards: Sequence[ShardStatus]) -> Iterator[Metric]:
+    """A source's metrics are listed even where no shard has that source, so that they can be found."""
+    declared = {name: each for cls in source_classes() for name, each in cls.metrics.items()}
+    for shard in shards:
+        declared |= shard.report.metrics
+    for name, (metric_type, meaning, labels) in declared.items():
+        samples = [
+            ([shard.shard, *values], value)
+            for shard in shards
+            for values, value in shard.report.samples.get(name, {}).items()
+        ]
+        cls = GaugeMetricFamily if metric_type == "gauge" else CounterMetricFamily
+        yield family(cls, name, meaning, f"shard {labels}", samples)
 
 
 def _gauges(status: Status) -> Iterator[Metric]:

@@ -85,25 +85,23 @@ def render(status: Status, capture: str, history: History | None) -> Group:
     redis = f"Redis: {status.redis} ({status.redis_error or 'reachable'})"
     head = Text(f"Project: {status.project}\n{inert(redis)}\nCapture on this Python: {capture}\n")
     notes = (Text(inert(note), "yellow") for note in _notes(status))
-    return Group(head, shards, Text(), *_hops(status), indexes, *notes)
+    return Group(head, shards, Text(), *_connector_table(status), indexes, *notes)
 
 
-def _hops(status: Status) -> list[Table | Text]:
-    table = Table("shard", "D1", "pull", "index", "publish", "rows read", "written", box=None)
-    for shard in status.shards:
-        if d1 := shard.d1:
-            lags = (f"{lag:,.2f} s" for lag in d1.lag_seconds.values())
-            table.add_row(
-                str(shard.shard), d1.database, *lags, f"{d1.rows_read:,}", f"{d1.rows_written:,}"
-            )
-    return [table, Text()] if table.rows else []
+def _connector_table(status: Status) -> list[Table | Text]:
+    rows = {shard.shard: shard.report.row for shard in status.shards if shard.report.row}
+    headings = list(dict.fromkeys(heading for row in rows.values() for heading in row))
+    table = Table("shard", *headings, box=None)
+    for shard, row in rows.items():
+        table.add_row(str(shard), *(row.get(heading, "") for heading in headings))
+    return [table, Text()] if rows else []
 
 
 def _notes(status: Status) -> Iterator[str]:
     for shard in status.shards:
         where = f"Shard {shard.shard}:"
         yield from map(str, shard.health.problems)
-        yield from shard.warnings
+        yield from shard.report.warnings
         if shard.unapplied:
             yield f"{where} the config has changed for {', '.join(shard.unapplied)}. Run `ftsync apply`."
         if shard.reconciling:

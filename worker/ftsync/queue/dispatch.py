@@ -9,12 +9,12 @@ from collections import defaultdict
 from collections.abc import Collection
 from dataclasses import dataclass, field
 
+from ftsync.connector import Needs
 from ftsync.indexfile import (
     meta,
 )
 from ftsync.queue.jobs import Jobs
 from ftsync.queue.queues import QUEUE_KINDS, QueueKind
-from ftsync.sources.d1.jobs import Round
 from ftsync.storage.locks import Purpose, locked
 
 
@@ -37,8 +37,8 @@ class Survey:
     look_again: float = math.inf
     """The most seconds that the next survey may wait."""
 
-    def add(self, d1: Round) -> None:
-        self.needs += [Need(shard, "d1", hop) for shard, hop in d1.needs]
+    def add(self, d1: Needs) -> None:
+        self.needs += [Need(shard, "d1", hop) for shard, hop in d1.jobs]
         self.busy_elsewhere |= d1.unfinished
         self.failing, self.look_again = d1.failing, d1.pause
 

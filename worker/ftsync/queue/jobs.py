@@ -111,11 +111,11 @@ class Jobs:
 
     def await_news(self, cursors: dict[int, str], seconds: float) -> set[int]:
         """Return the shards whose stream or WAL has something new, as soon as there are any."""
-        followed = {n: self.syncs[n] for n in cursors if self.syncs[n].follows_wal}
+        followed = {n: self.syncs[n] for n in cursors if self.syncs[n].is_watchable}
 
         def look() -> set[int]:
             self.release_idle_sources()
-            return {number for number, sync in followed.items() if sync.stirred()}
+            return {number for number, sync in followed.items() if sync.has_new_commits()}
 
         if not (seconds and (followed or self._holds_a_source())):
             return look() | self._await_entries(cursors, seconds)
@@ -160,7 +160,7 @@ class Jobs:
 
     @staticmethod
     def _is_quiet(sync: ShardSync) -> bool:
-        return time.monotonic() - sync.edited_at > QUIET_AFTER_SECONDS
+        return sync.seconds_since_edit > QUIET_AFTER_SECONDS
 
     @contextmanager
     def using_redis(self) -> Iterator[None]:

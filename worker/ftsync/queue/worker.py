@@ -111,7 +111,7 @@ class Worker(PatientWorker):
         keywords["with_scheduler"] = False
         kept_files.allow_closing()
         if self._d1:
-            self._d1.ask()
+            self._d1.start()
         worked = super().work(*arguments, **keywords)
         if self._refusal:
             raise self._refusal
@@ -135,7 +135,7 @@ class Worker(PatientWorker):
                 return dequeued
             found = dispatch.survey(self._jobs, self._served)
             if self._d1:
-                found.add(self._d1.survey(BURST_ATTEMPTS, polling=not burst))
+                found.add(self._d1.needs(BURST_ATTEMPTS, polling=not burst))
             for need in found.needs:
                 self._has_worked = True
                 if not self._enqueue(need):
@@ -174,7 +174,7 @@ class Worker(PatientWorker):
         if len(found.cursors) < len(syncs):
             return SHARED_POLL_SECONDS if found.busy_elsewhere else POLL_SECONDS
         return (
-            FOLLOWING_POLL_SECONDS if all(s.follows_wal for s in syncs.values()) else POLL_SECONDS
+            FOLLOWING_POLL_SECONDS if all(s.is_watchable for s in syncs.values()) else POLL_SECONDS
         )
 
     def _report(self, shards: Iterable[int]) -> list[Problem]:

@@ -26,7 +26,7 @@ class HeldSource:
         self.idle: Idle | None = None
         """The latest record of how the files looked when a worker closed them."""
         self._shard = shard
-        self._releases = releases and not shard.binding  # a replica is ftsync's own file
+        self._releases = releases and not shard.is_replica  # a replica is ftsync's own file
         self._take_last_turn = take_last_turn
         self._before_closing = before_closing
         self._asked_with = self.hold.look()
@@ -60,7 +60,7 @@ class HeldSource:
 
     def release_if_idle(self) -> None:
         """A waiting worker calls this every few milliseconds."""
-        if (db := self.file.current) is None or self._shard.binding:
+        if (db := self.file.current) is None or self._shard.is_replica:
             return
         stamps, is_quiet = self.hold.look(), self.hold.quiet_seconds > MIN_HOLD_SECONDS
         if stamps.main.inode != db.opened_with.inode or (is_quiet and db.has_foreign_wal()):

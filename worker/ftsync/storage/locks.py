@@ -29,7 +29,7 @@ def locked(shard: Shard, purpose: Purpose, *, wait: bool = False) -> Iterator[bo
         if not path.exists():
             with suppress(FileExistsError):
                 # A replica is made under a lock, and with the permissions of its folder.
-                create_private(path, path.parent if shard.binding else shard.source)
+                create_private(path, path.parent if shard.is_replica else shard.source)
         descriptor = os.open(path, os.O_RDONLY)
     except OSError as error:
         raise StorageError(f"{error.filename}: {error.strerror}.") from error
@@ -37,6 +37,11 @@ def locked(shard: Shard, purpose: Purpose, *, wait: bool = False) -> Iterator[bo
         yield try_lock(descriptor, wait=wait)
     finally:
         os.close(descriptor)
+
+
+def is_free(shard: Shard, purpose: Purpose) -> bool:
+    with locked(shard, purpose) as is_mine:
+        return is_mine
 
 
 class SetUpMark:

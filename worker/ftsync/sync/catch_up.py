@@ -1,11 +1,15 @@
 """Doing a shard's work in this process, for the commands that need no running worker."""
 
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from functools import partial
 
+from ftsync.destinations.registry import destinations_of
 from ftsync.indexfile import outages
 from ftsync.indexfile.failures import pause_reason
 from ftsync.indexfile.progress import coverage
+from ftsync.sources.registry import source_of
 from ftsync.sync.embedding import embed_next
 from ftsync.sync.shard import ShardSync
 from ftsync_producers.shared.changes import outbox
@@ -67,3 +71,24 @@ def catch_up(sync: ShardSync, report: Report | None = None) -> None:
         ):
             return
         time.sleep(EMBEDDING_ELSEWHERE_SECONDS if is_waiting else BETWEEN_SLICES_SECONDS)
+
+
+def keep_up(sync: ShardSync) -> None:
+    """Do one step of whatever is due, from inside a command that is waiting for something else."""
+    due = sync.due()
+    if due.live or due.bulk:
+        sync.step(bulk_seconds=BESIDE_LIVE_SECONDS)
+
+
+def flush(sync: ShardSync) -> None:
+    """Return once the shard's destinations have all that the index has now."""
+    for destination in destinations_of(sync.config, sync.shard):
+        destination.flush(partial(keep_up, sync))
+
+
+@contextmanager
+def end_to_end(sync: ShardSync) -> Iterator[None]:
+    """Wrap work on the index: pull from a remote source first, and send to destinations afterwards."""
+    source_of(sync.config, sync.shard).pull()
+    yield
+    flush(sync)

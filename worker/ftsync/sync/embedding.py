@@ -113,7 +113,7 @@ def _embed_batch(
                 # The source may have changed while the embedder ran, and its event not have arrived.
                 for keys, difference in differences(turn, current, _keys(batch)):
                     changed = [key for key in keys if key not in difference.unchanged]
-                    write(turn, current, changed, replace(difference, unchanged={}))
+                    write(turn, current, changed, replace(difference, unchanged={}), since)
                     _attach(turn, current, [*keys, *difference.missing], results, since)
 
 

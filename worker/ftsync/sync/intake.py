@@ -1,27 +1,21 @@
-"""The seam where changes come in: what a feed of them provides, and what it hands to the loop."""
+"""The changes that one turn takes in, and reading events from the stream and the outbox."""
 
 from collections.abc import Mapping, Sequence
-from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
-from typing import Literal, NamedTuple, Protocol
+from typing import NamedTuple
 
 import orjson
 
 from ftsync.storage.connections import source_errors
-from ftsync.storage.followed import FollowedFile
 from ftsync.sync.turn import Turn
 from ftsync_producers.shared.changes import outbox
 from ftsync_producers.shared.changes.broker import stream_order
 from ftsync_producers.shared.changes.events import MAX_EVENT_BYTES, TableChanges
-from ftsync_producers.shared.sqlite.source import Guest
-from ftsync_producers.shared.state import SyncState, now_ms
+from ftsync_producers.shared.state import now_ms
 
 # One transaction takes about this much, so that memory follows the batch and not the backlog.
 MAX_EVENTS = 1000
 MAX_BYTES = 4 * 1024 * 1024
-
-Purpose = Literal["look", "turn", "last turn"]
-"""Why a connection is wanted. The last turn before the source is closed also runs any pending audit."""
 
 
 class Entry(NamedTuple):
@@ -155,46 +149,3 @@ def _accept(turn: Turn, intake: Intake, row: Row) -> None:
         intake.lost = "outbox_gap"
     turn.state.watermark, turn.state.token = row.id, row.token
     intake.add(row.event, row.committed_at)
-
-
-class Feed(Protocol):
-    """A way of learning what has changed in a source. `ShardSync` asks it, and nothing else does."""
-
-    @property
-    def scan_seconds(self) -> float:
-        """About what it may cost to find the changes that were made while the source was closed."""
-
-    def connect(self, file: FollowedFile[Guest], state: SyncState, purpose: Purpose) -> Guest:
-        """The connection to the source. No lock is held yet."""
-
-    def disconnect(self) -> None:
-        """The connection is about to be closed."""
-
-    def look_while_closed(self, state: SyncState, is_unchanged: bool) -> None:
-        """Called in place of `has_news` for as long as the source is closed."""
-
-    def stirred(self) -> bool:
-        """Whether the source has been written since it was last asked, if that costs nothing to tell."""
-
-    def has_news(self, source: Guest, state: SyncState) -> bool:
-        """A cheap look, with no lock held, at whether a turn would find anything."""
-
-    def snapshot(self, source: Guest) -> AbstractContextManager[None]:
-        """The turn's read transaction on the source."""
-
-    def take(self, turn: Turn, replaced: bool, delivery: Delivery | None, poll: bool) -> Intake:
-        """Called as every turn starts: the next changes, with the turn's state moved past them.
-
-        It asks for a reconcile if any may have been missed. `replaced` says that the source is another
-        file than the last turn's, `delivery` is what the stream holds, and `poll` asks for a look in
-        the source.
-        """
-
-    def prepare_scans(self, turn: Turn, seconds: float) -> set[int]:
-        """Do bulk work of its own, and return the generations whose scans must still wait for it."""
-
-    def forget(self) -> None:
-        """The last turn was rolled back, so what is remembered of it does not hold."""
-
-    def close(self) -> None:
-        """Let go of all that is held, apart from the connection. The feed can be used again."""

@@ -4,7 +4,8 @@ import logging
 import sqlite3
 from collections.abc import Sequence
 
-from ftsync.destinations.d1 import unsent
+from ftsync.config import Config
+from ftsync.destinations.registry import destinations_of
 from ftsync.errors import QueryError
 from ftsync.indexes import merging
 from ftsync.indexes.definition import Definition
@@ -37,6 +38,7 @@ def identify_schema(source: sqlite3.Connection) -> int:
 
 
 def load(
+    config: Config,
     shard: Shard,
     db: sqlite3.Connection,
     source: sqlite3.Connection,
@@ -62,8 +64,9 @@ def load(
                 )
     names = {generation.name: len(generation.definition.key) for generation in generations}
     tables, views = frozenset(schema.spelling), frozenset(schema.views)
-    publishes = unsent.is_enabled(db)
-    return Layout(version, indexes, paused, damaged, names, tables, views, has_outbox, publishes)
+    serving = destinations_of(config, shard)
+    destinations = {g.id: [d for d in serving if d.takes(db, g)] for g in generations}
+    return Layout(version, indexes, paused, damaged, names, tables, views, has_outbox, destinations)
 
 
 def _why_paused(db: sqlite3.Connection, schema: Schema, generation: Generation, error: str) -> str:
@@ -134,7 +137,7 @@ def adopt(turn: Turn) -> None:
     with source_errors(turn.shard):
         has_tables = outbox.has_tables(turn.source)
         journal_mode = turn.source.execute("PRAGMA journal_mode").fetchone()[0]
-    meta.set_flag(db, "missing_tables", not (has_tables or turn.state.wal))
+    meta.set_flag(db, "missing_tables", turn.state.writers_report and not has_tables)
     meta.set_flag(db, "not_in_wal_mode", journal_mode != "wal")
 
 

@@ -8,7 +8,6 @@ from dataclasses import dataclass, field
 
 import msgspec
 
-from ftsync.destinations.d1 import unsent
 from ftsync.errors import EntityError
 from ftsync.indexes.entities import Entity
 from ftsync.indexes.store import Record
@@ -94,8 +93,8 @@ def _compare(turn: Turn, index: PlannedIndex, keys: Sequence[Key]) -> Difference
     for key, values in found.rows.items():
         try:
             attributes, record = generation.prepare(values)
-            if turn.is_published(index.generation):
-                unsent.check_size(record)
+            for destination in turn.layout.destinations[index.id]:
+                destination.check(record)
         except EntityError as error:
             difference.errors[key] = str(error)
             continue
@@ -121,23 +120,12 @@ def refresh(turn: Turn, index: PlannedIndex, keys: Sequence[Key], since: int) ->
     """
     differed, done, started = 0, 0, time.perf_counter()
     for batch, difference in differences(turn, index, keys):
-        # D1 refused these, and `write` is about to clear their failures, so send them again.
-        indexed = (
-            [*difference.unchanged, *difference.stale]
-            if turn.is_published(index.generation)
-            else []
-        )
-        refused = failures.among(turn.db, index.id, indexed)
-        awaiting = write(turn, index, batch, difference)
+        awaiting = write(turn, index, batch, difference, since)
         if turn.in_bulk and not index.generation.ready:  # a backfill meets each key once
             chunks = pending.batched(awaiting, EMBED_BATCH_SIZE)
             pending.add(turn.db, index.id, "embed", chunks, since)
         elif awaiting:
             pending.add_new(turn.db, index.id, "embed", awaiting, EMBED_BATCH_SIZE, since)
-        # Until a generation is in service, D1 is not told of it. Then it is compared as a whole.
-        if turn.is_published(index.generation) and index.generation.ready:
-            changed = [*difference.missing, *difference.rewritten, *difference.orphaned, *refused]
-            unsent.mark_keys(turn.db, index.generation, changed, since, turn.in_bulk)
         differed += difference.size
         milliseconds = (time.perf_counter() - started) * 1000
         if milliseconds >= turn.config.settings.slow_query_ms * max(len(batch) / SLICE_SIZE, 1):
@@ -163,7 +151,7 @@ def put_off(turn: Turn, index: PlannedIndex, keys: Iterable[Key], since: int) ->
 
 
 def write(
-    turn: Turn, index: PlannedIndex, keys: Sequence[Key], difference: Difference
+    turn: Turn, index: PlannedIndex, keys: Sequence[Key], difference: Difference, since: int
 ) -> list[Key]:
     """Apply a difference, and return the keys that now await a vector."""
     entities, store = index.generation.entities, index.generation.store
@@ -186,6 +174,12 @@ def write(
         # A new entity may have been given the number of one that has just gone.
         store.write(records, {n: old for n, old in difference.stored.items() if n not in gone})
     progress.add_entities(turn.db, index.id, len(difference.missing) - len(gone))
+    for destination in turn.layout.destinations[index.id]:
+        # An entity that is both indexed and failed was refused by a destination, so send it again.
+        refused = failures.among(turn.db, index.id, [*difference.unchanged, *difference.stale])
+        stale = difference.stale if destination.takes_unindexed else difference.rewritten
+        if changed := [*difference.missing, *stale, *difference.orphaned, *refused]:
+            destination.changed(turn.db, index.generation, changed, since, turn.in_bulk)
 
     present = ids | difference.unchanged
     texts = store.awaiting_vectors(list(present.values()))

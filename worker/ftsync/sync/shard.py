@@ -20,8 +20,8 @@ from ftsync.indexfile import (
 )
 from ftsync.indexfile.checkpoints import Checkpoints
 from ftsync.indexfile.files import open_index
-from ftsync.sources.outbox.feed import OutboxFeed
-from ftsync.sources.wal.feed import WalFeed
+from ftsync.sources.interface import Feed, Purpose
+from ftsync.sources.registry import source_of
 from ftsync.storage import disk
 from ftsync.storage.connections import index_errors, snapshot, source_errors, write_transaction
 from ftsync.storage.damage import DamagedValueError, decoding
@@ -30,7 +30,7 @@ from ftsync.storage.followed import FollowedFile
 from ftsync.storage.held_source import HeldSource
 from ftsync.storage.locks import SetUpMark
 from ftsync.sync import builds, bulk, layout, live, withdrawal
-from ftsync.sync.intake import Delivery, Feed, Purpose
+from ftsync.sync.intake import Delivery
 from ftsync.sync.turn import Layout, Turn, Version
 from ftsync_producers.shared.changes import outbox
 from ftsync_producers.shared.config.project import Shard
@@ -70,15 +70,15 @@ class ShardSync:
         self._planned_on: object = None
         self._schema: tuple[Guest, int] | None = None
         """A connection, and what identifies the schema that it found."""
-        self.edited_at = 0.0
-        """When a change was last applied, by the monotonic clock."""
+        self._edited_at = 0.0
         self._adopted = False
         self._lock_seconds = BUSY_TIMEOUT_SECONDS
         self._rotation = count()
 
     def _follow(self, shard: Shard) -> None:
         self.shard = shard
-        self._feed: Feed = OutboxFeed(self.config)
+        self._capture = self.config.project.capture
+        self._feed = source_of(self.config, shard).feed()
         self.index_file = FollowedFile(shard.index_file, self._open_index)
         self.source = HeldSource(
             shard,
@@ -94,12 +94,16 @@ class ShardSync:
         return db
 
     @property
-    def follows_wal(self) -> bool:
-        return isinstance(self._feed, WalFeed)
+    def seconds_since_edit(self) -> float:
+        return time.monotonic() - self._edited_at
 
-    def stirred(self) -> bool:
-        """Whether a source whose WAL is followed has been written since this was last asked."""
-        return self._feed.stirred() | self.source.was_written()
+    @property
+    def is_watchable(self) -> bool:
+        return self._feed.is_watchable
+
+    def has_new_commits(self) -> bool:
+        """Whether a watchable source has been written since the last call."""
+        return self._feed.has_new_commits() | self.source.was_written()
 
     def due(self) -> Due:
         """A cheap look that takes no lock, and leaves a closed source closed."""
@@ -108,14 +112,14 @@ class ShardSync:
             self.close()
             self._follow(current)
             self.moved = True
-        if self.source.file.current is None and not self.shard.binding:
+        if self.source.file.current is None and not self.shard.is_replica:
             source, db = None, self._index_connection()
         else:
             source, db = self._connections("look")
         with index_errors(self.shard), snapshot(db):
             with decoding("sync state"):
                 state = SyncState.read(db)
-            behind = self.follows_wal != (state.wal is not None) or self._is_behind(source, state)
+            behind = self._capture != state.capture or self._is_behind(source, state)
             if source is None:
                 self._choose_feed(state)
             every = self.config.settings.schedule.reconcile_seconds
@@ -197,7 +201,7 @@ class ShardSync:
             with write_transaction(db, lock_seconds):
                 self._lock_seconds, started_at = BUSY_TIMEOUT_SECONDS, now_ms()
                 state = SyncState.read(db)
-                if self.follows_wal != (state.wal is not None):  # `apply` had the lock meanwhile
+                if self._capture != state.capture:  # `apply` had the lock meanwhile
                     source = self._choose_feed(state).connect(self.source.file, state, purpose)
                 # Lock before reading, or a slower worker could commit an older snapshot over ours.
                 with self._feed.snapshot(source):
@@ -215,7 +219,7 @@ class ShardSync:
             self._layout = None
             self._feed.forget()
             raise
-        self.source.hold.scan_seconds = self._feed.scan_seconds
+        self.source.hold.scan_seconds = self._feed.reopening_seconds()
         # The mapping serves later reads, so memory can follow the transaction and not the file.
         db.execute("PRAGMA shrink_memory")
         if self._checkpoints:
@@ -238,7 +242,7 @@ class ShardSync:
         put_off = False
         if taken.events or taken.rows:
             put_off = live.apply_events(turn, taken.events, since, taken.rows)
-            self.edited_at = time.monotonic()
+            self._edited_at = time.monotonic()
         recompute_seconds = time.perf_counter() - started
         yield
         if commits := sorted(taken.committed_at):
@@ -263,7 +267,7 @@ class ShardSync:
             if not SyncState.read(self._index_connection()).is_caught_up(stamps):
                 self._lock_seconds = LOCKED_OUT_SECONDS
                 with self._turn("last turn", None, polls, bulk=False) as turn:
-                    if not (turn.state.wal and turn.state.wal.stamp_is_stale):
+                    if self._feed.has_seen_everything(turn.state):
                         idle = sync_state.record_idle(turn.db, turn.source, stamps, is_copied)
                         self.source.idle = idle
         self._lock_seconds = lock_seconds
@@ -283,23 +287,26 @@ class ShardSync:
 
     def _choose_feed(self, state: SyncState) -> Feed:
         """By what `apply` has recorded, so that running workers follow a switch."""
-        if self.follows_wal != (state.wal is not None):
+        if self._capture != state.capture:
             self._feed.close()
-            self._feed = WalFeed(self.shard) if state.wal else OutboxFeed(self.config)
+            self._feed = source_of(self.config, self.shard, state.capture).feed()
+            self._capture = state.capture
         return self._feed
 
     def _begin(
         self, db: sqlite3.Connection, source: Guest, state: SyncState, started_at: int
     ) -> Turn:
         with source_errors(self.shard):
-            reported = None if state.wal else outbox.reported(source)
+            reported = outbox.reported(source) if state.writers_report else None
             version = Version(state.catalog_version, schema_version(source), reported)
             is_outdated = self._layout is None or self._layout.version != version
             if self._schema is None or self._schema[0] is not source or is_outdated:
                 self._schema = source, layout.identify_schema(source)
         files = db, self._schema[1]
         if self._layout is None or is_outdated or self._planned_on != files:
-            self._layout = layout.load(self.shard, db, source, version, sees_all=bool(state.wal))
+            self._layout = layout.load(
+                self.config, self.shard, db, source, version, sees_all=not state.writers_report
+            )
             self._planned_on, self._adopted = files, False
         return Turn(self.config, self.shard, db, source, state, self._layout, started_at)
 
@@ -316,7 +323,7 @@ class ShardSync:
 
     def finish(self) -> None:
         """Close for good, leaving the next worker no reason for a page scan."""
-        if self._adopted and self.follows_wal:
+        if self._adopted and self.is_watchable:
             self.source.record_idle()
         self.close()
 

@@ -10,6 +10,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from ftsync.config import Config
+from ftsync.destinations.interface import Destination
 from ftsync.errors import QueryError
 from ftsync.indexes import merging
 from ftsync.indexes.generation import Generation
@@ -69,8 +70,8 @@ class Layout:
     tables: frozenset[str]
     views: frozenset[str]
     has_outbox: bool
-    publishes: bool
-    """The localized indexes' projections are sent to D1."""
+    destinations: dict[int, list[Destination]]
+    """Those that take each generation's documents."""
 
 
 @dataclass
@@ -101,10 +102,6 @@ class Turn:
     def allowance(self) -> int:
         """The bytes of documents that it may still write."""
         return min(self.room // DISK_PER_DOCUMENT_BYTE, MAX_TURN_BYTES) - self.written
-
-    def is_published(self, generation: Generation) -> bool:
-        """Whether the generation's projections are sent to D1."""
-        return self.layout.publishes and generation.definition.spec.has_projections
 
     def merge(self) -> None:
         for number, written in self.unmerged.items():

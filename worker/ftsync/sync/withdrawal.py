@@ -10,7 +10,6 @@ from contextlib import suppress
 
 import msgspec
 
-from ftsync.destinations.d1 import unsent
 from ftsync.indexfile import catalog, meta, progress, scans
 from ftsync.indexfile.scans import Scan
 from ftsync.plan.key_filter import key_filter
@@ -83,8 +82,8 @@ def check_page(turn: Turn, scan: Scan) -> None:
         generation.entities.delete(ids)
         progress.add_entities(turn.db, generation.id, -len(ids))
         turn.tally.add("entities", generation.name, "deleted", amount=len(ids))
-        if turn.is_published(generation) and generation.ready:
-            unsent.mark_keys(turn.db, generation, list(gone), now_ms(), True)
+        for destination in turn.layout.destinations[generation.id]:
+            destination.changed(turn.db, generation, list(gone), now_ms(), bulk=True)
     scan.cursor = keys[-1]
     scans.save(turn.db, scan)
 

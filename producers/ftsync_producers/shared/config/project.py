@@ -14,6 +14,13 @@ from ftsync_producers.shared.config.origin import ConfigLike, Origin, expand
 from ftsync_producers.shared.config.settings import convert
 from ftsync_producers.shared.errors import ConfigError, StorageError
 
+# The registry of sources: each value of `capture`, and the class with which workers follow it. Writers
+# check the same names, so the registry is here and not in `ftsync.sources`.
+CAPTURES = {
+    "wal": "ftsync.sources.wal.source:WalSource",
+    "outbox": "ftsync.sources.outbox.source:OutboxSource",
+}
+
 _IN_MEMORY = re.compile(r":memory:|file::memory:.*|file:.*[?&]mode=memory\b.*")
 
 
@@ -65,7 +72,12 @@ class Shard:
         """The application's database, as messages call it."""
         return f"d1:{self.binding}" if self.binding else str(self.source)
 
-    def refuse_d1(self, advice: str) -> None:
+    @property
+    def is_replica(self) -> bool:
+        """Whether `source` is ftsync's own copy of a remote database, and not the application's file."""
+        return self.binding is not None
+
+    def refuse_replica(self, advice: str) -> None:
         """For what makes sense only where the source is the application's own file."""
         if self.binding:
             raise ConfigError(f"Shard {self.number} is on D1 ({self.name}). {advice}")
@@ -81,7 +93,7 @@ class Project:
     name: str
     databases: tuple[Path, ...]
     relay: Relays
-    captures_wal: bool
+    capture: str
     redis_url: str | None = field(repr=False)
     bindings: tuple[str | None, ...]
     d1: D1Settings
@@ -91,6 +103,11 @@ class Project:
     @property
     def path(self) -> Path:
         return self.origin.path
+
+    @property
+    def writers_report(self) -> bool:
+        """Whether writers must report the rows that they change. Otherwise workers find them."""
+        return self.capture == "outbox"
 
     @property
     def shards(self) -> tuple[Shard, ...]:
@@ -141,8 +158,8 @@ def parse_project(origin: Origin, table: dict[str, Any]) -> Project:
         raise ConfigError(
             f"{path}: databases: an in-memory database cannot be indexed. Use a file, in tests too."
         )
-    if settings.capture not in ("outbox", "wal"):
-        raise ConfigError(f'{path}: capture: write "wal" or "outbox".')
+    if settings.capture not in CAPTURES:
+        raise ConfigError(f"{path}: capture: write {one_of(CAPTURES)}.")
     d1 = msgspec.structs.replace(
         settings.d1,
         url=expand(settings.d1.url, f"{path}: d1: url"),
@@ -161,7 +178,7 @@ def parse_project(origin: Origin, table: dict[str, Any]) -> Project:
         name=settings.name,
         databases=databases,
         relay=settings.relay,
-        captures_wal=settings.capture == "wal",
+        capture=settings.capture,
         redis_url=redis_url,
         bindings=bindings,
         d1=d1,

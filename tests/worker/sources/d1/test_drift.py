@@ -7,7 +7,7 @@ import pytest
 from ftsync.indexfile import counters
 from ftsync.indexfile.files import open_index
 from ftsync.sources.d1 import state_file
-from ftsync.sources.d1.planning import open_link
+from ftsync.sources.d1.session import open_link
 from tests.helpers.d1 import changed, localized, needs_workerd
 from tests.helpers.d1_people import PERSON, RENAME
 

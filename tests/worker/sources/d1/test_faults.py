@@ -4,8 +4,8 @@ import pytest
 import urllib3
 
 from ftsync.sources.d1 import waiting
-from ftsync.sources.d1.planning import open_link
 from ftsync.sources.d1.replica import pull
+from ftsync.sources.d1.session import open_link
 from tests.helpers.d1 import TOKEN, changed, needs_workerd, series
 from tests.helpers.d1_people import RENAME
 

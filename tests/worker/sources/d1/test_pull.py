@@ -6,8 +6,8 @@ import pytest
 
 from ftsync import StorageError
 from ftsync.sources.d1.client import throttled
-from ftsync.sources.d1.planning import open_link
 from ftsync.sources.d1.replica import backlog, pull
+from ftsync.sources.d1.session import open_link
 from tests.helpers.d1 import changed, event, localized, needs_workerd, series
 from tests.helpers.d1_people import PERSON, RENAME
 from tests.helpers.harness import fts

@@ -1,4 +1,4 @@
-"""Taking away what ftsync has published to a D1 database, and its replica."""
+"""Taking away what ftsync has sent to a D1 database."""
 
 from collections.abc import Iterator
 from contextlib import closing
@@ -9,11 +9,8 @@ from ftsync.sources.d1.client.gateway import Gateway, Statement
 from ftsync.sources.d1.client.model import Model
 from ftsync.sources.d1.client.tables import INDEXES, PLACE, PROJECTIONS, PUBLISHER
 from ftsync.sources.d1.client.values import parameter
-from ftsync.sources.d1.files import draft_path
-from ftsync.storage.connections import delete_database
 from ftsync_producers.shared.changes import outbox
 from ftsync_producers.shared.config.project import Shard
-from ftsync_producers.shared.sources.d1 import link_path
 
 DELETED_AT_ONCE = 5000
 
@@ -33,13 +30,6 @@ def remove_published(config: Config, shard: Shard) -> tuple[list[str], list[str]
         f"Once none does: DROP TABLE {outbox.TABLE};"
     )
     return removed, [kept] if outbox.TABLE in found.kinds else []
-
-
-def remove_replica(shard: Shard) -> list[str]:
-    removed = [str(shard.source)] if shard.source.exists() else []
-    for path in (link_path(shard), draft_path(shard), shard.source):
-        delete_database(path)
-    return removed
 
 
 def _withdraw(config: Config, gateway: Gateway, database: str, found: Model) -> Iterator[str]:

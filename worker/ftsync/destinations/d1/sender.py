@@ -2,7 +2,7 @@
 
 import sqlite3
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 
 from ftsync.destinations.d1 import description, entity_types, refusals, remote_rows, token, unsent
@@ -13,14 +13,12 @@ from ftsync.indexes.store import Projection
 from ftsync.sources.d1.client.gateway import D1Error
 from ftsync.sources.d1.client.throttled import TARGET_BYTES, Line
 from ftsync.sources.d1.replica import drift
+from ftsync.sources.d1.sender import IsCurrent
 from ftsync.storage.connections import snapshot, write_transaction
 from ftsync_producers.shared.state import now_ms
 
 # An entity type takes two or three statements, and a whole batch must end within D1's 30 s.
 MAX_TYPES = 8
-
-IsCurrent = Callable[[Outlet], bool]
-"""Whether the index has all that D1 had when this comparison began, so that it can be trusted."""
 
 
 @dataclass
@@ -33,12 +31,12 @@ class Batch:
     descriptions: dict[str, Description | None] = field(default_factory=dict)
 
 
-def is_due(db: sqlite3.Connection, is_current: IsCurrent, *, bulk: bool) -> bool:
-    with snapshot(db):
-        listed = entity_types.read(db).values()
-        marked = db.execute("SELECT 1 FROM unpublished WHERE bulk <= ?", (bulk,)).fetchone()
-        comparing = bulk and any(o.is_comparing and is_current(o) for o in listed)
-        unsettled = listed and not token.is_settled(db)
+def is_due(index: sqlite3.Connection, is_current: IsCurrent, *, bulk: bool) -> bool:
+    with snapshot(index):
+        listed = entity_types.read(index).values()
+        marked = index.execute("SELECT 1 FROM unpublished WHERE bulk <= ?", (bulk,)).fetchone()
+        comparing = bulk and any(_may_compare(o, is_current) for o in listed)
+        unsettled = listed and not token.is_settled(index)
         return bool(marked or comparing or unsettled or any(map(_is_untold, listed)))
 
 
@@ -48,25 +46,32 @@ def has_described(db: sqlite3.Connection) -> bool:
 
 
 def publish(
-    db: sqlite3.Connection, line: Line, is_current: IsCurrent, scheduled_at: int, *, bulk: bool
+    index: sqlite3.Connection, line: Line, is_current: IsCurrent, scheduled_at: int, *, bulk: bool
 ) -> None:
     """Send the live edits and then, if `bulk` is set, do one piece of the bulk work.
 
     `scheduled_at` is when the schedule last asked for a comparison.
     """
     for is_bulk in (False, True) if bulk else (False,):
-        with write_transaction(db):
-            entity_types.plan(db)
-        with snapshot(db):
-            listed = entity_types.read(db)
+        with write_transaction(index):
+            entity_types.plan(index)
+        with snapshot(index):
+            listed = entity_types.read(index)
             if not all(outlet.is_planned for outlet in listed.values()):
                 return
-            batch = _next_batch(db, listed, is_bulk, line.bulk_size if is_bulk else line.size)
+            batch = _next_batch(index, listed, is_bulk, line.bulk_size if is_bulk else line.size)
         if batch.marks or batch.descriptions:
-            _send(db, line, batch, is_bulk)
+            _send(index, line, batch, is_bulk)
         elif is_bulk:
-            waiting = (o for o in listed.values() if o.is_comparing and is_current(o))
-            _compare(db, line, waiting, scheduled_at)
+            waiting = (o for o in listed.values() if _may_compare(o, is_current))
+            _compare(index, line, waiting, scheduled_at)
+
+
+def _may_compare(outlet: Outlet, is_current: IsCurrent) -> bool:
+    """A comparison trusts the index, so the index must have all that D1 had when it began."""
+    return outlet.is_comparing and (
+        not outlet.live or is_current(outlet.live.id, outlet.since or 0)
+    )
 
 
 def _is_untold(outlet: Outlet) -> bool:

@@ -4,19 +4,12 @@ import sqlite3
 from collections.abc import Iterable, Sequence
 from functools import cached_property
 
-from ftsync.errors import EntityError
 from ftsync.indexes.entities import entity_id_sql
 from ftsync.indexes.generation import Generation
-from ftsync.indexes.store import Projection, Record
+from ftsync.indexes.store import Projection
 from ftsync.indexfile import catalog, failures, scans, sync_state
-from ftsync.text.folding import fold
 from ftsync_producers.shared.sqlite.database import has_table
-from ftsync_producers.shared.values import Key, dump_json
-
-# D1 takes 2 MB in a row or a parameter. A projection travels as JSON, with its folded copy.
-MAX_PROJECTION_BYTES = 1_900_000
-# Neither escaping nor folding can take a text of fewer characters past that.
-_SURELY_FITS = 40_000
+from ftsync_producers.shared.values import Key
 
 EntityId = str | bytes
 
@@ -39,27 +32,10 @@ def localized(db: sqlite3.Connection) -> list[Generation]:
     return [g for g in catalog.generations(db) if g.live and g.definition.spec.has_projections]
 
 
-def check_size(record: Record) -> None:
-    """Raises EntityError for an entity that D1 could not hold."""
-    for locale, _, text in record:
-        if len(text) > _SURELY_FITS and len(dump_json([text, fold(text)])) > MAX_PROJECTION_BYTES:
-            raise EntityError(
-                f"a text in {locale} is too large for D1: with its folded copy it may take "
-                f"{MAX_PROJECTION_BYTES:,} bytes"
-            )
-
-
 def published_id_sql(columns: Sequence[str]) -> str:
     """An entity's id as D1's TEXT column holds it."""
     own = entity_id_sql(columns)
     return f"iif(typeof({own}) = 'blob', {own}, CAST({own} AS TEXT))"
-
-
-def mark_keys(
-    db: sqlite3.Connection, generation: Generation, keys: Iterable[Key], since: int, bulk: bool
-) -> None:
-    sql = f"SELECT {published_id_sql([f'?{n + 1}' for n in range(len(generation.definition.key))])}"
-    mark(db, generation.name, [db.execute(sql, key).fetchone()[0] for key in keys], since, bulk)
 
 
 def mark(

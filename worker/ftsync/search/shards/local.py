@@ -124,7 +124,9 @@ class LocalShard:
     def _shard_problems(self, db: sqlite3.Connection) -> list[Problem]:
         if time.monotonic() < self._healthy_until:
             return []
-        problems = health.of_shard(self._shard, db, open_the_source=self._open_the_source).problems
+        problems = health.of_shard(
+            self._config, self._shard, db, open_the_source=self._open_the_source
+        ).problems
         if not problems:
             self._healthy_until = time.monotonic() + HEALTHY_SECONDS
         return problems

@@ -1,7 +1,6 @@
 """Reading what a poll does not, D1's schema and its publishing token, and acting on any surprise."""
 
 import logging
-import sqlite3
 from collections.abc import Sequence
 from contextlib import closing
 from dataclasses import dataclass
@@ -9,13 +8,11 @@ from typing import Any
 
 from msgspec.structs import replace
 
-from ftsync.destinations.d1 import description, entity_types, token
-from ftsync.destinations.d1.description import Description
 from ftsync.errors import QueryError
 from ftsync.plan.planner import Plan, Query, plannable
 from ftsync.sources.d1 import state_file
 from ftsync.sources.d1.client import model, tables
-from ftsync.sources.d1.client.gateway import D1Error
+from ftsync.sources.d1.client.gateway import D1Error, Statement
 from ftsync.sources.d1.client.model import Model
 from ftsync.sources.d1.client.throttled import Line
 from ftsync.sources.d1.files import Files, draft_path
@@ -23,8 +20,9 @@ from ftsync.sources.d1.replica import database, history
 from ftsync.sources.d1.replica.backlog import Reason
 from ftsync.sources.d1.replica.database import Replica
 from ftsync.sources.d1.replica.shape import Shape, shape_for
+from ftsync.sources.d1.sender import Sender
 from ftsync.sources.d1.state_file import LinkState
-from ftsync.storage.connections import delete_database, snapshot, write_transaction
+from ftsync.storage.connections import delete_database, write_transaction
 from ftsync_producers.shared.changes.outbox import Position
 from ftsync_producers.shared.state import now_ms
 
@@ -40,8 +38,8 @@ class Reading:
     model: Model
     rows: int
     head: Position
-    token: str | None
-    descriptions: Sequence[Sequence[Any]]
+    for_sender: Sequence[Any]
+    """The rows of each of the sender's statements."""
 
 
 def is_due(state: LinkState, reconcile_seconds: float | None) -> bool:
@@ -53,22 +51,20 @@ def is_due(state: LinkState, reconcile_seconds: float | None) -> bool:
     )
 
 
-def audit(files: Files, line: Line, reconcile_seconds: float | None) -> Reading:
+def audit(files: Files, line: Line, sender: Sender, reconcile_seconds: float | None) -> Reading:
     started, index = now_ms(), files.index()
-    publishing = index is not None and _publishes(index)
-    reading = _read(line, publishing)
+    for_sender = sender.audit_statements(index) if index else []
+    reading = _read(line, for_sender)
     is_scheduled = _is_scheduled(files.state(), reconcile_seconds)
     is_migrated = (live := files.live()) is not None and live.schema != reading.model.digest
-    if index and publishing and (is_scheduled or is_migrated):
-        with write_transaction(index):
-            if is_migrated:
-                entity_types.compare_again(index)
-            else:
-                entity_types.compare_on_schedule(index, started)
+    if index and for_sender and (is_scheduled or is_migrated):
+        sender.compare_again(index, None if is_migrated else started)
     with closing(reading.model):
         _fit_replicas(files, reading.model, started)
-    if index and publishing:
-        _match_token(files, index, reading, line.where)
+    if index and for_sender:
+        sender.take_audit(
+            index, reading.for_sender, lambda: _compare_all(files.live(), now_ms(), Reason.CHANGE)
+        )
     if is_scheduled:
         _compare_all(files.live(), started, Reason.SCHEDULE)
         state_file.update(files.link, scheduled_at=started)
@@ -79,30 +75,23 @@ def _is_scheduled(state: LinkState, seconds: float | None) -> bool:
     return seconds is not None and abs(now_ms() - state.scheduled_at) >= seconds * 1000
 
 
-def _publishes(index: sqlite3.Connection) -> bool:
-    with snapshot(index):
-        return bool(entity_types.read(index))
-
-
-def _read(line: Line, publishing: bool) -> Reading:
+def _read(line: Line, for_sender: Sequence[Statement]) -> Reading:
     """Puts back any of ftsync's tables that a restore or a migration has taken away."""
-    statements = [model.READ, history.HEAD, *([token.READ, description.READ] if publishing else [])]
+    statements = [model.READ, history.HEAD, *for_sender]
     try:
         objects, heads, *published = line.run(statements)
     except D1Error as error:
         if not error.is_missing_table:
             raise
-        (objects,), heads = line.run([model.READ]), []
+        (objects,), heads, published = line.run([model.READ]), [], []
     found = model.model_of(objects)
-    lacking = tables.additions(found, line.where, publishing=publishing)
+    lacking = tables.additions(found, line.where, publishing=bool(for_sender))
     if lacking or not heads:
         found.close()
         mending = [*(s for addition in lacking for s in addition.statements), tables.SEED]
         objects, heads, *published = line.run([*mending, *statements])[len(mending) :]
         found = model.model_of(objects)
-    tokens, descriptions = published or ([], [])
-    head = history.position(heads[0])
-    return Reading(found, len(objects), head, tokens[0][0] if tokens else None, descriptions)
+    return Reading(found, len(objects), history.position(heads[0]), published)
 
 
 def _fit_replicas(files: Files, found: Model, since: int) -> None:
@@ -157,26 +146,6 @@ def _still_fits(copy: Replica | None, found: Model, since: int) -> bool:
             copy.compare(copy.shape.tables if copy.schema != found.digest else (), since)
             copy.note_schema(found)
     return True
-
-
-def _match_token(files: Files, index: sqlite3.Connection, reading: Reading, where: str) -> None:
-    is_own = token.is_own(index, reading.token)
-    if token.is_matched(index) and not is_own:
-        log.warning(
-            "%s was restored, or another ftsync publishes to it. Comparing everything.", where
-        )
-        _compare_all(files.live(), now_ms(), Reason.CHANGE)
-    told = {name: Description(*rest) for name, *rest, _ in reading.descriptions}
-    empty = {name for name, *_, has_rows in reading.descriptions if not has_rows}
-    with write_transaction(index):
-        if not is_own:
-            entity_types.start_over(index, reading.descriptions)
-        token.note(index, reading.token)
-        for name, outlet in entity_types.read(index).items():
-            if outlet.sent != told.get(name):
-                entity_types.note_sent(index, name, told.get(name))
-            if name in empty and entity_types.should_have_rows(index, outlet):
-                entity_types.start_over(index, [])
 
 
 def _compare_all(copy: Replica | None, since: int, reason: Reason) -> None:

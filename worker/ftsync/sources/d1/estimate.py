@@ -1,15 +1,16 @@
 """What an `apply` would cost in D1's billed rows, judged from a sample."""
 
+from collections.abc import Mapping, Sequence
 from contextlib import closing, suppress
-from dataclasses import dataclass
 
-from ftsync.admin.apply import Proposal
 from ftsync.config import Config
 from ftsync.errors import EntityError
 from ftsync.indexes.projection import project
 from ftsync.sources.d1.client import values
 from ftsync.sources.d1.client.gateway import D1Error, Gateway, Statement
+from ftsync.sources.d1.planning import Outlook
 from ftsync.sources.d1.replica.shape import CopiedTable
+from ftsync.sources.interface import Estimate
 from ftsync.sync.define import Resolved
 from ftsync_producers.shared.sqlite.sqltext import quote
 
@@ -17,24 +18,19 @@ COUNTED_ROWS = 5000
 SAMPLED_DOCUMENTS = 200
 
 
-@dataclass(frozen=True)
-class Estimate:
-    rows_read: int
-    rows_written: int
-    seconds: float | None
-    """At the least, where the rate of bulk work is capped."""
-
-
-def estimate(config: Config, proposal: Proposal) -> Estimate | None:
-    """None for a local shard. It takes every projection of a new or changed index to be written."""
-    if (outlook := proposal.outlook) is None:
-        return None
-    database = str(proposal.shard.binding)
+def estimate(
+    config: Config,
+    database: str,
+    outlook: Outlook,
+    resolved: Sequence[Resolved],
+    actions: Mapping[str, str],
+) -> Estimate:
+    """The estimate assumes that every projection of a new or changed index is written."""
     chosen = [
         (definition, plan)
-        for definition, plan in outlook.resolved
+        for definition, plan in resolved
         if config.d1.publish and definition.spec.has_projections
-        if outlook.additions or proposal.actions[definition.name] not in ("keep", "update")
+        if outlook.additions or actions[definition.name] not in ("keep", "update")
     ]
     with closing(Gateway(config)) as gateway:
         wanted = outlook.shape.tables.values() if outlook.copies or chosen else ()

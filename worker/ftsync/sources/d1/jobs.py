@@ -12,14 +12,15 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, wait
 from contextlib import contextmanager, suppress
 from functools import partial
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar, cast
 
 from ftsync.config import Config
+from ftsync.connector import Needs, QueueJobs
 from ftsync.sources.d1 import state_file
 from ftsync.sources.d1.client.gateway import Answer, D1Error, Gateway
 from ftsync.sources.d1.replica import history
 from ftsync.sources.d1.session import Agenda, Link, explained
-from ftsync.sources.d1.state_file import Hop
+from ftsync.sources.d1.state_file import HOPS, Hop
 from ftsync_producers.shared.config.project import Shard
 from ftsync_producers.shared.errors import FtsyncError
 from ftsync_producers.shared.sources.d1 import is_set_up
@@ -50,16 +51,9 @@ class Poll(NamedTuple):
     answers: dict[str, Answer]
 
 
-class Round(NamedTuple):
-    needs: list[tuple[int, Hop]]
-    unfinished: bool
-    """Some work is under way or waiting, and has not yet failed too often."""
-    failing: bool
-    pause: float
-    """How soon to look again."""
+class D1Jobs(QueueJobs):
+    names = HOPS
 
-
-class D1Jobs:
     def __init__(self, config: Config, shards: Sequence[Shard]) -> None:
         self._poll_ms = config.d1.poll_seconds * 1000
         self._gateway = Gateway(config)
@@ -67,13 +61,15 @@ class D1Jobs:
         self._steps: dict[int, Future[None]] = {}
         self._poll: Future[Poll] | None = None
 
-    def run(self, hop: Hop, shard: int) -> None:
+    def run(self, name: str, shard: int) -> None:
         """The job: one request of a hop."""
         if not self._is_stepping(shard):
-            self._steps[shard] = _in_background(partial(self._step, self._links[shard], hop))
+            self._steps[shard] = _in_background(
+                partial(self._step, self._links[shard], cast(Hop, name))
+            )
             wait([self._steps[shard]], PATIENCE_SECONDS)
 
-    def ask(self) -> None:
+    def start(self) -> None:
         """Have every shard look at D1 afresh, as a burst must before it can say that it is done."""
         for link in self._links.values():
             if is_set_up(link.shard):
@@ -81,7 +77,7 @@ class D1Jobs:
                     state_file.ask(link.shard)
         time.sleep(0.002)  # only what is read in a later millisecond answers it
 
-    def survey(self, attempts: int, *, polling: bool) -> Round:
+    def needs(self, attempts: int, *, polling: bool) -> Needs:
         self._take_poll()
         agendas: dict[int, Agenda] = {}
         elsewhere = failing = False
@@ -103,7 +99,7 @@ class D1Jobs:
         ]
         next_poll = self._poll_if_due(agendas) if polling else LOOK_SECONDS
         is_busy = elsewhere or any(now_ms() - k.busy_at < BUSY_FOR_MS for k in self._links.values())
-        return Round(
+        return Needs(
             needs,
             unfinished=elsewhere or any(count < attempts for count in counts),
             failing=failing or any(counts),

@@ -1,30 +1,24 @@
 """The parts of `apply` that talk to D1: planning against its schema, copying it, and publishing."""
 
 import sqlite3
-from collections.abc import Iterator, Sequence
-from contextlib import closing, contextmanager
+from collections.abc import Iterator
+from contextlib import closing
 from dataclasses import dataclass
+from typing import Any
 
 from ftsync.config import Config
-from ftsync.destinations.d1 import edge
-from ftsync.destinations.d1.description import Description, described, withdrawal_of_strays
 from ftsync.errors import QueryError
 from ftsync.sources.d1 import state_file
 from ftsync.sources.d1.client import model, tables
-from ftsync.sources.d1.client.gateway import Gateway, Statement
+from ftsync.sources.d1.client.gateway import Gateway
 from ftsync.sources.d1.client.model import Model
 from ftsync.sources.d1.client.values import parameter
 from ftsync.sources.d1.files import Files
-from ftsync.sources.d1.replica import database
 from ftsync.sources.d1.replica.shape import Shape, shape_for
-from ftsync.sources.d1.session import Link
-from ftsync.sources.d1.waiting import drive, until_copied, until_described
+from ftsync.sources.d1.session import open_link
 from ftsync.storage.damage import is_corruption
-from ftsync.sync.catch_up import BESIDE_LIVE_SECONDS
-from ftsync.sync.define import Resolved, resolve_all
-from ftsync.sync.shard import ShardSync
+from ftsync.sync.define import resolve_all
 from ftsync_producers.shared.config.project import Shard
-from ftsync_producers.shared.sources.d1 import until_pulled
 from ftsync_producers.shared.sqlite.sqltext import fold_name, tokens, unquote
 
 
@@ -32,8 +26,6 @@ from ftsync_producers.shared.sqlite.sqltext import fold_name, tokens, unquote
 class Outlook:
     """What a config would make of one database."""
 
-    resolved: list[Resolved]
-    """Planned as they will run on the replica."""
     shape: Shape
     copies: bool
     """The replica has to be made, or made again."""
@@ -50,75 +42,42 @@ class Outlook:
 
 
 def look(config: Config, shard: Shard) -> Outlook:
-    """Reads D1's schema, and changes nothing. Raises QueryError for a config that cannot work there."""
+    """Read D1's schema, and change nothing. Raises QueryError for a config that cannot work there."""
     where = shard.name
+    is_sending = config.d1.publish and any(s.has_projections for s in config.indexes.values())
     with closing(Gateway(config)) as gateway:
         (objects,) = gateway.run(str(shard.binding), [model.READ]).rows
-    with closing(model.model_of(objects)) as found, closing(sqlite3.connect(":memory:")) as trial:
+    with closing(model.model_of(objects)) as found:
         shape = _shape(config, found, where)
-        database.furnish(trial, shape)
-        resolved = resolve_all(config, trial)
         return Outlook(
-            resolved,
             shape,
             copies=not _is_served(shard, found, shape),
-            additions=tables.additions(found, where, publishing=_publishes(config)),
-            notes=[*_notes(found, shape, where), *_edge_notes(config, shard, found, resolved)],
+            additions=tables.additions(found, where, publishing=is_sending),
+            notes=list(_notes(found, shape, where)),
         )
 
 
-@contextmanager
-def open_link(config: Config, shard: Shard) -> Iterator[Link]:
-    with closing(Gateway(config)) as gateway, Link(config, shard, gateway) as link:
-        yield link
-
-
-def copy(config: Config, shard: Shard, outlook: Outlook, resolved: Sequence[Resolved]) -> None:
-    """Add ftsync's tables to D1, and return once the replica can serve these indexes."""
+def prepare(config: Config, shard: Shard, outlook: Outlook) -> None:
+    """Add ftsync's tables to D1, and record the queries that the replica must serve."""
     shard.source.parent.mkdir(parents=True, exist_ok=True)
     state_file.ask(shard)
-    statements: list[Statement] = [s for addition in outlook.additions for s in addition.statements]
-    # From here on, a search at the edge can read the JSON columns.
-    statements += [
-        Description(described(definition)).statement(definition.name, replace=False)
-        for definition, _ in resolved
-        if config.d1.publish and definition.spec.has_projections
-    ]
-    statements += [withdrawal_of_strays(config.indexes)] if _publishes(config) else []
-    with open_link(config, shard) as link:
-        with link.holding():
-            queries = [(spec.query, spec.key) for spec in config.indexes.values()]
-            state_file.update(link.files.link, queries=parameter(queries))
-            if statements:
-                link.lines["publish"].run(statements)
-        drive(link, until_copied(shard))
+    with open_link(config, shard) as link, link.holding():
+        queries = [(spec.query, spec.key) for spec in config.indexes.values()]
+        state_file.update(link.files.link, queries=parameter(queries))
+        if statements := [s for addition in outlook.additions for s in addition.statements]:
+            link.lines["publish"].run(statements)
 
 
-@contextmanager
-def through_d1(sync: ShardSync) -> Iterator[None]:
-    """Around work on the index: if the shard is on D1, pull first and publish afterwards."""
-    if sync.shard.binding:
-        with open_link(sync.config, sync.shard) as link:
-            drive(link, until_pulled(sync.shard))
-    yield
-    if sync.shard.binding:
-        publish(sync)
-
-
-def publish(sync: ShardSync) -> None:
-    """Return once D1 has all that the index has now."""
-
-    def keep_up() -> None:
-        due = sync.due()
-        if due.live or due.bulk:
-            sync.step(bulk_seconds=BESIDE_LIVE_SECONDS)
-
-    with open_link(sync.config, sync.shard) as link:
-        drive(link, until_described(sync.shard), keep_up)
-
-
-def _publishes(config: Config) -> bool:
-    return config.d1.publish and any(spec.has_projections for spec in config.indexes.values())
+def explain(shape: Shape, where: str) -> tuple[dict[str, Any], list[str]]:
+    """Describe what the replica copies, as JSON and as lines of text."""
+    copied, lines = {}, [f"The replica of {where}"]
+    for name, table in shape.tables.items():
+        children = sorted({r.child for r in shape.references if r.parent == name})
+        copied[name] = {"columns": table.columns, "key": table.key_columns, "cascades_to": children}
+        lines.append(f"  {name}: {', '.join(table.columns)}")
+        lines.append(f"    its events give {', '.join(table.key_columns)}")
+        lines += [f"    naming a row also fetches its rows of {child}" for child in children]
+    return {"replica": copied}, lines
 
 
 def _shape(config: Config, found: Model, where: str) -> Shape:
@@ -160,13 +119,3 @@ def _notes(found: Model, shape: Shape, where: str) -> Iterator[str]:
             yield f"{where}: the trigger {name} uses search_projections. Drop it if ftsync replaces it."
         elif used := sorted(body & shape.tables.keys()):
             yield f"{where}: events must name any rows of {used[0]} that the trigger {name} changes."
-
-
-def _edge_notes(
-    config: Config, shard: Shard, found: Model, resolved: Sequence[Resolved]
-) -> Iterator[str]:
-    with closing(Gateway(config)) as gateway:
-        for definition, plan in resolved:
-            if config.d1.publish and definition.spec.has_projections:
-                note = edge.note(gateway, str(shard.binding), found.schema, definition, plan)
-                yield from [note] if note else []

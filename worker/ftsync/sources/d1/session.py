@@ -6,13 +6,11 @@ All that matters is in the files, so any process that holds the lock can take th
 import logging
 import sqlite3
 from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext, suppress
+from contextlib import closing, contextmanager, nullcontext, suppress
 from dataclasses import dataclass
-from typing import Self
 
 from ftsync.config import Config
-from ftsync.destinations.d1 import sender, token
-from ftsync.destinations.d1.entity_types import Outlet
+from ftsync.destinations.registry import destinations_of
 from ftsync.indexfile import backlog
 from ftsync.indexfile.counters import Tally
 from ftsync.sources.d1 import audit, state_file
@@ -22,6 +20,7 @@ from ftsync.sources.d1.files import Files
 from ftsync.sources.d1.replica import compare, drift, history, pull
 from ftsync.sources.d1.replica.backlog import Lookup
 from ftsync.sources.d1.replica.database import Replica
+from ftsync.sources.d1.sender import Sender
 from ftsync.sources.d1.state_file import HOPS, Hop, LinkState
 from ftsync.storage.connections import write_transaction
 from ftsync.storage.damage import is_corruption, reason
@@ -53,6 +52,7 @@ class Link:
         self.busy_at = 0
         """When it last fetched a row."""
         self._config = config
+        self._sender = next(d for d in destinations_of(config, shard) if isinstance(d, Sender))
         self._tally = Tally()
         rate = config.d1.bulk_rows_per_second
         self.is_capped = rate is not None
@@ -133,12 +133,6 @@ class Link:
     def close(self) -> None:
         self.files.close()
 
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *exception: object) -> None:
-        self.close()
-
     def _agenda(self) -> Agenda:
         state, index = self.files.state(), self.files.index()
         live, has_room = self._in_service(state), self._has_room_for_bulk(state)
@@ -151,8 +145,8 @@ class Link:
                 or (draft and (pull.is_due(draft) or _is_copied(draft)))
             )
             compares = any(compare.is_due(copy, state.asked_at) for copy in copies)
-        edits = index and sender.is_due(index, self._is_current, bulk=False)
-        publishes = edits or (index and sender.is_due(index, self._is_current, bulk=True))
+        edits = index and self._sender.is_due(index, self._is_current, bulk=False)
+        publishes = edits or (index and self._sender.is_due(index, self._is_current, bulk=True))
         work = {"pull": pulls, "compare": compares, "publish": publishes}
         paced = {"pull": False, "compare": not has_room, "publish": not (has_room or edits)}
         due = [hop for hop in self._turns if work[hop] or hop in state.faults]
@@ -165,7 +159,7 @@ class Link:
         # Whatever went wrong last time, the schema and the token say what to do about it.
         audited = (
             hop in state.faults
-            or (hop == "publish" and index is not None and not token.is_settled(index))
+            or (hop == "publish" and index is not None and self._sender.needs_audit(index))
             or (
                 hop == "pull"
                 and audit.is_due(state, self._config.settings.schedule.reconcile_seconds)
@@ -178,7 +172,7 @@ class Link:
             self._compare(line)
         elif hop == "publish" and index:
             scheduled_at, bulk = self.files.state().scheduled_at, self._has_room_for_bulk(state)
-            sender.publish(index, line, self._is_current, scheduled_at, bulk=bulk)
+            self._sender.send(index, line, self._is_current, scheduled_at, bulk=bulk)
         elif hop == "pull":
             try:
                 self._pull(line, audited)
@@ -188,7 +182,9 @@ class Link:
 
     def _audit(self, line: Line) -> None:
         started = now_ms()
-        reading = audit.audit(self.files, line, self._config.settings.schedule.reconcile_seconds)
+        reading = audit.audit(
+            self.files, line, self._sender, self._config.settings.schedule.reconcile_seconds
+        )
         self._note_head(reading.head, started)
         poll_ms = round(self._config.d1.poll_seconds * 1000)
         state_file.update(
@@ -250,20 +246,18 @@ class Link:
     def _has_room_for_bulk(self, state: LinkState) -> bool:
         return not self.is_capped or state.paced_to <= now_ms()
 
-    def _is_current(self, outlet: Outlet) -> bool:
+    def _is_current(self, generation: int, since: int) -> bool:
         """After a restore, the index is as wrong as D1's rows until the replica has been compared."""
         live, index = self._in_service(self.files.state()), self.files.index()
-        if outlet.live is None:
-            return True
-        if not (live and index and outlet.since) or holds_older(live.db, outlet.since):
+        if not (live and index) or holds_older(live.db, since):
             return False
         sync = SyncState.read(index)
         unapplied = f"SELECT 1 FROM {outbox.TABLE} WHERE id > ? AND created_at <= ?"
-        oldest = backlog.oldest(index, outlet.live.id)
+        oldest = backlog.oldest(index, generation)
         return (
             sync.matches(live.db, self.shard)
-            and not live.db.execute(unapplied, (sync.watermark, outlet.since)).fetchone()
-            and (oldest is None or oldest > outlet.since)
+            and not live.db.execute(unapplied, (sync.watermark, since)).fetchone()
+            and (oldest is None or oldest > since)
         )
 
     def _account(self) -> None:
@@ -272,6 +266,12 @@ class Link:
             self._tally.save(db)
             if owed:
                 state_file.update(db, paced_to=now_ms() + round(owed * 1000))
+
+
+@contextmanager
+def open_link(config: Config, shard: Shard) -> Iterator[Link]:
+    with closing(Gateway(config)) as gateway, closing(Link(config, shard, gateway)) as link:
+        yield link
 
 
 def explained(error: Exception, shard: Shard) -> str:

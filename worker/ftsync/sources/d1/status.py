@@ -1,18 +1,43 @@
-"""What is waiting at each hop of a D1 shard, read from its files."""
+"""The health, status and metrics of a D1 shard's stages, read from its files."""
 
 import sqlite3
 from contextlib import closing
 from dataclasses import dataclass
+from itertools import product
 
+from ftsync.connector import MetricFamily, Report
 from ftsync.indexfile import counters
+from ftsync.problems import Health, age
 from ftsync.sources.d1 import state_file
-from ftsync.sources.d1.state_file import LinkState
+from ftsync.sources.d1.state_file import HOPS, LinkState
+from ftsync.storage.damage import reason
 from ftsync_producers.shared.config.project import Shard
-from ftsync_producers.shared.sqlite.database import has_table, open_existing
+from ftsync_producers.shared.errors import StorageError
+from ftsync_producers.shared.sqlite.database import open_existing
 from ftsync_producers.shared.state import now_ms
 
 # A poll may be this late before the silence counts as lag.
 GRACE_MS = 3000
+# One lost request to D1 is routine, and is sent again at once, so it is not yet a problem.
+FAILURES_REPORTED = 2
+
+_PHRASES = {"pull": "pull from", "compare": "be compared with", "publish": "publish to"}
+
+METRICS = {
+    "d1_failures": MetricFamily("gauge", "Requests that have failed in a row.", "hop"),
+    "d1_lag_seconds": MetricFamily("gauge", "Age of the oldest change waiting at a stage.", "hop"),
+    "d1_pending": MetricFamily(
+        "gauge", "Events and rows to pull, tables to compare, and entities to publish.", "hop"
+    ),
+    "d1_requests": MetricFamily(
+        "counter",
+        "Requests to the gateway. The shards that share a poll each count their part of it.",
+        "hop outcome",
+    ),
+    "d1_rows_read": MetricFamily("counter", "Rows that D1 has billed as read.", "hop"),
+    "d1_rows_written": MetricFamily("counter", "Rows that D1 has billed as written.", "hop"),
+    "d1_request_seconds": MetricFamily("counter", "Time spent in requests to the gateway.", "hop"),
+}
 
 
 @dataclass(frozen=True)
@@ -36,14 +61,6 @@ class Inbound:
         return min(filter(None, (self.oldest, link.outdated_at, unheard)), default=None)
 
 
-@dataclass(frozen=True)
-class Outbound:
-    """From the index file to D1."""
-
-    entities: int = 0
-    since: int | None = None
-
-
 def inbound(shard: Shard) -> Inbound:
     # The link file comes first: an event is in the replica's backlog before it counts as heard.
     with closing(state_file.open_link(shard)) as db:
@@ -61,14 +78,49 @@ def inbound(shard: Shard) -> Inbound:
     return Inbound(link, counts, *waiting)
 
 
-def outbound(index: sqlite3.Connection) -> Outbound:
-    if not has_table(index, "publication"):
-        return Outbound()
-    return Outbound(
-        *index.execute(
-            """SELECT (SELECT count(*) FROM unpublished), min(since) FROM (
-                   SELECT min(since) AS since FROM unpublished WHERE bulk = 0
-                   UNION ALL SELECT min(since) FROM unpublished WHERE bulk = 1
-                   UNION ALL SELECT since FROM published)"""
-        ).fetchone()
-    )
+def examine(shard: Shard, health: Health, for_search: bool) -> None:
+    try:
+        waiting = inbound(shard)
+    except (StorageError, sqlite3.Error) as error:
+        health.add("d1", "has lost track of D1.", f"{reason(error)} Is `ftsync run` running?")
+        return
+    # A search on this host reads the index file, so a failure to send does not affect it.
+    for hop in ("pull", "compare") if for_search else HOPS:
+        if (fault := waiting.link.faults.get(hop)) and fault.failures >= FAILURES_REPORTED:
+            health.add("d1", f"cannot {_PHRASES[hop]} D1.", fault.error)
+    health.pending_events += waiting.events
+    health.add_waiting(waiting.since)
+
+
+def add_to(report: Report, shard: Shard, health: Health) -> None:
+    waiting = inbound(shard)
+    lags = {
+        "pull": age(waiting.since),
+        "index": health.index_lag_seconds,
+        "publish": health.unsent_seconds,
+    }
+    pending = {
+        "pull": waiting.events + waiting.rows,
+        "compare": waiting.tables,
+        "publish": health.unsent,
+    }
+    failures = {hop: fault.failures for hop, fault in waiting.link.faults.items()}
+    samples = report.samples
+    samples["d1_failures"] = {(hop,): failures.get(hop, 0) for hop in HOPS}
+    samples["d1_lag_seconds"] = {(hop,): seconds for hop, seconds in lags.items()}
+    samples["d1_pending"] = {(hop,): count for hop, count in pending.items()}
+    for name, hop in product(METRICS, ("poll", *HOPS)):
+        if METRICS[name].type == "counter":
+            for labels in [(hop, "ok"), (hop, "error")] if name == "d1_requests" else [(hop,)]:
+                samples[name][labels] = waiting.counts.get((name, labels), 0)
+    read, written = (int(sum(samples[f"d1_rows_{verb}"].values())) for verb in ("read", "written"))
+    report.fields["d1"] = {
+        "database": shard.binding,
+        "lag_seconds": lags,
+        "pending": pending,
+        "failures": failures,
+        "rows_read": read,
+        "rows_written": written,
+    }
+    report.row |= {"D1": str(shard.binding)} | {hop: f"{lag:,.2f} s" for hop, lag in lags.items()}
+    report.row |= {"rows read": f"{read:,}", "written": f"{written:,}"}

@@ -1,22 +1,18 @@
-"""Verifying a D1 shard's two outer hops: its replica against D1's rows, and D1's projections."""
+"""Comparing a shard's replica with the rows in D1, for `verify`."""
 
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import partial
 
-from ftsync.destinations.d1 import entity_types, remote_rows, unsent
-from ftsync.destinations.d1.remote_rows import Drift
-from ftsync.destinations.d1.unsent import EntityId
-from ftsync.sources.d1 import planning
 from ftsync.sources.d1.client.values import packed
 from ftsync.sources.d1.replica import backlog, compare, drift
 from ftsync.sources.d1.replica.backlog import Lookup
 from ftsync.sources.d1.replica.database import Change, Replica
 from ftsync.sources.d1.session import Link
 from ftsync.sources.d1.waiting import drive
-from ftsync.storage.connections import snapshot, write_transaction
-from ftsync.sync.shard import ShardSync
+from ftsync.storage.connections import write_transaction
 from ftsync.verdict import Verdict
 from ftsync_producers.shared.errors import StorageError
 from ftsync_producers.shared.sources.d1 import until_pulled
@@ -24,41 +20,35 @@ from ftsync_producers.shared.state import now_ms
 from ftsync_producers.shared.values import Key
 
 
-def verify_replica(sync: ShardSync, *, repair: bool) -> list[Verdict]:
-    with planning.open_link(sync.config, sync.shard) as link:
-        drive(link, until_pulled(sync.shard))
-        with link.holding():
-            names = list(_live(link).shape.tables)
-        verdicts = [_verify_table(link, name, repair) for name in names]
-        if not (repair and any(verdict.drift for verdict in verdicts)):
-            return verdicts
-        drive(link, until_pulled(sync.shard))
-        return [
-            _afterwards(v, _verify_table(link, v.index, False)) if v.drift else v for v in verdicts
-        ]
+def verify_replica(link: Link, repair: bool) -> list[Verdict]:
+    def pull() -> None:
+        drive(link, until_pulled(link.shard))
+
+    pull()
+    with link.holding():
+        names = list(_live(link).shape.tables)
+    return verify_each(names, partial(_verify_table, link), repair, pull)
 
 
-def verify_published(sync: ShardSync, *, repair: bool) -> list[Verdict]:
-    if repair:
-        planning.publish(sync)
-    with planning.open_link(sync.config, sync.shard) as link:
-        with link.holding():
-            names = list(entity_types.read(db)) if (db := link.files.index()) else []
-        verdicts = [_verify_outlet(link, name, repair) for name in names]
-        if not (repair and any(verdict.drift for verdict in verdicts)):
-            return verdicts
-        planning.publish(sync)
-        return [
-            _afterwards(v, _verify_outlet(link, v.index, False)) if v.drift else v for v in verdicts
-        ]
-
-
-def _afterwards(before: Verdict, after: Verdict) -> Verdict:
-    return replace(after, repaired=max(before.drift - after.drift, 0))
+def verify_each(
+    names: Sequence[str],
+    verify: Callable[[str, bool], Verdict],
+    repair: bool,
+    settle: Callable[[], object],
+) -> list[Verdict]:
+    """Verify each name. After a repair, call `settle`, and verify again those that had drifted."""
+    verdicts = [verify(name, repair) for name in names]
+    if repair and any(verdict.drift for verdict in verdicts):
+        settle()
+        for position, before in enumerate(verdicts):
+            if before.drift:
+                after = verify(before.index, False)
+                verdicts[position] = replace(after, repaired=max(before.drift - after.drift, 0))
+    return verdicts
 
 
 @contextmanager
-def _taking_a_turn(link: Link) -> Iterator[None]:
+def one_page(link: Link) -> Iterator[None]:
     """The lock is held for a page at a time, at the bulk rate, so that the workers go on."""
     with link.holding():
         rest = (link.files.state().paced_to - now_ms()) / 1000
@@ -76,7 +66,7 @@ def _live(link: Link) -> Replica:
 def _verify_table(link: Link, name: str, repair: bool) -> Verdict:
     verdict, after = Verdict(link.shard.number, name, part="replica"), None
     while True:
-        with _taking_a_turn(link):
+        with one_page(link):
             live = _live(link)
             if name not in live.shape.tables:
                 return replace(verdict, problem="the replica was replaced meanwhile. Verify again.")
@@ -96,7 +86,7 @@ def _verify_table(link: Link, name: str, repair: bool) -> Verdict:
 
 def _without_those_on_their_way(
     link: Link, name: str, suspects: Sequence[Change]
-) -> dict[Key, Drift]:
+) -> dict[Key, str]:
     """Do all the pulling that is due, and keep the rows that it neither fetched nor changed."""
     with link.noting_fetches() as fetched:
         drive(link, until_pulled(link.shard))
@@ -104,38 +94,9 @@ def _without_those_on_their_way(
     if (table := live.shape.tables.get(name)) is None:
         return {}
     asked = {packed(lookup.key) for lookup in fetched if lookup.table == name}
-    drifted: dict[Key, Drift] = {}
+    drifted: dict[Key, str] = {}
     for old, new in suspects:
         key = (old or new or ())[: len(table.key)]
         if packed(key) not in asked and packed(live.find(table, key)) == packed(old):
             drifted[key] = "missing" if old is None else "orphaned" if new is None else "stale"
     return drifted
-
-
-def _verify_outlet(link: Link, name: str, repair: bool) -> Verdict:
-    verdict, line = Verdict(link.shard.number, name, part="published"), link.lines["compare"]
-    after: EntityId | None = None
-    while True:
-        with _taking_a_turn(link):
-            page = remote_rows.read_page(line, name, after)
-            if (db := link.files.index()) is None:
-                return replace(verdict, problem="the index file has gone meanwhile. Verify again.")
-            with snapshot(db):
-                if (outlet := entity_types.read(db).get(name)) is None:
-                    return verdict
-                found = remote_rows.compare(page, outlet.entities(db), line.bulk_size)
-                is_settled = outlet.is_planned and outlet.target and not outlet.since
-                drifted = {
-                    entity_id: kind
-                    for entity_id, kind in found.drift.items()
-                    if is_settled and not unsent.is_marked(db, name, entity_id)
-                }
-            if drifted:
-                with write_transaction(db):
-                    drift.count_entities(db, name, len(drifted))
-                    unsent.mark(db, name, drifted if repair else (), now_ms(), bulk=True)
-        verdict.checked += found.checked
-        verdict.in_flight += len(found.drift) - len(drifted)
-        verdict.add({(entity_id,): kind for entity_id, kind in drifted.items()})
-        if (after := found.cursor) is None:
-            return verdict

@@ -5,8 +5,6 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import closing, suppress
 
-from ftsync.destinations.d1 import sender
-from ftsync.indexfile.files import open_index
 from ftsync.sources.d1 import state_file
 from ftsync.sources.d1.client.gateway import D1Error, RefusedError
 from ftsync.sources.d1.files import draft_path
@@ -14,7 +12,7 @@ from ftsync.sources.d1.session import Link
 from ftsync.storage.damage import is_corruption
 from ftsync_producers.shared.config.project import Shard
 from ftsync_producers.shared.errors import StorageError
-from ftsync_producers.shared.sources.d1 import until_published, until_pulled
+from ftsync_producers.shared.sources.d1 import until_pulled
 
 POLL_SECONDS = 0.01
 # A command gives up on a hop that fails this many times in a row, which takes about 4 s.
@@ -25,16 +23,6 @@ def until_copied(shard: Shard) -> Iterator[None]:
     """Yields until the replica is current, and any draft of a wider one has taken its place."""
     yield from until_pulled(shard)
     while draft_path(shard).exists():
-        yield
-
-
-def until_described(shard: Shard) -> Iterator[None]:
-    """Yields until all is published, and D1 also has the latest description of each index."""
-    yield from until_published(shard)
-    while True:
-        with suppress(StorageError, sqlite3.DatabaseError), closing(open_index(shard)) as db:
-            if sender.has_described(db):
-                return
         yield
 
 

@@ -2,17 +2,15 @@
 
 import logging
 import sqlite3
-from contextlib import AbstractContextManager
 
 from ftsync.config import Config
-from ftsync.storage.connections import snapshot, source_errors
-from ftsync.storage.followed import FollowedFile
-from ftsync.sync.intake import Delivery, Intake, Purpose, take_events
+from ftsync.sources.interface import Feed
+from ftsync.storage.connections import source_errors
+from ftsync.sync.intake import Delivery, Intake, take_events
 from ftsync.sync.turn import Turn
 from ftsync_producers.shared.changes import outbox
 from ftsync_producers.shared.sqlite.database import has_table
 from ftsync_producers.shared.sqlite.file_stats import Stamps
-from ftsync_producers.shared.sqlite.source import Guest
 from ftsync_producers.shared.state import SyncState, now_ms
 
 log = logging.getLogger("ftsync.sync")
@@ -21,24 +19,10 @@ log = logging.getLogger("ftsync.sync")
 UNWATCHED_POLL_MS = 200
 
 
-class OutboxFeed:
-    scan_seconds = 0.0
-
+class OutboxFeed(Feed):
     def __init__(self, config: Config) -> None:
         self._polls_outbox = config.project.relay.worker
         self._data_version: tuple[sqlite3.Connection, int] | None = None
-
-    def connect(self, file: FollowedFile[Guest], state: SyncState, purpose: Purpose) -> Guest:
-        return file.connection(if_modified=purpose != "turn")
-
-    def disconnect(self) -> None:
-        pass
-
-    def look_while_closed(self, state: SyncState, is_unchanged: bool) -> None:
-        pass
-
-    def stirred(self) -> bool:
-        return False
 
     def has_news(self, source: sqlite3.Connection, state: SyncState) -> bool:
         if state.polled_at and abs(now_ms() - state.polled_at) > UNWATCHED_POLL_MS:
@@ -46,9 +30,6 @@ class OutboxFeed:
         if not (self._polls_outbox and has_table(source, outbox.TABLE)):
             return False
         return outbox.head(source).id > state.watermark
-
-    def snapshot(self, source: sqlite3.Connection) -> AbstractContextManager[None]:
-        return snapshot(source)
 
     def take(self, turn: Turn, replaced: bool, delivery: Delivery | None, poll: bool) -> Intake:
         self._check_history(turn, replaced)
@@ -58,13 +39,8 @@ class OutboxFeed:
             intake.lost = "coarse"
         return intake
 
-    def prepare_scans(self, turn: Turn, seconds: float) -> set[int]:
-        return set()
-
     def forget(self) -> None:
         self._data_version = None
-
-    close = forget
 
     def _check_history(self, turn: Turn, replaced: bool) -> None:
         state, has_outbox = turn.state, turn.layout.has_outbox

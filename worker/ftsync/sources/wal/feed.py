@@ -15,6 +15,7 @@ from msgspec.msgpack import Ext
 from ftsync.errors import SourceChangedError
 from ftsync.indexfile import meta
 from ftsync.plan.schema import Schema
+from ftsync.sources.interface import Feed, Purpose
 from ftsync.sources.wal import lag
 from ftsync.sources.wal.btree import UnreadableError
 from ftsync.sources.wal.diff import Comparison, TooLargeError
@@ -25,7 +26,7 @@ from ftsync.sources.wal.tracker import Tracker
 from ftsync.storage import sizes
 from ftsync.storage.connections import ending_snapshot, source_errors
 from ftsync.storage.followed import FollowedFile
-from ftsync.sync.intake import Delivery, Intake, Purpose, take_events
+from ftsync.sync.intake import Delivery, Intake, take_events
 from ftsync.sync.turn import Layout, Turn
 from ftsync_producers.shared.changes import events, outbox
 from ftsync_producers.shared.changes.events import TableChanges, Touch
@@ -49,7 +50,9 @@ REOPENINGS_KEPT = 5
 NOTE_CURRENT_SECONDS = 1.0
 
 
-class WalFeed:
+class WalFeed(Feed):
+    is_watchable = True
+
     def __init__(self, shard: Shard) -> None:
         self._shard = shard
         self._tracker = Tracker(shard)
@@ -64,8 +67,7 @@ class WalFeed:
         self._shadows: dict[bytes, Shadow] = {}
         self._noted_at = 0.0
 
-    @property
-    def scan_seconds(self) -> float:
+    def reopening_seconds(self) -> float:
         return SCAN_SECONDS_PER_PAGE * sum(shadow.pages for shadow in self._shadows.values())
 
     def connect(self, file: FollowedFile[Guest], state: SyncState, purpose: Purpose) -> Guest:
@@ -78,17 +80,20 @@ class WalFeed:
     def disconnect(self) -> None:
         self._tracker.disconnect()
 
+    def has_seen_everything(self, state: SyncState) -> bool:
+        return not _position(state).stamp_is_stale
+
     def look_while_closed(self, state: SyncState, is_unchanged: bool) -> None:
         self._tracker.look_while_closed(_position(state))
         if is_unchanged:
             self._note_current()
 
-    def stirred(self) -> bool:
+    def has_new_commits(self) -> bool:
         follower = self._tracker.follower
         return bool(follower and follower.db.is_open and follower.stirred())
 
     def has_news(self, source: Guest, state: SyncState) -> bool:
-        self.stirred()
+        self.has_new_commits()
         tracker = self._tracker
         if tracker.scan_cause or tracker.is_doubted or not tracker.file:
             return True

@@ -9,6 +9,7 @@ import os
 from contextlib import suppress
 from pathlib import Path
 
+from ftsync.indexfile.files import lag_file
 from ftsync.storage.permissions import create_private
 from ftsync.storage.sizes import modified_at
 from ftsync_producers.shared.config.project import Shard
@@ -18,10 +19,6 @@ from ftsync_producers.shared.sqlite.wal_index import Position
 from ftsync_producers.shared.state import now_ms
 
 HEADER_ATTEMPTS = 100
-
-
-def lag_file(shard: Shard) -> Path:
-    return Path(f"{shard.index_file}-lag")
 
 
 def note_current(shard: Shard) -> None:

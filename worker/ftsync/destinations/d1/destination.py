@@ -1,0 +1,172 @@
+"""D1's `search_projections` as a destination, and as the sending stage of the shard's D1 session."""
+
+import logging
+import sqlite3
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import closing, suppress
+from functools import partial
+from typing import Any
+
+from ftsync.connector import Meanwhile
+from ftsync.destinations.d1 import description, edge, entity_types, removal, sender, token, unsent
+from ftsync.destinations.d1.description import Description
+from ftsync.destinations.d1.verify import verify_sent
+from ftsync.destinations.interface import Destination
+from ftsync.errors import EntityError
+from ftsync.indexes.generation import Generation
+from ftsync.indexes.store import Record
+from ftsync.indexfile.files import open_index
+from ftsync.plan.schema import Schema
+from ftsync.sources.d1.client.gateway import Gateway, Statement
+from ftsync.sources.d1.sender import Sender
+from ftsync.sources.d1.session import open_link
+from ftsync.sources.d1.waiting import drive
+from ftsync.storage.connections import snapshot, write_transaction
+from ftsync.sync.define import Resolved
+from ftsync.text.folding import fold
+from ftsync.verdict import Verdict
+from ftsync_producers.shared.config.project import Shard
+from ftsync_producers.shared.errors import StorageError
+from ftsync_producers.shared.sources.d1 import until_published
+from ftsync_producers.shared.sqlite.database import has_table
+from ftsync_producers.shared.values import Key, dump_json
+
+log = logging.getLogger("ftsync.d1")
+
+# D1 takes 2 MB in a row or a parameter. A projection travels as JSON, with its folded copy.
+MAX_PROJECTION_BYTES = 1_900_000
+# Neither escaping nor folding can take a text of fewer characters past that.
+_SURELY_FITS = 40_000
+
+
+class D1Destination(Destination, Sender):
+    """It serves a D1 shard even with `publish = false`, to withdraw what was sent before."""
+
+    file_format = 3
+    takes_unindexed = False
+    is_due = staticmethod(sender.is_due)
+    send = staticmethod(sender.publish)
+
+    def propose(
+        self, source: sqlite3.Connection, resolved: Sequence[Resolved]
+    ) -> tuple[list[str], list[str]]:
+        database, schema = str(self.shard.binding), Schema(source)
+        with closing(Gateway(self.config)) as gateway:
+            notes = [edge.note(gateway, database, schema, *pair) for pair in self._sent(resolved)]
+        return [], list(filter(None, notes))
+
+    def prepare(self, resolved: Sequence[Resolved]) -> None:
+        """Describe the indexes to D1, so that the edge can search the JSON columns during the copy."""
+        statements = [
+            Description(description.described(definition)).statement(definition.name, replace=False)
+            for definition, _ in self._sent(resolved)
+        ]
+        if statements:
+            statements.append(description.withdrawal_of_strays(self.config.indexes))
+            with open_link(self.config, self.shard) as link, link.holding():
+                link.lines["publish"].run(statements)
+
+    def activate(self, index: sqlite3.Connection) -> None:
+        unsent.switch(index, self.config.d1.publish)
+
+    def takes(self, index: sqlite3.Connection, generation: Generation) -> bool:
+        return generation.definition.spec.has_projections and unsent.is_enabled(index)
+
+    def check(self, record: Record) -> None:
+        for locale, _, text in record:
+            if (
+                len(text) > _SURELY_FITS
+                and len(dump_json([text, fold(text)])) > MAX_PROJECTION_BYTES
+            ):
+                raise EntityError(
+                    f"a text in {locale} is too large for D1: with its folded copy it may take "
+                    f"{MAX_PROJECTION_BYTES:,} bytes"
+                )
+
+    def changed(
+        self,
+        index: sqlite3.Connection,
+        generation: Generation,
+        keys: Sequence[Key],
+        since: int,
+        bulk: bool,
+    ) -> None:
+        # D1 hears nothing of a backfill. Once the generation is ready, it is compared as a whole.
+        if generation.ready:
+            columns = [f"?{n + 1}" for n in range(len(generation.definition.key))]
+            sql = f"SELECT {unsent.published_id_sql(columns)}"
+            ids = [index.execute(sql, key).fetchone()[0] for key in keys]
+            unsent.mark(index, generation.name, ids, since, bulk)
+
+    def backlog(self, index: sqlite3.Connection) -> tuple[int, int | None]:
+        if not has_table(index, "publication"):
+            return 0, None
+        count, since = index.execute(
+            """SELECT (SELECT count(*) FROM unpublished), min(since) FROM (
+                   SELECT min(since) AS since FROM unpublished WHERE bulk = 0
+                   UNION ALL SELECT min(since) FROM unpublished WHERE bulk = 1
+                   UNION ALL SELECT since FROM published)"""
+        ).fetchone()
+        return count, since
+
+    def flush(self, meanwhile: Meanwhile) -> None:
+        with open_link(self.config, self.shard) as link:
+            drive(link, _until_described(self.shard), meanwhile)
+
+    def verify(self, repair: bool, meanwhile: Meanwhile) -> list[Verdict]:
+        with open_link(self.config, self.shard) as link:
+            return verify_sent(link, repair, partial(self.flush, meanwhile))
+
+    def remove(self) -> tuple[list[str], list[str]]:
+        return removal.remove_published(self.config, self.shard)
+
+    def needs_audit(self, index: sqlite3.Connection) -> bool:
+        return not token.is_settled(index)
+
+    def audit_statements(self, index: sqlite3.Connection) -> list[Statement]:
+        with snapshot(index):
+            return [token.READ, description.READ] if entity_types.read(index) else []
+
+    def compare_again(self, index: sqlite3.Connection, scheduled_at: int | None) -> None:
+        with write_transaction(index):
+            if scheduled_at is None:
+                entity_types.compare_again(index)
+            else:
+                entity_types.compare_on_schedule(index, scheduled_at)
+
+    def take_audit(
+        self, index: sqlite3.Connection, rows: Sequence[Any], on_restore: Callable[[], object]
+    ) -> None:
+        tokens, descriptions = rows
+        remote_token = tokens[0][0] if tokens else None
+        is_own = token.is_own(index, remote_token)
+        if token.is_matched(index) and not is_own:
+            message = "%s was restored, or another ftsync publishes to it. Comparing everything."
+            log.warning(message, self.shard.name)
+            on_restore()
+        in_d1 = {name: Description(*rest) for name, *rest, _ in descriptions}
+        empty = {name for name, *_, has_rows in descriptions if not has_rows}
+        with write_transaction(index):
+            if not is_own:
+                entity_types.start_over(index, descriptions)
+            token.note(index, remote_token)
+            for name, outlet in entity_types.read(index).items():
+                if outlet.sent != in_d1.get(name):
+                    entity_types.note_sent(index, name, in_d1.get(name))
+                if name in empty and entity_types.should_have_rows(index, outlet):
+                    entity_types.start_over(index, [])
+
+    def _sent(self, resolved: Sequence[Resolved]) -> list[Resolved]:
+        return [
+            pair for pair in resolved if self.config.d1.publish and pair[0].spec.has_projections
+        ]
+
+
+def _until_described(shard: Shard) -> Iterator[None]:
+    """Yields until all is published, and D1 also has the latest description of each index."""
+    yield from until_published(shard)
+    while True:
+        with suppress(StorageError, sqlite3.DatabaseError), closing(open_index(shard)) as db:
+            if sender.has_described(db):
+                return
+        yield
