@@ -15,7 +15,7 @@ import pytest
 from rq import Callback, Queue
 
 from ftsync.config import load_config
-from ftsync.queue.queues import Serializer
+from ftsync.queue.worker import Serializer
 from ftsync_producers.shared.changes import broker
 from tests.helpers.harness import NOTES, fts, outbox_capture
 from tests.helpers.servers import Service, descendants, freeze, is_alive, until

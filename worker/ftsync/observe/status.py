@@ -6,7 +6,7 @@ from contextlib import closing, suppress
 from dataclasses import dataclass, field
 
 from redis import Redis, RedisError
-from rq import Worker
+from rq import Queue, Worker
 
 from ftsync.admin import old_fts
 from ftsync.config import Config
@@ -27,7 +27,7 @@ from ftsync.indexfile.progress import coverage
 from ftsync.problems import Health
 from ftsync.queue import streams
 from ftsync.queue.probe import probe
-from ftsync.queue.queues import kinds_of, queue
+from ftsync.queue.queues import queues_of
 from ftsync.sources.registry import source_of
 from ftsync.storage.connections import snapshot
 from ftsync.storage.sizes import Sizes, sizes
@@ -161,8 +161,8 @@ def _add_index_file(status: ShardStatus, db: sqlite3.Connection) -> None:
 
 
 def _add_redis(config: Config, status: ShardStatus, redis: Redis) -> None:
-    kinds = kinds_of(config.project.shard(status.shard))
-    queues = {kind: queue(redis, config.project, status.shard, kind) for kind in kinds}
+    names = queues_of(config, config.project.shard(status.shard))
+    queues = {name: Queue(broker.key(config.project, status.shard, name), redis) for name in names}
     status.queues = {name: len(queue) for name, queue in queues.items()}
     keys = Worker.all_keys(queue=queues["live"])
     status.workers = int(redis.exists(*keys)) if keys else 0

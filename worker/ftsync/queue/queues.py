@@ -1,68 +1,51 @@
-"""The RQ queues, and a job class that trusts nothing it finds in Redis."""
+"""Which queues a shard has, and which of them a worker serves."""
 
-from collections.abc import Callable, Mapping
-from typing import Any, Literal, get_args
+from collections.abc import Collection
 
-import orjson
-from redis import Redis
-from rq import Queue
-from rq.job import Job
-
+from ftsync.config import Config
+from ftsync.connector import Connector
+from ftsync.destinations.registry import destinations_of
+from ftsync.sources.registry import source_of
 from ftsync_producers.shared.changes import broker
-from ftsync_producers.shared.config.project import Project, Shard
-from ftsync_producers.shared.errors import FtsyncError
+from ftsync_producers.shared.config.project import Shard
+from ftsync_producers.shared.errors import ConfigError
 
-QueueKind = Literal["live", "d1", "bulk", "embed"]
-QUEUE_KINDS: tuple[QueueKind, ...] = get_args(QueueKind)
-"""In order of priority."""
+INDEX_QUEUES = ("live", "bulk", "embed")
+"""Every shard has these. Its source and its destinations may each add one."""
 
-# Fields of a job's hash that would have RQ import a function, or call a URL.
-_FOREIGN_FIELDS = (
-    b"success_callback_name",
-    b"failure_callback_name",
-    b"stopped_callback_name",
-    b"webhooks",
-)
+ShardQueue = tuple[int, str]
+"""A shard's number, and the name of one of its queues."""
 
 
-class RejectedJobError(FtsyncError):
-    """A job in our queues is not one of ours."""
+def connectors_of(config: Config, shard: Shard) -> list[Connector]:
+    return [source_of(config, shard), *destinations_of(config, shard)]
 
 
-class Serializer:
-    """In place of pickle, which runs whatever it is given."""
-
-    dumps = staticmethod(orjson.dumps)
-    loads = staticmethod(orjson.loads)
-
-
-class TrustedJob(Job):
-    functions: Mapping[str, Callable[[int], object]] = {}
-    """All that this job may run. The worker sets it, and nothing is ever imported by name."""
-    _foreign = False
-
-    def restore(self, raw_data: Any) -> Any:
-        self._foreign = any(raw_data.get(field) for field in _FOREIGN_FIELDS)
-        return super().restore({k: v for k, v in raw_data.items() if k not in _FOREIGN_FIELDS})
-
-    @property
-    def func(self) -> Callable[[int], object]:
-        name = self.func_name
-        if (
-            self._foreign
-            or self.instance
-            or not isinstance(name, str)
-            or name not in self.functions
-        ):
-            raise RejectedJobError(f"it names {name!r}, or a callback")
-        return self.functions[name]
+def queues_of(config: Config, shard: Shard) -> list[str]:
+    """Name the shard's queues, in order of priority."""
+    added = dict.fromkeys(each.queue for each in connectors_of(config, shard) if each.queue)
+    return ["live", *added, "bulk", "embed"]
 
 
-def kinds_of(shard: Shard) -> list[QueueKind]:
-    return [kind for kind in QUEUE_KINDS if kind != "d1" or shard.binding]
+def priority(queue: str) -> int:
+    return {"live": 0, "bulk": 2, "embed": 3}.get(queue, 1)
 
 
-def queue(redis: Redis, project: Project, shard: int, kind: QueueKind) -> Queue:
-    return Queue(
-        broker.key(project, shard, kind), redis, job_class=TrustedJob, serializer=Serializer
-    )
+def served_by(config: Config, keys: Collection[str]) -> list[ShardQueue]:
+    """Return the queues of a worker that was given these Redis keys, or else all the local ones."""
+    project = config.project
+    queues = {
+        broker.key(project, shard.number, name): (shard.number, name)
+        for shard in project.shards
+        for name in queues_of(config, shard)
+    }
+    if foreign := set(keys) - queues.keys():
+        raise ConfigError(
+            f'"{min(foreign)}" is not a queue of this project. Its first is {next(iter(queues))}.'
+        )
+    local = {shard.number for shard in config.shards()}
+    chosen = {queues[key] for key in keys} or {q for q in queues.values() if q[0] in local}
+    # A shard's live and bulk jobs take turns on one file, so a worker serves both queues or neither.
+    pair = ("live", "bulk")
+    chosen |= {(shard, name) for shard, given in chosen if given in pair for name in pair}
+    return sorted(chosen, key=lambda queue: (priority(queue[1]), queue))

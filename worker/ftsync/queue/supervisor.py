@@ -19,9 +19,8 @@ from ftsync.indexfile import catalog
 from ftsync.indexfile.files import open_index
 from ftsync.queue.child import EXIT_REFUSED, Orders
 from ftsync.queue.embedded import EmbeddedServer
-from ftsync.queue.queues import kinds_of
+from ftsync.queue.queues import INDEX_QUEUES, connectors_of, queues_of
 from ftsync.search.shards.placement import PlacementWatch
-from ftsync.sources.d1.client.gateway import require_token
 from ftsync_producers.shared.changes import broker
 from ftsync_producers.shared.config.project import Shard
 from ftsync_producers.shared.errors import FtsyncError
@@ -70,8 +69,8 @@ class Supervisor:
         """As the config changes, it syncs all the local shards, or `only` some."""
         for shard in shards:
             access.protect(shard.source)
-            if shard.binding:
-                require_token()
+            for connector in connectors_of(config, shard):
+                connector.check_credentials()
         self._config = config
         self._shards = shards
         self._watch = PlacementWatch(config, shards, only)
@@ -110,7 +109,7 @@ class Supervisor:
             and self._needs_embedder()
         ):
             # A process of its own, so that a slow embedder holds back no other index.
-            self._children.append(self._spawn(("embed",)))
+            self._children.append(self._spawn({"embed"}))
             self._has_embedder = True
         statuses = [child.process.poll() for child in self._children]
         if any(child.process.returncode == EXIT_REFUSED for child in self._founders):
@@ -157,12 +156,13 @@ class Supervisor:
     def _start_workers(self) -> None:
         if not self._shards:
             return  # a worker that is given no queue would serve every shard
-        kinds = ("live", "embed", "d1") if self._burst else ("live",)
+        queues = {name for shard in self._shards for name in queues_of(self._config, shard)}
         # A shard's index has one writer at a time, so more workers than shards only stand by.
         for _ in range(self._workers or min(len(self._shards), os.cpu_count() or 1)):
-            self._children.append(self._spawn(kinds))
-        if not self._burst and any(shard.binding for shard in self._shards):
-            self._children.append(self._spawn(("d1",)))  # one, so that one poll asks for all
+            self._children.append(self._spawn(queues if self._burst else {"live"}))
+        # A connector's queue gets one process, which can then ask for all its shards in one request.
+        for name in () if self._burst else sorted(queues.difference(INDEX_QUEUES)):
+            self._children.append(self._spawn({name}))
 
     def _stop_workers(self) -> None:
         for child in self._children:
@@ -174,13 +174,13 @@ class Supervisor:
             child.process.kill()
             child.process.wait()
 
-    def _spawn(self, kinds: Sequence[str]) -> _Child:
+    def _spawn(self, names: set[str]) -> _Child:
         project = self._config.project
         queues = [
-            broker.key(project, shard.number, kind)
+            broker.key(project, shard.number, name)
             for shard in self._shards
-            for kind in kinds_of(shard)
-            if kind in kinds
+            for name in queues_of(self._config, shard)
+            if name in names
         ]
         return _Child(Orders(str(project.path), queues, self._burst, self._log_format))
 

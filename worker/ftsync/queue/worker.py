@@ -1,15 +1,22 @@
-"""The RQ worker: `rq worker -w ftsync.Worker`."""
+"""The RQ worker, `rq worker -w ftsync.Worker`, and every override of RQ that ftsync makes.
+
+RQ expects to wait minutes on Redis, quits when Redis fails, and runs whatever a job names. These
+overrides change all three. `test_worker_overrides` fails when the members that they replace change.
+"""
 
 import logging
+import os
+import socket
 import threading
-import time
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from functools import partial
-from itertools import cycle, islice
+from types import FrameType
 from typing import Any
 
+import orjson
 from redis import Redis, RedisError
-from rq import Queue
+from rq import Queue, SimpleWorker
 from rq.exceptions import StopRequested
 from rq.job import Job
 from rq.utils import now
@@ -17,43 +24,70 @@ from rq.worker import WorkerStatus
 from rq.worker_registration import register
 
 from ftsync.config import Config, load_config
-from ftsync.problems import Problem
-from ftsync.queue import dispatch
-from ftsync.queue.adapters import JOB_HASH_SECONDS, PatientWorker
-from ftsync.queue.dispatch import Need
-from ftsync.queue.jobs import Jobs
 from ftsync.queue.ownership import Claim, ForeignShardError
-from ftsync.queue.queues import QUEUE_KINDS, QueueKind, Serializer, TrustedJob, kinds_of, queue
-from ftsync.sources.d1.jobs import D1Jobs
-from ftsync.sources.d1.state_file import HOPS
+from ftsync.queue.queues import served_by
+from ftsync.queue.scheduler import Need, Scheduler
+from ftsync.queue.streams import StreamReader
 from ftsync.storage import descriptors
 from ftsync_producers.shared.changes import broker
-from ftsync_producers.shared.errors import ConfigError
+from ftsync_producers.shared.errors import ConfigError, FtsyncError
 from ftsync_producers.shared.sqlite import kept_files
 
 log = logging.getLogger("ftsync.worker")
 
-# How soon the relay finds an outbox row that nobody published.
-POLL_SECONDS = 0.2
-# Longer where every shard's WAL is followed, since a commit then ends the wait by itself.
-FOLLOWING_POLL_SECONDS = 0.5
-# Shorter while another worker has one of our shards, which it may leave at any moment.
-SHARED_POLL_SECONDS = 0.05
-# However many shards there are, since a wait on Redis must end before its socket times out.
-MAX_POLL_SECONDS = 1.0
 HEARTBEAT_SECONDS = 2
-# Opening a shard's files afresh costs milliseconds, so its health is logged only this often.
-REPORT_SECONDS = 2.0
-IDLE_REPORT_SECONDS = 30.0
-REPORTS_AT_ONCE = 5
+# A killed worker disappears from `rq info` and the metrics after this long.
+PRESENCE_SECONDS = 8
+# A job's hash outlives a killed worker by this long. A job that runs for longer only loses its record.
+JOB_HASH_SECONDS = 600
 FAILED_JOB_SECONDS = 60
-# A burst gives up on a shard that fails this many times in a row.
-BURST_ATTEMPTS = 4
 
 _JOB_PREFIX = "ftsync.jobs."
+# Fields of a job's hash that would have RQ import a function, or call a URL.
+_FOREIGN_FIELDS = (
+    b"success_callback_name",
+    b"failure_callback_name",
+    b"stopped_callback_name",
+    b"webhooks",
+)
 
 
-class Worker(PatientWorker):
+class RejectedJobError(FtsyncError):
+    """A job in our queues is not one of ours."""
+
+
+class Serializer:
+    """In place of pickle, which runs whatever it is given."""
+
+    dumps = staticmethod(orjson.dumps)
+    loads = staticmethod(orjson.loads)
+
+
+class TrustedJob(Job):
+    """A job that trusts nothing that it finds in Redis."""
+
+    functions: Mapping[str, Callable[[int], object]] = {}
+    """All that this job may run. The worker sets it, and nothing is ever imported by name."""
+    _foreign = False
+
+    def restore(self, raw_data: Any) -> Any:
+        self._foreign = any(raw_data.get(field) for field in _FOREIGN_FIELDS)
+        return super().restore({k: v for k, v in raw_data.items() if k not in _FOREIGN_FIELDS})
+
+    @property
+    def func(self) -> Callable[[int], object]:
+        name = self.func_name
+        if (
+            self._foreign
+            or self.instance
+            or not isinstance(name, str)
+            or name not in self.functions
+        ):
+            raise RejectedJobError(f"it names {name!r}, or a callback")
+        return self.functions[name]
+
+
+class Worker(SimpleWorker):
     """Enqueues the jobs that its shards need, and runs them without forking.
 
     `queues` are some of the project's queues; given none, it serves every local shard. `config` is
@@ -72,31 +106,27 @@ class Worker(PatientWorker):
         config = config or load_config()
         redis: Redis = keywords.pop("connection", None) or broker.connect(config.project)
         names = {item if isinstance(item, str) else item.name for item in queues}
-        self._served = _served(config, names - {"default"})
+        served = served_by(config, names - {"default"})
         self._queues = {
-            (s, kind): queue(redis, config.project, s, kind) for s, kind in self._served
+            (shard, name): Queue(
+                broker.key(config.project, shard, name),
+                redis,
+                job_class=TrustedJob,
+                serializer=Serializer,
+            )
+            for shard, name in served
         }
         keywords.update(
             connection=redis, serializer=Serializer, job_class=TrustedJob, maintenance_interval=60
         )
+        # Preparing would ask Redis for this client's address, and Redis may be down.
+        keywords["prepare_for_work"] = False
         super().__init__(list(self._queues.values()), *arguments, **keywords)
-        shards = config.shards(tuple(shard for shard, _ in self._served))
+        self.hostname, self.pid = socket.gethostname(), os.getpid()
+        shards = config.shards(tuple(shard for shard, _ in served))
         descriptors.allow_descriptors(descriptors.PER_SHARD * (len(shards) + 8))
-        indexed = {shard for shard, kind in self._served if kind != "d1"}
-        self._jobs = Jobs(
-            config, [s for s in shards if s.number in indexed], redis, lambda: self.stopping
-        )
-        self._functions = {
-            _JOB_PREFIX + name: getattr(self._jobs, name)
-            for name in ("drain", "bulk", "embed", "maintain")
-        }
-        on_d1 = [shard for shard in shards if (shard.number, "d1") in self._served]
-        self._d1 = D1Jobs(config, on_d1) if on_d1 else None
-        if self._d1:
-            self._functions |= {_JOB_PREFIX + hop: partial(self._d1.run, hop) for hop in HOPS}
-        self._left_behind = self._has_worked = False
-        self._reported_at = time.monotonic()
-        self._to_report = cycle(self._jobs.syncs)
+        self._streams = StreamReader(redis, config.project)
+        self._scheduler = Scheduler(config, served, self._streams, lambda: self.stopping)
         self._claims = [Claim(redis, config.project, shard) for shard in shards]
         self._leaving = threading.Event()
         self._presence = threading.Thread(target=self._stay_present, daemon=True)
@@ -110,80 +140,110 @@ class Worker(PatientWorker):
         """
         keywords["with_scheduler"] = False
         kept_files.allow_closing()
-        if self._d1:
-            self._d1.start()
+        self._scheduler.start()
         worked = super().work(*arguments, **keywords)
         if self._refusal:
             raise self._refusal
-        if self._left_behind:
+        if self._scheduler.left_behind:
             log.error("The burst ended with an index behind, or with RQ suspended.")
             raise SystemExit(1)
         return worked
 
+    @property
+    def stopping(self) -> bool:
+        """Whether the worker will stop after its current job. RQ's own loops read the same flag."""
+        return self._stop_requested
+
+    @property
+    def connection_timeout(self) -> Any:
+        return broker.TIMEOUT_SECONDS
+
     def dequeue_job_and_maintain_ttl(
         self, timeout: int | None, max_idle_time: int | None = None
     ) -> tuple[Job, Queue] | None:
-        """Jobs are enqueued in rounds, one for each shard in need, so that none is starved."""
-        burst, idle_since = timeout is None, time.monotonic()
-        was_idle = False
-        while not self.stopping:
-            every = REPORT_SECONDS if self._has_worked or self._jobs.stalls else IDLE_REPORT_SECONDS
-            if time.monotonic() - self._reported_at > every:
-                self._report(islice(self._to_report, min(REPORTS_AT_ONCE, len(self._jobs.syncs))))
-            self._jobs.release_idle_sources()
-            if dequeued := self._dequeue():
-                return dequeued
-            found = dispatch.survey(self._jobs, self._served)
-            if self._d1:
-                found.add(self._d1.needs(BURST_ATTEMPTS, polling=not burst))
-            for need in found.needs:
-                self._has_worked = True
-                if not self._enqueue(need):
-                    self._functions[_JOB_PREFIX + need.function](need.shard)
-            retrying = any(count < BURST_ATTEMPTS for count, _ in self._jobs.stalls.values())
-            is_idle = not (found.needs or found.busy_elsewhere or retrying)
-            # A pull may have ended just after its shard was looked at, so a burst looks twice.
-            is_done, was_idle = is_idle and was_idle, is_idle
-            if found.needs or (burst and is_idle and not is_done):
-                continue
-            if burst and is_done:
-                lasting = any(problem.is_lasting for problem in self._report(self._jobs.syncs))
-                self._left_behind = lasting or found.failing or bool(self._jobs.stalls)
-                return None
-            if max_idle_time is not None and time.monotonic() - idle_since > max_idle_time:
-                return None
-            pause = max(self._pause(found), min(self._jobs.look_seconds, MAX_POLL_SECONDS))
-            self._jobs.await_news(found.cursors, min(pause, found.look_again))
-        raise StopRequested
+        job = self._scheduler.next_job(self._dequeue, self._enqueue, timeout is None, max_idle_time)
+        if job is None and self.stopping:
+            raise StopRequested
+        return job
 
     def execute_job(self, job: Job, queue: Queue) -> None:
         if isinstance(job, TrustedJob):
-            job.functions = self._functions
-        with self._jobs.using_redis():
+            job.functions = {_JOB_PREFIX + name: f for name, f in self._scheduler.functions.items()}
+        with self._streams.noting_failure():
             super().execute_job(job, queue)
 
+    def prepare_job_execution(self, job: Job, remove_from_intermediate_queue: bool = False) -> None:
+        super().prepare_job_execution(job, remove_from_intermediate_queue)
+        self.connection.expire(job.key, JOB_HASH_SECONDS)  # RQ has just removed the expiry
+
     def handle_exception(self, job: Job, *exc_info: Any) -> None:
-        """Our own jobs deal with their faults, so this is a foreign job or a failing Redis."""
+        """Our own jobs handle their faults, so this is a foreign job or a failing Redis."""
         if isinstance(error := exc_info[1], RedisError):
-            self._jobs.redis_failed(error)
+            self._streams.note_failure(error)
         else:
             log.error("Rejected job %s, which is not one of ftsync's own: %r", job.id, error)
 
-    def _pause(self, found: dispatch.Survey) -> float:
-        syncs = self._jobs.syncs
-        if len(found.cursors) < len(syncs):
-            return SHARED_POLL_SECONDS if found.busy_elsewhere else POLL_SECONDS
-        return (
-            FOLLOWING_POLL_SECONDS if all(s.is_watchable for s in syncs.values()) else POLL_SECONDS
-        )
+    def request_stop(self, signum: int, frame: FrameType | None) -> None:
+        self._stop_requested = True
+        # An idle RQ worker stops by raising inside the signal handler, wherever that may land.
+        with suppress(StopRequested):
+            super().request_stop(signum, frame)  # type: ignore[no-untyped-call]
 
-    def _report(self, shards: Iterable[int]) -> list[Problem]:
-        self._reported_at, self._has_worked = time.monotonic(), False
-        return [problem for shard in shards for problem in self._jobs.report(shard)]
+    def set_shutdown_requested_date(self) -> None:
+        """RQ would write to Redis inside the signal handler."""
+
+    def subscribe(self) -> None:
+        """RQ's command channel would let anyone on Redis signal this process."""
+
+    def heartbeat(self, timeout: int | None = None, pipeline: Any = None) -> None:
+        if pipeline is not None:  # a thread sends the others, since it is never busy with a job
+            super().heartbeat(PRESENCE_SECONDS, pipeline)
+
+    def register_birth(self) -> None:
+        self.birth_date = self.last_heartbeat = now()
+        self._announce()
+        self._presence.start()
+
+    def check_for_suspension(self, burst: bool) -> None:
+        try:
+            self._if_redis_works(partial(super().check_for_suspension, burst))
+        except StopRequested:
+            self._scheduler.left_behind = burst
+            raise
+
+    def set_state(self, state: str, pipeline: Any = None) -> None:
+        if state == WorkerStatus.SUSPENDED:  # RQ then sleeps in a loop of its own
+            for sync in self._scheduler.shards.syncs.values():
+                sync.source.release()
+        if pipeline is not None:
+            super().set_state(state, pipeline)
+            return
+        with self.connection.pipeline(transaction=False) as pipeline:
+            super().set_state(state, pipeline)
+            self._if_redis_works(pipeline.execute)
+
+    def run_maintenance_tasks(self) -> None:
+        self._if_redis_works(super().run_maintenance_tasks)
+
+    def teardown(self) -> None:
+        self._leaving.set()
+        self._presence.join()
+        self._if_redis_works(self.register_death)
+        for claim in self._claims:
+            self._if_redis_works(claim.release)
+        self._scheduler.close()
+
+    def _if_redis_works(self, action: Callable[[], object]) -> None:
+        if self._streams.state == "up":
+            with self._streams.noting_failure():
+                action()
 
     def _dequeue(self) -> tuple[Job, Queue] | None:
-        if self._jobs.redis_works:
-            with self._jobs.using_redis(), self.connection.pipeline(transaction=False) as pipeline:
+        if self._streams.state == "up":
+            with (
+                self._streams.noting_failure(),
+                self.connection.pipeline(transaction=False) as pipeline,
+            ):
                 for each in self.queues:
                     pipeline.llen(each.key)
                 if any(pipeline.execute()):
@@ -196,17 +256,17 @@ class Worker(PatientWorker):
         return None
 
     def _enqueue(self, need: Need) -> bool:
-        if self._jobs.redis_works:
-            with self._jobs.using_redis():
+        if self._streams.state == "up":
+            with self._streams.noting_failure():
                 self._queues[need.shard, need.queue].enqueue_call(
-                    _JOB_PREFIX + need.function,
+                    _JOB_PREFIX + need.job,
                     args=(need.shard,),
                     timeout=-1,  # a slice ends itself, and a slow query must be allowed to finish
                     ttl=JOB_HASH_SECONDS,
                     result_ttl=0,
                     failure_ttl=FAILED_JOB_SECONDS,
                 )
-        return self._jobs.redis_works
+        return self._streams.state == "up"
 
     def _stay_present(self) -> None:
         while not self._leaving.wait(HEARTBEAT_SECONDS):
@@ -223,66 +283,10 @@ class Worker(PatientWorker):
                 register(self, pipeline)
                 self.heartbeat(pipeline=pipeline)
                 pipeline.execute()
-            self._jobs.redis_state = "up"
+            self._streams.state = "up"
         except ForeignShardError as refusal:
             self._refusal = refusal
-            self.stop_soon()
-            self._jobs.redis_state = "down"
+            self._stop_requested = True
+            self._streams.state = "down"
         except RedisError as error:
-            self._jobs.redis_failed(error)
-
-    def register_birth(self) -> None:
-        self.birth_date = self.last_heartbeat = now()
-        self._announce()
-        self._presence.start()
-
-    def check_for_suspension(self, burst: bool) -> None:
-        try:
-            super().check_for_suspension(burst)
-        except StopRequested:
-            self._left_behind = burst
-            raise
-
-    def set_state(self, state: str, pipeline: Any = None) -> None:
-        if state == WorkerStatus.SUSPENDED:  # RQ then sleeps in a loop of its own
-            self._jobs.release_sources()
-        super().set_state(state, pipeline)
-
-    def teardown(self) -> None:
-        self._leaving.set()
-        self._presence.join()
-        self.if_redis_works(self.register_death)
-        for claim in self._claims:
-            self.if_redis_works(claim.release)
-        for sync in self._jobs.syncs.values():
-            sync.finish()
-        if self._d1:
-            self._d1.close()
-
-    def if_redis_works(self, action: Callable[[], object]) -> None:
-        if self._jobs.redis_works:
-            with self._jobs.using_redis():
-                action()
-
-
-def _served(config: Config, names: set[str]) -> list[tuple[int, QueueKind]]:
-    known = {
-        broker.key(config.project, s.number, k): (s.number, k)
-        for k in QUEUE_KINDS
-        for s in config.project.shards
-        if k in kinds_of(s)
-    }
-    if foreign := names - known.keys():
-        raise ConfigError(
-            f'"{min(foreign)}" is not a queue of this project. Its first is {next(iter(known))}.'
-        )
-    local = {shard.number for shard in config.shards()}
-    chosen = {
-        (s, _group(k)) for name, (s, k) in known.items() if (name in names if names else s in local)
-    }
-    return [(shard, kind) for shard, kind in known.values() if (shard, _group(kind)) in chosen]
-
-
-def _group(kind: QueueKind) -> QueueKind:
-    """A shard's live and bulk queues go together, since their jobs take turns on one file."""
-    return "live" if kind == "bulk" else kind
+            self._streams.note_failure(error)
