@@ -2,8 +2,8 @@
 
 from collections.abc import Sequence
 
-from ftsync.init.kinship import Kind, is_accounts, is_records, kinships
 from ftsync.init.names import ending
+from ftsync.init.relationships import Kind, is_accounts, is_records, kinships
 from ftsync.init.roles import Role, is_label, is_prose
 from ftsync.init.survey import Profile, Survey
 

@@ -3,11 +3,11 @@
 import re
 from collections.abc import Sequence
 
-from ftsync.init import expressions, frameworks, relatives
+from ftsync.init import expressions, frameworks, related_tables
 from ftsync.init.draft import Draft, Use
 from ftsync.init.expressions import column
-from ftsync.init.kinship import is_accounts
 from ftsync.init.names import exactly, having, sql_name
+from ftsync.init.relationships import is_accounts
 from ftsync.init.roles import SEARCHED, Field, Role, is_email, is_label, is_owner, is_prose
 from ftsync.init.survey import Profile, Survey
 from ftsync.text.function_words import FUNCTION_WORDS
@@ -36,7 +36,7 @@ _is_minor_date = having("latest|last(?! modified| updated?)|birth")
 def draft_index(survey: Survey, profile: Profile, name: str, key: Sequence[str]) -> Draft:
     draft = Draft(name, f"{sql_name(profile.name)} AS t", tables={profile.table.name})
     add_key(draft, profile, key)
-    translated = relatives.add_translations(draft, survey, profile)
+    translated = related_tables.add_translations(draft, survey, profile)
     headings = _headings(profile)
     for own in profile.searched:
         is_private = is_accounts(profile) and is_email(own.name)
@@ -46,7 +46,7 @@ def draft_index(survey: Survey, profile: Profile, name: str, key: Sequence[str])
         if own.role is not Role.DATE and not own.is_opaque:
             draft.add(f"{own.name}_text", column("t", own), "weights")
             draft.comment(f"A key is not searched, so {own.name} is selected a second time.")
-    relatives.add_all(draft, survey, profile)
+    related_tables.add_all(draft, survey, profile)
     hidden = expressions.visibility("t", profile)
     if hidden:
         draft.conditions += hidden.values()

@@ -8,7 +8,8 @@ from ftsync.init import expressions
 from ftsync.init.draft import Draft, Use
 from ftsync.init.expressions import column, join, label, text_of
 from ftsync.init.frameworks import DJANGO_TYPES, RAILS_TEXTS
-from ftsync.init.kinship import (
+from ftsync.init.names import ending, singular, sql_name, words
+from ftsync.init.relationships import (
     GenericTagging,
     Kind,
     Kinship,
@@ -19,7 +20,6 @@ from ftsync.init.kinship import (
     kinships,
     locale_of,
 )
-from ftsync.init.names import ending, singular, sql_name, words
 from ftsync.init.roles import Role, is_category, is_label, is_owner
 from ftsync.init.survey import Link, Profile, Survey
 from ftsync.text.locales import canonical
