@@ -129,7 +129,7 @@ def test_rowids_that_change_are_warned_of(init, key, rowid):
                 INSERT INTO finder (rowid, body) VALUES ({rowid}, new.body);
             END"""
     )
-    assert "Its rowids are new" in project.said
+    assert "The index's rowids are new" in project.said
 
 
 def test_the_statements_that_add_a_key_keep_the_rowids(init):

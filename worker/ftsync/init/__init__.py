@@ -1,5 +1,6 @@
-"""Writing a first config, as the owner of a database would.
+"""`ftsync init`: guesses a first config from a database's schema and a sample of its rows.
 
-`survey` describes each table from its names and a sample of its values, `choice` picks the content
-tables, `drafting` and `adoption` make an index of each, and `proposal` puts the config together.
+`survey` profiles each table, and `choice` picks the tables that people would search. `drafting`
+builds an index for each of those tables, while `adoption` builds one to replace an existing FTS5
+table. `proposal` joins the indexes into one config.
 """

@@ -1,4 +1,4 @@
-"""Telling what must never be searchable. A doubt counts against the column."""
+"""Recognises credentials, which must never be searchable. When in doubt, a column counts as one."""
 
 import re
 from collections.abc import Sequence
@@ -23,17 +23,17 @@ is_credential_table = ending(
     r"\w*(?:otp|static)device|session \w+|password \w+|oauth\d? .*",
     rf"(?:{_PURPOSES}) (?:key|code|link)s?",
 )
-"""Its rows are credentials, whatever their columns are called, unless they have titles."""
+"""Matches tables of credentials, whatever their columns are called. Callers exempt titled tables."""
 
 is_value_of_pair = ending("value", "val")
-# For the keys of JSON that no sample has shown.
+# LIKE patterns that exclude JSON keys at indexing time, since the sample may have missed some.
 CREDENTIAL_PATTERNS = ("%passw%", "%secret%", "%token%", "%api%key%")
 
 _is_name_of_pair = ending("name", "key", "setting", "option", "variable")
 _may_be_random_secret = ending("key", "code", "value", "auth", "keys", "codes")
 _is_public_identifier = exactly("id", r".*\b(?:uuid|guid|id|ids|slug|sku|isbn|sha\d*)")
 
-_KNOWN_FORM = re.compile(
+_KNOWN_FORMAT = re.compile(
     r"""^(?:\$(?:2[abxy]?|argon2\w*|scrypt|pbkdf2[\w-]*|[156PHy])\$|(?:pbkdf2|argon2|bcrypt|scrypt)\w*[$:])
       | ^eyJ[\w-]{8,}\.[\w-]{8,}\.
       | ^-----BEGIN\ [A-Z\ ]*PRIVATE\ KEY
@@ -42,7 +42,7 @@ _KNOWN_FORM = re.compile(
       | ^otpauth://""",
     re.VERBOSE,
 )
-# A setting, wherever it stands in the text: YAML, JSON, PHP's format, a query or a connection string.
+# Matches a credential setting anywhere in YAML, JSON, serialized PHP, a URL or a connection string.
 _SETTING = re.compile(
     r"""(?:passw(?:or)?d|pwd|secret|token|api.?key)\w{0,20}["']?(?:=|:\ ?|;s:)\S
       | ://(?:gh[pousr]_|github_pat_|glpat-)[\w-]{1,200}@ | ://hooks\.slack\.com/""",
@@ -55,24 +55,24 @@ def is_credential_name(name: str) -> bool:
     return _is_credential_name(re.sub(r"(?<=[A-Za-z])\d+$", "", name))
 
 
-def holds_setting(texts: Sequence[str]) -> bool:
-    """Whether any of them sets a credential. Prose that only quotes such a line would pass too."""
+def sets_credential(texts: Sequence[str]) -> bool:
+    """Return whether any text sets a credential. Prose that quotes such a setting also matches."""
     return any(map(_SETTING.search, texts))
 
 
 def names_credentials(name: str, texts: Sequence[str]) -> bool:
-    """Whether these are the names of name and value pairs, and some value is a credential."""
+    """Return whether this is the name column of name-value pairs, and one name is a credential's."""
     return _is_name_of_pair(name) and any(" " not in t and is_credential_name(t) for t in texts)
 
 
 def is_random(text: str) -> bool:
-    """Like a token, a UUID or a digest, and unlike anything that a person would type."""
+    """Return whether the text looks like a token, a UUID or a digest, and not like typed words."""
     return len(text) <= 512 and bool(_RANDOM.fullmatch(text))
 
 
 def is_credential(name: str, texts: Sequence[str]) -> bool:
-    """`texts` is a sample of the values that go by this name."""
-    if is_credential_name(name) or any(_KNOWN_FORM.match(text) for text in texts):
+    """Judge a column or a JSON key by its name and by `texts`, a sample of its values."""
+    if is_credential_name(name) or any(_KNOWN_FORMAT.match(text) for text in texts):
         return True
     random = sum(map(is_random, texts))
     if _may_be_random_secret(name):

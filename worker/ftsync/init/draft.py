@@ -1,4 +1,4 @@
-"""One index while it is being put together, and its text in the config."""
+"""A draft is an index definition that is being built up. It renders itself as a TOML section."""
 
 import textwrap
 from collections.abc import Iterator
@@ -14,9 +14,9 @@ TITLE_WEIGHT = 5.0
 Use = Literal["key", "unindexed", "lists", "html", "weights"]
 
 _USES: dict[Use, str] = {
-    "unindexed": "Kept for filters, facets and ordering, and not searched.",
-    "lists": "Each item is searched, and can be filtered and counted.",
-    "html": "Searched and shown without their markup.",
+    "unindexed": "These columns are not searched, but are stored for filters, facets and ordering.",
+    "lists": "These columns are lists. Each item can be searched, filtered by and counted.",
+    "html": "These columns are searched and shown without their HTML markup.",
 }
 
 
@@ -24,32 +24,31 @@ _USES: dict[Use, str] = {
 class Draft:
     name: str
     source: str
-    """What follows FROM. The table of the entities goes by `t`."""
+    """The FROM clause, in which the entities' table has the alias `t`."""
     outputs: dict[str, str] = field(default_factory=dict)
-    """Each column's expression."""
+    """Maps each output column to its SQL expression."""
     conditions: list[str] = field(default_factory=list)
     uses: dict[Use, list[str]] = field(default_factory=dict)
     comments: list[str] = field(default_factory=list)
-    """On the query."""
+    """Comments that are written above the query."""
     cautions: list[str] = field(default_factory=list)
-    """Those of the comments that must be read before the old table is retired."""
+    """The comments that the user must read before dropping the old FTS5 table."""
     options: dict[str, tuple[str, str]] = field(default_factory=dict)
-    """Other keys of the config: each one's value, and why."""
+    """Maps each other config key to its value and the comment that explains it."""
     tables: set[str] = field(default_factory=set)
-    """The folded names of those whose text it holds."""
+    """The folded names of the tables that the index takes text from."""
     texts: list[str] = field(default_factory=list)
-    """A sample of that text."""
+    """A sample of the indexed text, from which to guess the language."""
     locales: list[str] = field(default_factory=list)
-    """Where all of that text is in translations: their locales, commonest first."""
+    """The locales of a localized index, commonest first."""
 
-    def add(self, name: str, expression: str, *uses: Use) -> str:
-        """Returns the name that the column got, since FTS5 refuses some."""
+    def add(self, name: str, expression: str, *uses: Use) -> None:
+        """Add an output column. Its name gets a suffix if it is taken, or if FTS5 would refuse it."""
         table = self.options.get("table", (f"{self.name}_fts",))[0]
         name = unused(name, {"rank", "rowid", *map(fold_name, (table, *self.outputs))})
         self.outputs[name] = expression
         for use in uses:
             self.uses.setdefault(use, []).append(name)
-        return name
 
     def comment(self, text: str) -> None:
         if text not in self.comments:
@@ -62,22 +61,16 @@ class Draft:
     @property
     def query(self) -> str:
         key = self.uses["key"]
-        columns = [
-            expression
-            if expression == f"t.{sql_name(name)}"
-            else f"{expression} AS {sql_name(name)}"
-            for name in (*key, *(name for name in self.outputs if name not in key))
-            for expression in [self.outputs[name]]
-        ]
-        listed = (
-            ",\n".join(columns).replace("\n", "\n       ") if self._is_plain else ", ".join(columns)
-        )
+        names = [*key, *(name for name in self.outputs if name not in key)]
+        columns = [_aliased(self.outputs[name], name) for name in names]
+        indented = ",\n".join(columns).replace("\n", "\n       ")
+        selected = indented if self._can_indent else ", ".join(columns)
         where = f"WHERE {' AND '.join(self.conditions)}\n" if self.conditions else ""
-        return f"SELECT {listed}\nFROM {self.source}\n{where}"
+        return f"SELECT {selected}\nFROM {self.source}\n{where}"
 
     @property
-    def _is_plain(self) -> bool:
-        """Indenting would change a name or a literal that has a line break in it."""
+    def _can_indent(self) -> bool:
+        """False if a quoted name or a literal contains a line break, which indenting would alter."""
         return all(
             part.count("'") % 2 == part.count('"') % 2 == 0
             for name, expression in self.outputs.items()
@@ -88,7 +81,7 @@ class Draft:
         query, key = self.query, self.uses["key"]
         yield f"[indexes.{_toml_key(self.name)}]"
         for text in self.comments:
-            yield from comment_lines(text)
+            yield from _comment_lines(text)
         is_literal = "'''" not in query and query.replace("\n", "").isprintable()
         yield "query = " + (f"'''\n{query}'''" if is_literal else toml(query))
         yield f"key = {toml(key[0] if len(key) == 1 else key)}"
@@ -99,12 +92,17 @@ class Draft:
             weights = ", ".join(f"{_toml_key(name)} = {TITLE_WEIGHT}" for name in names)
             yield from ("# A match in the title counts for more.", f"weights = {{ {weights} }}")
         for option, (value, why) in self.options.items():
-            yield from (*comment_lines(why), f"{option} = {toml(value)}")
-        yield "# Forgives typos, extra words and a half-typed last word."
+            yield from (*_comment_lines(why), f"{option} = {toml(value)}")
+        yield "# Searches tolerate typos, extra words and a half-typed last word."
         yield 'match = "best"'
 
 
-def comment_lines(text: str) -> list[str]:
+def _aliased(expression: str, name: str) -> str:
+    alias = sql_name(name)
+    return expression if expression == f"t.{alias}" else f"{expression} AS {alias}"
+
+
+def _comment_lines(text: str) -> list[str]:
     return textwrap.wrap(inert(text), 100, initial_indent="# ", subsequent_indent="# ")
 
 

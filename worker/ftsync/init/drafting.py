@@ -1,4 +1,4 @@
-"""An index of one table: its key, its own text, the rows to leave out, and what to filter by."""
+"""Drafts the index of one table: its key, its text, its WHERE clause and its filter columns."""
 
 import re
 from collections.abc import Sequence
@@ -23,7 +23,7 @@ _is_filter_flag = exactly(
     "(?:is )?(?:public|private|shared|active|enabled|archived|unread|read|featured|pinned|starred"
     "|favou?rite|done|completed?|closed|resolved|approved|available|in stock|expired|sold)"
 )
-# Best first.
+# Tests for date columns, with the most useful to filter by first.
 _DATES = (
     having("published|publish|pub|posted|release|released|start|starts|due"),
     exactly("date|time|timestamp|datetime(?: utc)?"),
@@ -38,53 +38,57 @@ def draft_index(survey: Survey, profile: Profile, name: str, key: Sequence[str])
     add_key(draft, profile, key)
     translated = related_tables.add_translations(draft, survey, profile)
     headings = _headings(profile)
-    for own in profile.searched:
-        is_private = is_accounts(profile) and is_email(own.name)
-        if fold_name(own.name) not in (*key, *translated) and not is_private:
-            _add_text(draft, own, own in headings)
-    for own in (profile.fields[part] for part in key if part not in profile.linked):
-        if own.role is not Role.DATE and not own.is_opaque:
-            draft.add(f"{own.name}_text", column("t", own), "weights")
-            draft.comment(f"A key is not searched, so {own.name} is selected a second time.")
+    for field in profile.searched:
+        is_private = is_accounts(profile) and is_email(field.name)
+        if fold_name(field.name) not in (*key, *translated) and not is_private:
+            _add_text(draft, field, field in headings)
+    for field in (profile.fields[part] for part in key if part not in profile.reference_columns):
+        if field.role is not Role.DATE and not field.is_opaque:
+            draft.add(f"{field.name}_text", column("t", field), "weights")
+            draft.comment(f"A key is not searched, so {field.name} is selected a second time.")
     related_tables.add_all(draft, survey, profile)
     hidden = expressions.visibility("t", profile)
     if hidden:
         draft.conditions += hidden.values()
-        draft.comment(f"Drafts and deleted rows are left out, by {' and '.join(hidden)}.")
+        draft.comment(f"Hidden and deleted rows are left out, based on {' and '.join(hidden)}.")
     if rule := frameworks.RULES.get(profile.table.name):
         draft.conditions.append(rule.condition)
         draft.comment(rule.comment)
-    for own in _filters(profile):
-        if fold_name(own.name) not in key and own.name not in (*hidden, *draft.outputs):
-            draft.add(own.name, column("t", own), "unindexed")
+    for field in _filters(profile):
+        if fold_name(field.name) not in key and field.name not in (*hidden, *draft.outputs):
+            draft.add(field.name, column("t", field), "unindexed")
     if "kind" not in draft.options and _is_english(draft.texts):
-        draft.options["language"] = "en", "The text reads as English, so words are stemmed."
+        draft.options["language"] = "en", "The text looks English, so words are stemmed."
     elif "kind" not in draft.options:
-        draft.comment('To find "cats" by "cat", add a `language`, such as "en".')
+        draft.comment('For "cat" to find "cats", add a `language`, such as "en".')
     return draft
 
 
 def add_key(draft: Draft, profile: Profile, key: Sequence[str]) -> None:
     for part in key:
-        own = profile.fields[part]
-        draft.add(own.name, column("t", own), "key")
+        field = profile.fields[part]
+        draft.add(field.name, column("t", field), "key")
         if not profile.table.columns[part].not_null:
-            draft.conditions.append(f"{column('t', own)} IS NOT NULL")
+            draft.conditions.append(f"{column('t', field)} IS NOT NULL")
 
 
-def _add_text(draft: Draft, own: Field, is_heading: bool) -> None:
+def _add_text(draft: Draft, field: Field, is_heading: bool) -> None:
     uses: list[Use] = ["weights"] if is_heading else []
-    draft.add(own.name, expressions.text_of("t", own), *expressions.uses_of(own), *uses)
-    draft.texts += own.texts
-    if own.role is Role.JSON:
-        draft.comment(f"{own.name} is JSON, so its strings are searched, and not its keys.")
-    if own.role is Role.TRANSLATIONS:
-        draft.options["kind"] = "localized", f"{own.name} holds its text by locale."
-        draft.locales += own.locales
+    draft.add(field.name, expressions.text_of("t", field), *expressions.uses_of(field), *uses)
+    draft.texts += field.texts
+    if field.role is Role.JSON:
+        draft.comment(f"{field.name} is JSON, so its strings are searched, and not its keys.")
+    if field.role is Role.TRANSLATIONS:
+        draft.options["kind"] = "localized", f"{field.name} stores its text by locale."
+        draft.locales += field.locales
 
 
 def _headings(profile: Profile) -> list[Field]:
-    """With no column named as one, a short phrase that stands before the prose is the title."""
+    """Return the columns to weight as the title.
+
+    If no column is named like a title, use the first column of short phrases that precedes a column
+    of prose.
+    """
     translated = [f for f in profile.searched if f.role is Role.TRANSLATIONS and is_label(f.name)]
     texts = [f for f in profile.searched if f.role is Role.TEXT]
     phrases = [
@@ -101,11 +105,11 @@ def _headings(profile: Profile) -> list[Field]:
 def _filters(profile: Profile) -> list[Field]:
     fields = [f for f in profile.fields.values() if f.role not in (Role.CREDENTIAL, *SEARCHED)]
     dates = [f for f in fields if f.role is Role.DATE and not expressions.marks_deletion(f.name)]
-    lasting = [f for test in _DATES for f in dates if test(f.name) and not _is_minor_date(f.name)]
-    by_name = {f.name: f for f in lasting or dates[:1]}
+    ranked = [f for test in _DATES for f in dates if test(f.name) and not _is_minor_date(f.name)]
+    by_name = {f.name: f for f in ranked or dates[:1]}
     return [
         *(f for f in fields if is_owner(f.name) and not f.name.startswith("locked")),
-        *(f for f in fields if f.role in (Role.CATEGORY, Role.NUMBER, Role.ADDRESS)),
+        *(f for f in fields if f.role in (Role.CATEGORY, Role.NUMBER, Role.SLUG)),
         *(f for f in fields if f.role is Role.FLAG and _is_filter_flag(f.name)),
         *list(by_name.values())[:MAX_DATES],
     ]

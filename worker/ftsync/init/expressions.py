@@ -1,4 +1,4 @@
-"""The pieces of SQL that drafts are made of."""
+"""Builds the SQL expressions that a draft's query is made of."""
 
 from collections.abc import Sequence
 
@@ -6,7 +6,7 @@ from ftsync.init.credentials import CREDENTIAL_PATTERNS
 from ftsync.init.draft import Use
 from ftsync.init.names import exactly, sql_name
 from ftsync.init.roles import Field, Role
-from ftsync.init.survey import Link, Profile
+from ftsync.init.survey import Profile, Reference
 from ftsync_producers.shared.sqlite.sqltext import quote_text
 
 _shows = exactly("(?:is )?(?:live|published|visible)")
@@ -18,58 +18,58 @@ _TRUE_SPELLINGS = {"t": "t", "f": "t", "true": "true", "false": "true", "y": "y"
 _TRUE_SPELLINGS |= {"yes": "yes", "no": "yes"}
 
 
-def column(alias: str, own: Field) -> str:
-    return f"{alias}.{sql_name(own.name)}"
+def column(alias: str, field: Field) -> str:
+    return f"{alias}.{sql_name(field.name)}"
 
 
-def join(link: Link, child: tuple[Profile, str], parent: tuple[Profile, str]) -> str:
-    """Each side is a table and its alias."""
+def join(reference: Reference, child: tuple[Profile, str], parent: tuple[Profile, str]) -> str:
+    """Return the join condition for a reference. `child` and `parent` are each (table, alias)."""
     return " AND ".join(
-        f"{column(child[1], child[0].fields[own])} = {column(parent[1], parent[0].fields[other])}"
-        for own, other in link.pairs
+        f"{column(child[1], child[0].fields[source])} = {column(parent[1], parent[0].fields[target])}"
+        for source, target in reference.pairs
     )
 
 
 def label(alias: str, labels: Sequence[Field]) -> str:
     if len(labels) == 1:
         return column(alias, labels[0])
-    parts = " || ' ' || ".join(f"ifnull({column(alias, each)}, '')" for each in labels)
+    parts = " || ' ' || ".join(f"ifnull({column(alias, field)}, '')" for field in labels)
     return f"trim({parts})"
 
 
-def text_of(alias: str, own: Field) -> str:
-    """What is searched of a column."""
-    value = column(alias, own)
-    if own.role is Role.JSON:
-        tests = "".join(f" AND key IS NOT {quote_text(key)}" for key in own.skipped_keys)
+def text_of(alias: str, field: Field) -> str:
+    """Return the expression that extracts a column's searchable text."""
+    value = column(alias, field)
+    if field.role is Role.JSON:
+        tests = "".join(f" AND key IS NOT {quote_text(key)}" for key in field.skipped_keys)
         tests += "\n" + "".join(f" AND fullkey NOT LIKE '{like}'" for like in CREDENTIAL_PATTERNS)
         tree = f"json_tree(iif(json_valid({value}), {value}, json_quote({value})))"
         return f"(SELECT group_concat(atom, ' ')\n FROM {tree}\n WHERE type = 'text'{tests})"
-    if own.role is Role.COMMA_LIST:
+    if field.role is Role.COMMA_LIST:
         items = f"nullif(trim(replace({value}, ', ', ','), ', '), '')"
         return f"""'[' || replace(json_quote({items}), ',', '","') || ']'"""
     return value
 
 
-def uses_of(own: Field) -> list[Use]:
-    if own.role in (Role.LIST, Role.COMMA_LIST):
+def uses_of(field: Field) -> list[Use]:
+    if field.role in (Role.LIST, Role.COMMA_LIST):
         return ["lists"]
-    return ["html"] if own.is_markup else []
+    return ["html"] if field.is_markup else []
 
 
 def visibility(alias: str, profile: Profile) -> dict[str, str]:
-    """By column: the condition that its drafts and deleted rows fail."""
+    """Return the conditions that exclude hidden and deleted rows, by the column that each tests."""
     conditions = {}
-    for name, own in profile.fields.items():
-        value = column(alias, own)
-        if own.role is Role.FLAG and (_shows(own.name) or _hides(own.name)):
-            words = {_TRUE_SPELLINGS.get(text.lower()) for text in own.texts} - {None}
-            listed = ", ".join(quote_text(word) for word in ("1", *sorted(filter(None, words))))
-            is_true = f"lower({value}) IN ({listed})" if words else value
-            conditions[own.name] = is_true if _shows(own.name) else f"NOT ifnull({is_true}, 0)"
-        elif own.role in (Role.DATE, Role.OTHER) and marks_deletion(own.name):
-            plain = not (profile.table.columns[name].not_null or {0, ""} & set(own.values))
-            conditions[own.name] = (
-                f"{value} IS NULL" if plain else f"ifnull({value}, 0) IN (0, '0', '')"
+    for name, field in profile.fields.items():
+        value = column(alias, field)
+        if field.role is Role.FLAG and (_shows(field.name) or _hides(field.name)):
+            words = {_TRUE_SPELLINGS.get(text.lower()) for text in field.texts} - {None}
+            spellings = ", ".join(quote_text(word) for word in ("1", *sorted(filter(None, words))))
+            is_true = f"lower({value}) IN ({spellings})" if words else value
+            conditions[field.name] = is_true if _shows(field.name) else f"NOT ifnull({is_true}, 0)"
+        elif field.role in (Role.DATE, Role.OTHER) and marks_deletion(field.name):
+            uses_null = not (profile.table.columns[name].not_null or {0, ""} & set(field.values))
+            conditions[field.name] = (
+                f"{value} IS NULL" if uses_null else f"ifnull({value}, 0) IN (0, '0', '')"
             )
     return conditions

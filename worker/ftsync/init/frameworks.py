@@ -1,4 +1,7 @@
-"""What no name or sample can tell: the tables that common frameworks keep for themselves."""
+"""Facts about common frameworks' tables that names and samples cannot reveal.
+
+Every `table` argument is a folded name.
+"""
 
 import re
 from typing import NamedTuple
@@ -9,7 +12,7 @@ WAGTAIL_PAGES = "wagtailcore_page"
 RAILS_TEXTS = "action_text_rich_texts"
 DJANGO_TYPES = "django_content_type"
 
-_OWN = re.compile(
+_FRAMEWORK_PREFIX = re.compile(
     r"""_|(?:django|auth|authtoken|socialaccount|oauth2|otp|axes|reversion|celery|huey|silk|taggit
           |easy_thumbnails|alembic|ar_internal|active_storage|action_mailbox|action_text|solid|knex|kysely
           |strapi|directus|payload|goose|flyway|litestream
@@ -28,18 +31,16 @@ class Rule(NamedTuple):
 RULES = {
     WAGTAIL_PAGES: Rule(
         "t.depth > 1",
-        "The tree's root is no page. Pages behind a login are included: filter hits by `.public()`.",
+        "The tree's root is left out. Pages behind a login are included: filter hits by `.public()`.",
     ),
 }
 
 
-def is_frameworks_own(table: str) -> bool:
-    """`table` is folded, here and below."""
-    return bool(_OWN.match(table)) and table not in _CONTENT
+def is_framework_table(table: str) -> bool:
+    return bool(_FRAMEWORK_PREFIX.match(table)) and table not in _CONTENT
 
 
-def holds_rich_text(schema: Schema, table: str) -> bool:
-    """Whether a long text column is likely to hold HTML, where it has no values to judge by."""
-    return table != WAGTAIL_PAGES and any(
-        key.parent == WAGTAIL_PAGES for key in schema.foreign_keys[table]
-    )
+def stores_rich_text(schema: Schema, table: str) -> bool:
+    """Return whether the table is a Wagtail page type, whose TEXT columns probably contain HTML."""
+    parents = {key.parent for key in schema.foreign_keys[table]}
+    return table != WAGTAIL_PAGES and WAGTAIL_PAGES in parents

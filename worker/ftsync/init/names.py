@@ -1,9 +1,9 @@
-"""Reading the names of tables and columns as words, and writing them into SQL and TOML."""
+"""Matches the names of tables and columns by their words, and writes names into SQL and TOML."""
 
 import json
 import re
 import sqlite3
-from collections.abc import Container
+from collections.abc import Callable, Container
 from contextlib import closing, suppress
 from functools import lru_cache
 from itertools import count
@@ -19,35 +19,29 @@ def words(name: str) -> str:
 
 
 def singular(name: str) -> str:
-    """Without spaces, and only as exact as matching one name with another needs."""
+    """Return a rough stem of the name, with no spaces, so that `categories` matches `Category`."""
     return re.sub(r"(?:ies|ie|y|es|e|s)$", "", words(name).replace(" ", ""))
 
 
-class Named:
-    """A test of a name's `words`, by alternatives that are regular expressions."""
-
-    def __init__(self, *alternatives: str, before: str = "", after: str = "") -> None:
-        self._pattern = re.compile(f"{before}(?:{'|'.join(alternatives)}){after}")
-
-    def __call__(self, name: str) -> bool:
-        return bool(self._pattern.fullmatch(words(name)))
+def exactly(*alternatives: str) -> Callable[[str], bool]:
+    """Return a test of whether a name's `words` match one of these regular expressions in full."""
+    pattern = re.compile("|".join(alternatives))
+    return lambda name: bool(pattern.fullmatch(words(name)))
 
 
-def exactly(*alternatives: str) -> Named:
-    return Named(*alternatives)
+def ending(*alternatives: str) -> Callable[[str], bool]:
+    """Like `exactly`, but other words may come first."""
+    return exactly(f"(?:.* )?(?:{'|'.join(alternatives)})")
 
 
-def ending(*alternatives: str) -> Named:
-    return Named(*alternatives, before="(?:.* )?")
-
-
-def having(*alternatives: str) -> Named:
-    return Named(*alternatives, before="(?:.* )?", after="(?: .*)?")
+def having(*alternatives: str) -> Callable[[str], bool]:
+    """Like `exactly`, but other words may come before and after."""
+    return ending(f"(?:{'|'.join(alternatives)})(?: .*)?")
 
 
 @lru_cache(maxsize=4096)
 def sql_name(name: str) -> str:
-    """Quoted only where SQLite needs it."""
+    """Return the name, quoted only if SQLite requires that."""
     if re.fullmatch(r"[A-Za-z_]\w*", name, re.ASCII):
         with closing(sqlite3.connect(":memory:")) as db, suppress(sqlite3.Error):
             db.execute(f"WITH {name} AS (SELECT 1 AS {name}) SELECT t.{name} FROM {name} AS t")
@@ -56,12 +50,12 @@ def sql_name(name: str) -> str:
 
 
 def slug(name: str) -> str:
-    """A name that an index, and a project, may have."""
+    """Turn a name into a valid name for an index or a project."""
     return re.sub(r"\W+", "_", name).strip("_")[:48] or "index"
 
 
 def unused(name: str, taken: Container[str]) -> str:
-    """`taken` holds folded names."""
+    """Return the name, with a suffix such as `_2` if its folded form is in `taken`."""
     choices = (name if n == 1 else f"{name}_{n}" for n in count(1))
     return next(choice for choice in choices if fold_name(choice) not in taken)
 

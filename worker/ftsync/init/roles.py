@@ -1,4 +1,4 @@
-"""What a column is for, judged by its name, its declared type and a sample of its values."""
+"""Guesses what a column is for, from its name, its declared type and a sample of its values."""
 
 import re
 from collections import Counter, defaultdict
@@ -9,18 +9,13 @@ from enum import Enum, auto
 import orjson
 from babel import localedata
 
-from ftsync.init.credentials import (
-    holds_setting,
-    is_credential,
-    is_random,
-    is_value_of_pair,
-    names_credentials,
-)
+from ftsync.init import credentials
+from ftsync.init.credentials import is_credential, is_random, names_credentials, sets_credential
 from ftsync.init.names import ending, exactly, having, words
 from ftsync.plan.schema import Column
 from ftsync.text.locales import canonical
 
-# Longer text is no status and no tag.
+# A status or a tag is shorter than this.
 MAX_ITEM_CHARACTERS = 60
 
 
@@ -28,7 +23,7 @@ class Role(Enum):
     CREDENTIAL = auto()
     TEXT = auto()
     JSON = auto()
-    """Its strings are searched."""
+    """JSON whose string values are searched."""
     TRANSLATIONS = auto()
     """A JSON object of texts by locale."""
     LIST = auto()
@@ -38,9 +33,9 @@ class Role(Enum):
     FLAG = auto()
     DATE = auto()
     NUMBER = auto()
-    """One that people filter by."""
-    ADDRESS = auto()
-    """What a hit's link is made from."""
+    """A number that people filter by, such as a year or a price."""
+    SLUG = auto()
+    """A slug or a path, from which the application builds a hit's URL."""
     OTHER = auto()
 
 
@@ -69,7 +64,7 @@ _is_number = exactly(r"(?:\w+ )?(?:year|price|rating|stars)")
 _is_flag = exactly(
     r"(?:is|has) .*|live|draft|public|private|shared|active|visible|hidden|spam|\w+ed"
 )
-_is_address = exactly("slug|url path|permalink")
+_is_slug = exactly("slug|url path|permalink")
 _is_machine = having(
     r"ids?|\w*[gu]uid|sha\d*|md5|checksum|etag|fingerprint|ip|remote addr|user agent|timezone|tz",
     r"(?:image|avatar|icon|favicon|thumbnail|photo|logo|picture|cover)(?= url| path| file|$)",
@@ -90,15 +85,15 @@ _UNLIKELY_LOCALES = {"id", "to", "no", "as", "is", "os", "or", "so", "an", "tag"
 @dataclass(frozen=True)
 class Field:
     name: str
-    """As declared."""
+    """The name as the schema spells it."""
     role: Role
     values: Sequence[object] = ()
-    """The sample, with no nulls."""
+    """The sampled values, with no nulls."""
     is_markup: bool = False
     skipped_keys: tuple[str, ...] = ()
-    """In JSON: the keys whose values are for machines."""
+    """The JSON keys whose values are not meant for people, and so are not searched."""
     locales: tuple[str, ...] = ()
-    """Of translations, commonest first."""
+    """The locales of a column of translations, commonest first."""
 
     @property
     def texts(self) -> list[str]:
@@ -106,39 +101,40 @@ class Field:
 
     @property
     def is_opaque(self) -> bool:
-        """As a key, it is nothing that a person would search for."""
+        """Whether nobody would search for this column's values if it were the key."""
         if not self.values:
             return self.role is not Role.TEXT
         return not self.texts or _mostly(is_random, self.texts)
 
 
-def judge(name: str, column: Column, values: Sequence[object], *, is_json: bool) -> Field:
-    """`is_json` says that the schema declares it so."""
-    texts, holds_text = _texts(values), _holds_text(column, values)
+def classify(name: str, column: Column, values: Sequence[object], *, is_json: bool) -> Field:
+    """Guess the column's role. `is_json` says whether the schema declares the column as JSON."""
+    texts, stores_text = _texts(values), _stores_text(column, values)
     is_dated = bool(re.search("DATE|TIME", column.declared))
     is_boolean = {str(value).lower() for value in values} <= _BOOLEANS and not is_dated
-    if "BOOL" in column.declared or (_is_flag(name) and is_boolean and (values or not holds_text)):
+    if "BOOL" in column.declared or (_is_flag(name) and is_boolean and (values or not stores_text)):
         return Field(name, Role.FLAG, values)
     if is_dated or _mostly(_ISO_DATE.fullmatch, texts) or (_is_date(name) and not texts):
         return Field(name, Role.DATE, values)
     if is_owner(name) and words(name) != "author":
         return Field(name, Role.OTHER, values)
     # A number can be a PIN, but `input_tokens` is a count.
-    if is_credential(name, texts) and (holds_text or not words(name).endswith("tokens")):
+    if is_credential(name, texts) and (stores_text or not words(name).endswith("tokens")):
         return Field(name, Role.CREDENTIAL)
     if _is_number(name):
         return Field(name, Role.NUMBER, values)
     if is_category(name) and all(len(text) < MAX_ITEM_CHARACTERS for text in texts):
         return Field(name, Role.CATEGORY, values)
-    if not holds_text or _mostly(_DECIMAL.fullmatch, texts):
+    if not stores_text or _mostly(_DECIMAL.fullmatch, texts):
         return Field(name, Role.OTHER, values)
-    if _is_address(name):
-        return Field(name, Role.ADDRESS, values)
+    if _is_slug(name):
+        return Field(name, Role.SLUG, values)
     documents = list(_parsed(texts))
     if (documents and len(documents) * 2 >= len(texts)) or (is_json and not texts):
-        return _judge_json(name, values, documents)
-    # What opens like JSON may be JSON that was too long to sample whole.
-    if holds_setting([t for t in texts if t[0] in "{[" or not (is_prose(name) or is_title(name))]):
+        return _classify_json(name, values, documents)
+    # Text that starts like JSON may be JSON that the sample cut short, so check it even in prose.
+    non_prose = [t for t in texts if t[0] in "{[" or not (is_prose(name) or is_title(name))]
+    if sets_credential(non_prose):
         return Field(name, Role.CREDENTIAL)
     if _is_machine(name) or _mostly(is_random, texts):
         return Field(name, Role.OTHER, values)
@@ -147,18 +143,18 @@ def judge(name: str, column: Column, values: Sequence[object], *, is_json: bool)
     return Field(name, Role.TEXT, values, _has_markup(texts) or "html" in words(name).split())
 
 
-def _holds_text(column: Column, values: Sequence[object]) -> bool:
+def _stores_text(column: Column, values: Sequence[object]) -> bool:
     if not values:
         return column.affinity == "TEXT" or column.declared in ("", "STRING", "JSON", "JSONB")
-    kinds = [type(value) for value in values]
-    return bytes not in kinds and kinds.count(str) * 2 > len(kinds)
+    types = [type(value) for value in values]
+    return bytes not in types and types.count(str) * 2 > len(types)
 
 
-def _judge_json(name: str, values: Sequence[object], documents: list[object]) -> Field:
+def _classify_json(name: str, values: Sequence[object], documents: list[object]) -> Field:
     by_key: dict[str, list[str]] = defaultdict(list)
     for key, text in _strings(documents, name):
         by_key[key].append(text)
-    has_values = any(map(is_value_of_pair, by_key))
+    has_values = any(map(credentials.is_value_of_pair, by_key))
     if any(
         is_credential(key, texts) or (has_values and names_credentials(key, texts))
         for key, texts in by_key.items()
@@ -168,28 +164,25 @@ def _judge_json(name: str, values: Sequence[object], documents: list[object]) ->
     if _is_machine(name):
         return Field(name, Role.OTHER, values)
     if strings and all(map(_is_translations, documents)):
-        tags = Counter(
-            canonical(key) for each in documents if isinstance(each, dict) for key in each
-        )
+        objects = [document for document in documents if isinstance(document, dict)]
+        tags = Counter(canonical(key) for document in objects for key in document)
         locales = tuple(tag for tag, _ in tags.most_common() if tag)
         return Field(name, Role.TRANSLATIONS, strings, _has_markup(strings), locales=locales)
     is_flat = all(
-        isinstance(each, list)
-        and all(isinstance(item, str) and len(item) < MAX_ITEM_CHARACTERS for item in each)
-        for each in documents
+        isinstance(document, list)
+        and all(isinstance(item, str) and len(item) < MAX_ITEM_CHARACTERS for item in document)
+        for document in documents
     )
     if is_flat and len(documents) == len(_texts(values)) and (strings or _is_tags(name)):
         return Field(name, Role.LIST, strings)
-    skipped = {
-        key for key, texts in by_key.items() if _is_machine(key) or _mostly(is_random, texts)
-    }
+    skipped = {key for key in by_key if _is_machine(key) or _mostly(is_random, by_key[key])}
     # Editors of rich text store blocks, each with an id and a type that say nothing to a reader.
     if is_prose(name):
         skipped.update(_STRUCTURAL_KEYS)
-    kept = [text for key, texts in by_key.items() if key not in skipped for text in texts]
-    if not kept and not is_prose(name):
+    searched = [text for key, texts in by_key.items() if key not in skipped for text in texts]
+    if not searched and not is_prose(name):
         return Field(name, Role.OTHER, values)
-    return Field(name, Role.JSON, kept, _has_markup(kept), tuple(sorted(skipped)))
+    return Field(name, Role.JSON, searched, _has_markup(searched), tuple(sorted(skipped)))
 
 
 def _texts(values: Sequence[object]) -> list[str]:
@@ -201,7 +194,7 @@ def _mostly(test: Callable[[str], object], texts: Sequence[str]) -> bool:
 
 
 def _has_markup(texts: Sequence[str]) -> bool:
-    """A few notes that quote a tag do not make a column HTML."""
+    """Return whether the column is HTML. A few texts that merely quote a tag are not enough."""
     marked = [text for text in texts if _MARKUP.search(text)]
     opening = sum(text.lstrip()[0] == "<" and text.rstrip()[-1] == ">" for text in marked)
     return len(marked) * 3 > len(texts) or opening * 20 > len(texts)
@@ -217,7 +210,10 @@ def _parsed(texts: Sequence[str]) -> Iterator[object]:
 
 
 def _strings(document: object, key: str) -> Iterator[tuple[str, str]]:
-    """Each string, with the nearest key above it. A credential's key names all that is below."""
+    """Yield (key, string) for each string in the JSON, using the nearest enclosing key.
+
+    Everything nested under a credential's key is reported with that key.
+    """
     stack = [(key, document)]
     while stack:
         key, value = stack.pop()
@@ -225,7 +221,7 @@ def _strings(document: object, key: str) -> Iterator[tuple[str, str]]:
             yield key, value
         elif isinstance(value, dict):
             is_secret = is_credential(key, ())
-            stack += [(key if is_secret else own, inner) for own, inner in value.items()]
+            stack += [(key if is_secret else name, inner) for name, inner in value.items()]
         elif isinstance(value, list):
             stack += [(key, inner) for inner in value]
 

@@ -1,6 +1,7 @@
-"""Reading, from the triggers that fill an FTS5 table, what each of its columns holds.
+"""Reads the triggers that fill an FTS5 table, to learn the expression behind each column.
 
-The expressions are cut from the owner's own SQL, and `new` in them becomes `t`.
+The expressions are cut from the triggers' own text, with `new` renamed to `t`. For example, `INSERT
+INTO fts (rowid, title) VALUES (new.id, new.title)` gives `t.id` and `t.title`.
 """
 
 import re
@@ -11,25 +12,24 @@ from ftsync.admin.old_fts import Trigger
 from ftsync_producers.shared.sqlite.sqltext import fold_name, tokens, unquote
 
 _CONSTANT = re.compile(r"''|NULL", re.IGNORECASE)
-_OWN_ALIAS = {"t": "t_"}  # `t` is ours, for the entity's row
+_OWN_ALIAS = {"t": "t_"}  # our query needs the alias `t` for the entity's row
 _NEW_ROW = {"new": "t", **_OWN_ALIAS}
 
 
 @dataclass(frozen=True)
-class Filling:
+class RowMapping:
     """What one trigger inserts for a new row of `table`."""
 
     table: str
     values: dict[str, str]
-    """By folded column, the rowid included."""
+    """Maps each folded column name, including `rowid`, to its expression."""
     conditions: list[str]
 
 
 def split(sql: str, *separators: str) -> list[str]:
-    """At those of these upper-case tokens that stand outside all parentheses."""
-    parts, depth, start = [], 0, 0
-    for token in tokens(sql):
-        depth += {"(": 1, ")": -1}.get(token[0], 0)
+    """Split SQL at the given upper-case tokens, wherever they are outside all parentheses."""
+    parts, start = [], 0
+    for token, depth in _with_depth(sql):
         if depth == 0 and token[0].upper() in separators:
             parts.append(sql[start : token.start()])
             start = token.end()
@@ -37,63 +37,71 @@ def split(sql: str, *separators: str) -> list[str]:
 
 
 def inside(sql: str) -> str:
-    """What stands between its first parenthesis and its last."""
-    marks = [token for token in tokens(sql) if token[0] in "()"]
-    return sql[marks[0].end() : marks[-1].start()] if marks else ""
+    """Return the text between the first parenthesis and the last."""
+    parens = [token for token in tokens(sql) if token[0] in "()"]
+    return sql[parens[0].end() : parens[-1].start()] if parens else ""
 
 
-def fillings(
+def folded_tokens(sql: str) -> list[str]:
+    return [fold_name(unquote(token[0])) for token in tokens(sql)]
+
+
+def row_mappings(
     triggers: Iterable[Trigger], fts_table: str, columns: Sequence[str]
-) -> Iterator[Filling]:
+) -> Iterator[RowMapping]:
     for trigger in triggers:
         event, *when = split(trigger.head, "WHEN")
         if "INSERT" not in (token[0].upper() for token in tokens(event)):
             continue
         for statement in trigger.statements:
-            if found := _inserted(_renamed(statement, _NEW_ROW), fts_table, columns):
-                values, conditions = found
+            if inserted := _inserted(_renamed(statement, _NEW_ROW), fts_table, columns):
+                values, conditions = inserted
                 tests = [f"({_renamed(' WHEN '.join(when), _NEW_ROW)})"] if when else []
-                yield Filling(trigger.table, values, [*tests, *conditions])
+                yield RowMapping(trigger.table, values, [*tests, *conditions])
 
 
 def later_conditions(
-    triggers: Iterable[Trigger], fts_table: str, columns: Sequence[str], filling: Filling
+    triggers: Iterable[Trigger], fts_table: str, columns: Sequence[str], mapping: RowMapping
 ) -> list[str]:
-    """What an updated row must satisfy to be put back, as where only an update can soft-delete."""
-    own = (t for t in triggers if fold_name(t.table) == fold_name(filling.table))
-    for statement in (statement for trigger in own for statement in trigger.statements):
-        found = _inserted(_renamed(statement, _NEW_ROW), fts_table, columns)
-        if found and found[1] and "old" not in (fold_name(t[0]) for t in tokens(statement)):
-            return found[1]
+    """Return the conditions under which the table's triggers insert a row again.
+
+    If only an update can soft-delete a row, then only the update trigger has the condition.
+    """
+    on_table = (t for t in triggers if fold_name(t.table) == fold_name(mapping.table))
+    for statement in (statement for trigger in on_table for statement in trigger.statements):
+        inserted = _inserted(_renamed(statement, _NEW_ROW), fts_table, columns)
+        if inserted and inserted[1] and "old" not in (fold_name(t[0]) for t in tokens(statement)):
+            return inserted[1]
     return []
 
 
-def later_values(triggers: Iterable[Trigger], fts_table: str, filling: Filling) -> dict[str, str]:
-    """The columns that a new row leaves empty, and that triggers on other tables then set."""
-    found = {}
+def later_values(
+    triggers: Iterable[Trigger], fts_table: str, mapping: RowMapping
+) -> dict[str, str]:
+    """Return expressions for the columns that an insert leaves empty and another trigger updates."""
+    values = {}
     for statement in (statement for trigger in triggers for statement in trigger.statements):
         target, *rest = split(_renamed(statement, _OWN_ALIAS), "SET", "WHERE")
         if len(rest) != 2 or not _targets(target, fts_table):
             continue
         sought, *equal_to = split(rest[1], "=")
-        identity = filling.values.get(fold_name(unquote(sought)))
+        identity = mapping.values.get(fold_name(unquote(sought)))
         if not identity or len(equal_to) != 1:
             continue
         row = re.compile(rf"(?<![\w.]){re.escape(equal_to[0])}(?!\w)", re.IGNORECASE)
         for assignment in split(rest[0], ","):
             name, _, value = assignment.partition("=")
             name, value = fold_name(unquote(name.strip())), identity.join(row.split(value.strip()))
-            is_empty = _CONSTANT.fullmatch(filling.values.get(name, "NULL"))
-            if is_empty and not any(
-                fold_name(t[0]) in ("new", "old", name) for t in _unqualified(value)
-            ):
-                found[name] = value
-    return found
+            is_empty = _CONSTANT.fullmatch(mapping.values.get(name, "NULL"))
+            if is_empty and not _reads_row(value, name):
+                values[name] = value
+    return values
 
 
 def _inserted(
     statement: str, fts_table: str, columns: Sequence[str]
 ) -> tuple[dict[str, str], list[str]] | None:
+    """Parse an INSERT into the FTS5 table as (values by column, conditions), or return None."""
     head, *rest = split(statement, "VALUES", "SELECT")
     target, _, _ = head.partition("(")
     if len(rest) != 1 or "INTO" not in target.upper() or not _targets(target, fts_table):
@@ -117,36 +125,37 @@ def _inserted(
 
 
 def _targets(head: str, table: str) -> bool:
-    return [fold_name(unquote(token[0])) for token in tokens(head)][-1:] == [fold_name(table)]
+    return folded_tokens(head)[-1:] == [fold_name(table)]
 
 
-def _unqualified(sql: str) -> list[re.Match[str]]:
-    """Its tokens outside all subqueries, and each `new` and `old` anywhere."""
-    found, depth = [], 0
+def _with_depth(sql: str) -> Iterator[tuple[re.Match[str], int]]:
+    """Yield each token, with the number of parentheses that are open after it."""
+    depth = 0
     for token in tokens(sql):
         depth += {"(": 1, ")": -1}.get(token[0], 0)
-        if depth == 0 or fold_name(token[0]) in ("new", "old"):
-            found.append(token)
-    return found
+        yield token, depth
+
+
+def _reads_row(sql: str, column: str) -> bool:
+    """Return whether the SQL names `new` or `old` anywhere, or `column` outside all parentheses."""
+    words = [(fold_name(token[0]), depth) for token, depth in _with_depth(sql)]
+    return (column, 0) in words or any(word in ("new", "old") for word, _ in words)
 
 
 def _renamed(sql: str, names: Mapping[str, str]) -> str:
-    """With other names for these tables and aliases."""
+    """Rename tables and aliases in the SQL, leaving columns and string literals alone."""
     for token in reversed(list(tokens(sql))):
         is_column = sql[: token.start()].rstrip().endswith(".")
-        if (
-            token[0][0] != "'"
-            and not is_column
-            and (name := names.get(fold_name(unquote(token[0]))))
-        ):
+        name = names.get(fold_name(unquote(token[0])))
+        if name and token[0][0] != "'" and not is_column:
             sql = sql[: token.start()] + name + sql[token.end() :]
     return sql
 
 
 def _tidy(sql: str) -> str:
-    """On one line, with no comments."""
-    found = list(tokens(sql))
+    """Return the SQL on one line, with no comments."""
+    parts = list(tokens(sql))
     return "".join(
-        (" " if n and token.start() > found[n - 1].end() else "") + token[0]
-        for n, token in enumerate(found)
+        (" " if n and token.start() > parts[n - 1].end() else "") + token[0]
+        for n, token in enumerate(parts)
     )
