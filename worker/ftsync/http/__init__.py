@@ -1,1 +1,1 @@
-"""The HTTP server of `run` and `serve`: its routes, their parameters, and who may ask."""
+"""The HTTP server of `run` and `serve`: its routes, their parameters, and access control."""

@@ -1,4 +1,8 @@
-"""The WSGI application: the page, `/search/<index>`, `/metrics`, `/healthz` and the route between hosts."""
+"""The WSGI application.
+
+It serves the search page, `/search/<index>`, `/metrics` and `/healthz`. Other ftsync hosts search
+this host's shards through `/shards/<project>/search`.
+"""
 
 import hmac
 import ipaddress
@@ -33,9 +37,10 @@ from ftsync_producers.shared.values import dump_json
 
 log = logging.getLogger("ftsync.http")
 
-# The server adds this header, with the `time.monotonic()` at which the request joined its queue.
+# The server sets this header to the `time.monotonic()` at which it queued the request.
 QUEUED_AT = "X_QUEUED_AT"
 _EMBEDS = remote.EMBEDS_HEADER.upper().replace("-", "_")
+_METRICS_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 
 
 class Response(NamedTuple):
@@ -53,17 +58,16 @@ def _decoded(path: str) -> str:
 
 
 def _host_name(address: str) -> str:
-    """Of a URL or a Host header: without the port, and in lower case."""
+    """Return the lower-case host name of a URL or a Host header, or "" if it is malformed."""
+    url = address if "://" in address else f"//{address}"
     try:
-        return (urlsplit(address if "://" in address else f"//{address}").hostname or "").rstrip(
-            "."
-        )
+        return (urlsplit(url).hostname or "").rstrip(".")
     except ValueError:
         return ""
 
 
-class _Held:
-    """This host's shards, as one version of the config places them."""
+class _LocalShards:
+    """The connections to this host's shards and to Redis, for one placement of the shards."""
 
     def __init__(self, placement: Placement) -> None:
         self._placement = placement
@@ -92,7 +96,7 @@ class App:
         self._loopback = loopback
         self._expect_workers = expect_workers
         self._searcher = ServerSearcher(config.project.path)
-        self._held = Following(self._watch, _Held)
+        self._local = Following(self._watch, _LocalShards)
         self._registry = CollectorRegistry()
         disable_created_metrics()  # type: ignore[no-untyped-call]
         self._registry.register(FileCollector(self._status))
@@ -125,10 +129,10 @@ class App:
 
     def close(self) -> None:
         self._searcher.close()
-        self._held.close()
+        self._local.close()
 
     def may_embed(self, path: str, query_string: str, headers: Container[str]) -> bool:
-        """Whether a request may wait for an embedder. The headers are named as Waitress names them."""
+        """Return whether a request may wait for an embedder. `headers` has Waitress's upper-case names."""
         index = _decoded(path).removeprefix("/search/")
         is_hybrid = re.search("(?:^|&)hybrid=[^&]", query_string) is not None
         return is_hybrid or _EMBEDS in headers or self._searcher.embeds(index)
@@ -147,22 +151,18 @@ class App:
         if path in page.static_files():
             return Response(HTTPStatus.OK, *page.static_files()[path])
         if path == "/metrics":
-            return Response(
-                HTTPStatus.OK,
-                generate_latest(self._registry),
-                "text/plain; version=0.0.4; charset=utf-8",
-            )
+            return Response(HTTPStatus.OK, generate_latest(self._registry), _METRICS_TYPE)
         if path == "/healthz":
             return self._health()
-        return _error(
-            HTTPStatus.NOT_FOUND, "The routes are /, /search/<index>, /metrics and /healthz."
-        )
+        routes = "The routes are /, /search/<index>, /metrics and /healthz."
+        return _error(HTTPStatus.NOT_FOUND, routes)
 
     def _refusal(self, environ: WSGIEnvironment) -> Response | None:
+        """Return an error response if the client may not search, or else None."""
         token = remote.token()
-        scheme, _, given = environ.get("HTTP_AUTHORIZATION", "").partition(" ")
+        scheme, _, sent_token = environ.get("HTTP_AUTHORIZATION", "").partition(" ")
         if token is None and not self._loopback:
-            reason = "Search is off: beyond loopback, the server needs FTSYNC_TOKEN."
+            reason = "Search is off: set FTSYNC_TOKEN, since the server listens beyond loopback."
             body = dump_json({"error": reason, "token_is_unset": True})
             return Response(HTTPStatus.UNAUTHORIZED, body)
         if token is None and not self._is_own_name(host := environ.get("HTTP_HOST", "localhost")):
@@ -173,13 +173,17 @@ class App:
             )
         if token and not (
             scheme.lower() == "bearer"
-            and hmac.compare_digest(given.encode("latin-1"), token.encode())
+            and hmac.compare_digest(sent_token.encode("latin-1"), token.encode())
         ):
             return _error(HTTPStatus.UNAUTHORIZED, "Send the header Authorization: Bearer <token>.")
         return None
 
     def _is_own_name(self, host: str) -> bool:
-        """A browser sends an address only for a page that was itself loaded from that address."""
+        """Return whether the Host header is safe from DNS rebinding.
+
+        Any IP address is safe: a browser lets a page read the reply only if the page itself was
+        loaded from that address.
+        """
         name = _host_name(host)
         with suppress(ValueError):
             return bool(ipaddress.ip_address(name))
@@ -188,22 +192,21 @@ class App:
         return name in ("localhost", *map(_host_name, allowed)) or name.endswith(".localhost")
 
     def _status(self) -> Status:
-        with self._held.use() as held:
-            return held.status()
+        with self._local.use() as local:
+            return local.status()
 
     def _problems(self, status: Status) -> list[str]:
         workers = self._expect_workers
         redis = workers or self._config.project.redis_url is not None
-        found = list(healthz.problems(status, expect_redis=redis, expect_workers=workers))
-        return [*found, f"{NOT_FOLLOWED} Its log says why."] if self._watch.error else found
+        problems = list(healthz.problems(status, expect_redis=redis, expect_workers=workers))
+        return [*problems, f"{NOT_FOLLOWED} Its log says why."] if self._watch.error else problems
 
     def _overview(self) -> Response:
         status, config = self._status(), self._config
         with suppress(ConfigError):  # an index may have been added since the server started
             config = replace(config, indexes=load_config(config.project.origin).indexes)
-        return Response(
-            HTTPStatus.OK, dump_json(page.overview(config, status, self._problems(status)))
-        )
+        overview = page.overview(config, status, self._problems(status))
+        return Response(HTTPStatus.OK, dump_json(overview))
 
     def _health(self) -> Response:
         problems = self._problems(self._status())
@@ -211,7 +214,10 @@ class App:
         return Response(status, dump_json({"ok": not problems, "problems": problems}))
 
     def _refuse_overdue(self, environ: WSGIEnvironment) -> None:
-        """Otherwise a backlog of costly searches would outlive its clients, by a deadline for each."""
+        """Refuse a search that has waited in the queue for longer than the search timeout.
+
+        Otherwise each queued search could run for a full timeout, long after its client gave up.
+        """
         now, seconds = time.monotonic(), self._config.settings.search_timeout_seconds
         if now - float(environ.get(f"HTTP_{QUEUED_AT}", now)) > seconds:
             raise StorageError(
@@ -222,37 +228,34 @@ class App:
         started, outcome = time.perf_counter(), "error"
         try:
             self._refuse_overdue(environ)
-            found = self._searcher.search(
-                index, **parameters.search_arguments(environ.get("QUERY_STRING", ""))
-            )
-            outcome = "partial" if found.partial else "degraded" if found.degraded else "ok"
+            arguments = parameters.search_arguments(environ.get("QUERY_STRING", ""))
+            result = self._searcher.search(index, **arguments)
+            outcome = "partial" if result.partial else "degraded" if result.degraded else "ok"
         except SearchError:
             outcome = "refused"
             raise
         finally:
-            # Only real names become labels, or any client could add series without end.
+            # Label only indexes that exist, or any client could create unlimited metric series.
             if index in self._config.indexes or outcome in ("ok", "partial", "degraded"):
                 self._searches.requests.labels(index, outcome).inc()
                 self._searches.seconds.labels(index).observe(time.perf_counter() - started)
-        return Response(HTTPStatus.OK, dump_json(found))
+        return Response(HTTPStatus.OK, dump_json(result))
 
     def _search_shards(self, project: str, only: str | None, environ: WSGIEnvironment) -> Response:
-        """The shards are listed in the query string, unless the path names the `only` one."""
-        listed = only or environ.get("QUERY_STRING", "")
-        if project != self._config.project.name or not re.fullmatch(
-            r"([0-9]{1,9},)+", f"{listed},"
-        ):
-            return _error(HTTPStatus.NOT_FOUND, "This host holds no such shards of that project.")
+        """Answer another host. The query string lists the shards, unless the path names `only` one."""
+        numbers = only or environ.get("QUERY_STRING", "")
+        is_well_formed = re.fullmatch(r"([0-9]{1,9},)+", f"{numbers},")
+        if project != self._config.project.name or not is_well_formed:
+            return _error(HTTPStatus.NOT_FOUND, "This host has no such shards of that project.")
         self._refuse_overdue(environ)
         request = remote.decode_request(environ["wsgi.input"].read())
         if request.limit > (most := parameters.MAX_OFFSET + parameters.MAX_LIMIT):
             raise SearchError(f"With a remote shard, offset + limit must be at most {most:,}.")
-        shards = sorted(set(map(int, listed.split(","))))
+        shards = sorted(set(map(int, numbers.split(","))))
         deadline = Deadline(self._config.settings.search_timeout_seconds)
-        with self._held.use() as held:
-            answers = held.host.search(
-                shards, request, deadline, embeds=f"HTTP_{_EMBEDS}" in environ
-            )
+        embeds = f"HTTP_{_EMBEDS}" in environ
+        with self._local.use() as local:
+            answers = local.host.search(shards, request, deadline, embeds=embeds)
         if not only:
             return Response(HTTPStatus.OK, remote.encode_answers(answers), remote.CONTENT_TYPE)
         if isinstance(answer := answers[int(only)], str):

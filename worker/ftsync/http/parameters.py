@@ -1,4 +1,4 @@
-"""Reading a search's query string."""
+"""Parses the query string of a search request."""
 
 from typing import Any
 from urllib.parse import parse_qsl
@@ -27,7 +27,10 @@ _NAMES = (
 
 
 def search_arguments(query_string: str) -> dict[str, Any]:
-    """The keywords for `Searcher.search`. Only `q` and the filters tell empty from absent."""
+    """Return the keyword arguments for `Searcher.search`.
+
+    An empty `q` or filter differs from an absent one. Any other empty parameter counts as absent.
+    """
     try:
         pairs = parse_qsl(
             query_string.encode("latin-1").decode(),
@@ -39,30 +42,25 @@ def search_arguments(query_string: str) -> dict[str, Any]:
         raise SearchError(
             f"The query string must be UTF-8, with at most {MAX_PARAMETERS:,} parameters."
         ) from None
-    given = dict(pairs)
-    for name in given:
+    by_name = dict(pairs)
+    for name in by_name:
         if name not in _NAMES and not name.startswith(_FILTER):
-            raise SearchError(
-                f'There is no parameter "{name[:40]}".{suggestion(name[:40], _NAMES)}'
-            )
-    columns = [
-        (name.removeprefix(_FILTER), value) for name, value in pairs if name.startswith(_FILTER)
-    ]
+            fix = suggestion(name[:40], _NAMES)
+            raise SearchError(f'There is no parameter "{name[:40]}".{fix}')
+    columns = [(k.removeprefix(_FILTER), v) for k, v in pairs if k.startswith(_FILTER)]
+    json_filters = [value for name, value in pairs if name == "filters"]
+    facets = ",".join(value for name, value in pairs if name == "facets")
     return {
-        "query": given.get("q"),
-        "locale": given.get("locale") or None,
-        "match": given.get("match"),
-        "limit": _number(given.get("limit") or "20", "limit", MAX_LIMIT),
-        "offset": _number(given.get("offset") or "0", "offset", MAX_OFFSET),
-        "fields": [field for field in given.get("fields", "").split(",") if field],
-        "filters": filters.from_text(
-            [value for name, value in pairs if name == "filters"], columns
-        ),
-        "order_by": given.get("order_by"),
-        "facets": [
-            own for name, value in pairs if name == "facets" for own in value.split(",") if own
-        ],
-        "hybrid": given.get("hybrid"),
+        "query": by_name.get("q"),
+        "locale": by_name.get("locale") or None,
+        "match": by_name.get("match"),
+        "limit": _number(by_name.get("limit") or "20", "limit", MAX_LIMIT),
+        "offset": _number(by_name.get("offset") or "0", "offset", MAX_OFFSET),
+        "fields": [field for field in by_name.get("fields", "").split(",") if field],
+        "filters": filters.from_text(json_filters, columns),
+        "order_by": by_name.get("order_by"),
+        "facets": [column for column in facets.split(",") if column],
+        "hybrid": by_name.get("hybrid"),
     }
 
 

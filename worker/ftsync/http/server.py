@@ -1,4 +1,4 @@
-"""Serving the application with Waitress, on a thread."""
+"""Runs the WSGI application under Waitress, on a background thread."""
 
 import ipaddress
 import logging
@@ -21,10 +21,11 @@ from ftsync.storage.descriptors import allow_descriptors
 from ftsync_producers.shared.config.project import Shard
 from ftsync_producers.shared.errors import ConfigError
 
-# By how the path begins. Each kind of request has threads of its own, so that health never waits
-# behind searches, and two hosts that search each other never hold all of each other's threads.
+# The size of the thread pool for each path prefix. Separate pools keep health checks from waiting
+# behind searches, and keep two hosts that search each other from deadlocking on each other's
+# threads.
 THREADS = {"/search/": 8, "/shards/": 8, "/page/": 2, "": 2}
-# These have a second set of threads for the searches that may wait for an embedder.
+# These prefixes have a second pool, for the searches that may wait for an embedder.
 EMBEDDING_PATHS = ("/search/", "/shards/")
 MAX_CONNECTIONS = 2000
 IDLE_CONNECTION_SECONDS = 30
@@ -35,21 +36,22 @@ MAX_BODY_BYTES = 8 * filters.MAX_CHARACTERS
 
 
 class _Dispatcher:
-    """In place of Waitress's one pool of threads."""
+    """Replaces Waitress's single thread pool with one pool for each class of request."""
 
     def __init__(self, app: App, channels: Sized, max_connections: int) -> None:
         self._app = app
         self._channels = channels
         self._max_connections = max_connections
-        kinds = [*product(THREADS, [False]), *product(EMBEDDING_PATHS, [True])]
-        self._pools = {kind: ThreadedTaskDispatcher() for kind in kinds}
+        keys = [*product(THREADS, [False]), *product(EMBEDDING_PATHS, [True])]
+        self._pools = {key: ThreadedTaskDispatcher() for key in keys}
         for (prefix, _), pool in self._pools.items():
             pool.set_thread_count(THREADS[prefix])
 
     def add_task(self, channel: Any) -> None:
         request = channel.requests[0]
         request.headers[QUEUED_AT] = str(time.monotonic())
-        # At its limit Waitress accepts nobody, so idle connections must never fill it.
+        # Waitress accepts no new clients at its limit, so stop keeping connections alive at half of
+        # it.
         if len(self._channels) > self._max_connections // 2:
             request.headers["CONNECTION"] = "close"
         path = getattr(request, "path", "")  # a malformed request has none
@@ -73,7 +75,11 @@ def serving(
     expect_workers: bool,
     only: tuple[int, ...] = (),
 ) -> Iterator[str]:
-    """Yields the server's URL. As the config changes, it holds all the local shards, or `only` some."""
+    """Serve for the duration of the block, and yield the server's URL.
+
+    When the config's shards change, the server follows them. If `only` is not empty, it serves just
+    those shard numbers.
+    """
     logging.getLogger("waitress.queue").setLevel(logging.ERROR)
     with _bind(listen) as listener:
         host, port = listener.getsockname()[:2]
@@ -106,13 +112,13 @@ def serving(
 
 
 def _connection_limit() -> int:
-    """Half of the files that this process may open, which leaves the rest for the shards."""
+    """Allow connections at most half of the file descriptors, leaving the rest for the shards."""
     return min(allow_descriptors(2 * MAX_CONNECTIONS) // 2, MAX_CONNECTIONS)
 
 
 def _bind(listen: str) -> socket.socket:
-    host, found, port = listen.rpartition(":")
-    if not (found and port.isdecimal() and int(port) < 2**16):
+    host, colon, port = listen.rpartition(":")
+    if not (colon and port.isdecimal() and int(port) < 2**16):
         raise ConfigError("--listen: write HOST:PORT, such as 127.0.0.1:9464.")
     family = socket.AF_INET6 if ":" in host else socket.AF_INET
     try:

@@ -1,4 +1,4 @@
-// Everything is put into the page as text nodes. Nothing here or elsewhere parses HTML.
+// DOM helpers. All text enters the page as text nodes, and no script parses HTML.
 
 export const byId = (id) => document.getElementById(id);
 
@@ -10,7 +10,7 @@ export function element(tag, properties = {}, ...children) {
 
 const drawn = new WeakMap();
 
-// Redraws only where `data` has changed, so that reading, focus and open hits are not disturbed.
+// Redraws `parent` only if `data` has changed, and keeps the focus and the expanded hits.
 export function draw(parent, data, toChildren) {
   const json = JSON.stringify(data);
   if (drawn.get(parent) === json) return;
@@ -27,7 +27,7 @@ export function asText(value) {
   return typeof value === "object" && value ? JSON.stringify(value) : String(value ?? "");
 }
 
-// As in SQLite, the config may spell a column in another case than the query does.
+// Ignores case, as SQLite does, since the config and the query may spell a column differently.
 export function columnNamed(fields, name) {
   return Object.keys(fields).find((own) => own.toLowerCase() === name?.toLowerCase());
 }

@@ -6,7 +6,8 @@ export const SAMPLE_SIZE = 50;
 const MAX_FACETS = 6;
 const MAX_VALUES = 8;
 
-// Lists, and the columns whose values repeat in a sample. Counting dates or ids would tell nothing.
+// Picks the columns to count: lists, and columns whose values repeat in the sample. Counts of dates
+// or ids would be useless.
 export function facetColumns(index, sample) {
   const repeats = (read) => {
     const values = sample.map(read).map(asText).filter(Boolean);
@@ -37,7 +38,7 @@ export function showFacets(facets, choices, onChange) {
   const groups = [...new Set([...Object.keys(facets), ...choices.map(([column]) => column)])]
     .map((column) => {
       const counts = new Map(facets[column]);
-      // What has been chosen stays, even with no match, so that it can be cleared.
+      // Show a chosen value even if it has no matches, so that the user can clear it.
       const chosen = choices.filter(([own]) => own === column).map(([, value]) => value);
       const values = new Set([...[...counts.keys()].slice(0, MAX_VALUES), ...chosen]);
       return [column, [...values].map((value) => [value, counts.get(value) ?? 0])];

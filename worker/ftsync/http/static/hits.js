@@ -16,7 +16,7 @@ function item(index, hit) {
   const id = JSON.stringify([index.name, hit.shard, hit.key_text]);
   const [title = hit.key_text, ...others] = textsOf(index, hit.fields);
   const snippet = marked(hit.snippet);
-  // Where the best passage is the title, the line under it gives the start of the next text.
+  // If the snippet is the title, show the start of the next text column beneath it.
   const isTitle = snippet.map((part) => part.textContent).join("") === title;
   const passage = isTitle || !hit.snippet ? [cut(others[0] ?? "", MAX_PASSAGE)] : snippet;
   const tags = index.lists.flatMap((name) => hit.fields[columnNamed(hit.fields, name)] ?? []);
@@ -37,7 +37,7 @@ function item(index, hit) {
   return element("li", {}, element("details", { id }, summary, element("dl", {}, ...fields)));
 }
 
-// The searched columns that have any text, with the title first.
+// Returns the texts of the searched columns that are not empty, with the title first.
 function textsOf(index, fields) {
   const unsearched = [...index.unindexed, ...index.lists].map((name) => columnNamed(fields, name));
   const searched = Object.keys(fields).filter((name) => !unsearched.includes(name));
@@ -45,7 +45,7 @@ function textsOf(index, fields) {
   return [...names].map((name) => asText(fields[name])).filter(Boolean);
 }
 
-// A snippet is text with three characters escaped, and its matches in <mark>.
+// Turns a snippet into nodes. A snippet escapes <, > and &, and wraps its matches in <mark>.
 function marked(snippet) {
   return snippet.split(/<\/?mark>/).map((escaped, position) => {
     const text = escaped.replace(/&(?:lt|gt|amp);/g, (entity) => ENTITIES[entity]);

@@ -1,4 +1,4 @@
-// "/" and Escape lead to the search box, and the arrows from there through the hits.
+// "/" and Escape focus the search box. The up and down arrows move through the box and the hits.
 
 import { byId } from "./dom.js";
 

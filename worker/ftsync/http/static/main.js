@@ -1,4 +1,4 @@
-// The page's state: what is being searched for, and asking again whenever that or the index changes.
+// Keeps the page's state, and searches again whenever the query or the index changes.
 
 import { byId, draw, element } from "./dom.js";
 import { facetColumns, SAMPLE_SIZE, showFacets } from "./facets.js";
@@ -8,7 +8,7 @@ import { showFigures, showNoFigures } from "./strip.js";
 import "./keyboard.js";
 
 const PAGE_SIZE = 20;
-// The most that the server gives at once.
+// The server returns at most this many hits for one request.
 const MAX_HITS = 100;
 const POLL_MS = 1000;
 
@@ -19,7 +19,7 @@ const state = {
   choices: [],
   limit: PAGE_SIZE,
 };
-// By index: the columns to count, and how many hits they were chosen from.
+// Maps an index's name to its facet columns, and the size of the sample they were chosen from.
 const facetsOf = new Map();
 let project = null;
 let searching = false;
@@ -48,7 +48,7 @@ function localeOf({ locales }) {
   return [state.locale, project.default_locale].find((tag) => locales.includes(tag)) ?? locales[0];
 }
 
-// One search at a time, so that a fast typist neither floods the server nor sees replies out of order.
+// Runs one search at a time, so that fast typing cannot flood the server or reorder the replies.
 async function refresh() {
   isOutdated = true;
   if (searching) return;
@@ -150,7 +150,7 @@ async function poll() {
       refresh();
     }
   } catch (error) {
-    project &&= { ...project, events: null }; // so that the next answer differs
+    project &&= { ...project, events: null }; // so that the next successful poll redraws
     showNoFigures(error.wantsToken ? [] : [error.message]);
     byId("refusal").textContent = server.hasToken() ? "That token was refused." : "";
     if (error.wantsToken) lock(true);

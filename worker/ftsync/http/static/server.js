@@ -6,7 +6,7 @@ const TIMEOUT_MS = 30_000;
 export const hasToken = () => sessionStorage.getItem(TOKEN) !== null;
 export const setToken = (token) => sessionStorage.setItem(TOKEN, token);
 
-// A number would round an integer above 2^53, and a filter on that would match nothing.
+// Parses integers beyond 2^53 as BigInt. A filter on a rounded integer would match nothing.
 function parse(text) {
   const isRounded = (value, source) => !Number.isSafeInteger(value) && /^-?\d+$/.test(source);
   try {
@@ -23,7 +23,7 @@ BigInt.prototype.toJSON = function () {
 
 // Throws an error that has the reply's `status`, if there was a reply.
 async function get(path) {
-  // A header holds bytes, and the server compares those of UTF-8.
+  // A header is a byte string, and the server expects the token's UTF-8 bytes.
   const bytes = new TextEncoder().encode(sessionStorage.getItem(TOKEN) ?? "");
   const headers = hasToken() ? { Authorization: `Bearer ${String.fromCharCode(...bytes)}` } : {};
   let response;

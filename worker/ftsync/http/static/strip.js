@@ -1,4 +1,4 @@
-// The live figures: lag, throughput and failures, and whatever /healthz would complain of.
+// Shows lag, throughput and failures, and any problems that /healthz would report.
 
 import { byId, draw, element } from "./dom.js";
 
@@ -21,7 +21,7 @@ export function showFigures({ lag_seconds: lag, events, failures, problems }) {
   showProblems([...problems, ...hint]);
 }
 
-// Old figures would claim that all is well.
+// Clears the figures, since stale ones would suggest that all is well.
 export function showNoFigures(problems) {
   readings = [];
   for (const id of ["lag", "throughput", "failures"]) figure(id, "?");
