@@ -1,4 +1,4 @@
-"""Log lines for people or for machines, with repeats held back and users' text kept inert."""
+"""Sets up logging as text or JSON, with repeats suppressed and control characters escaped."""
 
 import logging
 import sys
@@ -16,7 +16,7 @@ MAX_REMEMBERED = 1000
 
 
 class _RateLimit(logging.Filter):
-    """Lets a repeated warning or error through twice a minute, with a count of those held back."""
+    """Passes a repeated warning or error once in REPEAT_SECONDS, and counts the suppressed repeats."""
 
     def __init__(self) -> None:
         super().__init__()
@@ -25,16 +25,16 @@ class _RateLimit(logging.Filter):
     def filter(self, record: logging.LogRecord) -> bool:
         if record.levelno < logging.WARNING:
             return True
-        # Counts and durations differ from one repeat to the next, so only the words are compared.
+        # Ignore numeric arguments, since counts and durations differ from one repeat to the next.
         words = [str(a) for a in record.args or () if not isinstance(a, int | float)]
         key, now = (record.name, str(record.msg), *words), time.monotonic()
-        last, held = self._seen.get(key, (-REPEAT_SECONDS, 0))
+        last, suppressed = self._seen.get(key, (-REPEAT_SECONDS, 0))
         if now - last < REPEAT_SECONDS:
-            self._seen[key] = last, held + 1
+            self._seen[key] = last, suppressed + 1
             return False
         if len(self._seen) >= MAX_REMEMBERED:
             self._seen.clear()
-        self._seen[key], record.repeats = (now, 0), held
+        self._seen[key], record.repeats = (now, 0), suppressed
         return True
 
 
@@ -48,19 +48,18 @@ class _Formatter(logging.Formatter):
         message, repeats = inert(record.getMessage()), getattr(record, "repeats", 0)
         trace = self.formatException(record.exc_info).split("\n") if record.exc_info else []
         if not self._as_json:
-            held_back = f" ({repeats} more like this)" if repeats else ""
-            line = f"{when} {record.levelname:7} {message}{held_back}"
+            suffix = f" ({repeats} more like this)" if repeats else ""
+            line = f"{when} {record.levelname:7} {message}{suffix}"
             return "\n  ".join([line, *map(inert, trace)])
         fields = {
             "time": when,
             "level": record.levelname.lower(),
             "logger": record.name,
             "pid": record.process,
+            "message": message,
         }
-        extra = {"repeats": repeats, "traceback": list(map(inert, trace))}
-        return orjson.dumps(
-            fields | {"message": message} | {k: v for k, v in extra.items() if v}
-        ).decode()
+        optional = {"repeats": repeats, "traceback": list(map(inert, trace))}
+        return orjson.dumps(fields | {k: v for k, v in optional.items() if v}).decode()
 
 
 def configure(log_format: str = "text") -> None:

@@ -8,7 +8,7 @@ from pathlib import Path
 from ftsync.demo.stage import copy_example, running
 from ftsync_producers.publish.sharding import shard_for
 
-# Invented, under the DOI prefix that is set aside for examples.
+# These titles are invented. The DOI prefix 10.5555 is reserved for examples.
 TITLES = {
     "10.5555/water": {"en": "Water quality in rivers", "pt": "Qualidade da água nos rios"},
     "10.5555/rain": {"en": "Harvesting rainwater", "pt": "Captação de água da chuva"},
@@ -26,23 +26,18 @@ def show(folder: Path) -> None:
                 "INSERT INTO publications (id, title, publication_year) VALUES (?, ?, ?)",
                 (doi, json.dumps(title), year),
             )
-    with running(
-        config, f"Library: titles in several languages, over {len(shards)} shards"
-    ) as stage:
-        stage.search("publication", "agua", "title", locale="pt-BR")
-        stage.search("publication", "grossstadt", "title", locale="de")
-        stage.search("publication", "土壌", "title", locale="ja")
+    heading = f"Library: titles in several languages, over {len(shards)} shards"
+    with running(config, heading) as narrator:
+        narrator.search("publication", "agua", "title", locale="pt-BR")
+        narrator.search("publication", "grossstadt", "title", locale="de")
+        narrator.search("publication", "土壌", "title", locale="ja")
         doi = "10.5555/bees"
+        shard = narrator.producer.shard_for(doi)
         translate = (
             "UPDATE publications SET title = json_set(title, '$.fr', "
             "'Les abeilles en ville') WHERE id = ?"
         )
-        stage.edit("Add a French title", translate, (doi,), stage.producer.shard_for(doi))
-        stage.search("publication", "villes", "title", locale="fr-CA", match="words")
-        stage.edit(
-            "Hide it",
-            "UPDATE publications SET visible = 0 WHERE id = ?",
-            (doi,),
-            stage.producer.shard_for(doi),
-        )
-        stage.search("publication", "villes", "title", locale="fr-CA", match="words")
+        narrator.edit("Add a French title", translate, (doi,), shard)
+        narrator.search("publication", "villes", "title", locale="fr-CA", match="words")
+        narrator.edit("Hide it", "UPDATE publications SET visible = 0 WHERE id = ?", (doi,), shard)
+        narrator.search("publication", "villes", "title", locale="fr-CA", match="words")

@@ -21,20 +21,17 @@ EDITS_PER_FAN_OUT = 500
 
 
 def keep_running(folder: Path, listen: str, url: str | None, stop: threading.Event) -> None:
-    """With no `url`, run the workers and the HTTP server too."""
+    """Edit and search until `stop` is set. If `url` is None, also run workers and a server."""
     config, dice, supervisor = load_config(folder / "ftsync.toml"), random.Random(), None
+    shards = config.project.shards
     with ExitStack() as stack:
         if url is None:
-            url = stack.enter_context(
-                serving(config, config.project.shards, listen, expect_workers=True)
-            )
-            supervisor = stack.enter_context(Supervisor(config, config.project.shards))
-        db = stack.enter_context(
-            closing(stack.enter_context(Producer(config.project.path)).connect())
-        )
-        client = stack.enter_context(
-            urllib3.PoolManager(timeout=2, retries=False, headers=authorization())
-        )
+            url = stack.enter_context(serving(config, shards, listen, expect_workers=True))
+            supervisor = stack.enter_context(Supervisor(config, shards))
+        producer = stack.enter_context(Producer(config.project.path))
+        db = stack.enter_context(closing(producer.connect()))
+        client = urllib3.PoolManager(timeout=2, retries=False, headers=authorization())
+        stack.enter_context(client)
         click.echo(f"\nWriting steadily until Ctrl-C. Metrics are at {url}/metrics. Also try:")
         click.echo(f"  ftsync status --watch --config {config.project.path}")
         edits = 0
@@ -49,8 +46,7 @@ def keep_running(folder: Path, listen: str, url: str | None, stop: threading.Eve
                     db.execute("UPDATE tags SET name = ? WHERE id = 2", (f"{TAGS[1]} {edits}",))
             if edits % EDITS_PER_SEARCH == 0:
                 with suppress(urllib3.exceptions.HTTPError):
-                    client.request(
-                        "GET", f"{url}/search/recipes", fields={"q": dice.choice(PANTRY)}
-                    )
+                    query = dice.choice(PANTRY)
+                    client.request("GET", f"{url}/search/recipes", fields={"q": query})
                 if supervisor:
                     supervisor.check()

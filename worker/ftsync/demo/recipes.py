@@ -7,7 +7,7 @@ from pathlib import Path
 
 from ftsync.admin.in_process import catch_up
 from ftsync.config import Config
-from ftsync.demo.stage import Stage, copy_example, running
+from ftsync.demo.stage import Narrator, copy_example, running
 
 RECIPES = 500
 PANTRY = [
@@ -32,32 +32,31 @@ def show(folder: Path) -> None:
     config = copy_example("recipes", folder)
     with closing(sqlite3.connect(config.project.shards[0].source)) as db, db:
         _fill(db)
-    with running(
-        config, f"Recipes: {RECIPES} of them, each gathered from five tables by one SELECT"
-    ) as stage:
-        stage.search("recipes", "saffron", "title")
-        stage.edit(
+    heading = f"Recipes: {RECIPES} of them, each gathered from five tables by one SELECT"
+    with running(config, heading) as narrator:
+        narrator.search("recipes", "saffron", "title")
+        narrator.edit(
             "Edit an ingredient",
             "UPDATE ingredients SET item = 'saffron' WHERE recipe_id = 1 AND position = 0",
         )
-        stage.search("recipes", "saffron", "title")
-        stage.edit("Rename a tag", "UPDATE tags SET name = 'speedy' WHERE name = 'weeknight'")
-        stage.search("recipes", "weeknight", "title")
-        stage.search("recipes", "spee*", "title")
-        stage.edit("Delete a recipe", "DELETE FROM recipes WHERE id = 1")
-        stage.search("recipes", "saffron", "title")
-        _show_plain_writer(config, stage)
+        narrator.search("recipes", "saffron", "title")
+        narrator.edit("Rename a tag", "UPDATE tags SET name = 'speedy' WHERE name = 'weeknight'")
+        narrator.search("recipes", "weeknight", "title")
+        narrator.search("recipes", "spee*", "title")
+        narrator.edit("Delete a recipe", "DELETE FROM recipes WHERE id = 1")
+        narrator.search("recipes", "saffron", "title")
+        _show_plain_writer(config, narrator)
 
 
-def _show_plain_writer(config: Config, stage: Stage) -> None:
+def _show_plain_writer(config: Config, narrator: Narrator) -> None:
     path = config.project.path
     path.write_text(f'capture = "wal"\n{path.read_text(encoding="utf-8")}', encoding="utf-8")
     catch_up(path)
     with closing(sqlite3.connect(config.project.shards[0].source)) as db:
         with db:
             db.execute("UPDATE recipes SET title = 'Quince tart' WHERE id = 2")
-        stage.await_search('With capture = "wal", edit through a plain connection')
-    stage.search("recipes", "quince", "title")
+        narrator.await_search('With capture = "wal", edit through a plain connection')
+    narrator.search("recipes", "quince", "title")
 
 
 def _fill(db: sqlite3.Connection) -> None:

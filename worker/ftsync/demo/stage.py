@@ -1,4 +1,4 @@
-"""Setting an example up with real workers, and narrating what happens to it."""
+"""Sets up an example with real workers, and prints each edit and search as it happens."""
 
 import shutil
 import sqlite3
@@ -23,13 +23,14 @@ EXAMPLES = Path(str(files("ftsync.sql") / "examples"))
 WAIT_SECONDS = 120
 
 
+def copy_folder(source: Path, target: Path) -> None:
+    """Copy a folder of the installed package, without its caches or its files' permissions."""
+    ignore = shutil.ignore_patterns("__pycache__", "*.db", "*.db-*")
+    shutil.copytree(source, target, copy_function=shutil.copyfile, ignore=ignore)
+
+
 def copy_example(name: str, folder: Path) -> Config:
-    shutil.copytree(
-        EXAMPLES / name,
-        folder,
-        copy_function=shutil.copyfile,
-        ignore=shutil.ignore_patterns("__pycache__", "*.db", "*.db-*"),
-    )
+    copy_folder(EXAMPLES / name, folder)
     config = load_config(folder / "ftsync.toml")
     if (schema := folder / "schema.sql").exists():
         for shard in config.project.shards:
@@ -39,7 +40,7 @@ def copy_example(name: str, folder: Path) -> Config:
 
 
 @dataclass(frozen=True)
-class Stage:
+class Narrator:
     producer: Producer
     searcher: Searcher
 
@@ -58,14 +59,14 @@ class Stage:
 
     def search(self, index: str, query: str, show: str, **options: Any) -> None:
         page = self.searcher.search(index, query, limit=3, **options)
-        asked = " ".join([repr(query), *(f"{name}={value}" for name, value in options.items())])
-        found = "; ".join(str(hit.fields[show]).partition("\n")[0][:48] for hit in page.hits)
+        request = " ".join([repr(query), *(f"{name}={value}" for name, value in options.items())])
+        hits = "; ".join(str(hit.fields[show]).partition("\n")[0][:48] for hit in page.hits)
         more = f" and {page.total - len(page.hits):,} more" if page.total > len(page.hits) else ""
-        click.echo(f"    search {asked} → {found or 'no hits'}{more}")
+        click.echo(f"    search {request} → {hits or 'no hits'}{more}")
 
 
 @contextmanager
-def running(config: Config, title: str) -> Iterator[Stage]:
+def running(config: Config, title: str) -> Iterator[Narrator]:
     click.secho(f"\n{title}", bold=True)
     apply.apply_all(config, config.shards())
     path = config.project.path
@@ -75,9 +76,10 @@ def running(config: Config, title: str) -> Iterator[Stage]:
         Searcher(path) as searcher,
     ):
         supervisor.check()
-        # An empty change to each shard, so that the first lag shown is not the workers' start-up.
+        # Wait for an empty event on each shard, so that the first lag shown excludes worker
+        # start-up.
         for shard in config.project.shards:
             with closing(sqlite3.connect(shard.source)) as db, db:
                 outbox.append(db.cursor(), [events.NOTHING_CHANGED])
         producer.wait(WAIT_SECONDS)
-        yield Stage(producer, searcher)
+        yield Narrator(producer, searcher)
