@@ -1,7 +1,8 @@
-"""Stopping a search that has run for `search_timeout_seconds`.
+"""Stops a search that has run for `search_timeout_seconds`.
 
-A watchdog thread interrupts the search's connection. A progress handler would not do: FTS5 can work
-for milliseconds in one instruction, so the handler would have to run often, and each run takes the GIL.
+A watchdog thread interrupts the search's connection. An SQLite progress handler would be too slow:
+FTS5 can spend milliseconds on one instruction, so the handler would have to run every few
+instructions, and each run takes the GIL.
 """
 
 import sqlite3
@@ -14,7 +15,7 @@ from dataclasses import dataclass
 from ftsync.search.concurrency import forks
 from ftsync_producers.shared.errors import StorageError
 
-# SQLite ignores an interrupt that comes between two statements, so it is repeated this often.
+# The watchdog interrupts again this often, since SQLite ignores an interrupt between statements.
 TICK_SECONDS = 0.025
 # The watchdog's thread ends once it has found no search this many times in a row.
 IDLE_TICKS = 40
@@ -29,7 +30,7 @@ class DeadlineError(StorageError):
 
 
 class Deadline:
-    """One for each search, shared by all of its shards and rounds."""
+    """The time limit of one search, shared by all of its shards and rounds."""
 
     def __init__(self, seconds: float) -> None:
         self.seconds = seconds
@@ -41,7 +42,7 @@ class Deadline:
 
     @contextmanager
     def paused(self) -> Iterator[None]:
-        """Give back the time that is spent inside."""
+        """Extend the deadline by the time that the block takes."""
         started = time.monotonic()
         try:
             yield
@@ -50,14 +51,18 @@ class Deadline:
 
     @contextmanager
     def enforced(self, db: sqlite3.Connection) -> Iterator[None]:
-        """Raises DeadlineError. The connection may then still be interrupted, so close it."""
+        """Interrupt `db` and raise DeadlineError if the block runs past the deadline.
+
+        After that error, close the connection, because an interrupt may still be pending on it.
+        """
         if self.has_passed:
             raise DeadlineError(self.seconds)
         watch = _watchdog.add(db, self)
         try:
             yield
         except Exception:
-            # FTS5 may report an interrupt as some other error, which must not pass for corruption.
+            # FTS5 may report an interrupt as another error, which must not be mistaken for
+            # corruption.
             if not watch.interrupted:
                 raise
         finally:
@@ -68,7 +73,10 @@ class Deadline:
 
 @contextmanager
 def exempt(db: sqlite3.Connection) -> Iterator[None]:
-    """For loading a cache. If the deadline stopped that, every later search would be stopped too."""
+    """Suspend the deadline on `db` while the block loads a cache.
+
+    If the deadline interrupted the load, every later search would start it again and time out too.
+    """
     watch = _watchdog.watches[db]
     watch.exempt = True
     try:
@@ -92,7 +100,8 @@ class _Watchdog:
         forks.in_child(self, _Watchdog._reset)
 
     def _reset(self) -> None:
-        # Held while interrupting, so that no connection is closed or used again at that moment.
+        # The watchdog holds this lock while it interrupts, so no connection is closed or reused
+        # meanwhile.
         self._lock = threading.Lock()
         self._is_running = False
 

@@ -1,8 +1,9 @@
-"""Keeping searchers usable on both sides of a fork.
+"""Keeps searchers usable in both the parent and the child after a fork.
 
 A child that inherits an open SQLite file believes that it holds the parent's locks, and takes none
-of its own. It also inherits any mutex that another thread holds, but not that thread. So a fork
-waits for the searches that are inside SQLite, and then every idle connection is closed.
+of its own. The child also inherits any mutex that another thread holds, but not the thread that
+would release it. So a fork first waits for the searches that are inside SQLite, and then closes
+every idle connection.
 """
 
 import os
@@ -12,7 +13,7 @@ from contextlib import contextmanager
 from typing import Any, TypeVar
 from weakref import WeakKeyDictionary
 
-# A search ends at its deadline, but a fork must not wait for ever on one that cannot be interrupted.
+# A fork waits at most this long for searches, in case one cannot be interrupted at its deadline.
 MAX_WAIT_SECONDS = 60.0
 
 Owner = TypeVar("Owner")
@@ -40,7 +41,10 @@ def in_child(owner: Owner, action: Callable[[Owner], object]) -> None:
 
 @contextmanager
 def postponed() -> Iterator[None]:
-    """Make other threads' forks wait. Never wait for an embedder in here, since it may fork."""
+    """Make other threads' forks wait until the block ends.
+
+    Never wait for an embedder inside the block, because the embedder may itself fork.
+    """
     thread = threading.get_ident()
     with _changed:
         while _forking and thread not in _searching:

@@ -1,4 +1,4 @@
-"""The pools of threads that searches use. A forked child has none of the threads, and starts anew."""
+"""Thread pools for searches. A forked child inherits no threads, so each pool resets itself there."""
 
 import threading
 from collections.abc import Callable
@@ -14,7 +14,7 @@ Result = TypeVar("Result")
 
 
 class SearchPools:
-    """Searches that may wait for an embedder have their own pool, so text never queues behind them."""
+    """Two pools, so that text searches never queue behind searches that wait for an embedder."""
 
     def __init__(self, name: str) -> None:
         self._name = name
@@ -34,7 +34,10 @@ class SearchPools:
 
 
 class DaemonPool:
-    """For calls that may never return. Python would wait at exit for a ThreadPoolExecutor's."""
+    """A pool of daemon threads, for calls that may never return.
+
+    A ThreadPoolExecutor would make Python wait for such a call at exit.
+    """
 
     def __init__(self, name: str) -> None:
         self._name = name

@@ -1,4 +1,7 @@
-"""Following changes to the config's `databases` and `remote`, in a process that keeps running."""
+"""Lets a long-running process follow changes to the config's `databases` and `remote`.
+
+A placement says which shards exist, and which of them are on this host.
+"""
 
 import logging
 import stat
@@ -16,8 +19,8 @@ from ftsync_producers.shared.errors import ConfigError
 
 log = logging.getLogger("ftsync.config")
 
-# Two writes within one tick of a file system's clock get the same timestamps. So the bytes of a
-# config are compared until its last change is this old.
+# Two writes within one tick of a file system's clock get the same timestamps. So compare the
+# config's bytes, and not just its stats, until its last change is this old.
 SETTLE_SECONDS = 2.0
 NOT_FOLLOWED = "The config's shards have changed, but this process still serves the earlier ones."
 
@@ -26,16 +29,19 @@ NOT_FOLLOWED = "The config's shards have changed, but this process still serves 
 class Placement:
     config: Config
     shards: Sequence[Shard]
-    """Those that this host holds."""
+    """The shards on this host."""
 
 
 class PlacementWatch:
-    """Safe across threads and `fork`. `only` limits this host to some shard numbers."""
+    """Watches the config file for a new placement. It is safe across threads and `fork`.
+
+    If `only` is not empty, this host serves just those shard numbers.
+    """
 
     def __init__(self, config: Config, shards: Sequence[Shard], only: tuple[int, ...] = ()) -> None:
         self._only = only
         self._origin = config.project.origin
-        self._settled_stamp: object = None
+        self._settled_stat: object = None
         self._text: bytes | None = None
         self.error: str | None = None
         """Why the shards that the config now names cannot be served."""
@@ -47,11 +53,11 @@ class PlacementWatch:
         self._lock = threading.Lock()
 
     def look(self) -> Placement:
-        """Returns the same object until the placement changes. Usually costs one `stat`."""
+        """Return the placement, as the same object until it changes. This usually costs one `stat`."""
         if self._origin.mapping is None:
             with suppress(OSError):  # the file may be missing for a moment while it is replaced
                 self._look_at_file()
-        # A shard that was searched through its URL may have been set up on this host since.
+        # A remote shard may have been set up on this host since the last look.
         if any(s.source.exists() and s.index_file.exists() for s in self._elsewhere):
             with self._lock:
                 self._place(self.latest.config, self.latest.config.shards())
@@ -63,17 +69,17 @@ class PlacementWatch:
         self._elsewhere = [s for s in map(config.project.shard, others) if not s.source.exists()]
 
     def _look_at_file(self) -> None:
-        found = self._origin.path.stat()
-        stamp = found.st_ino, found.st_size, found.st_mtime_ns, found.st_ctime_ns
-        if stamp == self._settled_stamp or not stat.S_ISREG(found.st_mode):
+        info = self._origin.path.stat()
+        file_stat = info.st_ino, info.st_size, info.st_mtime_ns, info.st_ctime_ns
+        if file_stat == self._settled_stat or not stat.S_ISREG(info.st_mode):
             return
-        is_settled = time.time() - found.st_ctime > SETTLE_SECONDS
+        is_settled = time.time() - info.st_ctime > SETTLE_SECONDS
         text = self._origin.path.read_bytes()
         if text != self._text:
             with self._lock:
-                # After a failure, try again each time, since the cure may lie in another file.
+                # After a failure, reload on every look, since the fix may be in another file.
                 self._text = text if self._reload() else None
-        self._settled_stamp = stamp if is_settled and text == self._text else None
+        self._settled_stat = file_stat if is_settled and text == self._text else None
 
     def _reload(self) -> bool:
         """Returns whether the placement now agrees with the file."""
@@ -85,7 +91,7 @@ class PlacementWatch:
             return False  # the file is being written
         try:
             if written_placement(table) != self.latest.config.placement:
-                with forks.postponed():  # a child would wait for ever on an import under way
+                with forks.postponed():  # a fork during an import would hang the child
                     config = load_config(self._origin)
                 self._place(config, config.shards(self._only))
         except ConfigError as error:
@@ -112,7 +118,10 @@ class _Lease(Generic[Opened]):
 
 
 class Following(Generic[Opened]):
-    """Opens connections for each new placement, and closes the last one's once no request uses them."""
+    """Keeps a set of connections that matches the latest placement.
+
+    When the placement changes, it opens a new set, and closes the old set once no request uses it.
+    """
 
     def __init__(self, watch: PlacementWatch, open_for: Callable[[Placement], Opened]) -> None:
         self._watch = watch
@@ -135,7 +144,7 @@ class Following(Generic[Opened]):
         self._lease.opened.close()
 
     def _renew(self) -> None:
-        # Borrowing the old lease closes it afterwards, unless a request is still using it.
+        # Borrow the old lease, so that returning it closes it unless a request is still using it.
         with self._borrowed(), forks.postponed(), self._lock:
             if (placement := self._watch.latest) is not self._lease.placement:
                 self._lease = _Lease(placement, self._open_for(placement))

@@ -1,4 +1,4 @@
-"""Searching the shards that another host holds, through that host's HTTP route."""
+"""Searches the shards on another host over HTTP, and defines the messages that hosts exchange."""
 
 import codecs
 import os
@@ -30,16 +30,13 @@ def authorization() -> dict[str, str]:
 
 
 def encode_answers(answers: Answers) -> bytes:
-    """MessagePack, because merging needs each sort value's exact type."""
+    """Encode as MessagePack, because merging needs the exact type of each sort value."""
     return msgspec.msgpack.encode(answers)
 
 
 def encode_single(page: ShardPage) -> bytes:
-    """For the route that asks one shard at a time, as searchers of the first release do."""
-    hits = [
-        {name: value for name, value in vars(hit).items() if name != "key_text"}
-        for hit in page.hits
-    ]
+    """Encode the reply to a searcher from the first release, which asks one shard at a time."""
+    hits = [{k: v for k, v in vars(hit).items() if k != "key_text"} for hit in page.hits]
     released = {name: getattr(page, name) for name in ("total", "sort_values", "directions")}
     return msgspec.msgpack.encode(released | {"hits": hits, "degraded": bool(page.problems)})
 
@@ -52,19 +49,20 @@ def decode_request(body: bytes) -> Request:
 
 
 class RemoteHost:
-    """One pool of connections, and one request for each search, however many shards it holds."""
+    """The client for one other host. A search sends it one request for all of its shards."""
 
     def __init__(self, config: Config, url: str) -> None:
         self._url = url
         self._route = f"{url}/shards/{quote(config.project.name)}/search"
         self._seconds = config.settings.remote_timeout_seconds
-        # The first connection would import this, and a fork during an import can hang the child.
+        # Import this codec now and not on the first connection: a fork during an import can hang
+        # the child.
         codecs.lookup("idna")
         self._reset()
         forks.in_child(self, RemoteHost._reset)
 
     def _reset(self) -> None:
-        """A child that shared its parent's sockets could read the answer to the other's search."""
+        """Create a new pool. A child that shared its parent's sockets could read the parent's replies."""
         import urllib3
 
         timeout = urllib3.Timeout(total=self._seconds)
@@ -88,8 +86,8 @@ class RemoteHost:
                 headers={"Content-Type": CONTENT_TYPE} | headers | authorization(),
             )
             if response.status == HTTPStatus.OK:
-                found = msgspec.msgpack.decode(response.data)
-                return {number: _decode_answer(found[number]) for number in shards}
+                answers = msgspec.msgpack.decode(response.data)
+                return {number: _decode_answer(answers[number]) for number in shards}
             if response.status == HTTPStatus.REQUEST_ENTITY_TOO_LARGE:
                 raise StorageError(
                     "refused the request as too large. Upgrade its ftsync, or raise its proxy's limit."
@@ -110,6 +108,7 @@ class RemoteHost:
 def _decode_answer(answer: Any) -> ShardPage | str:
     if isinstance(answer, str):
         return answer
-    if "facets" not in answer:  # so it has also ignored the parts of the request that are new to it
+    # A host that sends no facets is too old, and has also ignored the request's newer fields.
+    if "facets" not in answer:
         return "runs an older ftsync. Upgrade it."
     return ShardPage(**answer | {"hits": [Hit(**hit) for hit in answer["hits"]]})

@@ -1,7 +1,8 @@
-"""Reading a query's rows from a source, in this process or in a child.
+"""Reads a query's rows from a source, either in this process or in a child process.
 
-An application's process must not open its own database with a second SQLite library, as `sqlite3`
-may be: closing one connection would drop the other's locks. So there, a child process reads.
+An application may use a different copy of SQLite from the one in Python's `sqlite3`. If both copies
+open the database in one process, closing either connection drops the other's file locks. So a
+searcher inside an application reads the source through a child process.
 """
 
 import marshal
@@ -22,7 +23,7 @@ ROWS_AT_ONCE = 64
 
 
 def can_start_child() -> bool:
-    """A server that embeds Python, such as uWSGI, gives its own program as `sys.executable`."""
+    """Return whether `sys.executable` is Python. Under a server such as uWSGI, it is the server."""
     return Path(sys.executable or "").name.startswith(("python", "pypy"))
 
 
@@ -38,7 +39,11 @@ def in_this_process(source: Path, sql: str) -> Iterator[list[tuple[Any, ...]]]:
 
 
 def in_child(source: Path, sql: str) -> Iterator[list[tuple[Any, ...]]]:
-    """The child sends lists of rows, and last a string: its error, or an empty one."""
+    """Yield batches of rows, which a child process reads.
+
+    The child sends each batch as a list. Its last message is a string: an error, or empty on
+    success.
+    """
     program = (
         f"import sys; sys.path[:] = {sys.path!r}; import {__name__} as reader; reader._serve()"
     )
@@ -51,7 +56,7 @@ def in_child(source: Path, sql: str) -> Iterator[list[tuple[Any, ...]]]:
             while isinstance(message := marshal.load(child.stdout), list):
                 yield message
     except (OSError, EOFError) as error:
-        message = f"{source}: the process that was to read it failed ({error})."
+        message = f"{source}: the child process that reads this source failed ({error})."
     if message:
         raise SourceError(message)
 
