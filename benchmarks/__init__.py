@@ -1,1 +1,1 @@
-"""`make bench`: ftsync beside its rivals, on the same data, pragmas and SQLite."""
+"""`make bench` compares ftsync with its alternatives, on the same data, pragmas and SQLite."""

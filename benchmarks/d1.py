@@ -30,7 +30,7 @@ LIKE = """SELECT p.*, count(*) OVER () FROM publications p JOIN search_projectio
 
 @contextmanager
 def library(size, shards=SHARDS):
-    """Yields the project, with `size` titles in two locales on each shard, and the Portuguese ones."""
+    """Yield the project and its Portuguese titles. Each shard has `size` titles in two locales."""
     if not HAS_WORKERD:
         sys.exit("The benchmarks of D1 need workerd. Run `make node_modules`.")
     os.environ["FTSYNC_D1_TOKEN"] = TOKEN
@@ -77,7 +77,7 @@ def freshness():
         for n in range(40):
             time.sleep(
                 POLL_SECONDS * (1 + dice.random())
-            )  # until it is idle, at any point of a poll
+            )  # let the worker go idle, and vary where in its poll the write lands
             made.d1.write(*retitling(n % SHARDS, n, f"edit {n}"), shard=n % SHARDS)
             times.append(
                 timed(partial(until, partial(count_titled, made, n % SHARDS, f"edit {n}")))

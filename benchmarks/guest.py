@@ -1,4 +1,7 @@
-"""What an application feels of ftsync, and what closing an idle source costs. With `init`'s config."""
+"""Measures how ftsync affects an application, and the cost of closing an idle source.
+
+These benchmarks use the config that `init` writes.
+"""
 
 import os
 import shutil
@@ -56,7 +59,7 @@ def first_write(made, service, megabytes):
     times = []
     for number in range(15):
         made.until_idle(service)
-        time.sleep(1.2)  # until the worker looks at its slowest
+        time.sleep(1.2)  # until the worker has backed off to its slowest polling
         started, word = time.perf_counter(), f"zq{number}x"
         with connect(made.sources[0]) as db:
             db.execute("UPDATE notes SET title = ? WHERE id = ?", (word, 1 + number * 16_000))
@@ -91,7 +94,7 @@ def kept_connection(made, service):
 
 
 def writers():
-    """Means, so that the commits which checkpoint count too."""
+    """Report means and not medians, so that the commits which checkpoint count too."""
     seeds = count(1)
 
     def keeping(path, commits, per_second):
@@ -136,7 +139,7 @@ def write_and_close(path, edit, timeout=5):
 
 
 def no_busy_timeout():
-    """The writes come at the worst time: around the moment at which the worker closes last."""
+    """Write at the worst time: just as the worker closes the source's last connection."""
     size, writes = 1000, 2000
     settings = example_as_init_writes("recipes")[1] | {"copy": template(size)}
     with running(**settings) as (made, _):

@@ -24,7 +24,7 @@ COPIED = {
 
 
 def fill(made):
-    """Returns names to search for."""
+    """Fill the source, and return names to search for."""
     copy_library(made.folder / "tree")
     ingest.ingest(made.path, made.folder / "tree")
     names, db = sample_names(made), made.plain()
@@ -64,7 +64,7 @@ def run():
 
 
 def _beside(load, service, searches, at_least):
-    """The load is frozen and thawed in turn, so that a slow minute falls on both alike."""
+    """Time searches with the load alternately stopped and running, so that noise affects both alike."""
 
     def idle():
         freeze(service.process.pid)

@@ -57,7 +57,7 @@ def run():
         os.sync()
 
         def measured(action):
-            """Its result, and for each second meanwhile: the workers' CPU and Redis's commands."""
+            """Run the action. Return its result, the workers' CPU use, and Redis's commands per second."""
             before = (
                 cpu_seconds(workers),
                 redis.info()["total_commands_processed"],

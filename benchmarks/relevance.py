@@ -1,4 +1,4 @@
-"""How well `best` ranks the Cranfield collection, beside tantivy and bm25s, and how it takes typos."""
+"""Compares `best` with tantivy and bm25s on the Cranfield collection, and on queries with typos."""
 
 import math
 import random
@@ -53,7 +53,7 @@ def tantivy_index(fields, rows):
 
 
 def rivals(documents):
-    """Each gives the ids of its first ten hits."""
+    """Return search functions, each of which gives the ids of its first ten hits."""
     index = tantivy_index(["title", "body"], [tuple(each.values()) for each in documents])
     searcher, stemmer, sparse = index.searcher(), Stemmer.Stemmer("english"), bm25s.BM25()
 
@@ -96,7 +96,7 @@ def mistyped(word, dice):
 
 
 def title_queries(documents, dice):
-    """For each title: three of its longer words, the same with one edit, and its id."""
+    """Yield, for each title, three of its longer words, the same words with a typo, and its id."""
     for document in documents:
         words = list(dict.fromkeys(re.findall(r"[a-z]{5,}", document["title"])))
         if len(words) >= 3:

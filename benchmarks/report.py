@@ -44,7 +44,7 @@ def timed(action):
 
 
 def medians(rivals, rounds=ROUNDS):
-    """Each rival returns its seconds. They take turns, so that a slow minute falls on all alike."""
+    """Return each rival's median seconds. The rivals alternate, so that noise affects all alike."""
     results = [{name: rival() for name, rival in rivals.items()} for _ in range(rounds)]
     return {name: statistics.median(result[name] for result in results) for name in rivals}
 

@@ -29,7 +29,7 @@ def _refresh(columns, which):
     return f"UPDATE recipes_fts SET {columns} WHERE rowid {which}"
 
 
-# Each refreshes only the columns that its change can affect.
+# Each trigger refreshes only the columns that its change can affect.
 TRIGGERS = {
     "INSERT ON recipes": f"INSERT INTO recipes_fts (rowid, {COLUMNS}) "
     "VALUES (new.id, new.title, coalesce(new.description, ''), '', '', '', '')",
@@ -68,7 +68,7 @@ def _connection(path):
 
 
 def refresh_one(path, ingredient):
-    """The job of the rival that enqueues one for each event. Its worker does not fork."""
+    """Refresh one recipe, as the rival with an RQ job for each event does. Its worker does not fork."""
     with _connection(path) as db:
         db.execute(
             _refresh(ITEMS, "= (SELECT recipe_id FROM ingredients WHERE id = ?)"), (ingredient,)

@@ -93,7 +93,8 @@ def searching():
         yield Row(measure, detail, percentile(times, 0.95) * 1000, " ms", at_most=100)
 
 
-# Run by either version, in the project's folder. It prints the seconds of a backfill and of one edit.
+# Both versions of ftsync run this script in the project's folder. It prints the seconds that a
+# backfill and one edit take.
 UPKEEP = """
 import json, sys, time
 from ftsync.cli.main import main
@@ -118,7 +119,7 @@ print(backfill, spent / len(edits))
 
 
 def keeping():
-    """Against the first release, on the same query."""
+    """Compare the cost of keeping an index current with the first release's, on the same query."""
 
     def costs(index, environment):
         with recipes(index, applied=False) as made:

@@ -76,7 +76,8 @@ def library():
         def search(query, match=None):
             return made.searcher.search("publication", query, "pt-BR", match)
 
-        # People search for what tells a title apart, so each query comes from one's longest word.
+        # People search for a title's distinctive words, so each query comes from a title's longest
+        # word.
         sample = [title.replace("an", "ão").split() for title in dice.sample(titles, 200)]
         words = [max(title, key=len) for title in sample]
         mixes = {

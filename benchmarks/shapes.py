@@ -10,7 +10,7 @@ from tests.helpers.harness import tokenized
 from tests.helpers.shapes import SCHEMA, TRACED, filling
 
 SMALL, LARGE = 3000, 30_000
-# By shape, the table that is written: the one furthest from the key.
+# The table to write for each shape of query, which is the table furthest from the key.
 WRITTEN = {
     "latest revision": "part",
     "latest revision, joined": "part",

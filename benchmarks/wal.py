@@ -80,7 +80,7 @@ def backfill():
 @labelled
 def scaling():
     def single_edit(made, db, size):
-        """One at a time, since a batch of them would share more pages in the smaller database."""
+        """Time edits one at a time, since a batch would share more pages in the smaller database."""
         times = []
         for edit in workload.edits(200, size, next(seeds)):
             with db:

@@ -29,7 +29,7 @@ def write_backlog(made, edits):
 
 
 def drain(made, service, edits):
-    """Time a worker that has started, and is held still while the backlog builds."""
+    """Pause a running worker while a backlog builds, and then time how long it takes to catch up."""
     (worker,) = service.workers()
     made.producer.wait()
     freeze(worker)
@@ -133,7 +133,7 @@ def fan_out():
 
 
 def outbox_progress(made):
-    """A connection to write on, the next commit's number, and SQL for the last one that is applied."""
+    """Return a connection to write on, the next commit's number, and SQL for the last one applied."""
     (start,) = made.rows("SELECT max(id) + 1 FROM _ftsync_outbox")[0]
     return made.producer.connect(), start, "SELECT watermark FROM sync_state"
 
@@ -236,7 +236,7 @@ def edit_costs(capture="outbox"):
     seeds = itertools.count(1)
 
     def few_edits(made, service, size):
-        """Few enough that they rarely fall on one recipe, which would flatter the smaller size."""
+        """Make few edits, since repeated edits of one recipe would favour the smaller database."""
         return drain(made, service, workload.edits(500, size, next(seeds))) / 500
 
     with project(LARGE // 10, capture=capture) as small, project(LARGE, capture=capture) as large:

@@ -26,7 +26,7 @@ DOCUMENTS = (
     + ", ".join(f"coalesce({c}, '')" for c in COLUMNS.split(", "))
     + f" FROM ({QUERY})"
 )
-# The same page size and segments to a level as ftsync gives its own tables.
+# Use the same FTS5 page size and automerge setting as ftsync's own tables.
 CREATE_FTS += (
     "; INSERT INTO recipes_fts (recipes_fts, rank) VALUES ('pgsz', 2000), ('automerge', 8)"
 )
@@ -82,7 +82,7 @@ def edits(count, size, seed=0):
 
 
 def paced(items, per_second):
-    """Each of a list when it is due, or at once if there is no pace. The clock starts at the first."""
+    """Yield the items at `per_second`, counting from the first. With no rate, yield them at once."""
     began = time.perf_counter()
     for number, item in enumerate(items):
         if per_second:

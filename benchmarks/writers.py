@@ -10,7 +10,7 @@ from benchmarks.workload import EDIT, digest, index_digest, plain, project, star
 from tests.helpers.harness import tokenized
 
 SIZE = 5000
-# More than elsewhere, because a writer's time is mostly at the mercy of the disk.
+# More rounds than in other benchmarks, because disk latency makes a writer's time noisy.
 ROUNDS = 5
 
 
@@ -21,7 +21,7 @@ def warm_up(db):
 
 
 def race(size, write, count):
-    """Return the medians for each write, and until all of them are searchable."""
+    """Return the median times of a write, and of waiting until all the writes are searchable."""
     digests, searchable = set(), []
 
     def no_index():

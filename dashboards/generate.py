@@ -14,8 +14,8 @@ SHARD = f'{PROJECT}, shard=~"$shard"'
 INDEX = f'{SHARD}, index=~"$index"'
 
 
-# Every exporter of a shard reads the same files, so each series is taken once, with max, before
-# anything is added up.
+# Every exporter of a shard reads the same files and reports the same values. So take the max over
+# exporters before any sum, or the shard would be counted more than once.
 def gauge(name, labels="", match=SHARD):
     return f"max by (project, shard{labels and ', '}{labels}) (ftsync_{name}{{{match}}})"
 
@@ -32,7 +32,7 @@ def by_hop(name):
 
 
 def searches(name, by):
-    """Each exporter counts its own searches, so these do add up."""
+    """Sum over exporters, which is correct here because each counts only its own searches."""
     return f'sum by ({by}) (rate(ftsync_{name}{{{PROJECT}, index=~"$index"}}[$__rate_interval]))'
 
 
@@ -42,7 +42,7 @@ def quantile(share, name, by="", match=SHARD):
 
 
 def thresholds(*steps):
-    """Colours and the values at which they begin, in turn: "green", 5, "orange"."""
+    """Build thresholds from colours and the values between them, as in ("green", 5, "orange")."""
     starts = [None, *steps[1::2]]
     listed = [
         model.Threshold(start, color) for start, color in zip(starts, steps[::2], strict=True)
@@ -134,7 +134,7 @@ OVERVIEW = {
         ),
         number(
             "Workers on the least served shard",
-            "Bad at 0: nothing syncs that shard.",
+            "Bad at 0: no worker syncs that shard.",
             "none",
             f"min({gauge('workers')})",
             *NONE_IS_BAD,
@@ -162,7 +162,7 @@ OVERVIEW = {
         ),
         number(
             "Failures",
-            "Bad above 0: entities or events are set aside. See `ftsync failed list`.",
+            "Bad above 0: some entities or events could not be indexed. See `ftsync failed list`.",
             "none",
             PROBLEMS,
             *ANY_IS_BAD,
@@ -190,8 +190,9 @@ OVERVIEW = {
         ),
         graph(
             "Which stage is slow (p95)",
-            "Bad in publish: the producer or Redis. In queued: too few workers. "
-            "In recompute: the query or the disk. In embed: the model.",
+            "Bad when one stage is slow. For publish, check the producer or Redis. "
+            "For queued, add workers. For recompute, check the query or the disk. "
+            "For embed, check the model.",
             "s",
             {"{{stage}}": quantile(0.95, "stage_seconds", "stage", f'{SHARD}, stage!="total"')},
         ),
@@ -205,7 +206,7 @@ OVERVIEW = {
         ),
         graph(
             "Entities recomputed",
-            "Bad when unchanged dwarfs written for long: reconciles are doing needless work.",
+            "Bad when unchanged stays far above written: reconciles are doing needless work.",
             "ops",
             {
                 "{{outcome}}": f"sum by (outcome) ({rate('entities_total', 'index, outcome', INDEX)})"
@@ -280,7 +281,7 @@ DETAIL = {
         ),
         graph(
             "Outbox rows",
-            "Bad when it grows with no backlog: nothing trims it, so run `ftsync maintain`.",
+            "Bad when it grows with no backlog: nothing is trimming the outbox, so run `ftsync maintain`.",
             "short",
             {"shard {{shard}}": gauge("outbox_rows")},
         ),
@@ -292,7 +293,7 @@ DETAIL = {
         ),
         graph(
             "Reconciles by cause",
-            "Bad when steady: each reads a whole index, and `ftsync explain` says why.",
+            "Bad when steady: each reconcile reads a whole index, and `ftsync explain` says why.",
             "ops",
             {"{{cause}}": f"sum by (cause) ({rate('reconciles_total', 'cause')})"},
         ),
@@ -306,13 +307,13 @@ DETAIL = {
         ),
         graph(
             "Page scans by cause",
-            "Bad when lost_track is steady: the WAL restarts faster than the workers look.",
+            "Bad when lost_track is steady: the WAL restarts before the workers have read it.",
             "ops",
             {"{{cause}}": f"sum by (cause) ({rate('page_scans_total', 'cause')})"},
         ),
         graph(
             "Shadow size",
-            "Bad when it keeps falling to 0: large changes have it built again and again.",
+            "Bad when it keeps falling to 0: large changes keep forcing the shadow to be rebuilt.",
             "bytes",
             {"shard {{shard}}": gauge("shadow_bytes")},
         ),
@@ -328,15 +329,15 @@ DETAIL = {
     ],
     "Shards on D1": [
         graph(
-            "Lag at each hop",
-            "Bad when one climbs: pull is D1 to the replica, and publish is the index back to D1.",
+            "Lag at each stage",
+            "Bad when either climbs. Pull copies D1 to the replica, and publish sends the index to D1.",
             "s",
             {EACH_HOP: gauge("d1_lag_seconds", "hop")},
             *LAG_STEPS,
         ),
         graph(
-            "Waiting at each hop",
-            "Bad when it keeps growing: writers are outrunning that hop, or its rate is capped too low.",
+            "Waiting at each stage",
+            "Bad when it keeps growing: writers are outrunning that stage, or its rate is capped too low.",
             "short",
             {EACH_HOP: gauge("d1_pending", "hop")},
         ),
@@ -351,7 +352,7 @@ DETAIL = {
         ),
         graph(
             "Rows read",
-            "Bad when compare is steady: events say too little, or two projects share a database.",
+            "Bad when compare is steady: events do not name their rows, or two projects share a database.",
             "ops",
             {"{{hop}}": by_hop("d1_rows_read_total")},
         ),
@@ -380,7 +381,7 @@ DETAIL = {
     "Index": [
         graph(
             "May be behind, by cause",
-            "Bad at 1 for more than a moment: `ftsync status` gives the reason and the cure.",
+            "Bad at 1 for more than a moment: `ftsync status` gives the reason and the fix.",
             "none",
             {"{{cause}}": f"max by (cause) ({gauge('behind', 'cause')})"},
             *ANY_IS_BAD,
@@ -408,7 +409,7 @@ DETAIL = {
         ),
         graph(
             "Failures and retries",
-            "Bad when retries go on and the failures stay.",
+            "Bad when retries continue and the failures do not clear.",
             "short",
             {
                 f"failed {EACH_INDEX}": gauge("failed_entities", "index", INDEX),
@@ -424,7 +425,7 @@ DETAIL = {
         ),
         graph(
             "Paused or unwatched",
-            "Bad at 1: mend the schema or run `ftsync apply`.",
+            "Bad at 1: fix the schema or run `ftsync apply`.",
             "none",
             {
                 f"paused {EACH_INDEX}": gauge("index_paused", "index", INDEX),

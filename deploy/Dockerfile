@@ -8,7 +8,7 @@ COPY sql /src/sql
 RUN pip install --no-cache-dir /src && rm -r /src
 RUN useradd --uid 10001 ftsync && install -d -o ftsync -m 750 /data
 
-# For a database that an application also writes, run as its owner, or ftsync refuses to open it:
+# If an application also writes the database, run as the file's owner, or ftsync refuses to open it:
 #   docker run --user "$(stat -c %u:%g data/app.db)" -v "$PWD/data:/data" IMAGE
 USER 10001
 # The folder with ftsync.toml and the databases. It must be a local disk, which WAL mode needs.

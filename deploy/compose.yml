@@ -11,7 +11,7 @@ x-ftsync: &ftsync
   environment:
     FTSYNC_CONFIG: /data/demo/recipes/ftsync.toml
     FTSYNC_REDIS_URL: redis://redis:6379
-    # Not a required variable: Compose would then demand it for `logs` and `down` too.
+    # The token is optional here, or Compose would demand it for `logs` and `down` too.
     FTSYNC_TOKEN: ${FTSYNC_TOKEN:-}
   entrypoint:
     - sh

@@ -1,4 +1,4 @@
-// Runs ftsync's SQL on this Worker's D1 bindings. Whoever holds FTSYNC_TOKEN can read and write them all.
+// Runs ftsync's SQL on this Worker's D1 bindings. Anyone with FTSYNC_TOKEN can read and write them all.
 //
 // POST {"timeout_ms": 30000, "batches": [{"database": "DB_0", "statements": [{"sql": "…", "params": []}]}]}
 // gives {"answers": [{"rows": [[[…]]], "read": 1, "written": 0}]}, with {"error": "…"} for a batch that failed.
@@ -36,7 +36,8 @@ export default {
 };
 
 /**
- * Starts a batch's clock when the batch is sent, so that waiting for a connection cannot time it out.
+ * Runs the batches, a few at a time. A batch's timeout starts when it is sent to D1, so that
+ * waiting for a connection does not count.
  * @param {Record<string, any>} env
  * @param {Batch[]} batches
  * @param {number} milliseconds
@@ -55,7 +56,8 @@ async function runAll(env, batches, milliseconds) {
 }
 
 /**
- * One transaction on the primary. A session could be answered by a replica that lags.
+ * Runs a batch as one transaction on the primary. D1's Sessions API is not used, because a lagging
+ * read replica could answer.
  * @param {Record<string, any>} env
  * @param {Batch} batch
  * @returns {Promise<Answer>}
@@ -82,7 +84,8 @@ async function run(env, batch) {
 }
 
 /**
- * Keeps one slow database from holding back the others' answers. Its batch may still commit.
+ * Gives up on an answer after a timeout, so that one slow database does not delay the others. A
+ * batch that timed out may still commit.
  * @param {number} milliseconds
  * @param {Promise<Answer>} answer
  * @returns {Promise<Answer>}
@@ -97,7 +100,7 @@ function within(milliseconds, answer) {
 }
 
 /**
- * Takes the same time whatever the texts are, since digests have one length.
+ * Compares in constant time. The texts are hashed first, so that their lengths are equal.
  * @param {string} one
  * @param {string} other
  */

@@ -35,7 +35,7 @@ tests:
           - { labels: '{alertname="FtsyncShardStalled", project="p", shard="0"}', value: 1 }
           - { labels: '{alertname="FtsyncShardStalled", project="p", shard="2"}', value: 1 }
 
-  # A migration drops ftsync's tables, while a backfill is no cause for alarm.
+  # Missing ftsync tables raise an alert, but a backfill does not.
   - interval: 1m
     input_series:
       - { series: 'ftsync_behind{project="p", shard="0", cause="no_outbox"}', values: 0 0 1x8 }
@@ -49,7 +49,7 @@ tests:
         exp_samples:
           - { labels: '{alertname="FtsyncBehind", project="p", shard="0", cause="no_outbox"}', value: 1 }
 
-  # The last worker goes.
+  # The last worker stops.
   - interval: 1m
     input_series:
       - { series: 'ftsync_workers{project="p", shard="0"}', values: 2 1 0x8 }
@@ -76,7 +76,7 @@ tests:
         exp_samples:
           - { labels: '{alertname="FtsyncRedisDown", project="p"}', value: 1 }
 
-  # A failure that its retries do not clear.
+  # Retries do not clear a failure.
   - interval: 1m
     input_series:
       - { series: 'ftsync_failed_entities{project="p", shard="0", index="i"}', values: 0 1x9 }

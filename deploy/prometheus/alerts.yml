@@ -22,10 +22,10 @@ groups:
         for: 1m
         labels: { severity: critical }
         annotations:
-          summary: A shard cannot be read, or has work and is doing none.
+          summary: A shard cannot be read, or has pending work and makes no progress.
           runbook: docs/runbook.md#ftsyncshardstalled
 
-      # The other causes have alerts of their own, or pass by themselves.
+      # The other causes have their own alerts, or clear without an operator.
       - alert: FtsyncBehind
         expr: max by (project, shard, cause) (ftsync_behind{cause=~"stalled|no_outbox|d1|embedder|unchecked|not_built"}) == 1
         for: 1m
@@ -91,5 +91,5 @@ groups:
         for: 1m
         labels: { severity: critical }
         annotations:
-          summary: An exporter cannot be scraped, so the other alerts are blind.
+          summary: An exporter cannot be scraped, so the other alerts have no data from it.
           runbook: docs/runbook.md#ftsyncexportermissing

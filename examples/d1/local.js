@@ -1,4 +1,4 @@
-// Workers and D1 on this machine, in Cloudflare's own runtime. Nothing here reaches the network.
+// Runs Workers and D1 locally, in Cloudflare's own runtime. Nothing here reaches the network.
 
 import { fileURLToPath } from "node:url";
 import { Miniflare, Response } from "miniflare";

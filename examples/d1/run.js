@@ -11,7 +11,7 @@ import { shardFor } from "../../producers/js/index.js";
 import { startLocally } from "./local.js";
 
 const SHARDS = 5;
-// Invented, under the DOI prefix that is set aside for examples.
+// These titles are invented. The DOI prefix 10.5555 is reserved for examples.
 const TITLES = {
   "10.5555/water": { en: "Water quality in rivers", pt: "Qualidade da água nos rios" },
   "10.5555/rain": { en: "Harvesting rainwater", pt: "Captação de água da chuva" },
@@ -60,7 +60,7 @@ try {
   await rm(folder, { recursive: true });
 }
 
-/** Miniflare's own handler would exit at once, and leave the workers and the folder behind. */
+/** Replaces Miniflare's signal handler, which would exit before we clean up. */
 function takeOver(signal) {
   process.removeAllListeners(signal);
   return once(process, signal);
@@ -81,7 +81,7 @@ async function fill() {
   }
 }
 
-/** The library's own config, but for where its shards are. */
+/** Writes the library example's config, with its shards changed to D1 bindings. */
 async function writeConfig() {
   const local = await library("ftsync.toml");
   const config = `${local.replaceAll(/"library-(\d)\.db"/g, '"d1:DB_$1"')}\n[d1]\nurl = "${gateway}"\n`;

@@ -41,7 +41,7 @@ export default {
 };
 
 /**
- * Merges `{"title": {"fr": "…"}}` into the title's translations. A null takes one away.
+ * Merges `{"title": {"fr": "…"}}` into the title's translations. A null removes a translation.
  * @param {D1Database[]} shards
  * @param {string} id
  * @param {{ title?: unknown } | null} body

@@ -9,7 +9,7 @@ CREATE TABLE files (
     modified_at INTEGER NOT NULL,
     deleted_at INTEGER
 );
--- Partial, so that a deleted file can be created again.
+-- The index is partial, so that a deleted file can be created again.
 CREATE UNIQUE INDEX files_live_by_path ON files (path) WHERE deleted_at IS NULL;
 
 CREATE TABLE symbols (

@@ -1,9 +1,9 @@
--- A reference is kept by name, since not every one can be resolved to a symbol.
--- Its line counts from its symbol's first, so that an edit further up the file does not move it.
+-- A reference is stored by name, since some references cannot be resolved to a symbol. Its line is
+-- relative to the enclosing symbol, so an edit further up the file does not change it.
 
 CREATE TABLE xrefs (
     id TEXT PRIMARY KEY NOT NULL,
-    symbol_id TEXT NOT NULL REFERENCES symbols (id) ON DELETE CASCADE,  -- the one it stands in
+    symbol_id TEXT NOT NULL REFERENCES symbols (id) ON DELETE CASCADE,  -- the enclosing symbol
     name TEXT NOT NULL,
     kind TEXT NOT NULL CHECK (kind IN ('use', 'import')),
     line_offset INTEGER NOT NULL,

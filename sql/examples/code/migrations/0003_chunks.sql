@@ -1,4 +1,4 @@
--- A symbol's own source, without the functions and classes inside it.
+-- A chunk is a symbol's own source, without the functions and classes inside it.
 
 CREATE TABLE chunks (
     id TEXT PRIMARY KEY NOT NULL,
@@ -6,5 +6,5 @@ CREATE TABLE chunks (
     content TEXT NOT NULL,
     deleted_at INTEGER
 );
--- Not partial: tracing a change follows deleted rows too.
+-- The index is not partial, because tracing a change follows deleted rows too.
 CREATE INDEX chunks_by_symbol ON chunks (symbol_id);
