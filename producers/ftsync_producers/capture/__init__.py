@@ -1,1 +1,1 @@
-"""A `sqlite3.Connection` that sees its own changes, and hands them to `publish` as events."""
+"""A `sqlite3.Connection` that detects its own changes, and publishes them as events."""

@@ -1,4 +1,4 @@
-"""The subclasses of `sqlite3.Connection` and `sqlite3.Cursor` that route their work through capture."""
+"""Subclasses of `sqlite3.Connection` and `sqlite3.Cursor` that run each statement through `Capture`."""
 
 import sqlite3
 from collections import deque
@@ -8,14 +8,14 @@ from functools import partial, wraps
 from typing import Any, ClassVar, Self
 
 from ftsync_producers.capture.observers import total_changes
-from ftsync_producers.capture.statements import Kind, classify
+from ftsync_producers.capture.statements import Effect, classify
 from ftsync_producers.capture.transactions import Capture
 from ftsync_producers.publish.publisher import Publisher
 from ftsync_producers.publish.subclasses import cursor_factory
 from ftsync_producers.shared.sqlite.database import plain_text
 from ftsync_producers.shared.sqlite.sqltext import split_statements
 
-_execute, _cursor, _WRITE = sqlite3.Cursor.execute, sqlite3.Connection.cursor, Kind.WRITE
+_execute, _cursor, _WRITE = sqlite3.Cursor.execute, sqlite3.Connection.cursor, Effect.WRITE
 
 
 class CapturingCursor(sqlite3.Cursor):
@@ -24,40 +24,42 @@ class CapturingCursor(sqlite3.Cursor):
     """RETURNING rows that were read early, so that an autocommit statement could commit."""
 
     def execute(self, sql: str, parameters: Any = (), /) -> Self:
-        db, kind = self.connection, classify(sql)
+        db, effect = self.connection, classify(sql)
         capture = db._ftsync
         with capture.lock:
             if self._buffered is not None:
                 self._buffered = None
-            if kind is _WRITE and (db.in_transaction or capture.opens_transaction(db)):
-                capture.writing += 1  # the commonest case of `run`, kept short
+            if effect is _WRITE and (db.in_transaction or capture.opens_transaction(db)):
+                capture.writing += 1  # the commonest case of `Capture.run`, inlined for speed
                 try:
                     return _execute(self, sql, parameters)
                 finally:
                     capture.after_write(db, False)
-            return capture.run(db, kind, partial(_execute, self, sql, parameters), self._buffer)
+            return capture.run(db, effect, partial(_execute, self, sql, parameters), self._buffer)
 
     def executemany(self, sql: str, rows: Iterable[Any], /) -> Self:
-        db, kind = self.connection, classify(sql)
+        db, effect = self.connection, classify(sql)
         with db._ftsync.lock:
             self._buffered = None
-            if kind not in (Kind.WRITE, Kind.UNNOTICED_WRITE):
+            if effect not in (Effect.WRITE, Effect.UNNOTICED_WRITE):
                 return super().executemany(sql, rows)
-            return db._ftsync.run_many(db, kind, partial(super().executemany, sql), rows)
+            return db._ftsync.run_many(db, effect, partial(super().executemany, sql), rows)
 
     def executescript(self, script: str, /) -> Self:
         db = self.connection
         capture = db._ftsync
         with capture.lock:
-            # The real method refuses what it should, and commits first where it should.
-            usable = isinstance(script, str) and "\0" not in script and script.encode()
-            capture.committing(db, partial(super().executescript, "" if usable else script))
+            # Python's own method raises the right error for an invalid script. Given an empty
+            # script instead of a valid one, it only commits any open transaction, where Python
+            # would.
+            is_valid = isinstance(script, str) and "\0" not in script and script.encode()
+            capture.committing(db, partial(super().executescript, "" if is_valid else script))
             cursor = sqlite3.Cursor(db)
             drain = partial(deque[Any], cursor, maxlen=0)
             for sql in split_statements(script):
-                kind = Kind.UNNOTICED_WRITE if classify(sql) is Kind.WRITE else classify(sql)
-                with plain_text(db):  # rows are thrown away, whatever they hold
-                    capture.run(db, kind, partial(cursor.execute, sql), drain)
+                effect = Effect.UNNOTICED_WRITE if classify(sql) is Effect.WRITE else classify(sql)
+                with plain_text(db):  # the rows are discarded, so invalid UTF-8 must not raise
+                    capture.run(db, effect, partial(cursor.execute, sql), drain)
                     drain()
         return self
 
@@ -120,11 +122,12 @@ class CapturingConnection(sqlite3.Connection):
         with self._ftsync.lock:
             self._ftsync.observer.check(self)
             super().rollback()
-            if getattr(self, "autocommit", False) is not True:  # or else it has done nothing
+            # With `autocommit=True`, Python's `rollback` does nothing.
+            if getattr(self, "autocommit", False) is not True:
                 self._ftsync.observer.rolled_back(self)
 
-    def __exit__(self, kind: Any, error: Any, traceback: Any, /) -> Any:
-        if kind is None:
+    def __exit__(self, error_type: Any, error: Any, traceback: Any, /) -> Any:
+        if error_type is None:
             try:
                 CapturingConnection.commit(self)
             except BaseException:
@@ -167,8 +170,9 @@ class CapturingConnection(sqlite3.Connection):
             finalize()
 
     def _remove_hooks(self) -> None:
-        """Only while the handle is still open: asking a closed connection anything raises."""
+        """Remove the hooks if the connection is open. A closed connection's handle has been freed."""
         with suppress(sqlite3.ProgrammingError, AttributeError):
+            # Reading this attribute raises if the connection is closed.
             self.in_transaction  # noqa: B018
             self._ftsync.finalize(self)
 
@@ -182,7 +186,7 @@ def _locked(method: Callable[..., Any]) -> Callable[..., Any]:
     return locked
 
 
-# These take SQLite's mutex while they hold the interpreter's lock, so they too must take the connection's.
+# These methods take SQLite's mutex while they hold the GIL, so they too need `Capture.lock`.
 for _name in vars(sqlite3.Connection):
     if _name.startswith(("create_", "set", "getconfig", "enable_", "load_")):
         setattr(CapturingConnection, _name, _locked(getattr(sqlite3.Connection, _name)))

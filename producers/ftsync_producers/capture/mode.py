@@ -1,4 +1,8 @@
-"""Whether this Python can capture exactly, and how its SQLite numbers columns for the hook."""
+"""Detecting whether this Python can capture exactly, and how its pre-update hook numbers columns.
+
+Exact capture reads each changed row through the hook. Coarse capture knows only that something was
+written, so every write causes a reconcile.
+"""
 
 import os
 import sqlite3
@@ -8,31 +12,37 @@ from functools import cache
 
 from ftsync_producers.shared.errors import ConfigError
 
-# The three ways in which the hook shows a row.
+# The row images that the hook offers: the before image, and the after image of an insert or of an
+# update. SQLite may number the columns differently on each of these sides.
 SIDES = OLD, INSERTED, UPDATED = range(3)
 
 
 @dataclass(frozen=True)
 class Quirks:
+    """Behaviour of the pre-update hook that differs between versions of SQLite."""
+
     skips_virtual: frozenset[tuple[bool, int]]
-    """Where VIRTUAL columns take no number, by whether the table has a rowid."""
+    """The (has_rowid, side) pairs for which the hook skips VIRTUAL columns when it numbers columns."""
     absent_value: int | None
-    """The address of the NULL given for a column that an old row predates, in place of its default."""
+    """For a column that was added after a row was written, SQLite may return a shared NULL instead
+    of the column's default. This is the address of that NULL, or None if SQLite returns the
+    default.
+    """
 
 
 def coarse_reason() -> str | None:
-    """Why any write must publish a reconcile, or None where capture is exact."""
-    wanted = os.environ.get("FTSYNC_CAPTURE") or "exact"
-    if wanted not in ("exact", "coarse"):
+    """Return why capture is coarse, or None if it is exact."""
+    setting = os.environ.get("FTSYNC_CAPTURE") or "exact"
+    if setting not in ("exact", "coarse"):
         raise ConfigError('FTSYNC_CAPTURE: write "exact" or "coarse".')
-    if wanted == "coarse":
+    if setting == "coarse":
         return "FTSYNC_CAPTURE is coarse"
     return None if quirks() else "this Python's SQLite has no usable pre-update hook"
 
 
 @cache
 def quirks() -> Quirks | None:
-    """Found by experiment, since both differ between versions of SQLite."""
+    """Probe the hook on an in-memory database. Returns None if the hook is missing or unusable."""
     try:
         from ftsync_producers.capture import native
     except (ImportError, AttributeError, OSError):
@@ -41,34 +51,35 @@ def quirks() -> Quirks | None:
     handle = native.open_with_handle(lambda: opened.append(sqlite3.Connection(":memory:")))
     with closing(opened[0]) as db:
         if handle is None:
-            return None  # the library that was found is not the one that Python uses
+            return None  # ctypes found a different SQLite library from the one that Python uses
         hooks = native.Hooks(handle)
-        seen: dict[tuple[bool, int], object] = {}
+        # Column 2 is `a` if the hook counts the VIRTUAL column `v`, and `b` if it skips `v`.
+        third_values: dict[tuple[bool, int], object] = {}
         absent = []
 
-        def look(operation: int, _schema: bytes, table: bytes, _old: int, _new: int) -> None:
+        def probe(operation: int, _schema: bytes, table: bytes, _old: int, _new: int) -> None:
             if table in (b"widened", b"copy"):
                 if hooks.read(table == b"copy", 1) is None:
                     absent.append(hooks.last_address)
             elif operation == sqlite3.SQLITE_INSERT:
-                seen[table == b"plain", INSERTED] = hooks.read(True, 2)
+                third_values[table == b"plain", INSERTED] = hooks.read(True, 2)
             else:
-                seen[table == b"plain", OLD] = hooks.read(False, 2)
-                seen[table == b"plain", UPDATED] = hooks.read(True, 2)
+                third_values[table == b"plain", OLD] = hooks.read(False, 2)
+                third_values[table == b"plain", UPDATED] = hooks.read(True, 2)
 
         db.executescript(
             "CREATE TABLE widened (a); INSERT INTO widened VALUES (1); ALTER TABLE widened ADD b DEFAULT 2"
         )
         db.execute("CREATE TABLE copy (a, b DEFAULT 2)")
-        hooks.install(look, lambda: None)
-        db.execute("INSERT INTO copy SELECT * FROM widened")  # which copies the short record
+        hooks.install(probe, lambda: None)
+        db.execute("INSERT INTO copy SELECT * FROM widened")  # copies the record, which lacks b
         db.execute("DELETE FROM widened WHERE a")
         for table, options in (("plain", ""), ("clustered", "WITHOUT ROWID")):
             db.execute(f"CREATE TABLE {table} (k PRIMARY KEY, v AS (0), a, b, c) {options}")
             db.execute(f"INSERT INTO {table} VALUES (0, 'a', 'b', 'c')")
             db.execute(f"UPDATE {table} SET c = 0")
         hooks.remove()
-    if hooks.errors or len(seen) != 6 or not set(seen.values()) <= {"a", "b"}:
+    if hooks.errors or len(third_values) != 6 or not set(third_values.values()) <= {"a", "b"}:
         return None
-    skips_virtual = frozenset(where for where, value in seen.items() if value == "b")
+    skips_virtual = frozenset(case for case, value in third_values.items() if value == "b")
     return Quirks(skips_virtual, absent[0] if absent else None)

@@ -12,23 +12,25 @@ from functools import partial
 from typing import Any
 
 OnChange = Callable[[int, bytes, bytes, int, int], None]
-"""Given the operation, the schema, the table, and the old and new rowid."""
+"""A callback that takes the operation, the schema, the table, and the old and new rowids."""
 
 _INTEGER, _FLOAT, _TEXT, _BLOB = 1, 2, 3, 4
-_WRITING = 2
+_WRITING = 2  # SQLITE_TXN_WRITE
 _Preupdate = ctypes.CFUNCTYPE(None, c_void_p, c_void_p, c_int, c_char_p, c_char_p, c_int64, c_int64)
 _Commit = ctypes.CFUNCTYPE(c_int, c_void_p)
 _Extension = ctypes.CFUNCTYPE(c_int, c_void_p, c_void_p, c_void_p)
 
-# The module that Python has loaded, whose SQLite is the one in use. These calls are too short to be
-# worth releasing the interpreter's lock for. Raises AttributeError where the hook is not compiled in.
+# Look functions up through Python's own `_sqlite3` module, to get the SQLite that Python uses.
+# PyDLL keeps the GIL, since these calls are too short to be worth releasing it. If SQLite was
+# compiled without the hook, importing this module raises AttributeError.
 _library = ctypes.PyDLL(getattr(_sqlite3, "__file__", None))
 
 
 def _function(name: str, result: Any, *arguments: Any) -> Any:
     function = _library[f"sqlite3_{name}"]
     function.restype = result
-    if arguments:  # converting costs, so the hot calls are given ctypes values and declare nothing
+    # Converting arguments is slow, so the hot calls declare no types and are passed ctypes values.
+    if arguments:
         function.argtypes = arguments
     return function
 
@@ -49,7 +51,7 @@ _blob = _function("value_blob", ctypes.POINTER(c_char))
 
 _opened = threading.local()
 _opening = threading.RLock()
-# The thread that forks holds it, and is the one thread that the child has.
+# Take the lock around a fork, so that the child cannot inherit it from a thread that it lacks.
 os.register_at_fork(
     before=_opening.acquire, after_in_parent=_opening.release, after_in_child=_opening.release
 )
@@ -64,7 +66,11 @@ _note_handle = _Extension(_remember_handle)
 
 
 def open_with_handle(open_connection: Callable[[], object]) -> int | None:
-    """Python hides the `sqlite3*`, but SQLite shows it to every automatic extension."""
+    """Call `open_connection`, and return the `sqlite3*` handle of the connection that it opened.
+
+    Python hides the handle, but SQLite passes it to every automatic extension, so one is registered
+    for the length of the call. Returns None if SQLite never called the extension.
+    """
     with _opening:
         _opened.handle = None
         _auto_extension(_note_handle)
@@ -77,7 +83,7 @@ def open_with_handle(open_connection: Callable[[], object]) -> int | None:
 
 
 class Hooks:
-    """The hooks of one connection. An exception inside one is kept in `errors`, never dropped."""
+    """The hooks of one connection. An exception raised in a callback is saved in `errors`."""
 
     def __init__(self, handle: int) -> None:
         self._handle = c_void_p(handle)
@@ -88,9 +94,11 @@ class Hooks:
         self.errors: list[BaseException] = []
 
     def install(self, on_change: OnChange, on_commit: Callable[[], None]) -> None:
-        # A signal that arrives while SQLite runs is raised at the next Python instruction. In a plain
-        # function that comes before any `try`, and ctypes would swallow Ctrl-C and the row with it.
-        # A generator resumes inside its `try`; `max` is only a way to send it each argument from C.
+        # The callbacks are generators, because of signals. A signal that arrives while SQLite runs
+        # is raised at the next Python instruction. In a plain function that instruction comes
+        # before any `try`, so ctypes would swallow Ctrl-C, and the row would be lost. A generator
+        # resumes inside its `try`. `send` takes only one argument, so `max(key=send)` passes it the
+        # hook's arguments one by one, with no Python code in between.
         errors: list[BaseException] = []
         changes, commits = _on_change(on_change, errors), _on_commit(on_commit, errors)
         next(changes), next(commits)
@@ -100,13 +108,12 @@ class Hooks:
 
     @property
     def failed(self) -> bool:
-        """Whether a change may have gone unheard since the hooks were installed."""
+        """Whether a change may have been missed since the hooks were installed."""
         return bool(self.errors) or not self._listener.gi_suspended
 
     def is_writing(self, schema: str) -> bool:
-        return bool(
-            _transaction_state(self._handle, schema.encode(errors="surrogateescape")) == _WRITING
-        )
+        state: int = _transaction_state(self._handle, schema.encode(errors="surrogateescape"))
+        return state == _WRITING
 
     def remove(self) -> None:
         self._set((None, None))
@@ -114,28 +121,29 @@ class Hooks:
     def _set(self, callbacks: tuple[Any, Any]) -> None:
         _preupdate_hook(self._handle, callbacks[0], None)
         _commit_hook(self._handle, callbacks[1], None)
-        self._callbacks = callbacks
+        self._callbacks = callbacks  # keeps them alive while SQLite has their addresses
 
     def read(self, new: bool, position: int) -> object:
-        """One value of the row that is changing. Only for use inside the pre-update hook."""
+        """Return one column of the changing row. Call this only inside the pre-update hook."""
         if (_new if new else _old)(self._handle, position, self._value_reference):
             raise IndexError(f"SQLite has no column {position} in this row")
         value = self._value
-        kind = _type(value)
-        if kind == _INTEGER:
+        datatype = _type(value)
+        if datatype == _INTEGER:
             return _integer(value)
-        if kind == _TEXT:
+        if datatype == _TEXT:
             return _text(value)[: _size(value)].decode("utf-8", "surrogateescape")
-        if kind == _FLOAT:
+        if datatype == _FLOAT:
             number = _float(value)
-            return number if math.isfinite(number) else Decimal(number)  # which JSON will refuse
-        if kind == _BLOB:
+            # JSON would turn an infinite float into null. It rejects a Decimal, which is safer.
+            return number if math.isfinite(number) else Decimal(number)
+        if datatype == _BLOB:
             return _blob(value)[:size] if (size := _size(value)) else b""
         return None
 
     @property
     def last_address(self) -> int | None:
-        """Where the value last read lives."""
+        """The address of the `sqlite3_value` that `read` last fetched."""
         return self._value.value
 
     def counters(self) -> tuple[int, int]:
@@ -148,14 +156,14 @@ class Hooks:
 def _on_change(callback: OnChange, errors: list[BaseException]) -> Generator[int, Any, None]:
     try:
         while True:
-            yield 0  # the context, and then the connection
+            yield 0  # skip the hook's first two arguments, the context and the connection
             yield 0
             callback((yield 0), (yield 0), (yield 0), (yield 0), (yield 0))
     except GeneratorExit:
         return
     except BaseException as error:
         errors.append(error)
-    while True:  # deaf until the hooks are installed again
+    while True:  # ignore all changes until the hooks are installed again
         yield 0
 
 

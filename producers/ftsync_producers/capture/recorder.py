@@ -1,4 +1,4 @@
-"""What the pre-update hook has seen since the outbox was last written."""
+"""Recording the changes that the pre-update hook reports, until they are written to the outbox."""
 
 import sqlite3
 from decimal import Decimal
@@ -7,25 +7,28 @@ from typing import TYPE_CHECKING
 from msgspec import Struct
 
 from ftsync_producers.capture.mode import INSERTED, OLD, UPDATED
-from ftsync_producers.capture.tables import CapturedTable, Place
+from ftsync_producers.capture.tables import CapturedTable, Column
 from ftsync_producers.shared.changes.events import TableChanges
 
 if TYPE_CHECKING:
     from ftsync_producers.capture.native import Hooks
 
-# Past this, rows go to the outbox as soon as the statement ends, without waiting for the commit.
+# With more rows than this, the outbox is written when the statement ends, and not at the commit.
 SPILL_ROWS = 5000
-# One statement with more distinct link values than this publishes a reconcile instead.
+# A statement with more distinct rows or bytes of join values than this publishes a reconcile.
 MAX_ROWS = 50_000
-MAX_LINK_BYTES = 16 * 1024 * 1024
+MAX_JOIN_BYTES = 16 * 1024 * 1024
 
 _INSERT, _UPDATE, _DELETE = sqlite3.SQLITE_INSERT, sqlite3.SQLITE_UPDATE, sqlite3.SQLITE_DELETE
 _SIZED = str, bytes
-# Equal to nothing, so its column counts as changed; and JSON refuses it, so as a link it reconciles.
+# Stands for a value that cannot be read exactly. NaN equals nothing, so the column counts as
+# changed. JSON rejects a Decimal, so as a join value it causes a reconcile.
 _UNKNOWN = Decimal("NaN")
 
 
-class _Seen(Struct):
+class _Pending(Struct):
+    """One table's unpublished changes. `rows` and `changed` mean the same as in `TableChanges`."""
+
     captured: CapturedTable
     rows: set[tuple[object, ...]] | None
     changed: set[str] | None
@@ -40,19 +43,19 @@ class Recorder:
         """Every table of the main database that was written, watched or not."""
         self.other_schemas: set[bytes] = set()
         self.size = 0
-        self._link_bytes = 0
-        self._seen: dict[bytes, _Seen] = {}
+        self._join_bytes = 0
+        self._pending: dict[bytes, _Pending] = {}
 
     def clear(self) -> None:
         self.touched.clear()
         self.other_schemas.clear()
-        self._seen.clear()
-        self.size = self._link_bytes = 0
+        self._pending.clear()
+        self.size = self._join_bytes = 0
 
     def record(
         self, operation: int, schema: bytes, table: bytes, old_rowid: int, new_rowid: int
     ) -> None:
-        """Runs for every row that is written, so it makes as few calls as it can."""
+        """Record one changed row. This runs for every row written, so it makes as few calls as it can."""
         if schema != b"main":
             if schema != b"temp" and not schema.startswith(b"vacuum_"):
                 self.other_schemas.add(schema)
@@ -61,75 +64,81 @@ class Recorder:
         if (captured := self.tables.get(table)) is None:
             return
         try:
-            changed = (
-                self._changed(captured, old_rowid, new_rowid) if operation == _UPDATE else None
-            )
-            if changed is not None and not changed:
-                return
-            if (seen := self._seen.get(table)) is None:
-                seen = self._seen[table] = _Seen(
-                    captured, None if captured.links is None else set(), changed
+            changed = None
+            if operation == _UPDATE:
+                changed = self._changed(captured, old_rowid, new_rowid)
+                if not changed:
+                    return
+            if (pending := self._pending.get(table)) is None:
+                pending = self._pending[table] = _Pending(
+                    captured, None if captured.join_columns is None else set(), changed
                 )
-            elif seen.changed is not None:
-                seen.changed = changed and changed | seen.changed
+            elif pending.changed is not None:
+                pending.changed = changed and changed | pending.changed
             if operation != _INSERT:
-                self._keep(seen, OLD, old_rowid)
+                self._add_row(pending, OLD, old_rowid)
             if operation != _DELETE:
-                self._keep(seen, UPDATED if changed else INSERTED, new_rowid)
-        except IndexError:  # the table has changed shape since it was described
+                self._add_row(pending, UPDATED if changed else INSERTED, new_rowid)
+        except IndexError:  # the table's columns have changed since `tables.load`
             self.lose_track_of(table)
 
     def lose_track_of(self, table: bytes) -> None:
+        """Record that any row of the table may have changed."""
         self.touched.add(table)
         if table in self.tables:
-            self._seen[table] = _Seen(self.tables[table], None, None)
+            self._pending[table] = _Pending(self.tables[table], None, None)
 
     def changes(self) -> list[TableChanges]:
         return [
             TableChanges(
-                seen.captured.name,
-                seen.captured.link_names,
-                None if seen.rows is None else list(seen.rows),
-                None if seen.changed is None else list(seen.changed),
+                pending.captured.name,
+                pending.captured.join_names,
+                None if pending.rows is None else list(pending.rows),
+                None if pending.changed is None else list(pending.changed),
             )
-            for seen in self._seen.values()
+            for pending in self._pending.values()
         ]
 
-    def _keep(self, seen: _Seen, side: int, rowid: int) -> None:
-        if (rows := seen.rows) is None:
+    def _add_row(self, pending: _Pending, side: int, rowid: int) -> None:
+        if (rows := pending.rows) is None:
             return
         row: tuple[object, ...] = ()
-        for place in seen.captured.links or ():
-            row += (self._read(place, side, rowid),)
+        for column in pending.captured.join_columns or ():
+            row += (self._read(column, side, rowid),)
         if row not in rows:
             rows.add(row)
             self.size += 1
             for value in row:
                 if isinstance(value, _SIZED):
-                    self._link_bytes += len(value)
-            if self.size > MAX_ROWS or self._link_bytes > MAX_LINK_BYTES:
-                seen.rows = None
+                    self._join_bytes += len(value)
+            if self.size > MAX_ROWS or self._join_bytes > MAX_JOIN_BYTES:
+                pending.rows = None
 
     def _changed(self, captured: CapturedTable, old_rowid: int, new_rowid: int) -> set[str]:
-        """Reading a column is what costs, so one changed column for each index is enough."""
-        changed = set(captured.opaque)
-        for places in captured.reads:
-            for place in places:
-                if place.name in changed:
+        """Return the names of columns that an update changed.
+
+        Reading a column is slow, so the comparison stops at the first changed column of each index.
+        """
+        changed = set(captured.unreadable)
+        for columns in captured.reads:
+            for column in columns:
+                if column.name in changed:
                     break
-                old, new = self._read(place, OLD, old_rowid), self._read(place, UPDATED, new_rowid)
+                old = self._read(column, OLD, old_rowid)
+                new = self._read(column, UPDATED, new_rowid)
                 if old != new or type(old) is not type(new):
-                    changed.add(place.name)
+                    changed.add(column.name)
                     break
         return changed
 
-    def _read(self, place: Place, side: int, rowid: int) -> object:
-        if place.positions is None:
+    def _read(self, column: Column, side: int, rowid: int) -> object:
+        if column.positions is None:
             return rowid
-        value = self._hooks.read(side != OLD, place.positions[side])
+        value = self._hooks.read(side != OLD, column.positions[side])
         if value is None and self._hooks.last_address == self._absent_value:
-            return place.default
-        if type(value) is float and place.affinity != "REAL" and value.is_integer():
-            # SQLite may have made this of an integer, by the affinity of a neighbouring column.
-            return int(value) if place.affinity != "BLOB" and abs(value) < 2**53 else _UNKNOWN
+            return column.default
+        if type(value) is float and column.affinity != "REAL" and value.is_integer():
+            # This may be an integer that SQLite converted, by applying a neighbouring column's
+            # affinity.
+            return int(value) if column.affinity != "BLOB" and abs(value) < 2**53 else _UNKNOWN
         return value

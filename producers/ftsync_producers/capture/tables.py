@@ -1,4 +1,4 @@
-"""Where the hook finds each watched column of a table."""
+"""Working out the position at which the pre-update hook finds each watched column of a table."""
 
 import sqlite3
 from dataclasses import dataclass
@@ -12,7 +12,7 @@ _VIRTUAL = 2  # `hidden` in table_xinfo
 
 
 @dataclass(frozen=True, slots=True)
-class Place:
+class Column:
     name: str
     positions: tuple[int, ...] | None
     """The column's number on each side of a change. None for the rowid."""
@@ -22,21 +22,21 @@ class Place:
 
 @dataclass(frozen=True, slots=True)
 class CapturedTable:
-    """A watched table, with the places in which the hook finds its columns."""
+    """A watched table, with what is needed to read its columns from the hook."""
 
     name: str
     sql: str
-    link_names: tuple[str, ...]
-    links: tuple[Place, ...] | None
-    """None where a link cannot be read."""
-    reads: tuple[tuple[Place, ...], ...]
+    join_names: tuple[str, ...]
+    join_columns: tuple[Column, ...] | None
+    """None if the hook cannot read one of the join columns."""
+    reads: tuple[tuple[Column, ...], ...]
     """For each index, the columns to compare in an update."""
-    opaque: frozenset[str]
+    unreadable: frozenset[str]
     """Watched columns that cannot be read, and so count as changed by every update."""
 
 
 def load(db: sqlite3.Connection, quirks: Quirks) -> dict[bytes, CapturedTable]:
-    """By each table's name as the hook spells it."""
+    """Describe the watched tables, keyed by each table's name as the hook spells it."""
     watch, cursor = read_watch(db) or {}, sqlite3.Cursor(db)
     if not watch:
         return {}
@@ -56,38 +56,39 @@ def _describe(
 ) -> CapturedTable:
     columns = cursor.execute(f"PRAGMA main.table_xinfo({quote(table)})").fetchall()
     indexes = cursor.execute(f"PRAGMA main.index_list({quote(table)})").fetchall()
-    # Only a WITHOUT ROWID table can be described as an index.
+    # `PRAGMA index_info` returns rows for a table only if the table is WITHOUT ROWID.
     has_rowid = not cursor.execute(f"PRAGMA main.index_info({quote(table)})").fetchall()
     primary = [number for number, *_, pk, _ in columns if pk]
     aliased = has_rowid and len(primary) == 1 and all(index[3] != "pk" for index in indexes)
     alias = primary[0] if aliased else None
-    places = {name: Place(name, None) for name in ("rowid", "_rowid_", "oid") if has_rowid}
+    readable = {name: Column(name, None) for name in ("rowid", "_rowid_", "oid") if has_rowid}
     strict = "STRICT" in table_options(sql)
-    opaque = set()
+    unreadable = set()
+    skips_virtual = [(has_rowid, side) in quirks.skips_virtual for side in SIDES]
     stored = 0
     for number, declared_name, declared_type, _, default, _, hidden in columns:
         name = fold_name(declared_name)
-        places.pop(name, None)
+        readable.pop(name, None)
         if hidden == _VIRTUAL:
-            continue  # its inputs are watched in its place
-        positions = [
-            stored if (has_rowid, side) in quirks.skips_virtual else number for side in SIDES
-        ]
+            continue  # the columns that it is computed from are watched instead
+        positions = tuple(stored if skips else number for skips in skips_virtual)
         stored += 1
         if number == alias:
-            places[name] = Place(name, None)
+            readable[name] = Column(name, None)
         elif alias in positions:
-            opaque.add(name)  # the shifted number is the rowid's, and SQLite answers with that
+            # Skipping VIRTUAL columns has moved this column to the number of the rowid's alias,
+            # and for that number SQLite returns the rowid.
+            unreadable.add(name)
         else:
             affinity = affinity_of(declared_type, strict=strict)
-            places[name] = Place(name, tuple(positions), affinity, added_value(affinity, default))
-    reads = tuple(tuple(places[name] for name in read if name in places) for read in watched.reads)
-    traceable = all(name in places for name in watched.links)
+            readable[name] = Column(name, positions, affinity, added_value(affinity, default))
+    reads = tuple(tuple(readable[n] for n in names if n in readable) for names in watched.reads)
+    traceable = all(name in readable for name in watched.links)
     return CapturedTable(
         fold_name(table),
         sql,
         watched.links,
-        tuple(places[name] for name in watched.links) if traceable else None,
+        tuple(readable[name] for name in watched.links) if traceable else None,
         reads,
-        frozenset(name for read in watched.reads for name in read if name in opaque),
+        frozenset(name for names in watched.reads for name in names if name in unreadable),
     )

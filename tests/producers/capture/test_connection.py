@@ -81,7 +81,7 @@ def test_a_long_transaction_spills_to_the_outbox_and_stays_exact(notes):
 def test_an_error_in_the_hook_is_a_reconcile(notes, monkeypatch):
     db = notes.connect(isolation_level=None)
     with monkeypatch.context() as patch:
-        patch.setattr(recorder.Recorder, "_keep", lambda *_: 1 / 0)
+        patch.setattr(recorder.Recorder, "_add_row", lambda *_: 1 / 0)
         db.execute("INSERT INTO notes (id, body) VALUES (1, 'first')")
     assert settled(notes).count("reconciles") == 1
     db.execute("INSERT INTO notes (id, body) VALUES (2, 'second')")
