@@ -1,1 +1,1 @@
-"""An ingestion service to copy: it parses source code into the tables of the code example."""
+"""An example ingestion service, which parses source code into the tables of the code search example."""

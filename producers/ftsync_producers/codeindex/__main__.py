@@ -1,4 +1,4 @@
-"""`python -m ftsync_producers.codeindex`."""
+"""The command line of `python -m ftsync_producers.codeindex`."""
 
 import json
 import sqlite3
@@ -37,7 +37,7 @@ class _Group(click.Group):
 
 @click.group(cls=_Group)
 def main() -> None:
-    """Index a folder of Python, JavaScript and TypeScript, and ask about it."""
+    """Index a folder of Python, JavaScript and TypeScript, and look up its symbols."""
 
 
 @main.command("ingest")
@@ -45,15 +45,14 @@ def main() -> None:
 @config_option
 @json_option
 def ingest_folder(folder: Path, config: str | None, as_json: bool) -> None:
-    """Make the database match FOLDER."""
+    """Update the database to match the source files in FOLDER."""
     report = ingest.ingest(config, folder)
     for path, reason in report.skipped.items():
         click.echo(inert(f"Skipped {path}: {reason}"), err=True)
     if report.other_files:
-        listed = (
-            f"{count} {suffix or 'others'}" for suffix, count in sorted(report.other_files.items())
-        )
-        click.echo(inert(f"No parser reads {', '.join(listed)}."), err=True)
+        by_suffix = sorted(report.other_files.items())
+        unread = ", ".join(f"{count} {suffix or 'others'}" for suffix, count in by_suffix)
+        click.echo(inert(f"No parser reads {unread}."), err=True)
     counts = asdict(report) | {"skipped": len(report.skipped)}
     del counts["other_files"]
     summary = ", ".join(f"{count} {what}" for what, count in counts.items()) + "."

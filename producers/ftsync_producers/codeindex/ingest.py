@@ -1,4 +1,4 @@
-"""Bringing the database in line with a folder of source code."""
+"""Updating the database to match a folder of source code."""
 
 import fcntl
 import gc
@@ -21,7 +21,7 @@ from ftsync_producers.shared.config.origin import ConfigLike
 from ftsync_producers.shared.config.project import load_project
 from ftsync_producers.shared.sqlite.database import has_table
 
-# Long enough to spread the cost of a commit, short enough that search follows as it goes.
+# Long enough to spread the cost of a commit, and short enough that search keeps up with the run.
 TRANSACTION_SECONDS = 0.25
 MAX_FILE_BYTES = 4 * 1024 * 1024
 SKIPPED_FOLDERS = ("__pycache__", "node_modules", "site-packages")
@@ -33,9 +33,9 @@ class Report:
     unchanged: int = 0
     deleted: int = 0
     skipped: dict[str, str] = field(default_factory=dict)
-    """The reason, by path. What was indexed of these before stays."""
+    """Why each path was skipped. Rows that an earlier run stored for these paths are kept."""
     other_files: dict[str, int] = field(default_factory=dict)
-    """How many there are of each suffix that no parser reads."""
+    """The number of files with each suffix that no parser reads."""
 
 
 def ingest(config: ConfigLike, folder: Path) -> Report:
@@ -45,35 +45,26 @@ def ingest(config: ConfigLike, folder: Path) -> Report:
     with (
         _only_run(project.shards[0].source),
         Producer(config) as producer,
-        _rare_collections(),
+        _infrequent_gc(),
         ExitStack() as stack,
     ):
-        shards = [
-            stack.enter_context(closing(producer.connect(s.number)))
-            for s in project.shards
-            if s.source.exists()
-        ]
+        existing = [shard.number for shard in project.shards if shard.source.exists()]
+        shards = [stack.enter_context(closing(producer.connect(number))) for number in existing]
         if len(shards) < len(project.shards) or not all(has_table(db, "chunks") for db in shards):
             raise ConfigError(f"{project.path}: the schema is missing. Run `ftsync migrate` first.")
         resolves = all(has_table(db, "namespaces") for db in shards)
-        # A file that was stored with no bindings is read again.
-        stored = (
-            "(SELECT content_hash FROM namespaces WHERE file_id = id)"
-            if resolves
-            else "content_hash"
-        )
-        known: dict[str, Any] = {}
+        # A file with no row in `namespaces` gets a NULL hash, so that it is parsed again.
+        bindings_hash = "(SELECT content_hash FROM namespaces WHERE file_id = id)"
+        hash_sql = bindings_hash if resolves else "content_hash"
+        unvisited: dict[str, Any] = {}
         for db in shards:
-            db.execute("PRAGMA synchronous = NORMAL")  # a lost commit is made again by the next run
-            known |= {
-                path: (db, *rest)
-                for path, *rest in db.execute(
-                    f"SELECT path, id, {stored} FROM files WHERE deleted_at IS NULL"
-                )
-            }
+            db.execute("PRAGMA synchronous = NORMAL")  # the next run redoes a lost commit
+            rows = db.execute(f"SELECT path, id, {hash_sql} FROM files WHERE deleted_at IS NULL")
+            unvisited |= {path: (db, *rest) for path, *rest in rows}
         transaction = _Transaction(shards)
         for path in _source_files(folder, report):
-            db, file_id, old_hash = known.pop(path, (shards[producer.shard_for(path)], None, None))
+            new_file = shards[producer.shard_for(path)], None, None
+            db, file_id, old_hash = unvisited.pop(path, new_file)
             try:
                 changed = _ingest_file(db, folder, path, file_id, old_hash, resolves)
             except (OSError, SyntaxError, ValueError, RecursionError, MemoryError) as error:
@@ -82,7 +73,7 @@ def ingest(config: ConfigLike, folder: Path) -> Report:
             report.indexed += changed
             report.unchanged += not changed
             transaction.commit_if_due()
-        for path, (db, file_id, _) in known.items():
+        for path, (db, file_id, _) in unvisited.items():
             if not any(str(parent) in report.skipped for parent in Path(path).parents):
                 delete_file(db, file_id)
                 report.deleted += 1
@@ -115,15 +106,16 @@ def _ingest_file(
     old_hash: str | None,
     resolves: bool,
 ) -> bool:
-    found = (folder / path).stat()
-    if found.st_size > MAX_FILE_BYTES or not stat.S_ISREG(found.st_mode):
+    """Parse and store one file if its content has changed, and return whether it had."""
+    info = (folder / path).stat()
+    if info.st_size > MAX_FILE_BYTES or not stat.S_ISREG(info.st_mode):
         raise ValueError(f"it is not an ordinary file of at most {MAX_FILE_BYTES >> 20} MB")
     data = (folder / path).read_bytes()
     if (content_hash := hashlib.sha256(data).hexdigest()) == old_hash:
         return False
-    parsed = languages.parse(path.encode().decode(), data)  # which refuses a name that is not UTF-8
+    parsed = languages.parse(path.encode().decode(), data)  # `encode` rejects a non-UTF-8 name
     file_id = file_id or secrets.token_hex(6)
-    file = File(file_id, path, content_hash, parsed.language, len(data), int(found.st_mtime))
+    file = File(file_id, path, content_hash, parsed.language, len(data), int(info.st_mtime))
     store_file(db, file, parsed, resolves)
     return True
 
@@ -145,8 +137,8 @@ def _source_files(folder: Path, report: Report) -> Iterator[str]:
 
 
 @contextmanager
-def _rare_collections() -> Iterator[None]:
-    """A syntax tree is a great many objects with no cycles, which the collector would keep rescanning."""
+def _infrequent_gc() -> Iterator[None]:
+    """Collect garbage less often. A syntax tree has many objects and no cycles, so rescans are wasted."""
     thresholds = gc.get_threshold()
     gc.set_threshold(200_000)
     try:
@@ -157,6 +149,7 @@ def _rare_collections() -> Iterator[None]:
 
 @contextmanager
 def _only_run(source: Path) -> Iterator[None]:
+    """Hold a lock file, so that only one ingestion runs at a time."""
     with Path(f"{source}-ingest.lock").open("a") as lock:
         try:
             fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)

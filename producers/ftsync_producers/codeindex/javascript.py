@@ -1,4 +1,4 @@
-"""The symbols, references and calls of one JavaScript or TypeScript file, by tree-sitter."""
+"""Extracting the symbols, references and calls of one JavaScript or TypeScript file, with tree-sitter."""
 
 import re
 from collections.abc import Iterator
@@ -21,7 +21,7 @@ from ftsync_producers.codeindex.javascript_scopes import (
 )
 from ftsync_producers.codeindex.symbols import Mention, Parsed, Symbol, extended
 
-# Beyond this a file is a bundle, and each of its symbols would hold the whole line.
+# A file with a longer line is taken for a minified bundle. Each symbol would store the whole line.
 MAX_LINE_CHARACTERS = 5000
 
 _NAMES = ("identifier", "type_identifier", "shorthand_property_identifier")
@@ -34,28 +34,28 @@ _CALLS = {"call_expression": "function", "new_expression": "constructor"}
 
 @dataclass(eq=False)
 class _Symbol(Symbol):
+    parent: "_Symbol | None"
     node: Node
-    outer: "_Symbol | None"
 
     @cached_property
     def nodes(self) -> list[Node]:
-        """Its own, down to the definitions inside it."""
+        """The symbol's syntax nodes. A nested definition is listed, but not the nodes inside it."""
         if self.type == "variable":
             return []
         return list(walk(self.node, lambda node: definition_type(node) not in (None, "variable")))
 
     @cached_property
     def declared(self) -> list[Node]:
-        """Wherever in its own code, since blocks are not told apart."""
+        """The names declared anywhere in the symbol's code. Block scopes are not told apart."""
         return [name for node in self.nodes[1:] for name in declared_names(node)]
 
     @cached_property
     def hidden(self) -> set[str]:
-        """The names that may not be the module's."""
-        return self.outer.hidden | set(map(text, self.declared)) if self.outer else set()
+        """The local names that may hide a module-level name inside this symbol."""
+        return self.parent.hidden | set(map(text, self.declared)) if self.parent else set()
 
     def surroundings(self) -> str:
-        return f"{sorted(self.outer.hidden) if self.outer else ''}{self.documentation()}"
+        return f"{sorted(self.parent.hidden) if self.parent else ''}{self.documentation()}"
 
     def signature(self) -> str | None:
         function = self.node.child_by_field_name("value") or self.node
@@ -97,7 +97,7 @@ class _Symbol(Symbol):
 
 
 def parse(path: str, data: bytes) -> Parsed:
-    """Raises SyntaxError or ValueError for a file that cannot be read as its suffix says."""
+    """Parse a file in the language of its suffix. Raises SyntaxError or ValueError if that fails."""
     file, lines = PurePosixPath(path), data.decode().replace("\r\n", "\n").split("\n")
     if max(map(len, lines)) > MAX_LINE_CHARACTERS:
         raise ValueError(f"it is minified, with a line of over {MAX_LINE_CHARACTERS:,} characters")
@@ -105,16 +105,15 @@ def parse(path: str, data: bytes) -> Parsed:
     if root.has_error:
         faults = (node for node in walk(root) if node.is_error or node.is_missing)
         raise SyntaxError(f"invalid syntax at line {_line(next(faults, root))}")
-    symbols = [_Symbol(file.stem, "module", 1, len(lines), lines, None, root, None)]
+    symbols = [_Symbol(file.stem, "module", 1, len(lines), lines, None, root)]
     for parent in symbols:
         for node in parent.nodes[1:]:
             kind = definition_type(node)
             if kind and (kind != "variable" or _statement(node).parent == root):
-                name = node.child_by_field_name("name") or node.child_by_field_name("property")
+                name_node = node.child_by_field_name("name") or node.child_by_field_name("property")
                 start, end = _line(_statement(node)), node.end_point.row + 1
-                symbol = _Symbol(
-                    text(name) if name else "default", kind, start, end, lines, parent, node, parent
-                )
+                name = text(name_node) if name_node else "default"
+                symbol = _Symbol(name, kind, start, end, lines, parent, node)
                 symbols.append(symbol)
                 parent.definitions += [symbol] if kind != "variable" else []
     by_node: dict[int, Symbol] = {symbol.node.id: symbol for symbol in symbols}
@@ -132,7 +131,7 @@ def _grammar(suffix: str) -> Language:
 
 
 def _statement(node: Node) -> Node:
-    """With the `export` and the `const` before it."""
+    """Return the whole statement of a definition, with any `export` and `const` before it."""
     while node.parent and node.parent.type in (*VARIABLE_LISTS, "export_statement"):
         node = node.parent
     return node
@@ -144,7 +143,7 @@ def _parts(member: Node) -> tuple[Node | None, Node | None]:
 
 
 def _is_name(node: Node) -> bool:
-    """The second part of `a.B`, as a type, is mentioned with the whole."""
+    """Whether a node is a name to record. In the type `a.B`, only the whole counts, and not `B`."""
     is_part = node.type == "type_identifier" and node.parent and node.parent.type in _MEMBERS
     return node.type in (*_NAMES, *_MEMBERS) and not is_part
 

@@ -1,4 +1,4 @@
-"""The names that JavaScript and TypeScript declare, import and export."""
+"""Finding the names that JavaScript and TypeScript code declares, imports and exports."""
 
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping
@@ -17,7 +17,7 @@ _DECLARATIONS |= dict.fromkeys(("class_declaration", "abstract_class_declaration
 _DECLARATIONS |= dict.fromkeys(
     ("interface_declaration", "enum_declaration", "type_alias_declaration"), "class"
 )
-# By a node's type, the field that holds the name or the pattern that it declares.
+# For each node type, the field that contains the name or pattern that the node declares.
 _DECLARING = dict.fromkeys((*_DECLARATIONS, "variable_declarator", "type_parameter"), "name")
 _DECLARING |= dict.fromkeys(("function_expression", "generator_function", "class"), "name")
 _DECLARING |= dict.fromkeys(("required_parameter", "optional_parameter"), "pattern")
@@ -34,7 +34,7 @@ def text(node: Node) -> str:
 
 
 def walk(root: Node, stops: Callable[[Node], bool] = lambda _: False) -> Iterator[Node]:
-    """In the order of the source. It does not enter a node at which it `stops`."""
+    """Yield the nodes in source order. If `stops(node)` is true, skip that node's children."""
     stack = [root]
     while stack:
         yield (node := stack.pop())
@@ -43,7 +43,7 @@ def walk(root: Node, stops: Callable[[Node], bool] = lambda _: False) -> Iterato
 
 
 def definition_type(node: Node) -> str | None:
-    """The type of the symbol that a node defines. Interfaces, enums and type aliases are classes."""
+    """Return the type of symbol that a node defines. Interfaces, enums and type aliases are classes."""
     kind = node.type
     if kind in _DECLARATIONS:
         return _DECLARATIONS[kind]
@@ -81,7 +81,12 @@ def assigned_names(root: Node) -> set[str]:
 def module_bindings(
     root: Node, symbols: Mapping[int, Symbol], declared: list[Node], assigned: set[str]
 ) -> Bindings:
-    """Its own names begin with a slash, and its exports lead to those. `symbols` are by node."""
+    """Return a module's bindings. `symbols` is keyed by node id.
+
+    A top-level name is bound with a leading slash, which hides it from other files. An export is a
+    reference to such a name: `export function f` binds `/f` to the symbol, and `f` to `:/f`. A name
+    that is declared twice or reassigned is uncertain.
+    """
     bindings: Bindings = {}
     for statement in root.named_children:
         source = statement.child_by_field_name("source")

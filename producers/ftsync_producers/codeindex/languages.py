@@ -1,4 +1,4 @@
-"""Which parser reads which files."""
+"""Choosing the parser for a file."""
 
 from pathlib import PurePosixPath
 

@@ -1,4 +1,4 @@
-"""Questions about the ingested code, answered from the source tables."""
+"""Looking up definitions, references, callers and callees in the source's tables."""
 
 import sqlite3
 from contextlib import ExitStack, closing
@@ -29,7 +29,7 @@ QUESTIONS = {
                    FROM symbols s JOIN calls c ON c.caller_id = s.id {_FILE}
                    WHERE {_NAMED} AND c.deleted_at IS NULL""",
 }
-# The columns that hold a mention's name and its target.
+# The columns that store a mention's name and its target.
 _MENTIONS = {
     "references": ("x.name", "x.target_symbol_id"),
     "callers": ("x.callee", "x.callee_symbol_id"),
@@ -37,9 +37,11 @@ _MENTIONS = {
 
 
 def ask(project: Project, question: str, name: str, limit: int) -> list[dict[str, Any]]:
-    """`name` may be qualified, as in `Path.open`. References and callers are then that symbol's own.
+    """Answer one of the `QUESTIONS` about `name`.
 
-    A method's or a variable's also include the unresolved mentions of its name, as not `certain`.
+    If `name` is qualified, as in `Path.open`, references and callers are those that resolve to that
+    symbol. For a method or a variable, unresolved mentions of the same name are included too, with
+    `certain` set to False.
     """
     values = {"name": name, "last": name.rpartition(".")[2], "limit": limit}
     with ExitStack() as stack:
@@ -53,20 +55,22 @@ def ask(project: Project, question: str, name: str, limit: int) -> list[dict[str
         sql = QUESTIONS[question]
         if question in _MENTIONS:
             is_exact = "." in name and all(has_table(db, "namespaces") for db in shards)
-            meant = select(f"SELECT id, type FROM symbols s WHERE {_NAMED}") if is_exact else []
-            values["ids"] = orjson.dumps([symbol["id"] for symbol in meant]).decode()
-            sql = _about(sql, *_MENTIONS[question], {symbol["type"] for symbol in meant})
+            symbols = select(f"SELECT id, type FROM symbols s WHERE {_NAMED}") if is_exact else []
+            values["ids"] = orjson.dumps([symbol["id"] for symbol in symbols]).decode()
+            sql = _mentions_sql(sql, *_MENTIONS[question], {symbol["type"] for symbol in symbols})
         rows = select(f"{sql} LIMIT :limit")
     rows = [row | {"certain": bool(row["certain"])} if "certain" in row else row for row in rows]
     return sorted(rows, key=lambda row: (row["path"], row["line"], row["name"]))[:limit]
 
 
-def _about(sql: str, name: str, target: str, types: set[str]) -> str:
-    """`types` are those of the symbols that are meant. With none, mentions go by their name."""
+def _mentions_sql(sql: str, name: str, target: str, types: set[str]) -> str:
+    """Fill in a query of mentions. `types` are the types of the symbols that the name matched.
+
+    If `types` is empty, mentions are matched by name alone.
+    """
     if not types:
         return sql.format(columns="", test=f"{name} = :last")
-    own = sql.format(
-        columns=", 1 AS certain", test=f"{target} IN (SELECT value FROM json_each(:ids))"
-    )
-    others = sql.format(columns=", 0", test=f"{name} = :last AND {target} IS NULL")
-    return f"{own} UNION ALL {others}" if types & {"method", "variable"} else own
+    is_target = f"{target} IN (SELECT value FROM json_each(:ids))"
+    resolved = sql.format(columns=", 1 AS certain", test=is_target)
+    unresolved = sql.format(columns=", 0", test=f"{name} = :last AND {target} IS NULL")
+    return f"{resolved} UNION ALL {unresolved}" if types & {"method", "variable"} else resolved

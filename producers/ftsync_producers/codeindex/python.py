@@ -1,4 +1,4 @@
-"""The symbols, references and calls of one Python file."""
+"""Extracting the symbols, references and calls of one Python file."""
 
 import ast
 import warnings
@@ -12,14 +12,14 @@ from ftsync_producers.codeindex.python_scopes import Body, Definition, Scope, al
 from ftsync_producers.codeindex.symbols import Bindings, Mention, Parsed, Symbol, bind, extended
 
 _BLOCKS = ("body", "orelse", "finalbody", "handlers", "cases")
-_NO_OWN_BLOCKS = ast.Expr | ast.Return | ast.Assign | ast.AnnAssign | Definition
+_NOT_ENTERED = ast.Expr | ast.Return | ast.Assign | ast.AnnAssign | Definition
 
 
 @dataclass(eq=False)
 class _Symbol(Symbol):
+    parent: "_Symbol | None"
     node: Body | None
     """None for a variable."""
-    outer: "_Symbol | None"
 
     @cached_property
     def scope(self) -> Scope:
@@ -27,21 +27,22 @@ class _Symbol(Symbol):
 
     @property
     def prefix(self) -> str:
-        """What the names that it binds begin with."""
-        if not self.outer:
+        """The prefix of this symbol's names in `Bindings`: `Class.` or `function/`, with its parents'."""
+        if not self.parent:
             return ""
-        return f"{self.outer.prefix}{self.name}{'.' if self.type == 'class' else '/'}"
+        return f"{self.parent.prefix}{self.name}{'.' if self.type == 'class' else '/'}"
 
     def surroundings(self) -> str:
-        return self.outer.visible_names if self.outer and self.node else ""
+        return self.parent.visible_names if self.parent and self.node else ""
 
     @cached_property
     def visible_names(self) -> str:
-        """The names that hide the module's from what is defined inside it, and what they stand for."""
-        if not self.outer:
+        """For hashing: the local names that nested definitions can see, and what they are bound to."""
+        if not self.parent:
             return ""
-        own = sorted((n, str(self._reference_to(n))) for n in self.scope.bound)
-        return f"{self.outer.visible_names}{own}{sorted(self.scope.shadowed | self.scope.globals)}"
+        bound = sorted((n, str(self._reference_to(n))) for n in self.scope.bound)
+        others = sorted(self.scope.shadowed | self.scope.globals)
+        return f"{self.parent.visible_names}{bound}{others}"
 
     def signature(self) -> str | None:
         node = self.node
@@ -66,8 +67,8 @@ class _Symbol(Symbol):
         return []
 
     def mentions(self) -> Iterator[Mention]:
-        # Decorators, defaults, annotations and bases are evaluated where the definition stands.
-        for nodes, seen_from in ((self.scope.header, self.outer or self), (self.scope.body, self)):
+        # Decorators, defaults, annotations and bases are evaluated in the enclosing scope.
+        for nodes, owner in ((self.scope.header, self.parent or self), (self.scope.body, self)):
             for node in nodes:
                 if isinstance(node, ast.Import | ast.ImportFrom):
                     for alias in node.names:
@@ -77,7 +78,7 @@ class _Symbol(Symbol):
                 kind, named = ("call", node.func) if isinstance(node, ast.Call) else ("use", node)
                 if isinstance(named, ast.Name | ast.Attribute) and isinstance(named.ctx, ast.Load):
                     name = named.id if isinstance(named, ast.Name) else named.attr
-                    reference = seen_from._resolve(named, self.scope.shadowed)
+                    reference = owner._resolve(named, self.scope.shadowed)
                     yield Mention(name, kind, named.end_lineno or named.lineno, reference)
 
     def _resolve(self, node: ast.expr, shadowed: set[str]) -> str | None:
@@ -86,13 +87,14 @@ class _Symbol(Symbol):
         if not isinstance(node, ast.Name) or node.id in shadowed:
             return None
         symbol = self
-        while symbol.outer and node.id not in symbol.scope.globals:
+        while symbol.parent and node.id not in symbol.scope.globals:
             if node.id in symbol.scope.bound:
                 if symbol.type != "class":
                     return symbol._reference_to(node.id)
-                if symbol is self:  # Until the class has bound it, the name is another's.
+                # In a class body, the name refers to an outer scope until the class binds it.
+                if symbol is self:
                     return None
-            symbol = symbol.outer
+            symbol = symbol.parent
         return f":{node.id}"
 
     def _reference_to(self, name: str) -> str | None:
@@ -106,7 +108,7 @@ def parse(path: str, data: bytes) -> Parsed:
         warnings.simplefilter("ignore")
         tree = ast.parse(source)
     lines = source.split("\n")
-    symbols = [_Symbol(PurePosixPath(path).stem, "module", 1, len(lines), lines, None, tree, None)]
+    symbols = [_Symbol(PurePosixPath(path).stem, "module", 1, len(lines), lines, None, tree)]
     scopes, rebound = [], set[str]()
     for symbol in symbols:
         if symbol.node:
@@ -116,8 +118,8 @@ def parse(path: str, data: bytes) -> Parsed:
             symbols += members
             if members or any(isinstance(s, ast.Import | ast.ImportFrom) for s in statements):
                 scopes.append((symbol, members))
-            outer = (s for s in statements if isinstance(s, ast.Global | ast.Nonlocal))
-            rebound.update(name for statement in outer for name in statement.names)
+            declarations = (s for s in statements if isinstance(s, ast.Global | ast.Nonlocal))
+            rebound.update(name for statement in declarations for name in statement.names)
     bindings: Bindings = {}
     for symbol, members in scopes:
         _add_bindings(bindings, symbol, members, rebound)
@@ -127,33 +129,32 @@ def parse(path: str, data: bytes) -> Parsed:
 def _add_bindings(
     bindings: Bindings, symbol: _Symbol, members: list[_Symbol], rebound: set[str]
 ) -> None:
-    """`rebound` are the names that some function declares global or nonlocal."""
+    """Add the names that `symbol` binds. `rebound` are the names declared global or nonlocal anywhere."""
     by_name = {member.name: member for member in members}
     for name, value in symbol.scope.bound.items():
         if symbol.type != "class" and name in rebound:
             value = None
         if value is not None or symbol.type in ("module", "class"):
-            meant = by_name.get(name) if isinstance(value, ast.AST) else value
-            bind(bindings, symbol.prefix + name, meant)
+            target = by_name.get(name) if isinstance(value, ast.AST) else value
+            bind(bindings, symbol.prefix + name, target)
 
 
 def _statements(body: Body) -> list[ast.AST]:
-    """Its own, less the plain expressions, which are most of them."""
-    found: list[ast.AST] = [*body.body]
-    for node in found:
-        if not isinstance(node, _NO_OWN_BLOCKS):
-            found += [inside for block in _BLOCKS for inside in getattr(node, block, ())]
-    return [node for node in found if not isinstance(node, ast.Expr)]
+    """Return the statements of one scope, at any depth, except bare expressions, which bind nothing."""
+    nodes: list[ast.AST] = [*body.body]
+    for node in nodes:
+        if not isinstance(node, _NOT_ENTERED):
+            nodes += [inside for block in _BLOCKS for inside in getattr(node, block, ())]
+    return [node for node in nodes if not isinstance(node, ast.Expr)]
 
 
 def _members(parent: _Symbol, statements: list[ast.AST]) -> list[_Symbol]:
-    """The definitions directly inside `parent`, and the variables of a module or class."""
+    """Return the definitions directly inside `parent`, and the variables of a module or class."""
     members = []
     has_variables = parent.type in ("module", "class")
 
     def add(name: str, kind: str, start: int, end: int | None, node: Body | None = None) -> None:
-        lines = parent.file_lines
-        members.append(_Symbol(name, kind, start, end or start, lines, parent, node, parent))
+        members.append(_Symbol(name, kind, start, end or start, parent.file_lines, parent, node))
 
     for node in statements:
         if isinstance(node, Definition):

@@ -1,4 +1,4 @@
-"""The names that one Python module, class or function binds."""
+"""Finding the names that one Python module, class or function binds."""
 
 import ast
 from collections.abc import Iterable
@@ -16,9 +16,11 @@ class Scope:
         statements = set(node.body)
         self.header = _own_nodes(n for n in ast.iter_child_nodes(node) if n not in statements)
         self.bound: dict[str, ast.AST | str | None] = {}
-        """By its one definition or assignment, by an import's reference, or else None."""
+        """For each name, the node that defines or assigns it, or the reference that it imports.
+        None if the value is unknown, as for a parameter or a name that is bound twice.
+        """
         self.shadowed: set[str] = set()
-        """Bound by a lambda or a comprehension, somewhere."""
+        """The names that a lambda, a comprehension or a type parameter binds anywhere in this scope."""
         self.globals: set[str] = set()
         self._is_function = isinstance(node, ast.FunctionDef | ast.AsyncFunctionDef)
         for part in self.header:
@@ -53,7 +55,7 @@ class Scope:
 
     def _note_import(self, node: ast.Import | ast.ImportFrom) -> None:
         for alias in node.names:
-            if alias.name == "*":  # which may replace any name that has been bound so far
+            if alias.name == "*":  # a star import may replace any name that is bound so far
                 self.bound = dict.fromkeys([*self.bound, "*"])
             elif isinstance(node, ast.Import) and not alias.asname:
                 package = alias.name.partition(".")[0]
@@ -72,10 +74,10 @@ def alias_reference(node: ast.Import | ast.ImportFrom, alias: ast.alias) -> str 
 
 
 def _own_nodes(roots: Iterable[ast.AST]) -> list[ast.AST]:
-    """In the order of the source, down to the definitions inside them."""
-    found, stack = [], [*roots][::-1]
+    """Return the nodes in source order. A nested definition is listed, but not the nodes inside it."""
+    nodes, stack = [], [*roots][::-1]
     while stack:
-        found.append(node := stack.pop())
+        nodes.append(node := stack.pop())
         if not isinstance(node, _NOT_ENTERED):
             stack += [*ast.iter_child_nodes(node)][::-1]
-    return found
+    return nodes

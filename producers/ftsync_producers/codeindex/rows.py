@@ -1,6 +1,7 @@
-"""Writing one file's rows. Nothing here mentions search: the connection captures it all.
+"""Writing one file's rows. No code here deals with search: the connection captures every change.
 
-A symbol's id begins with its file's, and its chunk, references and calls begin with its own.
+A symbol's id starts with its file's id, and the ids of its chunk, references and calls start with
+the symbol's id. So a range of ids selects all the rows of one owner, which is a file or a symbol.
 """
 
 import hashlib
@@ -28,7 +29,7 @@ class File(NamedTuple):
     modified_at: int
 
 
-# Parents first.
+# Parent tables come first, in the order in which rows are inserted.
 _COLUMNS = {
     "files": File._fields,
     "symbols": (
@@ -40,30 +41,29 @@ _COLUMNS = {
     "calls": ("id", "caller_id", "callee", "line_offset"),
 }
 _STATE = "id", "source_hash", "start_line"
-# ";" is the character after the ":" that follows an owner's id.
+# An owner's id is followed by ":" in its rows' ids, and ";" is the next character in ASCII.
 LIVE_OF_OWNER = "id >= :owner AND id < :owner || ';' AND deleted_at IS NULL"
 
 
 def store_file(db: sqlite3.Connection, file: File, parsed: Parsed, resolves: bool) -> None:
-    """Write only what differs. All that can fail on odd source comes before the first write.
+    """Write the rows that differ. Whatever can fail on unusual source code runs before the first write.
 
-    `resolves` says that the database has a place for references' targets.
+    `resolves` says whether the schema has the table and columns for resolving references.
     """
     stored = {row[0]: row[1:] for row in _live(db, "symbols", _STATE, [file.id])}
     wanted: dict[str, list[Row]] = {table: [] for table in _COLUMNS} | {"files": [file]}
     ids, outdated, moved = dict(_with_ids(file.id, parsed.symbols)), set(stored), []
-    for symbol, own in ids.items():
+    for symbol, symbol_id in ids.items():
         source_hash = symbol.source_hash(salt=str(resolves))
-        if own not in stored or stored[own][0] != source_hash:
-            for table, row in _describe(file.id, own, symbol, source_hash, resolves):
+        if symbol_id not in stored or stored[symbol_id][0] != source_hash:
+            for table, row in _describe(file.id, symbol_id, symbol, source_hash, resolves):
                 wanted[table].append(row)
             continue
-        outdated.remove(own)
-        if stored[own][1] != symbol.start_line:
-            moved.append((symbol.start_line, symbol.end_line, own))
+        outdated.remove(symbol_id)
+        if stored[symbol_id][1] != symbol.start_line:
+            moved.append((symbol.start_line, symbol.end_line, symbol_id))
     for table, rows in wanted.items():
-        has_reference = resolves and table in ("xrefs", "calls")
-        _replace(db, table, outdated, rows, ("reference",) if has_reference else ())
+        _replace(db, table, outdated, rows, has_reference=resolves and table in ("xrefs", "calls"))
     db.executemany("UPDATE symbols SET start_line = ?, end_line = ? WHERE id = ?", moved)
     if resolves:
         db.executemany(
@@ -80,11 +80,15 @@ def store_file(db: sqlite3.Connection, file: File, parsed: Parsed, resolves: boo
 
 def delete_file(db: sqlite3.Connection, file_id: str) -> None:
     for table in _COLUMNS:
-        _replace(db, table, [file_id], [], ())
+        _replace(db, table, [file_id], [], has_reference=False)
 
 
 def _with_ids(file_id: str, symbols: Sequence[Symbol]) -> Iterator[tuple[Symbol, str]]:
-    """Ids follow names and not lines, so that an edit leaves the file's other rows as they are."""
+    """Yield each symbol with its id.
+
+    Ids depend on names and not on line numbers, so that an edit leaves the file's other rows
+    unchanged.
+    """
     seen = Counter[str]()
     for symbol in symbols:
         seen[name := symbol.qualified_name] += 1
@@ -93,26 +97,24 @@ def _with_ids(file_id: str, symbols: Sequence[Symbol]) -> Iterator[tuple[Symbol,
 
 
 def _describe(
-    file_id: str, own: str, symbol: Symbol, source_hash: str, resolves: bool
+    file_id: str, symbol_id: str, symbol: Symbol, source_hash: str, resolves: bool
 ) -> Iterator[tuple[str, Row]]:
     documentation, content = symbol.documentation(), symbol.content()
     about = symbol.name, symbol.qualified_name, symbol.type, symbol.signature(), documentation
-    place = symbol.start_line, symbol.end_line
-    yield "symbols", (own, file_id, *about, *place, source_hash)
+    lines = symbol.start_line, symbol.end_line
+    yield "symbols", (symbol_id, file_id, *about, *lines, source_hash)
     if content or documentation:
-        yield "chunks", (own, own, content)
-    mentions = {
-        mention if resolves else mention._replace(reference=None) for mention in symbol.mentions()
-    }
+        yield "chunks", (symbol_id, symbol_id, content)
+    mentions = {m if resolves else m._replace(reference=None) for m in symbol.mentions()}
     for name, kind, line, reference in mentions:
-        offset, last = line - symbol.start_line, (reference,) if resolves else ()
-        # A row never changes its reference, so one with none never has a target.
-        row = f"{own}:{kind[0]}{offset}{name}{_tag(reference)}", own, name
-        yield (
-            ("calls", (*row, offset, *last))
-            if kind == "call"
-            else ("xrefs", (*row, kind, offset, *last))
-        )
+        offset, extra = line - symbol.start_line, (reference,) if resolves else ()
+        # The id includes a hash of the reference, so a row's reference never changes, and a row
+        # with no reference cannot be left with an old target.
+        row = f"{symbol_id}:{kind[0]}{offset}{name}{_tag(reference)}", symbol_id, name
+        if kind == "call":
+            yield "calls", (*row, offset, *extra)
+        else:
+            yield "xrefs", (*row, kind, offset, *extra)
 
 
 def _tag(reference: str | None) -> str:
@@ -127,27 +129,18 @@ def _live(
 
 
 def _replace(
-    db: sqlite3.Connection,
-    table: str,
-    owners: Iterable[str],
-    wanted: Sequence[Row],
-    more: Sequence[str],
+    db: sqlite3.Connection, table: str, owners: Iterable[str], rows: list[Row], has_reference: bool
 ) -> None:
-    """Write the rows that differ, and soft-delete the others of these owners.
-
-    Each row ends with the columns `more`.
-    """
-    columns = (*_COLUMNS[table], *more)
+    """Write the `rows` that differ, and soft-delete the other rows of these owners."""
+    columns = (*_COLUMNS[table], "reference") if has_reference else _COLUMNS[table]
     live = _live(db, table, columns, owners)
-    if changed := [row for row in wanted if row not in live]:
+    if changed := [row for row in rows if row not in live]:
         assignments = ", ".join(f"{column} = excluded.{column}" for column in columns[1:])
         db.executemany(
             f"""INSERT INTO {table} ({", ".join(columns)}) VALUES ({", ".join("?" * len(columns))})
                 ON CONFLICT (id) DO UPDATE SET deleted_at = NULL, {assignments}""",
             changed,
         )
-    if vanished := {row[0] for row in live} - {row[0] for row in wanted}:
-        now = int(time.time())
-        db.executemany(
-            f"UPDATE {table} SET deleted_at = ? WHERE id = ?", [(now, own) for own in vanished]
-        )
+    if vanished := {row[0] for row in live} - {row[0] for row in rows}:
+        now, update = int(time.time()), f"UPDATE {table} SET deleted_at = ? WHERE id = ?"
+        db.executemany(update, [(now, row_id) for row_id in vanished])

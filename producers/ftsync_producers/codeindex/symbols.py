@@ -1,7 +1,8 @@
-"""What a parser of any language makes of one file.
+"""The result of parsing one file, in any language.
 
-A *reference* is `module:dotted.names`, where the module is spelled as the file imports it, and is
-empty for the file itself.
+A *reference* says what a name refers to, as `module:dotted.names`. The module is spelled as the
+file imports it, and is empty for the file itself. After `from a.b import C`, for example, the
+import has the reference `a.b:C`, and a use of `C.d` has the reference `:C.d`.
 """
 
 import hashlib
@@ -12,17 +13,22 @@ from typing import NamedTuple
 
 
 class Mention(NamedTuple):
+    """One use, import or call of a name."""
+
     name: str
     kind: str
     """"use", "import" or "call"."""
     line: int
     reference: str | None
-    """None where the file does not say for certain what is meant."""
+    """None if the file alone does not determine what the name refers to."""
 
 
 @dataclass(eq=False)
 class Symbol(ABC):
-    """The rest is worked out on request, since an edit leaves most of a file's symbols alone."""
+    """A module, class, function, method or variable.
+
+    The details are computed on request, since an edit leaves most of a file's symbols unchanged.
+    """
 
     name: str
     type: str
@@ -31,36 +37,36 @@ class Symbol(ABC):
     file_lines: list[str]
     parent: "Symbol | None"
     definitions: list["Symbol"] = field(default_factory=list, init=False)
-    """The functions and classes directly inside it."""
+    """The functions and classes that are defined directly inside this symbol."""
 
     @property
     def qualified_name(self) -> str:
         return f"{self.parent.qualified_name}.{self.name}" if self.parent else self.name
 
     def source_hash(self, salt: str) -> str:
-        """While this stays the same, so does all but its place in the file."""
+        """Hash everything that the symbol's rows depend on, except its position in the file."""
         lines = self.file_lines[self.start_line - 1 : self.end_line]
         source = "\n".join([salt, self.type, self.surroundings(), *lines])
         return hashlib.blake2b(source.encode(), digest_size=8).hexdigest()
 
     def content(self) -> str:
-        """Its own source, without its docstring or the definitions inside it."""
+        """Return the symbol's source, without its docstring or its nested definitions."""
         if self.type == "variable":
             return ""
         left_out = [(inner.start_line, inner.end_line) for inner in self.definitions]
-        own, position = [], self.start_line - 1
+        lines, position = [], self.start_line - 1
         for start, end in sorted([*left_out, *self.docstring_lines()]):
-            own += self.file_lines[position : start - 1]
+            lines += self.file_lines[position : start - 1]
             position = end
-        own += self.file_lines[position : self.end_line]
-        return "\n".join(filter(str.strip, own)).strip()
+        lines += self.file_lines[position : self.end_line]
+        return "\n".join(filter(str.strip, lines)).strip()
 
     def docstring_lines(self) -> list[tuple[int, int]]:
         return []
 
     @abstractmethod
     def surroundings(self) -> str:
-        """All that it depends on outside its own lines."""
+        """Return, for hashing, everything outside the symbol's lines that its rows depend on."""
 
     @abstractmethod
     def signature(self) -> str | None: ...
@@ -70,13 +76,13 @@ class Symbol(ABC):
 
     @abstractmethod
     def mentions(self) -> Iterable[Mention]:
-        """What its own code names."""
+        """Yield the names that the symbol's code mentions, outside its nested definitions."""
 
 
 Bindings = dict[str, Symbol | str | None]
-"""What each name stands for: a symbol, a reference, or None if that is not certain.
+"""What each of a file's names is bound to: a symbol, a reference, or None if that is uncertain.
 
-A class's member is `Class.member`. A name with a slash cannot be reached from other files.
+A class's member is named `Class.member`. A name with a slash cannot be reached from other files.
 """
 
 
@@ -87,10 +93,10 @@ class Parsed(NamedTuple):
 
 
 def bind(bindings: Bindings, name: str, value: Symbol | str | None) -> None:
-    """A name that stands for two things stands for neither."""
+    """Bind a name. A name that is bound to two different values becomes uncertain (None)."""
     bindings[name] = value if bindings.get(name, value) == value else None
 
 
 def extended(reference: str | None, name: str) -> str | None:
-    """The reference to a member of what `reference` leads to."""
+    """Return the reference to the member `name` of whatever `reference` refers to."""
     return reference and (reference + name if reference.endswith(":") else f"{reference}.{name}")

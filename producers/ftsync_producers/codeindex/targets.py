@@ -1,4 +1,8 @@
-"""Setting each reference's target, once all files are stored. A run that is cut short loses nothing."""
+"""Storing the target symbol of each reference, once all files are stored.
+
+Each file's row in `namespaces` records the targets that were last stored, so the next run finishes
+the work of an interrupted one.
+"""
 
 import sqlite3
 from collections.abc import Callable, Sequence
@@ -13,7 +17,7 @@ _FILES = "FROM namespaces n JOIN files f ON f.id = n.file_id WHERE f.deleted_at 
 
 
 def update(shards: Sequence[sqlite3.Connection], after_each: Callable[[], None]) -> None:
-    """A change to one file can redirect the references of any other, so all are followed again."""
+    """Resolve every file's references again, since a change to one file can redirect any other's."""
     resolver = Resolver(
         {
             path: orjson.loads(bindings)
@@ -22,12 +26,11 @@ def update(shards: Sequence[sqlite3.Connection], after_each: Callable[[], None])
         }
     )
     for db in shards:
-        for file_id, path, known in db.execute(
-            f"SELECT f.id, f.path, n.targets {_FILES}"
-        ).fetchall():
-            if known is None or any(
+        files = db.execute(f"SELECT f.id, f.path, n.targets {_FILES}").fetchall()
+        for file_id, path, stored in files:
+            if stored is None or any(
                 resolver.target(path, reference) != target
-                for reference, target in orjson.loads(known).items()
+                for reference, target in orjson.loads(stored).items()
             ):
                 _update_file(db, resolver, file_id, path)
                 after_each()
@@ -40,13 +43,7 @@ def _update_file(db: sqlite3.Connection, resolver: Resolver, file_id: str, path:
         rows = db.execute(f"{select} AND reference NOT NULL", {"owner": file_id}).fetchall()
         for reference in {row[1] for row in rows} - targets.keys():
             targets[reference] = resolver.target(path, reference)
-        db.executemany(
-            f"UPDATE {table} SET {column} = ? WHERE id = ?",
-            [
-                (targets[reference], own)
-                for own, reference, old in rows
-                if old != targets[reference]
-            ],
-        )
+        changed = [(targets[ref], row_id) for row_id, ref, old in rows if old != targets[ref]]
+        db.executemany(f"UPDATE {table} SET {column} = ? WHERE id = ?", changed)
     encoded = orjson.dumps(targets).decode()
     db.execute("UPDATE namespaces SET targets = ? WHERE file_id = ?", (encoded, file_id))
