@@ -43,8 +43,8 @@ INDEX = HEAD + '[indexes.n]\nquery = "SELECT id, body FROM notes"\nkey = "id"\n'
         (INDEX + 'kind = "fulltext"', 'indexes.n: kind: write "fts"'),
         (INDEX + "dimensions = 3", 'dimensions: belongs to kind = "vector"'),
         (INDEX + 'tokenizer = "snowball"', "indexes.n: tokenizer: FTS5 refuses it"),
-        (INDEX.replace("body", "\\u0000"), "indexes: n: query: holds a NUL character"),
-        (INDEX + 'tokenizer = "a\\u0000"', "tokenizer: holds a NUL character"),
+        (INDEX.replace("body", "\\u0000"), "indexes: n: query: contains a NUL character"),
+        (INDEX + 'tokenizer = "a\\u0000"', "tokenizer: contains a NUL character"),
         (INDEX + 'match = "fuzzy"', 'match: write "words", "best" or "contains"'),
         (INDEX + 'language = "English"', "language: write the tag of one that Snowball stems"),
         (INDEX + 'language = "en"\ntokenizer = "porter"', "language: is for ftsync's own analysis"),
@@ -85,7 +85,7 @@ def test_files_are_read_the_same_however_they_were_saved(make, encoding):
 def test_a_nul_in_a_query_file_is_refused_by_line(make):
     project = make(NOTES, indexes={"n": {"query_file": "n.sql", "key": "id"}})
     (project.folder / "n.sql").write_text("SELECT id,\nbody\0 FROM notes")
-    assert "n.sql: line 2 holds a NUL" in project.cli("apply", status=2).stderr
+    assert "n.sql: line 2 contains a NUL" in project.cli("apply", status=2).stderr
 
 
 def test_a_legacy_code_page_is_refused_by_line(make):

@@ -87,7 +87,7 @@ def test_a_mapping_keeps_the_folder_that_it_was_given_in(mapping, tmp_path, monk
         ({"index": {}}, 'Did you mean "indexes"'),
         ({"name": "a\0"}, "NUL"),
         ({"databases": ["${UNSET}/a.db"]}, "databases: the variable UNSET is not set"),
-        ({"redis": "${UNSET:-${OTHER}}"}, "cannot hold another variable"),
+        ({"redis": "${UNSET:-${OTHER}}"}, "cannot contain another variable"),
     ],
 )
 def test_a_bad_mapping_is_refused(mapping, change, message):

@@ -1,4 +1,4 @@
-"""SQLite values and entity keys, and their form in JSON."""
+"""SQLite values and entity keys, and their JSON encoding."""
 
 import math
 from typing import Any
@@ -10,12 +10,12 @@ Key = tuple[Value, ...]
 
 
 def to_value(value: object) -> Value:
-    """Read a value from Python or JSON. Raises ValueError for one that an event cannot carry."""
+    """Convert a Python or JSON value to an SQLite value, or raise ValueError."""
     if isinstance(value, int):
         if -(2**63) <= value < 2**63:
             return int(value)
     elif isinstance(value, str):
-        return value.encode().decode()  # refuses lone surrogates, and drops a subclass
+        return value.encode().decode()  # rejects lone surrogates, and makes a subclass a plain str
     elif value is None:
         return None
     elif isinstance(value, float):
@@ -33,7 +33,7 @@ def to_key(key: object) -> Key:
 
 
 def public_key(key: Key) -> Value | list[Value]:
-    """A key as users see it: the value itself, or a list for a composite key."""
+    """Return a key as users see it: the value itself, or a list for a composite key."""
     return key[0] if len(key) == 1 else list(key)
 
 

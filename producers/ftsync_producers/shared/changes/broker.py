@@ -1,4 +1,4 @@
-"""Where a project's Redis is, and what its keys are called."""
+"""Connecting to a project's Redis, and naming its keys."""
 
 import hashlib
 import os
@@ -14,14 +14,21 @@ from ftsync_producers.shared.errors import ConfigError
 if TYPE_CHECKING:
     from redis import Redis
 
-# Redis is never needed for correctness, so giving up early on a frozen one costs nothing.
+# Redis is never needed for correctness, so it is safe to give up early on a server that hangs.
 TIMEOUT_SECONDS = 1.5
-# Relays stop adding to a stream of this length: the outbox holds their events until workers return.
+# Relays stop adding to a stream of this length. The events stay in the outbox until workers read
+# them.
 MAX_STREAM_ENTRIES = 500
 SENTINEL_PORT = 26379
 UNREACHABLE = "not reachable"
 
-# Options in a URL outrank keywords, and these would change the shape of every reply.
+ADD_UNLESS_FULL = f"""
+    if redis.call('XLEN', KEYS[1]) >= {MAX_STREAM_ENTRIES} then return false end
+    return redis.call('XADD', KEYS[1], '*', unpack(ARGV))"""
+"""A Lua script that adds an entry to a stream. Its arguments are the entry's fields and values."""
+
+# These options would change the format of every reply. They are removed from the URL, because
+# options in a URL override keyword arguments.
 _REPLY_OPTIONS = re.compile(r"(?<=[?&])(?:protocol|decode_responses|legacy_responses)=[^&]*")
 
 
@@ -39,30 +46,34 @@ def stream_order(entry_id: str) -> tuple[int, int]:
 
 
 def embedded_socket(project: Project) -> Path:
-    """The same for every process of the project, and short enough for a socket's address."""
+    """Return the socket path of the embedded server.
+
+    Every process of the project computes the same path, and it is short enough for a Unix socket.
+    """
     paths = [project.path.resolve()]
-    if project.varies:  # or a test's events would reach the workers of the development database
+    # Give each set of databases its own server, so that a test's events stay out of development.
+    if project.varies:
         paths += [database.parent.resolve() / database.name for database in project.databases]
     digest = hashlib.sha256(b"\0".join(map(os.fsencode, paths))).hexdigest()[:16]
-    # Not TMPDIR, which differs between the processes that must meet here.
+    # Use /tmp and not TMPDIR, which can differ between the processes that share the socket.
     return Path(f"/tmp/ftsync-{os.getuid()}-{digest}/valkey.sock")
 
 
 def is_private(folder: Path) -> bool:
     try:
-        found = folder.lstat()
+        info = folder.lstat()
     except OSError:
         return False
-    return stat.S_ISDIR(found.st_mode) and found.st_uid == os.getuid() and not found.st_mode & 0o077
+    return stat.S_ISDIR(info.st_mode) and info.st_uid == os.getuid() and not info.st_mode & 0o077
 
 
 def describe(project: Project) -> str:
-    """The address of the project's Redis, with no credentials."""
+    """Return the address of the project's Redis, without credentials."""
     if project.redis_url is None:
         return f"unix://{embedded_socket(project)}"
-    scheme, found, rest = project.redis_url.partition("://")
+    scheme, separator, rest = project.redis_url.partition("://")
     address, _, options = rest.rpartition("@")[2].partition("?")
-    if not found or ("?" in rest.rpartition("@")[0] and not options):
+    if not separator or ("?" in rest.rpartition("@")[0] and not options):
         return "the configured Redis"  # the last "@" may be inside a password given as an option
     return f"{scheme}://{address}"
 
@@ -86,6 +97,7 @@ def connect(project: Project) -> "Redis":
         if "+sentinel://" in url:
             return _connect_sentinel(url, options)
         client: Redis = Redis.from_url(_REPLY_OPTIONS.sub("", url), **options)
+        # Build a connection, without opening it, so that an unknown option in the URL fails here.
         client.connection_pool.connection_class(**client.connection_pool.connection_kwargs)
     except (ValueError, TypeError):
         # The cause is left out because it can quote part of a password.
@@ -103,7 +115,11 @@ def reconnect(redis: "Redis") -> None:
 
 
 def explain(error: BaseException) -> str:
-    """Why Redis cannot be used. The words of a mistyped URL's error can hold part of its password."""
+    """Return why Redis cannot be used, for a message.
+
+    A connection error is not quoted, because with a mistyped URL it can contain part of the
+    password.
+    """
     from redis import exceptions
 
     if isinstance(error, exceptions.AuthenticationError):

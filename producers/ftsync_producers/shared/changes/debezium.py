@@ -1,17 +1,17 @@
-"""What Debezium's envelope says about a row, and what it only seems to say."""
+"""Reading row images from Debezium's change events, without trusting its placeholder values."""
 
 from typing import Any
 
 from ftsync_producers.shared.errors import EventError
 
-# In place of a large value that the database did not log.
+# Debezium sends this in place of a large value that the database did not log.
 _UNAVAILABLE = "__debezium_unavailable_value"
-# Where the database logs only the old key, the other columns are filled with these.
+# If the database logs only a row's old key, Debezium fills the other columns with these values.
 _FILLERS = (None, 0, "")
 
 
 def is_notice(body: dict[str, Any]) -> bool:
-    """Whether it is a heartbeat, a logical message, a transaction's marker or a schema change."""
+    """Whether the event is a heartbeat, a logical message, a transaction marker or a schema change."""
     if isinstance(body.get("source"), dict):
         return body.get("op") == "m" or ("op" not in body and "tableChanges" in body)
     is_marker = body.get("status") in ("BEGIN", "END") and "event_count" in body
@@ -19,9 +19,10 @@ def is_notice(body: dict[str, Any]) -> bool:
 
 
 def images(body: dict[str, Any]) -> tuple[object, object]:
-    """The row before and after, without the columns whose values may not be their own."""
-    # A null image means "no row" only where the operation says so. Elsewhere the connector did not
-    # have it, and a snapshot read ("r") may stand for any number of earlier changes.
+    """Return the before and after images, without the columns whose values may be placeholders."""
+    # A null image means "no row" only before a create ("c") and after a delete ("d"). Otherwise it
+    # means that the connector did not have the image, so it is returned as empty. A snapshot read
+    # ("r"), for example, may stand for any number of earlier changes.
     if body["op"] not in ("c", "u", "d", "r", "t"):
         raise EventError('the Debezium "op" must be one of c, u, d, r, t and m')
     before = _without(body.get("before"), (_UNAVAILABLE, *_FILLERS))

@@ -12,43 +12,49 @@ from ftsync_producers.shared.changes import debezium
 from ftsync_producers.shared.config.settings import suggestion
 from ftsync_producers.shared.errors import EventError
 from ftsync_producers.shared.sqlite.sqltext import fold_name
-from ftsync_producers.shared.values import Key, dump_json, to_key, to_value
+from ftsync_producers.shared.values import Key, dump_json, public_key, to_key, to_value
 
 MAX_EVENT_BYTES = 1024 * 1024
 BATCH_VERSION = 1
 
 Image = Mapping[str, object]
-"""A row before or after a change, by folded column name. Empty where nothing is known of it."""
+"""A row before or after a change, by folded column name. Empty if none of its values are known."""
 
 
 @dataclass(frozen=True, slots=True)
 class RowChange:
-    """One row, as its writer described it. The rows that it cascaded to are not included."""
+    """A change to one row, as its writer described it. Rows changed by a cascade are not included."""
 
     table: str
     before: Image | None
     after: Image | None
     converted: bool = False
-    """A connector has written the values in its own encodings, such as base64 for a BLOB."""
+    """Whether a connector has re-encoded the values, such as a BLOB as base64."""
     may_be_anything: bool = False
-    """Both images are one key, and the row may have been inserted, updated, re-keyed or deleted."""
+    """Whether only the row's key is known. Both images are then that key, and the row may have been
+    inserted, updated or deleted, or have had its key changed.
+    """
 
 
 @dataclass(frozen=True, slots=True)
 class Touch:
+    """A request to recompute one entity."""
+
     index: str
     key: Key
 
 
 class TableChanges(msgspec.Struct, omit_defaults=True):
-    """All that a transaction did to one table, cascades included, as capture saw it."""
+    """All the changes that capture saw a transaction make to one table, cascades included."""
 
     table: str
     columns: Sequence[str] = ()
     rows: Sequence[Sequence[Any]] | None = None
-    """The distinct old and new values of `columns`; None where they are not known."""
+    """The distinct old and new values of `columns`. None if any row may have changed."""
     changed: Sequence[str] | None = None
-    """Where there were only updates: a changed column for each index that reads one."""
+    """If all the changes were updates, at least one changed column for each index that is affected.
+    Otherwise None.
+    """
 
 
 Change = RowChange | Touch | TableChanges
@@ -59,10 +65,13 @@ ANYTHING_CHANGED = '{"v":1,"changes":[{"table":""}]}'
 
 
 def encode_batch(changes: Sequence[TableChanges]) -> Iterator[str]:
-    """Encode as few events as the size limit allows."""
+    """Encode the changes as one event, or as several if they exceed the size limit.
+
+    A table whose rows cannot be encoded is reported without rows, which causes a reconcile.
+    """
     try:
         event = dump_json({"v": BATCH_VERSION, "changes": list(map(asdict, changes))})
-    except orjson.JSONEncodeError:  # a link value that JSON cannot hold
+    except orjson.JSONEncodeError:  # a join value that JSON cannot represent
         event = b""
     if 0 < len(event) <= MAX_EVENT_BYTES:
         yield event.decode()
@@ -78,21 +87,18 @@ def encode_batch(changes: Sequence[TableChanges]) -> Iterator[str]:
 
 def encode(change: RowChange | Touch) -> str:
     if isinstance(change, Touch):
-        key = change.key[0] if len(change.key) == 1 else change.key
-        event = dump_json({"index": change.index, "key": key})
+        event = dump_json({"index": change.index, "key": public_key(change.key)})
         _check_size(event)
         return event.decode()
     images = {"before": change.before, "after": change.after}
-    body = {
-        "table": change.table,
-        **({"keys": [change.after]} if change.may_be_anything else images),
-    }
+    row = {"keys": [change.after]} if change.may_be_anything else images
+    body = {"table": change.table, **row}
     event = dump_json(body | {"converted": True} if change.converted else body)
     return (event if len(event) <= MAX_EVENT_BYTES else dump_json({"table": change.table})).decode()
 
 
 def decode(event: bytes | str) -> Sequence[Change]:
-    """Raises EventError, with the reason, for anything that is not an event."""
+    """Decode an event in any supported format. Raises EventError, with the reason, if it is malformed."""
     _check_size(event)
     try:
         body = orjson.loads(event)
@@ -101,7 +107,7 @@ def decode(event: bytes | str) -> Sequence[Change]:
     if isinstance(body, dict) and _is_wrapper(body):
         body = body["payload"]
     if body is None:
-        return []  # Debezium's tombstone, which follows the delete that it stands for
+        return []  # a Debezium tombstone, which only repeats the delete event before it
     if not isinstance(body, dict):
         raise EventError("the event is not a JSON object")
     if "v" in body and "changes" in body:
@@ -123,9 +129,9 @@ def decode(event: bytes | str) -> Sequence[Change]:
 
 
 def check_names(change: Change, tables: Collection[str], indexes: Mapping[str, int]) -> None:
-    """Raise EventError unless it names one of these folded tables, or an index with such a key.
+    """Raise EventError for an unknown table, an unknown index, or a key of the wrong length.
 
-    `indexes` gives the number of key columns of each.
+    `tables` are folded names. `indexes` maps each index's name to its number of key columns.
     """
     if isinstance(change, RowChange) and fold_name(change.table) not in tables:
         fix = suggestion(fold_name(change.table), tables)
@@ -154,7 +160,7 @@ def _lists_keys(body: dict[str, Any]) -> bool:
 
 
 def _is_wrapper(body: dict[str, Any]) -> bool:
-    """Whether `payload` holds the event, and is not just a row's column of that name."""
+    """Whether the event is wrapped in `payload`, as opposed to having a column called `payload`."""
     if isinstance(body.get("payload"), dict):
         return body.keys().isdisjoint(("table", "index", "op"))
     return "payload" in body and body.keys() <= {"schema", "payload"}

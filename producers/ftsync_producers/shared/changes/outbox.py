@@ -1,4 +1,4 @@
-"""The outbox: events, numbered in commit order, in a table of the source itself."""
+"""The outbox: a table in the source that stores events, numbered in commit order."""
 
 import sqlite3
 from collections.abc import Iterable
@@ -13,8 +13,8 @@ from ftsync_producers.shared.sqlite.database import has_table, is_missing_table,
 
 TABLE = "_ftsync_outbox"
 
-# Numbers never restart, because the watermark's row is never trimmed. A restored backup does reuse
-# them, with no gap to see; the random token is what tells the two histories apart.
+# Ids never restart, because the watermark's row is never trimmed. A restored backup does reuse ids,
+# and leaves no gap to detect. The random token tells the old row from the new one with the same id.
 CREATE = f"""CREATE TABLE {TABLE} (
     id INTEGER PRIMARY KEY,
     event TEXT NOT NULL,
@@ -22,9 +22,11 @@ CREATE = f"""CREATE TABLE {TABLE} (
     created_at INTEGER NOT NULL DEFAULT (CAST((julianday('now') - 2440587.5) * 86400000 AS INTEGER))
 )"""
 
-# Looking up the watermark costs about twenty commits, so only one append in this many does it.
+# Trimming reads the watermark, which costs as much as twenty commits, so it runs once in this many
+# rows.
 TRIM_EVERY = 512
-# Bounds what one of the application's transactions pays for a long backlog.
+# The most rows that one trim deletes, so that a long backlog cannot slow an application's
+# transaction.
 TRIM_AT_MOST = 4096
 
 
@@ -34,20 +36,21 @@ class Position(NamedTuple):
 
 
 def first_id(db: sqlite3.Connection) -> int:
-    """The oldest row's number, or 1 if the outbox is empty."""
+    """Return the oldest row's id, or 1 if the outbox is empty."""
     first: int = db.execute(f"SELECT coalesce(min(id), 1) FROM {TABLE}").fetchone()[0]
     return first
 
 
 def head(db: sqlite3.Connection) -> Position:
+    """Return the newest row's position, or (0, 0) if the outbox is empty."""
     row = db.execute(f"SELECT id, token FROM {TABLE} ORDER BY id DESC LIMIT 1").fetchone()
     return Position(*row) if row else Position(0, 0)
 
 
 def reported(db: sqlite3.Connection) -> watch.Watch | None:
-    """What writers report. None where either of ftsync's tables has been dropped or emptied.
+    """Return the watch list, or None if it or the outbox has been dropped or emptied.
 
-    In an empty outbox there is no row for the watermark to hold on to, so a loss could not be seen.
+    An empty outbox has no row for the watermark to point at, so lost events could not be detected.
     """
     try:
         return watch.read_watch(db) if head(db).id else None
@@ -62,16 +65,19 @@ def has_tables(db: sqlite3.Connection) -> bool:
 
 
 def require_tables(cursor: sqlite3.Cursor, schema: str = "main") -> None:
-    """Raise SQLite's "no such table" unless both are there. The caller holds the write lock."""
+    """Raise SQLite's "no such table" error unless the outbox and the watch list both exist.
+
+    The caller must hold the write lock.
+    """
     cursor.execute(f"SELECT 1 FROM {schema}.{TABLE}, {schema}.{watch.TABLE} WHERE 0").fetchall()
 
 
 def holds(db: sqlite3.Connection, position: Position) -> bool:
-    """Whether the outbox's history passes through `position`."""
+    """Whether the outbox has a row with this id and token. Position 0, the start, always counts."""
     if position.id == 0:
         return True
-    found = db.execute(f"SELECT 1 FROM {TABLE} WHERE id = ? AND token = ?", position)
-    return found.fetchone() is not None
+    rows = db.execute(f"SELECT 1 FROM {TABLE} WHERE id = ? AND token = ?", position)
+    return rows.fetchone() is not None
 
 
 @cache
@@ -80,7 +86,7 @@ def _insert(schema: str) -> str:
 
 
 def append(cursor: sqlite3.Cursor, events: Iterable[str | bytes], schema: str = "main") -> range:
-    """Insert one or more events, and return their numbers."""
+    """Insert one or more events, and return their ids."""
     insert = _insert(schema)
     count = last = 0
     for event in events:
@@ -117,10 +123,10 @@ def read_counters(cursor: sqlite3.Cursor) -> tuple[int, int]:
 def restore_counters(
     cursor: sqlite3.Cursor, rowid: int, changes: int, schema: str = "main"
 ) -> None:
-    """Hide an append from `last_insert_rowid()` and `changes()`, which the caller may read next.
+    """Hide an append from `last_insert_rowid()` and `changes()`, which the application may read next.
 
-    SQL cannot set either directly. So one statement writes a spare row of the watch table, which has
-    the wanted rowid, and replaces it until the count of changes is right.
+    SQL cannot set either counter directly. So one statement writes a spare row with the id `rowid`
+    to the watch list's table, and replaces that row until it has made `changes` changes.
     """
     table = f"{schema}.{watch.TABLE}"
     cursor.execute(f"DELETE FROM {table} WHERE tables IS NULL")

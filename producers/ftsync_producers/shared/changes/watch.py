@@ -1,6 +1,6 @@
-"""What the indexes need to hear about each table.
+"""The watch list: the columns of each table whose changes writers must report.
 
-`apply` stores this in the source itself, so a writer that holds the write lock cannot be looking at
+`apply` stores the list in the source itself, so a writer that holds the write lock cannot be using
 an outdated list.
 """
 
@@ -12,26 +12,26 @@ import msgspec
 from ftsync_producers.shared.sqlite.database import is_missing_table
 
 TABLE = "_ftsync_watch"
-# Out of the way of the spare row that `outbox.restore_counters` writes.
+# An unlikely rowid, so that the spare row of `outbox.restore_counters` can take any other.
 ROWID = -(2**63) + 1
 
 
 class WatchedTable(msgspec.Struct, frozen=True):
-    """Names are folded to lower case."""
+    """The watched columns of one table. Their names are folded to lower case."""
 
     links: tuple[str, ...] = ()
-    """The columns that an event must carry to be traced."""
+    """The join columns, whose values an event must include so that workers can trace it to entities."""
     reads: tuple[tuple[str, ...], ...] = ()
     """For each index, the columns that it reads. Empty for a table that only cascades into others."""
     referenced: tuple[str, ...] = ()
-    """Columns whose updates cascade. An event that shows them unchanged spares a reconcile."""
+    """Columns whose updates cascade. An event that shows them unchanged needs no reconcile."""
 
 
 Watch = dict[str, WatchedTable]
 
 
 def read_watch(db: sqlite3.Connection) -> Watch | None:
-    """Return None where `apply` has not prepared the database, or its list has been wiped."""
+    """Return the watch list, or None if `apply` has not stored one, or it was deleted or damaged."""
     select = f"SELECT +tables FROM main.{TABLE} WHERE rowid = {ROWID}"
     try:
         rows = sqlite3.Cursor(db).execute(select).fetchall()
@@ -44,7 +44,7 @@ def read_watch(db: sqlite3.Connection) -> Watch | None:
 
 def write_watch(db: sqlite3.Connection, watch: Watch) -> None:
     if read_watch(db) != watch:
-        # Remaking the table changes the schema version, which is all that open connections check.
+        # Recreate the table to change the schema version, which is all that open connections check.
         db.execute(f"DROP TABLE IF EXISTS {TABLE}")
         db.execute(f"CREATE TABLE {TABLE} (id INTEGER PRIMARY KEY, tables BLOB)")
         db.execute(f"INSERT INTO {TABLE} VALUES (?, ?)", (ROWID, msgspec.json.encode(watch)))

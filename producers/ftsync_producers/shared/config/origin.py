@@ -1,4 +1,4 @@
-"""Where a config comes from, a file or a mapping, and the variables in its paths and URLs."""
+"""Reading a config from a file or a mapping, and expanding the variables in its paths and URLs."""
 
 import os
 import re
@@ -18,7 +18,7 @@ _VARIABLE = re.compile(r"\$\$\{|\$\{([A-Za-z_][A-Za-z\d_]*)(?::-([^}]*))?\}")
 @dataclass(frozen=True)
 class Origin:
     path: Path
-    """What messages call the config. Its folder is the one that relative paths start from."""
+    """The config's name in messages. Relative paths start from its folder."""
     mapping: Mapping[str, Any] | None = field(default=None, repr=False, compare=False)
 
     @classmethod
@@ -31,7 +31,11 @@ class Origin:
         return cls(Path(config or os.environ.get("FTSYNC_CONFIG") or "ftsync.toml").absolute())
 
     def read(self) -> dict[str, Any]:
-        """A table of the caller's own, as the file is now or as the mapping was when it was given."""
+        """Return a copy of the config, which the caller may change.
+
+        A file is read again each time. A mapping has the contents that it had when it was passed to
+        `of`.
+        """
         if self.mapping is None:
             return read_toml(self.path)
         return as_toml_table(self.mapping, self.path)
@@ -40,12 +44,12 @@ class Origin:
 def expand(text: str, where: str) -> str:
     """Replace `${NAME}` and `${NAME:-default}` as a shell does. `$${` stands for `${` itself."""
 
-    def value(found: re.Match[str]) -> str:
-        name, default = found.groups()
+    def value(match: re.Match[str]) -> str:
+        name, default = match.groups()
         if name is None:
             return "${"
         if default is not None and "${" in default:
-            raise ConfigError(f"{where}: the default of {name} cannot hold another variable.")
+            raise ConfigError(f"{where}: the default of {name} cannot contain another variable.")
         if default is not None:
             return os.environ.get(name) or default
         if name not in os.environ:
@@ -58,5 +62,5 @@ def expand(text: str, where: str) -> str:
 
 
 def escape(text: str) -> str:
-    """What `expand` turns into `text`."""
+    """Escape `text`, so that `expand` gives it back unchanged."""
     return text.replace("${", "$${")

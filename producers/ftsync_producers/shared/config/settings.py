@@ -39,7 +39,7 @@ def read_toml(path: Path) -> dict[str, Any]:
 
 
 def as_toml_table(table: Mapping[str, Any], path: Path) -> dict[str, Any]:
-    """A copy in the types that TOML has. A key whose value is None is left out."""
+    """Return a deep copy that uses TOML's types. A key whose value is None is left out."""
     try:
         copy: dict[str, Any] = _copied(table, f"{path}:")
     except RecursionError:
@@ -58,23 +58,23 @@ def _copied(value: object, where: str) -> Any:
         return [_copied(inner, where) for inner in value]
     if isinstance(value, os.PathLike):
         return _copied(os.fsdecode(value), where)
-    # TOML can spell one as an escape, but neither SQLite nor a file name can hold it.
+    # TOML can write NUL as an escape, but neither SQL text nor a file name can contain it.
     if isinstance(value, str) and "\0" in value:
-        raise ConfigError(f"{where} holds a NUL character. Remove it.")
+        raise ConfigError(f"{where} contains a NUL character. Remove it.")
     return value
 
 
 def suggestion(word: str, choices: Iterable[str]) -> str:
-    """Return ` Did you mean "…"?`, or nothing where no choice is close."""
+    """Return ` Did you mean "…"?`, or an empty string if no choice is close."""
     spellings = {choice.lower(): choice for choice in choices}
     close = difflib.get_close_matches(word.lower(), spellings, n=1)
     return f' Did you mean "{spellings[close[0]]}"?' if close else ""
 
 
-def convert(table: object, kind: type[T], where: str) -> T:
-    """Validate one TOML table. Keys that `kind` lacks are ignored."""
+def convert(table: object, struct: type[T], where: str) -> T:
+    """Validate one TOML table and convert it to `struct`. Keys that `struct` lacks are ignored."""
     try:
-        return msgspec.convert(table, kind)
+        return msgspec.convert(table, struct)
     except msgspec.ValidationError as error:
         problem, _, path = str(error).partition(" - at `$")
         key = path.strip("`.").replace("[...]", "")
@@ -82,6 +82,7 @@ def convert(table: object, kind: type[T], where: str) -> T:
 
 
 def _reword(problem: str) -> str:
+    """Rewrite a msgspec validation error with TOML's names for the types."""
     if missing := re.fullmatch(r"Object missing required field `(.+)`", problem):
         return f'the key "{missing[1]}" is missing. Add it'
 

@@ -1,4 +1,4 @@
-"""Reading the text files that people save: config, queries, migrations and events."""
+"""Reading users' text files in UTF-8, UTF-16 or UTF-32: config, queries, migrations and events."""
 
 import codecs
 from pathlib import Path
@@ -8,7 +8,7 @@ from ftsync_producers.shared.errors import ConfigError
 MAX_FILE_BYTES = 16 * 1024 * 1024
 
 # UTF-32 goes first because its little-endian mark begins with UTF-16's.
-_MARKS = (
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
@@ -17,8 +17,8 @@ _MARKS = (
 
 
 def detect_encoding(head: bytes) -> str:
-    """Go by the byte-order mark, or by the zero byte that UTF-16 puts beside an ASCII character."""
-    for mark, encoding in _MARKS:
+    """Detect the encoding from a byte-order mark, or from the zero byte of ASCII in UTF-16."""
+    for mark, encoding in _BYTE_ORDER_MARKS:
         if head.startswith(mark):
             return encoding
     if head[1:2] == b"\0":
@@ -44,5 +44,5 @@ def read_text(path: Path) -> str:
         ) from None
     if "\0" in text:
         line = text.count("\n", 0, text.index("\0")) + 1
-        raise ConfigError(f"{path}: line {line} holds a NUL character. Remove it.")
+        raise ConfigError(f"{path}: line {line} contains a NUL character. Remove it.")
     return text.replace("\r\n", "\n").replace("\r", "\n")

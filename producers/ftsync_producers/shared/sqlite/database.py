@@ -1,4 +1,4 @@
-"""Opening SQLite files that must already exist, and asking simple things of any connection."""
+"""Opening SQLite files that must already exist, and small queries that work on any connection."""
 
 import sqlite3
 from collections.abc import Iterator
@@ -21,9 +21,10 @@ def open_existing(
     protect: bool = True,
     factory: type[sqlite3.Connection] = sqlite3.Connection,
 ) -> sqlite3.Connection:
-    """Open in autocommit mode. A missing file is an error, never a new empty database.
+    """Open a database in autocommit mode. A missing file is an error, and is never created.
 
-    Only a process that is itself one of the file's writers may turn `protect` off.
+    `protect` calls `access.protect`. Only a process that is itself one of the file's writers may
+    turn it off.
     """
     regrouped = protect and access.protect(path)
     try:
@@ -40,7 +41,8 @@ def open_existing(
     except sqlite3.Error as error:
         raise StorageError(f"{path}: {error if path.exists() else 'no such file'}.") from error
     if regrouped:
-        # The last writer to close may have deleted the companions before this first read.
+        # The last writer may have closed and deleted the companions meanwhile. Read once, so that
+        # SQLite creates them again, and then fix their group.
         with suppress(sqlite3.Error):
             schema_version(db)
         access.protect(path)
@@ -50,13 +52,13 @@ def open_existing(
 def open_index_file(
     path: Path, *, write: bool = False, timeout: float = BUSY_TIMEOUT_SECONDS
 ) -> sqlite3.Connection:
-    """Any user may open an index file whose companions exist, as they do while workers run."""
+    """Open an index file. Any user may do so while its companions exist, as they do while workers run."""
     in_use = all(companion.exists() for companion in access.companions(path))
     return open_existing(path, write=write, timeout=timeout, protect=not in_use)
 
 
 def inode(path: Path) -> int | None:
-    """What tells a file from one that has taken its name."""
+    """Return the file's inode, reduced to fit an SQLite integer, or None if `stat` fails."""
     try:
         return path.stat().st_ino % 2**63
     except OSError:
@@ -69,10 +71,8 @@ def schema_version(db: sqlite3.Connection) -> int:
 
 
 def has_table(db: sqlite3.Connection, name: str) -> bool:
-    found = sqlite3.Cursor(db).execute(
-        "SELECT 1 FROM main.sqlite_master WHERE type = 'table' AND name = ? COLLATE NOCASE", (name,)
-    )
-    return bool(found.fetchall())
+    select = "SELECT 1 FROM main.sqlite_master WHERE type = 'table' AND name = ? COLLATE NOCASE"
+    return bool(sqlite3.Cursor(db).execute(select, (name,)).fetchall())
 
 
 def is_missing_table(error: sqlite3.Error) -> bool:
@@ -81,7 +81,7 @@ def is_missing_table(error: sqlite3.Error) -> bool:
 
 @contextmanager
 def plain_text(db: sqlite3.Connection) -> Iterator[None]:
-    """Read names and paths as `str` from a connection that is the application's."""
+    """Read text as `str`, even invalid UTF-8, whatever `text_factory` the application has set."""
     text_factory = db.text_factory
     db.text_factory = lambda data: data.decode(errors="surrogateescape")
     try:
@@ -92,8 +92,9 @@ def plain_text(db: sqlite3.Connection) -> Iterator[None]:
 
 @lru_cache(maxsize=1024)
 def added_value(affinity: str, default: str | None) -> object:
-    """What a row holds in a column that was added after it was written, as SQLite works it out."""
-    # The pragma gives an expression without its parentheses, and a bare word must not have any.
+    """Return the value that a column has in rows written before ALTER TABLE added the column."""
+    # `PRAGMA table_info` strips the parentheses that an expression needs. A bare word is invalid
+    # with parentheses, so try both spellings.
     for clause in (default, f"({default})") if default else ():
         with suppress(sqlite3.Error), closing(sqlite3.Connection(":memory:")) as db:
             db.executescript("CREATE TABLE t (a); INSERT INTO t VALUES (0)")

@@ -16,7 +16,7 @@ from pathlib import Path
 opening = threading.RLock()
 """Held while a connection to a source is opened, so that no descriptor is closed meanwhile."""
 
-_kept: list["KeptFile"] = []
+_open_files: list["KeptFile"] = []
 _may_close = threading.Event()
 os.register_at_fork(
     before=opening.acquire, after_in_parent=opening.release, after_in_child=opening.release
@@ -24,30 +24,33 @@ os.register_at_fork(
 
 
 class KeptFile:
+    """A read-only descriptor that is kept open for as long as closing it could drop a lock."""
+
     def __init__(self, path: Path) -> None:
         self.descriptor = os.open(path, os.O_RDONLY)
         self.identity = os.fstat(self.descriptor)
         self._finalizer = weakref.finalize(self, os.close, self.descriptor)
-        self._finalizer.atexit = False  # a connection may still be in use then
+        self._finalizer.atexit = False  # a connection may still be in use at exit
 
     def read(self, size: int, offset: int) -> bytes:
         return os.pread(self.descriptor, size, offset)
 
     def is_locked(self, offset: int) -> bool:
-        """Whether another process holds a lock, of either kind, on this byte."""
+        """Whether another process holds a read or write lock on this byte."""
+        # The fields of `struct flock` have a different order on Linux than on macOS and BSD.
         if sys.platform == "linux":
-            layout, fields, kind = "hhqqi4x", (fcntl.F_WRLCK, os.SEEK_SET, offset, 1, 0), 0
+            layout, fields, type_at = "hhqqi4x", (fcntl.F_WRLCK, os.SEEK_SET, offset, 1, 0), 0
         else:
-            layout, fields, kind = "qqihh4x", (offset, 1, 0, fcntl.F_WRLCK, os.SEEK_SET), 3
+            layout, fields, type_at = "qqihh4x", (offset, 1, 0, fcntl.F_WRLCK, os.SEEK_SET), 3
         answer = fcntl.fcntl(self.descriptor, fcntl.F_GETLK, struct.pack(layout, *fields))
-        return bool(struct.unpack(layout, answer)[kind] != fcntl.F_UNLCK)
+        return bool(struct.unpack(layout, answer)[type_at] != fcntl.F_UNLCK)
 
     def is_open_elsewhere(self) -> bool:
-        """Whether this process has another descriptor of the file, as each connection has."""
+        """Whether this process has another descriptor of the file, such as an SQLite connection's."""
         for name in os.listdir("/dev/fd"):  # noqa: PTH208
             with suppress(OSError):
-                found = os.fstat(int(name))
-                if int(name) != self.descriptor and os.path.samestat(found, self.identity):
+                info = os.fstat(int(name))
+                if int(name) != self.descriptor and os.path.samestat(info, self.identity):
                     return True
         return False
 
@@ -61,7 +64,7 @@ class KeptFile:
         return not os.fstat(self.descriptor).st_nlink
 
     def current_path(self) -> Path | None:
-        """Where the file is now, on systems that tell."""
+        """Return the file's path after any rename, or None if it is deleted or there is no /proc."""
         with suppress(OSError):
             if self.is_at(path := Path(f"/proc/self/fd/{self.descriptor}").readlink()):
                 return path
@@ -73,16 +76,16 @@ class KeptFile:
 
 
 def kept_open(path: Path) -> KeptFile:
-    """The process's one descriptor of this file."""
+    """Return the process's shared descriptor of this file, and open it on first use."""
     with opening:
-        # A deleted file is closed when its last user lets go of it.
-        _kept[:] = [file for file in _kept if not file.is_deleted()]
-        wanted = path.stat()
-        for file in _kept:
-            if os.path.samestat(file.identity, wanted):
+        # Forget deleted files. The finalizer closes each when the last reference to it goes.
+        _open_files[:] = [file for file in _open_files if not file.is_deleted()]
+        info = path.stat()
+        for file in _open_files:
+            if os.path.samestat(file.identity, info):
                 return file
-        _kept.append(KeptFile(path))
-        return _kept[-1]
+        _open_files.append(KeptFile(path))
+        return _open_files[-1]
 
 
 def allow_closing() -> None:
@@ -101,4 +104,4 @@ def close_if_unused(*files: KeptFile) -> None:
         if not any(file.is_open_elsewhere() for file in files):
             for file in files:
                 file.close()
-            _kept[:] = [file for file in _kept if file.descriptor >= 0]
+            _open_files[:] = [file for file in _open_files if file.descriptor >= 0]

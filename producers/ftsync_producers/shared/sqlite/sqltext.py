@@ -18,7 +18,7 @@ def quote(name: str) -> str:
 
 
 def quote_text(text: str) -> str:
-    """A string literal, for the places in DDL where SQLite takes no bound value."""
+    """Return an SQL string literal, for the places in DDL where SQLite accepts no bound value."""
     return "'" + text.replace("'", "''") + "'"
 
 
@@ -29,21 +29,22 @@ def unquote(token: str) -> str:
 
 
 def fold_name(name: str) -> str:
-    """SQLite ignores the case of ASCII letters in names, and of no others."""
+    """Lower-case a name as SQLite compares it: only the ASCII letters change."""
     return name.lower() if name.isascii() else name.translate(_ASCII_LOWER)
 
 
 def marks(count: int) -> str:
+    """Return `count` placeholders, such as `?,?,?`."""
     return ",".join("?" * count)
 
 
 def tokens(sql: str) -> Iterator[re.Match[str]]:
-    """Every token but spaces and comments."""
+    """Yield every token except whitespace and comments."""
     return (token for token in _TOKEN.finditer(sql) if not token.lastgroup)
 
 
 def split_statements(script: str) -> Iterator[str]:
-    """Each statement, without the comments around it or its closing semicolon."""
+    """Yield each statement, without the comments around it or its closing semicolon."""
     start = end = None
     for token in tokens(script):
         if token[0] != ";":
@@ -56,7 +57,7 @@ def split_statements(script: str) -> Iterator[str]:
 
 
 def affinity_of(declared: str, *, strict: bool = False) -> str:
-    """SQLite's rules for the affinity of a declared type."""
+    """Return the affinity that SQLite gives a declared type."""
     declared = declared.upper()
     if "INT" in declared:
         return "INTEGER"
@@ -68,5 +69,5 @@ def affinity_of(declared: str, *, strict: bool = False) -> str:
 
 
 def table_options(create_table: str) -> set[str]:
-    """The words after the last parenthesis, such as STRICT."""
+    """Return the tokens from the last closing parenthesis on, such as STRICT, in upper case."""
     return {token[0].upper() for token in tokens(create_table[create_table.rfind(")") :])}
