@@ -1,34 +1,23 @@
-"""With capture from the WAL: a thread that tells workers of commits, and passes on touches.
+"""For capture from the WAL: a thread that notifies workers of commits, and sends them touch events.
 
-Nothing that is committed depends on it. It wakes the workers sooner, and says when each commit was.
+Workers find every commit in the WAL without this thread. Its notices only wake them sooner, and
+tell them the time of each commit.
 """
 
-import logging
 import os
 import threading
 import time
 import weakref
 from collections import defaultdict, deque
 
-from ftsync_producers.publish.relay import (
-    MAX_PAUSE_SECONDS,
-    PAUSE_PER_ROW_SECONDS,
-    RETRY_SECONDS,
-    start_thread,
-)
+from ftsync_producers.publish.relay import RETRY_SECONDS, log, pause_after, start_thread
 from ftsync_producers.shared.changes import broker
 from ftsync_producers.shared.config.project import Project
 from ftsync_producers.shared.state import now_ms
 
-log = logging.getLogger("ftsync.producer")
-
-# Of more commits than this between two sends, only the newest are timed.
+# If there are more commits than this between two sends, only the times of the newest are sent.
 MAX_COMMITS = 256
 MAX_TOUCHES = 100_000
-
-_SEND = f"""
-    if redis.call('XLEN', KEYS[1]) >= {broker.MAX_STREAM_ENTRIES} then return false end
-    return redis.call('XADD', KEYS[1], '*', 'committed', ARGV[1])"""
 
 
 class Announcer:
@@ -57,13 +46,13 @@ class Announcer:
         self._wake()
 
     def flush(self) -> bool:
-        """Send what is waiting, and return whether Redis took it."""
+        """Send the pending commit times and touches, and return whether Redis accepted them."""
         with self._sending:
             if not self._touches and not any(list(self._commits.values())):
                 return True
             try:
                 self._send()
-            except Exception as error:  # whatever it is, it must not reach the application
+            except Exception as error:  # no error may reach the application
                 broker.reconnect(self._redis)
                 log.debug("Cannot publish to Redis: %s.", broker.explain(error))
                 return False
@@ -86,8 +75,7 @@ class Announcer:
             self._woken.clear()
             waiting = sum(map(len, list(self._commits.values())))
             if self.flush():
-                # Each send takes the interpreter's lock from the writer, so a busy one gets fewer.
-                time.sleep(min(waiting * PAUSE_PER_ROW_SECONDS, MAX_PAUSE_SECONDS))
+                time.sleep(pause_after(waiting))
             else:
                 time.sleep(RETRY_SECONDS)
                 if self._touches:
@@ -96,7 +84,8 @@ class Announcer:
     def _send(self) -> None:
         for shard, commits in list(self._commits.items()):
             if times := [str(commits.popleft()) for _ in range(len(commits))]:
-                self._redis.eval(_SEND, 1, broker.stream_key(self._project, shard), " ".join(times))
+                stream = broker.stream_key(self._project, shard)
+                self._redis.eval(broker.ADD_UNLESS_FULL, 1, stream, "committed", " ".join(times))
         while self._touches:
             shard, event = self._touches[0]
             self._redis.xadd(broker.stream_key(self._project, shard), {"event": event})

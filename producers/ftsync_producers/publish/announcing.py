@@ -1,4 +1,4 @@
-"""With capture from the WAL: a connection that has no hook, and only notes that it has committed."""
+"""For capture from the WAL: a connection that installs no hooks, and only announces its commits."""
 
 import sqlite3
 from collections.abc import Callable
@@ -44,12 +44,13 @@ class AnnouncingConnection(sqlite3.Connection):
         super().rollback()
         self._ftsync_ended(committed=False)
 
-    def __exit__(self, kind: Any, error: Any, traceback: Any, /) -> Any:
-        result = super().__exit__(kind, error, traceback)
-        self._ftsync_ended(committed=kind is None)
+    def __exit__(self, error_type: Any, error: Any, traceback: Any, /) -> Any:
+        result = super().__exit__(error_type, error, traceback)
+        self._ftsync_ended(committed=error_type is None)
         return result
 
     def _ftsync_ended(self, committed: bool) -> None:
+        """Announce the transaction that has just ended, if it committed and changed any rows."""
         if (changes := self.total_changes) != self._ftsync_changes:
             self._ftsync_changes = changes
             if committed and self._ftsync_shard is not None:

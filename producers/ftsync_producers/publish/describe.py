@@ -1,4 +1,4 @@
-"""Cutting a row that a writer describes down to the columns that tracing needs."""
+"""Reducing a row that a writer passes to `Producer.publish` to the columns that tracing needs."""
 
 import sqlite3
 from collections.abc import Mapping
@@ -24,17 +24,17 @@ def to_image(row: Row | None) -> Image | None:
 
 
 def narrow(change: RowChange, watched: WatchedTable) -> tuple[RowChange, list[str]]:
-    """Return the change without its text, and the needed columns that it lacks."""
+    """Return the change with only its join and referenced columns, and the join columns that it lacks."""
     missing: set[str] = set()
 
     def keep(image: Image | None) -> Image | None:
         if image is None:
             return None
-        kept = {}
+        values = {}
         for column in (*watched.links, *watched.referenced):
             with suppress(KeyError, ValueError):
-                kept[column] = to_value(image[column])
-        missing.update(set(watched.links) - set(kept))
-        return kept
+                values[column] = to_value(image[column])
+        missing.update(set(watched.links) - set(values))
+        return values
 
     return replace(change, before=keep(change.before), after=keep(change.after)), sorted(missing)

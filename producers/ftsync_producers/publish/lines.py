@@ -1,4 +1,4 @@
-"""Publishing JSON Lines from a file or a pipe, as they arrive."""
+"""Publishing events from a JSON Lines file or pipe, as the lines arrive."""
 
 import codecs
 import io
@@ -19,7 +19,7 @@ from ftsync_producers.shared.sqlite.sqltext import fold_name
 READ_BYTES = 256 * 1024
 
 Outcome = tuple[int, EventError | None]
-"""A line's number, and why it is malformed if it is."""
+"""A line's number, and its error if the line is malformed."""
 
 
 def publish_lines(
@@ -29,10 +29,11 @@ def publish_lines(
     indexes: Mapping[str, int],
     deliver: Callable[[list[bytes]], object] | None = None,
 ) -> Iterator[Outcome]:
-    """Through the outbox where the source is on this host, or else straight to the stream.
+    """Publish each line to the outbox, or to the Redis stream if the source is not on this host.
 
-    `indexes` gives the number of key columns of each index. With capture from the WAL there is no
-    outbox, and `deliver` is given the events that still matter.
+    `indexes` maps each index's name to its number of key columns. Capture from the WAL has no
+    outbox and finds row changes itself. In that mode pass `deliver`, which receives only the touch
+    events and the malformed lines.
     """
     if not shard.source.exists():
         yield from _to_stream(project, shard, stream)
@@ -43,7 +44,7 @@ def publish_lines(
             raise StorageError(f"{shard.source}: is not set up. Run `ftsync apply` first.")
     with closing(publisher.relay):
         for batch in _batches(stream):
-            # The source is closed while the next lines are awaited, which may be for long.
+            # Open the source for each batch, because the wait for the next lines may be long.
             with closing(open_guest(shard.source, write=not deliver)) as db:
                 outcomes, changes, malformed = _decode(db, batch, indexes)
                 if not deliver:
@@ -62,7 +63,10 @@ def publish_lines(
 def _decode(
     db: sqlite3.Connection, batch: list[tuple[int, bytes]], indexes: Mapping[str, int]
 ) -> tuple[list[Outcome], list[events.Change], list[bytes]]:
-    """Malformed lines are returned as they came, to be set aside where `failed list` finds them."""
+    """Return each line's outcome, the decoded changes, and the malformed lines.
+
+    Malformed lines are published unchanged, so that `ftsync failed list` can show them.
+    """
     outcomes, changes, malformed = list[Outcome](), list[events.Change](), list[bytes]()
     names = db.execute("SELECT name FROM sqlite_master WHERE type IN ('table', 'view')")
     tables = {fold_name(name) for (name,) in names}
@@ -100,9 +104,12 @@ def _to_stream(project: Project, shard: Shard, stream: io.BufferedReader) -> Ite
 
 
 def _batches(stream: io.BufferedReader) -> Iterator[list[tuple[int, bytes]]]:
-    """Whatever lines have arrived, in UTF-8. An overlong one is cut just past the limit."""
+    """Yield the numbered lines that have arrived so far, in UTF-8.
+
+    A line that is too long is cut just past the size limit, so that decoding still rejects it.
+    """
     encoding = detect_encoding(head := stream.read(4))
-    # Bad UTF-8 passes through unchanged, to fail its own line only.
+    # Invalid UTF-8 passes through unchanged, so that only its own line fails.
     errors = "surrogateescape" if encoding == "utf-8-sig" else "replace"
     decoder = io.IncrementalNewlineDecoder(codecs.getincrementaldecoder(encoding)(errors), True)
     unfinished, count, data = "", 0, b" "
@@ -111,12 +118,11 @@ def _batches(stream: io.BufferedReader) -> Iterator[list[tuple[int, bytes]]]:
         text = decoder.decode(data) if data else decoder.decode(b"", final=True) + "\n"
         *lines, unfinished = (unfinished + text).split("\n")
         unfinished = unfinished[: events.MAX_EVENT_BYTES + 1]
-        numbered = [
-            (n, line.lstrip("\ufeff")) for n, line in enumerate(lines, count + 1) if line.strip()
-        ]
+        numbered = [(n, line) for n, line in enumerate(lines, count + 1) if line.strip()]
         count += len(lines)
         if numbered:
-            yield [
-                (n, line.encode(errors="surrogateescape")[: events.MAX_EVENT_BYTES + 1])
-                for n, line in numbered
-            ]
+            yield [(n, _to_utf8(line)) for n, line in numbered]
+
+
+def _to_utf8(line: str) -> bytes:
+    return line.lstrip("\ufeff").encode(errors="surrogateescape")[: events.MAX_EVENT_BYTES + 1]

@@ -1,4 +1,9 @@
-"""The producer's relay: a thread that copies committed outbox rows to the shard's stream."""
+"""The producer's relay: a thread that copies committed outbox rows to the shard's stream.
+
+A writer tells the relay the ids of its outbox rows before it commits. The relay reads those rows
+through its own source connection, so it sends only what was committed. The relay just lowers
+latency: workers read from the outbox whatever it fails to send.
+"""
 
 import atexit
 import codecs
@@ -19,30 +24,27 @@ from ftsync_producers.shared.sqlite.source import Guest, open_guest
 log = logging.getLogger("ftsync.producer")
 
 ROWS_PER_ENTRY = 256
-# A longer event stays behind, and the worker fetches it from the outbox. This bounds the stream.
+# A longer event is left out of the stream to bound its size. The worker reads it from the outbox.
 MAX_INLINE_EVENT = 1024
-# Each send takes the interpreter's lock from the writer, so a busy writer gets fewer, larger ones.
 PAUSE_PER_ROW_SECONDS = 0.0005
 MAX_PAUSE_SECONDS = 0.02
 RETRY_SECONDS = 0.5
-# A row not seen by now was rolled back, or is left to the workers' relay.
+# Stop waiting for a row after this long. It was rolled back, or the workers will read it
+# themselves.
 GIVE_UP_SECONDS = 60.0
-# A source is closed once it has not been written for this long.
-HOLD_SECONDS = 0.05
+# A source connection is closed once the source has not been written for this long.
+IDLE_SECONDS = 0.05
 
-# One aggregate, so that SQLite builds the whole entry without the interpreter's lock.
+# A single aggregate query, so that SQLite builds the whole entry while the GIL is released.
 _READ = f"""
     SELECT count(*), max(id), json_group_array(json_array(id, token, created_at, event))
     FROM (SELECT id, token, created_at,
                  iif(typeof(event) = 'text' AND length(event) <= {MAX_INLINE_EVENT}, event, NULL) AS event
           FROM {outbox.TABLE} WHERE id BETWEEN ? AND ? ORDER BY id LIMIT {ROWS_PER_ENTRY})"""
-_SEND = f"""
-    if redis.call('XLEN', KEYS[1]) >= {broker.MAX_STREAM_ENTRIES} then return false end
-    return redis.call('XADD', KEYS[1], '*', 'outbox', ARGV[1], 'rows', ARGV[2])"""
 
 
 def start_thread(work: Callable[[], None], daemon: bool) -> threading.Thread | None:
-    """None while the interpreter is shutting down, which must not fail a last write."""
+    """Start a thread. Returns None during interpreter shutdown, so that a last write does not fail."""
     if sys.is_finalizing():
         return None
     thread = threading.Thread(target=work, name="ftsync", daemon=daemon)
@@ -53,18 +55,28 @@ def start_thread(work: Callable[[], None], daemon: bool) -> threading.Thread | N
     return thread
 
 
+def pause_after(rows: int) -> float:
+    """Return how many seconds to wait after sending this many rows.
+
+    Each send takes the GIL from the writing thread, so a busy writer gets fewer, larger sends.
+    """
+    return min(rows * PAUSE_PER_ROW_SECONDS, MAX_PAUSE_SECONDS)
+
+
 @dataclass(slots=True)
 class _Unsent:
+    """The range of outbox ids that are still to be sent for one shard."""
+
     first: int
     last: int
     expires: float | None = None
 
 
 @dataclass(slots=True)
-class _Look:
-    """Times are of the monotonic clock."""
+class _Activity:
+    """A source's file stats, when they last changed and when it was last read, in monotonic time."""
 
-    stamps: Stamps
+    stats: Stamps
     changed_at: float
     read_at: float = 0.0
 
@@ -72,34 +84,35 @@ class _Look:
 class Relay:
     def __init__(self, project: Project) -> None:
         self._project = project
-        # Made here, because a thread that is importing when the process forks hangs the child.
+        # Do the imports here and not in the thread: a fork while a thread is importing hangs the
+        # child.
         self._redis = broker.connect(project)
-        codecs.lookup("idna")  # which the first connection would import
+        codecs.lookup("idna")  # otherwise the first connection to Redis would import it
         self._sources: dict[int, Guest] = {}
-        self._looks: dict[int, _Look] = {}
-        self._resolved = [shard.source for shard in project.shards]
+        self._activity: dict[int, _Activity] = {}
+        self._paths = [shard.source for shard in project.shards]
         self._reset()
         _relays.add(self)
 
     def _reset(self) -> None:
         self._unsent: dict[int, _Unsent] = {}
-        self._has_left = False
+        self._is_exiting = False
         self._lock = threading.Lock()
         self._reading = threading.Lock()
         self._woken = threading.Event()
         self._closing = threading.Event()
         self._thread: threading.Thread | None = None
 
-    def expect(self, shard: int, numbers: range) -> None:
-        """Note rows that the caller has written, while it still holds the source's write lock."""
+    def expect(self, shard: int, ids: range) -> None:
+        """Note the ids of new outbox rows. Call this while still holding the source's write lock."""
         if not self._project.relay.producer:
             return
         with self._lock:
             unsent = self._unsent.get(shard)
-            if unsent is None or numbers.start < unsent.first:
-                self._unsent[shard] = _Unsent(numbers.start, numbers.stop - 1)
+            if unsent is None or ids.start < unsent.first:
+                self._unsent[shard] = _Unsent(ids.start, ids.stop - 1)
             else:
-                unsent.last, unsent.expires = numbers.stop - 1, None
+                unsent.last, unsent.expires = ids.stop - 1, None
             if self._thread is None:
                 self._thread = start_thread(self._run, daemon=True)
 
@@ -108,31 +121,31 @@ class Relay:
             self._woken.set()
 
     def close(self) -> None:
-        """Send what is committed, unless Redis is slow to take it."""
+        """Send the committed rows and stop the thread, but wait only briefly for Redis."""
         self._closing.set()
         self._woken.set()
         if self._thread:
             self._thread.join(2 * broker.TIMEOUT_SECONDS)
 
-    def leave(self) -> None:
-        """Close the sources for good, without waiting for Redis. Workers read what is unsent."""
-        self._has_left = True
+    def close_at_exit(self) -> None:
+        """Close the source connections without waiting for Redis. Workers will read the unsent rows."""
+        self._is_exiting = True
         self._close_sources()
 
     def _run(self) -> None:
-        failing, patience = False, PAUSE_PER_ROW_SECONDS
+        failing, poll_seconds = False, PAUSE_PER_ROW_SECONDS
         while True:
-            if self._woken.wait(patience if self._unsent or self._sources else None):
-                patience = PAUSE_PER_ROW_SECONDS
-                self._looks.clear()
+            if self._woken.wait(poll_seconds if self._unsent or self._sources else None):
+                poll_seconds = PAUSE_PER_ROW_SECONDS
+                self._activity.clear()
             self._woken.clear()
             last_round = self._closing.is_set()
             try:
                 sent = sum(self._send(shard) for shard in list(self._unsent))
                 failing = False
                 self._close_sources(only_idle=True)
-            except Exception as error:  # whatever it is, the outbox still has the events
-                # With no Redis configured, it is normal for the embedded one to be stopped.
+            except Exception as error:  # no error loses an event, since the outbox still has them
+                # With no Redis configured, it is normal for the embedded server to be stopped.
                 if not failing and self._project.redis_url:
                     why = broker.explain(error)
                     log.warning("Cannot publish to Redis: %s. Workers will read the outbox.", why)
@@ -141,17 +154,17 @@ class Relay:
                 self._close_sources()
             if last_round and not sent:
                 break
-            # A plain connection does not say when it commits, so look again, less and less often.
-            patience = min(patience * 2, MAX_PAUSE_SECONDS)
+            # A plain connection does not signal its commit, so poll with exponential backoff.
+            poll_seconds = min(poll_seconds * 2, MAX_PAUSE_SECONDS)
             if sent < ROWS_PER_ENTRY:
-                pause = min(sent * PAUSE_PER_ROW_SECONDS, MAX_PAUSE_SECONDS)
-                self._closing.wait(RETRY_SECONDS if failing else pause)
+                self._closing.wait(RETRY_SECONDS if failing else pause_after(sent))
             if self._closing.is_set():
                 self._woken.set()
         self._close_sources()
         self._redis.close()
 
     def _send(self, shard: int) -> int:
+        """Send one stream entry of the shard's committed rows, and return the number of rows."""
         with self._lock:
             unsent = self._unsent[shard]
             unsent.expires = unsent.expires or time.monotonic() + GIVE_UP_SECONDS
@@ -159,20 +172,21 @@ class Relay:
                 del self._unsent[shard]
                 return 0
         with self._reading:
-            if self._has_left or not self._is_worth_reading(shard):
+            if self._is_exiting or not self._is_worth_reading(shard):
                 return 0
             if shard not in self._sources:
-                self._resolved[shard] = self._project.shard(shard).source
-                self._sources[shard] = open_guest(self._resolved[shard], protect=False)
+                self._paths[shard] = self._project.shard(shard).source
+                self._sources[shard] = open_guest(self._paths[shard], protect=False)
                 self._sources[shard].text_factory = bytes
             source = self._sources[shard]
             count, last, rows = source.execute(_READ, (unsent.first, unsent.last)).fetchall()[0]
             is_replaced = not (count or source.main.is_at(self._project.databases[shard]))
         if not count:
             if is_replaced:
-                self._close_sources()  # the rows are in the file that has taken this one's place
+                self._close_sources()  # the source was replaced, so look for the rows in the new file
             return 0
-        if not self._redis.eval(_SEND, 1, broker.stream_key(self._project, shard), last, rows):
+        stream = broker.stream_key(self._project, shard)
+        if not self._redis.eval(broker.ADD_UNLESS_FULL, 1, stream, "outbox", last, "rows", rows):
             self._close_sources()
             self._closing.wait(RETRY_SECONDS)
             return 0
@@ -180,31 +194,36 @@ class Relay:
             unsent.first = last + 1
             if last >= unsent.last and self._unsent[shard] is unsent:
                 del self._unsent[shard]
-        self._looks.pop(shard, None)
+        self._activity.pop(shard, None)
         return int(count)
 
     def _is_worth_reading(self, shard: int) -> bool:
-        """While a source is unchanged, it is read less and less often, and is closed in between."""
-        now, look = time.monotonic(), self._look(shard)
-        is_due = (
-            now - look.changed_at < HOLD_SECONDS
-            or now - look.read_at > look.read_at - look.changed_at
-        )
+        """Whether to read the source now.
+
+        While its files are unchanged, the interval between reads doubles, and the source connection
+        is closed in between.
+        """
+        now, activity = time.monotonic(), self._check_files(shard)
+        backoff = activity.read_at - activity.changed_at
+        is_due = now - activity.changed_at < IDLE_SECONDS or now - activity.read_at > backoff
         if is_due:
-            look.read_at = now
+            activity.read_at = now
         return is_due
 
-    def _look(self, shard: int) -> _Look:
-        stamps = Stamps.of(self._resolved[shard])
-        if shard not in self._looks or self._looks[shard].stamps != stamps:
-            self._looks[shard] = _Look(stamps, time.monotonic())
-        return self._looks[shard]
+    def _check_files(self, shard: int) -> _Activity:
+        stats = Stamps.of(self._paths[shard])
+        if shard not in self._activity or self._activity[shard].stats != stats:
+            self._activity[shard] = _Activity(stats, time.monotonic())
+        return self._activity[shard]
 
     def _close_sources(self, only_idle: bool = False) -> None:
         with self._reading:
             for shard in list(self._sources):
-                if not only_idle or time.monotonic() - self._look(shard).changed_at > HOLD_SECONDS:
+                if not only_idle or self._is_idle(shard):
                     self._sources.pop(shard).close()
+
+    def _is_idle(self, shard: int) -> bool:
+        return time.monotonic() - self._check_files(shard).changed_at > IDLE_SECONDS
 
 
 # A child that inherits an open SQLite file believes that it holds the parent's locks, and then takes
@@ -233,9 +252,13 @@ def _after_fork_in_child() -> None:
 
 @atexit.register
 def _close_at_exit() -> None:
-    """The application may have closed its own connection, and left it to a relay to close last."""
+    """Close every relay's source connections.
+
+    The application may have closed its own connection already, and only the last connection to
+    close checkpoints and deletes the WAL.
+    """
     for relay in list(_relays):
-        relay.leave()
+        relay.close_at_exit()
 
 
 os.register_at_fork(

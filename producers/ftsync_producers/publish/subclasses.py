@@ -10,7 +10,7 @@ from ftsync_producers.publish.publisher import Publisher
 def bind(
     ours: type[sqlite3.Connection], publisher: Publisher, theirs: type[sqlite3.Connection]
 ) -> type[sqlite3.Connection]:
-    """A class whose connections publish through `publisher`, with all that `theirs` adds."""
+    """Return a subclass of both connection classes, whose connections publish through `publisher`."""
     bases: tuple[type, ...] = (ours,) if theirs is sqlite3.Connection else (theirs,)
     if not issubclass(bases[0], ours):
         bases += (ours,)
@@ -18,13 +18,14 @@ def bind(
 
 
 def cursor_factory(ours: type[sqlite3.Cursor], theirs: Any) -> Any:
+    """Combine the two cursor classes. A factory that is not a cursor class is returned unchanged."""
     is_class = isinstance(theirs, type) and issubclass(theirs, sqlite3.Cursor)
     return _combined(ours, theirs) if is_class else theirs
 
 
 @cache
 def _combined(ours: type[sqlite3.Cursor], theirs: type[sqlite3.Cursor]) -> type[sqlite3.Cursor]:
-    """The application's own class goes first, so that ours sees the SQL that it finally runs."""
+    """Subclass both. The application's class goes first, so that ours sees any SQL that it rewrites."""
     if theirs is sqlite3.Cursor:
         return ours
     if issubclass(theirs, ours):
