@@ -4,7 +4,7 @@ export type Value = string | number | bigint | boolean | ArrayBuffer | Uint8Arra
 /** A row's primary key, by SQL column name. Leave the row's other columns out. */
 export type RowKey = Readonly<Record<string, Value | undefined>>;
 
-/** A D1 binding, or anything else that prepares and binds as one does. */
+/** A D1 binding, or any object with the same `prepare` and `bind` methods. */
 export interface Preparing<Statement> {
   prepare(sql: string): { bind(...values: unknown[]): Statement };
 }
@@ -15,11 +15,11 @@ export interface Inserting<Statement> {
 }
 
 /**
- * The statement that reports a change. Put it in the same `batch` as the write.
+ * Returns the statement that reports a change. Put it in the same `batch` as the write.
  *
  * `keys` are the primary keys of the rows that were inserted, updated or deleted. If a key has
- * changed, give both the old and the new. With no `keys`, the whole table is compared, and so it is
- * if a key cannot be carried exactly. Rows that a foreign key cascades to need no mention.
+ * changed, give both the old and the new. If `keys` is omitted, or a key cannot be encoded exactly,
+ * ftsync compares the whole table. Rows that a foreign key cascades to need not be listed.
  */
 export function changed<Statement>(
   db: Preparing<Statement> | Inserting<Statement>,
@@ -28,8 +28,8 @@ export function changed<Statement>(
 ): Statement;
 
 /**
- * The statement that reports the row which the one just before it has inserted, where SQLite chose
- * its `INTEGER PRIMARY KEY`, named `column`. It is not for an upsert, nor for several rows.
+ * Returns the statement that reports an inserted row whose `INTEGER PRIMARY KEY`, named `column`,
+ * SQLite chose. Put it directly after the INSERT. Do not use it for an upsert or for several rows.
  */
 export function inserted<Statement>(
   db: Preparing<Statement>,
@@ -37,19 +37,21 @@ export function inserted<Statement>(
   column?: string,
 ): Statement;
 
-/** The shard that djb2 picks for a key, or for a list of values. It agrees with `Producer.shard_for`. */
+/**
+ * Returns the shard for a key or a list of values, by djb2. It agrees with `Producer.shard_for`.
+ */
 export function shardFor(key: Value | readonly Value[], shards: number): number;
 
-/** Text in the form in which `search_projections.folded` holds it. */
+/** Normalizes text for matching, in the same way as the column `search_projections.folded`. */
 export function fold(text: string): string;
 
-/** What `search` needs of a D1 binding. */
+/** The part of a D1 binding that `search` uses. */
 export type Shard = Preparing<{ all(): Promise<{ results: unknown[] }> }>;
 
 export interface SearchOptions {
   /** A language tag. The default is the index's own. */
   locale?: string | null;
-  /** Only these searched columns. */
+  /** Search only these columns. The default is all of the index's searched columns. */
   fields?: readonly string[];
   /** From 0 to 100. The default is 20. */
   limit?: number;
@@ -64,11 +66,11 @@ export interface SearchOptions {
   fallbackRows?: number;
 }
 
-/** A value as D1 holds it. Only an integer that a number would round is a bigint. */
+/** A value as D1 stores it. An integer is a bigint only if a number would round it. */
 export type Stored = string | number | bigint | Uint8Array | null;
 
 export interface Hit {
-  /** A list, if the key is composite. */
+  /** The entity's key, which is a list if it is composite. */
   key: Stored | Stored[];
   shard: number;
   /** Each searched column in the best locale that it has, and the unindexed columns. */
@@ -82,10 +84,15 @@ export interface Hit {
 export interface Page {
   total: number;
   hits: Hit[];
-  /** Some matches may be left out: a shard is unavailable, or too large to read without its index. */
+  /**
+   * Whether matches may be missing: a shard is unavailable, or has more than `fallbackRows` to
+   * read.
+   */
   partial: boolean;
   unavailable: { shard: number; error: string }[];
-  /** A shard's projections are not complete yet, so its own columns were read instead. */
+  /**
+   * Whether some shard's projections are incomplete, so that its source tables were read instead.
+   */
   degraded: boolean;
   problems: { shard: number; cause: "backfilling"; message: string }[];
 }

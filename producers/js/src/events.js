@@ -1,14 +1,14 @@
-// The statements that put events in the outbox.
+// Building the statements that put events in the outbox.
 
 import { toJson } from "./values.js";
 
 /** @import { RowKey } from "../index.js" */
 
 const INSERT = "INSERT INTO _ftsync_outbox (event)";
-// An export of D1 can be imported only if each row fits a statement of 100,000 bytes, and a
-// character takes up to three.
+// A D1 export can be imported only if each row fits in a statement of 100,000 bytes, and a
+// character takes up to three bytes.
 const MAX_EVENT_CHARACTERS = 33_000;
-// This many characters of keys make about 20 events at most, and D1 binds up to 100 values.
+// Keys of this total length make at most about 20 events, within D1's limit of 100 bound values.
 const MAX_KEYS_CHARACTERS = 340_000;
 
 /** @type {typeof import("../index.js").changed} */
@@ -27,7 +27,8 @@ export function inserted(db, table, column = "id") {
 }
 
 /**
- * Never throws, since that would fail the write. What it cannot say exactly, it says of the table.
+ * Returns the events for these keys. It never throws, since that would fail the write. If the keys
+ * are too large or cannot be encoded, it returns one event for the whole table.
  * @param {string} table
  * @param {RowKey | readonly RowKey[] | undefined} keys
  */
@@ -46,7 +47,7 @@ function describe(table, keys) {
 }
 
 /**
- * The keys for each event, in order.
+ * Splits the keys, in order, into groups that each fit in one event.
  * @param {string[]} keys
  */
 function grouped(keys) {
@@ -67,7 +68,7 @@ function grouped(keys) {
 /** @param {RowKey} key */
 function encodeKey(key) {
   if (typeof key !== "object") {
-    throw new TypeError("A key names its columns.");
+    throw new TypeError("A key must be an object that maps column names to values.");
   }
   return `{${Object.entries(key).map(([column, value]) => `${JSON.stringify(column)}:${toJson(value)}`)}}`;
 }

@@ -1,4 +1,4 @@
-// The steps of Python's `fold`. What each does to a character comes from its generated tables.
+// A port of the Python `fold`. The tables of characters are generated from the Python code.
 
 import { ASSIGNED, DROPPED, FOLDED, LOAN_NUKTA, SPACES } from "./folding-data.js";
 
@@ -8,9 +8,9 @@ const space = new RegExp(`[${SPACES}]`, "u");
 const loanNukta = new RegExp(LOAN_NUKTA, "gu");
 
 const PRINTABLE_ASCII = /^[ -~]*$/;
-/** @type {Map<number, string>} What each character of the BMP folds to, from its first use. */
+/** @type {Map<number, string>} A cache of what each character of the BMP folds to. */
 const known = new Map();
-/** 1 for those that fold to themselves, as most of any text does. */
+/** 1 for each character that is known to fold to itself, as most characters of any text do. */
 const unchanged = new Uint8Array(0x10000);
 
 /** @type {typeof import("../index.js").fold} */
@@ -57,12 +57,12 @@ function foldCharacter(code) {
 }
 
 /**
- * Leaves alone the characters that are newer than Python's Unicode, as Python does.
+ * Normalizes as Python does, which leaves alone characters newer than its version of Unicode.
  * @param {string} text
  * @param {"NFC" | "NFKC"} form
  */
 function normalize(text, form) {
-  // Most text is normal already, and `assigned` is slow both to compile and to run.
+  // Most text is already normalized, and `assigned` is slow both to compile and to run.
   const isNormal = text.normalize(form) === text;
   return isNormal ? text : text.replace(assigned, (run) => run.normalize(form));
 }

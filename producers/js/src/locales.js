@@ -1,4 +1,4 @@
-// BCP 47 tags, and the chain of locales that a request falls back through, as Python has them.
+// BCP 47 tags, and the chain of locales that a request falls back through. Ported from Python.
 
 import { ALIASES, MAX_TAG_LENGTH, PARENTS, SCRIPTS, TAG } from "./locale-data.js";
 import { trimmed } from "./whitespace.js";
@@ -10,11 +10,11 @@ const aliases = new Map(Object.entries(ALIASES));
 const parents = new Map(Object.entries(PARENTS));
 
 const MAX_TAGS_KEPT = 1000;
-/** @type {Map<string, string | null>} Every row of a column repeats the same few tags. */
+/** @type {Map<string, string | null>} A cache, since every row repeats the same few tags. */
 const spellings = new Map();
 
 /**
- * `PT_br` becomes `pt-BR`. Gives null for what is not a tag.
+ * Returns a tag's canonical spelling, such as `pt-BR` for `PT_br`, or null for an invalid tag.
  * @param {string} tag
  */
 export function canonical(tag) {
@@ -30,7 +30,7 @@ export function canonical(tag) {
 }
 
 /**
- * The stored locales that answer a request, best first.
+ * Returns the stored locales that can answer a request, best first.
  * @param {string} requested
  * @param {string} fallback
  * @param {Iterable<string>} stored
@@ -74,7 +74,7 @@ function parse(tag) {
 }
 
 /**
- * Spells out the script and replaces retired codes, so that `zh-TW` and `zh-Hant-TW` are one.
+ * Fills in the script and replaces retired codes, so that `zh-TW` equals `zh-Hant-TW`.
  * @param {string} tag
  * @returns {Locale}
  */
@@ -103,7 +103,8 @@ function likelyScript(language, region) {
 }
 
 /**
- * The script is never dropped: a reader of `sr-Latn` is not shown Cyrillic.
+ * Returns the locale and then its ever more general parents. The script is never dropped, so that a
+ * reader of `sr-Latn` is not shown Cyrillic.
  * @param {Locale} locale
  * @returns {Locale[]}
  */

@@ -1,13 +1,14 @@
-// The text of an HTML document, as the workers' `plain_text` gives it.
+// Extracting the text of an HTML document, to match the Python workers' `plain_text`.
 
 import { WHITESPACE } from "./folding-data.js";
 import { INLINE, REFERENCES, REPLACED_CODES } from "./markup-data.js";
 
 const BLANK = "\\t\\n\\f\\r ";
-// Any tag but an inline one parts the words on either side of it.
+// Every tag except an inline one separates the words on either side of it.
 const BLOCK = new RegExp(`<(?=/?[a-z])(?!/?(?:${INLINE})[\\s/>])`, "gi");
 const ATTRIBUTE = `[^${BLANK}/>][^${BLANK}/>=]*(?:[${BLANK}]*=[${BLANK}]*(?:"[^"]*"?|'[^']*'?|[^${BLANK}>]*))?`;
-// Each form may run to the end of the text, so a failed match never rescans it.
+// Each alternative also matches if it is cut off by the end of the text. So a match never fails
+// after a long scan, which would make parsing quadratic.
 const MARKUP = new RegExp(
   [
     `<(?<slash>/?)(?<name>[a-z][^${BLANK}/>]*)(?:(?<last>[${BLANK}/])|${ATTRIBUTE})*>?`,
@@ -26,7 +27,7 @@ const LITERAL = ["xmp", "iframe", "noembed", "noframes", "plaintext"];
 const UNPARSED = new Set([...UNSEEN, ...ESCAPABLE, ...LITERAL]);
 
 /**
- * With each run of spaces as one.
+ * Returns the visible text, with each run of whitespace collapsed to one space.
  * @param {string} html
  */
 export function plainText(html) {
@@ -62,7 +63,7 @@ function withoutMarkup(html) {
 }
 
 /**
- * Where the end tag of an element whose content is not parsed begins.
+ * Returns where the end tag of an unparsed element begins, or undefined if it has none.
  * @param {string} name
  * @param {string} html
  * @param {number} from
@@ -81,7 +82,8 @@ function decoded(text) {
 }
 
 /**
- * Some names need no semicolon, so `&copy2020` is "©2020". The longest name wins.
+ * Decodes a named character reference, using the longest name that matches. Some names need no
+ * semicolon, so `&copy2020` is "©2020".
  * @param {string} name
  */
 function named(name) {

@@ -10,7 +10,7 @@ const BETWEEN_ITEMS = " \ufdd2 ";
 const decoder = new TextDecoder("utf-8", { fatal: true, ignoreBOM: true });
 
 /**
- * The texts by locale, less the empty ones. Throws for a value whose entity the workers would fail.
+ * Returns the non-empty texts by locale. Throws for a value that the workers would reject too.
  * @param {Stored} value
  * @param {string} defaultLocale
  */
@@ -26,12 +26,12 @@ export function project(value, defaultLocale) {
       typeof translation === "boolean" ||
       (translation && typeof translation === "object")
     ) {
-      throw new TypeError("It is not texts by locale.");
+      throw new TypeError("The value does not map locales to texts.");
     }
     const content = String(translation ?? "");
     if (trimmed(content)) {
       if ((texts.get(locale) ?? content) !== content) {
-        throw new TypeError("It has two texts for one locale.");
+        throw new TypeError("The value has two texts for one locale.");
       }
       texts.set(locale, content);
     }
@@ -40,7 +40,7 @@ export function project(value, defaultLocale) {
 }
 
 /**
- * The same for a column of HTML.
+ * Like `project`, for a column of HTML.
  * @param {Stored} value
  * @param {string} defaultLocale
  */
@@ -57,7 +57,8 @@ export function projectHtml(value, defaultLocale) {
 }
 
 /**
- * The same for a JSON array, whose distinct items make one text in the default locale.
+ * Like `project`, for a JSON array. Its distinct items are joined into one text in the default
+ * locale.
  * @param {Stored} value
  * @param {string} defaultLocale
  * @returns {Map<string, string>}
@@ -67,7 +68,7 @@ export function projectList(value, defaultLocale) {
   const isPlain = (/** @type {unknown} */ item) =>
     typeof item === "string" ? !item.includes("\0") : item === null || typeof item !== "object";
   if (!Array.isArray(listed) || !listed.every(isPlain)) {
-    throw new TypeError("It is not a list of texts and numbers.");
+    throw new TypeError("The value is not a list of texts and numbers.");
   }
   const items = listed
     .filter((item) => item !== null)
@@ -91,7 +92,7 @@ function translations(text, defaultLocale) {
     try {
       return JSON.parse(text);
     } catch (error) {
-      // "{draft} notes" is plain text, but '{"en": "cut sho' is damage.
+      // "{draft} notes" is plain text, but '{"en": "cut sho' is damaged JSON.
       if (canonical(/^\s*\{\s*"([^"]*)"\s*:/.exec(text)?.[1] ?? "")) {
         throw error;
       }

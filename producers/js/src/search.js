@@ -1,4 +1,4 @@
-// Asking every shard, and merging their answers.
+// Searching every shard, and merging the results.
 
 import { fold } from "./folding.js";
 import { canonical } from "./locales.js";
@@ -14,7 +14,8 @@ import { trimmed } from "./whitespace.js";
 const MAX_QUERY_CHARACTERS = 1000;
 const MAX_LIMIT = 100;
 const MAX_OFFSET = 10_000;
-// Without projections, every document is read and folded here, so only this many of a shard's are.
+// Without projections, this code must read and fold every document, so it limits the rows per
+// shard.
 const MAX_FALLBACK_ROWS = 20_000;
 
 /** @type {typeof import("../index.js").search} */
@@ -87,7 +88,7 @@ function checked(
     Number.isInteger(n) && n >= 0 && n <= most;
   if (!isWithin(limit, MAX_LIMIT) || !isWithin(offset, MAX_OFFSET)) {
     throw new RangeError(
-      `limit must be a whole number up to ${MAX_LIMIT}, and offset one up to ${MAX_OFFSET}.`,
+      `limit must be a whole number up to ${MAX_LIMIT}, and offset a whole number up to ${MAX_OFFSET}.`,
     );
   }
   if (!isWithin(fallbackRows, MAX_FALLBACK_ROWS)) {
@@ -131,7 +132,7 @@ function within(milliseconds, answer) {
     const timer = setTimeout(
       reject,
       milliseconds,
-      new Error(`It did not answer in ${milliseconds} ms.`),
+      new Error(`The shard did not answer in ${milliseconds} ms.`),
     );
     answer.then(resolve, reject).finally(() => clearTimeout(timer));
   });

@@ -1,4 +1,4 @@
-// Searching one database: through its projections or, until they are complete, its own columns.
+// Searching one database: in its projections or, until they are complete, with the index's query.
 
 import { fold } from "./folding.js";
 import { fallbackChain } from "./locales.js";
@@ -17,13 +17,13 @@ import { quote, tagged, untagged } from "./values.js";
  * @property {string[]} unindexed
  * @property {string[]} [html]
  * @property {string[]} [lists]
- * @property {string} join SQL that ties `q`, a row of the query, to `m.entity_id`.
+ * @property {string} join The SQL condition that joins `q`, a row of the query, to `m.entity_id`.
  * @property {[column: string, descending: boolean, nullsFirst: boolean][]} order
  * @property {string} defaultLocale
  * @property {"any" | "missing"} fallback
  *
  * @typedef {{ index: string, needle: string, locale: string | null, fields: readonly string[], count: number, fallbackRows: number }} Request
- * @typedef {Map<string, string>} Texts One column's, by locale.
+ * @typedef {Map<string, string>} Texts One column's texts, by locale.
  * @typedef {{ locale: string, field: string, content: string }} Projection
  * @typedef {{ hit: Omit<Hit, "shard">, sortValues: Stored[] }} Match
  * @typedef {{ total: number, matches: Match[], order: Definition["order"], covered: boolean, truncated: boolean }} ShardPage
@@ -33,7 +33,7 @@ import { quote, tagged, untagged } from "./values.js";
 const VERSION = 1;
 
 /**
- * The first `count` matches.
+ * Returns the shard's first `request.count` matches, and its total.
  * @param {Shard} db
  * @param {Request} request
  * @returns {Promise<ShardPage>}
@@ -95,7 +95,7 @@ class ShardSearcher {
     });
   }
 
-  /** @param {string[]} locales All that the index has. */
+  /** @param {string[]} locales All the locales that the index stores. */
   async inProjections(locales) {
     const { definition, request } = this;
     const chain = this.chainOf(locales);
@@ -106,8 +106,9 @@ class ShardSearcher {
       SELECT 1 FROM search_projections b
       WHERE b.entity_type = ?1 AND b.entity_id = p.entity_id AND b.field = ${field}
         AND ${rank("b")} BETWEEN 1 AND ${rank("p")} - 1)`;
-    // `instr` and not LIKE, whose patterns D1 limits to 50 bytes. The query is joined for its order
-    // and its unindexed columns, and leaves out an entity that has gone since it was published.
+    // Use `instr`, because D1 limits LIKE patterns to 50 bytes. The join with the index's query
+    // supplies the sort order and the unindexed columns, and drops entities that were deleted after
+    // their projections were sent.
     const page = `
       SELECT m.entity_id, count(*) OVER () AS total,
              ${this.stored.map((name, n) => `q.${quote(name)} AS v${n}`)}
@@ -144,7 +145,10 @@ class ShardSearcher {
     return { total: rows[0]?.total ?? 0, matches };
   }
 
-  /** The Worker is billed CPU time for every row here, so a hit is built only for the page. */
+  /**
+   * Searches the rows of the index's query. The Worker is billed CPU time for every row, so hits
+   * are built only for the first `request.count` matches.
+   */
   async inColumns() {
     const { definition, request, stored } = this;
     const columns = [...stored, ...definition.searched].map((name) => `q.${quote(name)}`);
@@ -181,19 +185,19 @@ class ShardSearcher {
     try {
       return this.readers.map((read) => read(row));
     } catch {
-      return []; // the workers record it as failed, and leave it out too
+      return []; // the workers also leave this entity out, and record it as failed
     }
   }
 
   /**
-   * The entity's match in the best locale, and then in the first column.
-   * @param {Texts[]} document Those of each searched column.
+   * Returns the entity's match in the best locale. Within a locale, the first column wins.
+   * @param {Texts[]} document The texts of each searched column.
    * @param {string[]} chain
    * @returns {Projection | undefined}
    */
   find(document, chain) {
     const { searched, fallback } = this.definition;
-    // These loops run for every row, before V8 has optimised them, when iterators are slow.
+    // Use indexed loops: this runs for every row, and iterators are slow until V8 optimises them.
     for (let rank = 0; rank < chain.length; rank++) {
       for (let n = 0; n < document.length; n++) {
         const content = document[n].get(chain[rank]);

@@ -1,9 +1,9 @@
-// SQLite's values in JSON, in SQL and in order. JavaScript alone would round the large integers.
+// Encoding, fetching and comparing SQLite values without rounding large integers.
 
 /** @import { Stored, Value } from "../index.js" */
 
 /**
- * Throws RangeError for a value that JSON cannot carry exactly.
+ * Encodes a value as JSON. Throws RangeError if JSON cannot represent it exactly.
  * @param {Value | undefined} value
  * @returns {string}
  */
@@ -31,7 +31,8 @@ export function quote(name) {
 }
 
 /**
- * SQL for a value that `untagged` reads.
+ * Wraps an SQL expression so that text and integers arrive as strings with a type prefix, since D1
+ * would round a large integer. `untagged` decodes the result.
  * @param {string} sql
  */
 export function tagged(sql) {
@@ -56,7 +57,7 @@ export function untagged(sent) {
 }
 
 /**
- * SQLite's order: numbers, then text by code point, then bytes.
+ * Compares in SQLite's order: numbers, then text by code point, then bytes.
  * @param {NonNullable<Stored>} one
  * @param {NonNullable<Stored>} other
  */

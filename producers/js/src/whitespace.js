@@ -1,7 +1,7 @@
 import { WHITESPACE } from "./folding-data.js";
 
 /**
- * As Python's `strip`, whose idea of a space is not quite that of `trim`.
+ * Trims like Python's `strip`, whose set of whitespace differs slightly from that of `trim`.
  * @param {string} text
  */
 export function trimmed(text) {
