@@ -7,13 +7,12 @@ from dataclasses import dataclass
 from enum import Enum, auto
 
 import orjson
-from babel import localedata
 
 from ftsync.init import credentials
 from ftsync.init.credentials import is_credential, is_random, names_credentials, sets_credential
 from ftsync.init.names import ending, exactly, having, words
 from ftsync.plan.schema import Column
-from ftsync.text.locales import canonical
+from ftsync.text.locales import canonical, is_cldr_language
 
 # A status or a tag is shorter than this.
 MAX_ITEM_CHARACTERS = 60
@@ -232,6 +231,6 @@ def _is_translations(document: object) -> bool:
     languages = {(canonical(key) or "").partition("-")[0] for key in document}
     return (
         all(isinstance(text, str | None) for text in document.values())
-        and all(language and localedata.exists(language) for language in languages)
+        and all(map(is_cldr_language, languages))
         and not (languages and languages <= _UNLIKELY_LOCALES)
     )

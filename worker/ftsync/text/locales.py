@@ -1,8 +1,10 @@
 """BCP 47 tags, and the chain of locales that a request falls back through."""
 
+import json
 import re
 from collections.abc import Iterable, Iterator
-from functools import lru_cache
+from functools import cache, lru_cache
+from pathlib import Path
 from typing import Any, NamedTuple
 
 MAX_TAG_LENGTH = 64
@@ -33,6 +35,11 @@ def language_of(tag: str) -> str:
     return _identity(tag).language
 
 
+def is_cldr_language(code: str) -> bool:
+    """Return whether the CLDR has a locale for a lower-case language code, such as `pt`."""
+    return code in _cldr()["languages"]
+
+
 def fallback_chain(requested: str, default: str, stored: Iterable[str]) -> list[str]:
     """The stored locales that answer a request, best first."""
     order = [*_ancestors(_identity(requested)), *_ancestors(_identity(default))]
@@ -48,10 +55,14 @@ def _parse(tag: str) -> _Locale | None:
     return _Locale(found["language"], script.title(), region.upper(), found["rest"])
 
 
-def _cldr(table: Any) -> Any:
-    from babel.core import get_global
-
-    return get_global(table)
+@cache
+def _cldr() -> dict[str, Any]:
+    """Load the tables from the Unicode CLDR. `make js-data` generates the file."""
+    tables: dict[str, Any] = json.loads(Path(__file__).with_name("cldr.json").read_bytes())
+    by_script = tables["scripts"].items()
+    tables["scripts"] = {name: script for script, names in by_script for name in names.split()}
+    tables["languages"] = frozenset(tables["languages"].split())
+    return tables
 
 
 @lru_cache(maxsize=4096)
@@ -59,15 +70,14 @@ def _identity(tag: str) -> _Locale:
     """Spell out the script and replace retired codes, so that `zh-TW` and `zh-Hant-TW` are one."""
     language, script, region, rest = _parse(tag) or _Locale("und", "", "", "")
     language = language.rpartition("-")[2]
-    if alias := _parse(_cldr("language_aliases").get(language, "")):
+    if alias := _parse(_cldr()["aliases"].get(language, "")):
         language, script, region = alias.language, script or alias.script, region or alias.region
     return _Locale(language, script or _likely_script(language, region), region, rest)
 
 
 def _likely_script(language: str, region: str) -> str:
-    likely = _cldr("likely_subtags")
-    full = _parse(likely.get(f"{language}_{region}") or likely.get(language, ""))
-    return full.script if full else ""
+    scripts: dict[str, str] = _cldr()["scripts"]
+    return scripts.get(f"{language}_{region}", scripts.get(language, ""))
 
 
 def _ancestors(locale: _Locale) -> Iterator[_Locale]:
@@ -77,7 +87,7 @@ def _ancestors(locale: _Locale) -> Iterator[_Locale]:
         spellings = ["_".join(filter(None, (language, script, region)))]
         if script == _likely_script(language, region):
             spellings.append("_".join(filter(None, (language, region))))
-        parent = next(filter(None, map(_cldr("parent_exceptions").get, spellings)), None)
+        parent = next(filter(None, map(_cldr()["parents"].get, spellings)), None)
         if rest:
             locale = locale._replace(rest=rest.rpartition("-")[0])
         elif parent and parent != "root":
