@@ -10,7 +10,7 @@ from msgspec import Struct
 from sqlglot import exp
 
 from ftsync.plan.planner import Plan
-from ftsync.plan.reading.syntax import UntraceableError, parse, source_of, span
+from ftsync.plan.reading.syntax import UntraceableError, parse, substitute
 from ftsync.plan.schema import Schema
 from ftsync_producers.shared.sqlite.sqltext import fold_name, quote
 
@@ -46,23 +46,11 @@ def _conditions(schema: Schema, plan: Plan, table: str) -> Iterator[str]:
     is_outer = any(join.side in ("RIGHT", "FULL") for join in select.find_all(exp.Join))
     if uses[0].parent_select is not select or is_outer or not (where := select.args.get("where")):
         return
-    alias, columns = fold_name(uses[0].alias_or_name), schema.table(table).columns
+    aliases, names = ("", fold_name(uses[0].alias_or_name)), schema.table(table).columns
     for part in where.this.flatten() if isinstance(where.this, exp.And) else [where.this]:
-        named = list(part.find_all(exp.Column))
-        is_own = all(
-            fold_name(c.table) in ("", alias) and fold_name(c.name) in columns for c in named
-        )
-        if is_own and not part.find(exp.Query) and (sql := _renamed(part, named)):
-            yield sql
-
-
-def _renamed(part: exp.Expr, columns: list[exp.Column]) -> str | None:
-    """With each column qualified by `t`, since SQLite takes a quoted name that it lacks for a string."""
-    places = [(place, column) for column in columns if (place := span(column))]
-    if (whole := span(part)) is None or len(places) != len(columns):
-        return None
-    sql, pieces, at = source_of(part), [], whole.start
-    for place, column in sorted(places, key=lambda pair: pair[0].start):
-        pieces += [sql[at : place.start], f"t.{quote(column.name)}"]
-        at = place.stop
-    return "".join([*pieces, sql[at : whole.stop]])
+        refs = list(part.find_all(exp.Column))
+        is_local = all(fold_name(c.table) in aliases and fold_name(c.name) in names for c in refs)
+        # Qualify every column, because SQLite reads an unknown quoted name as a string.
+        qualified = [(column, f"t.{quote(column.name)}") for column in refs]
+        if is_local and not part.find(exp.Query) and (pieces := substitute(part, qualified)):
+            yield "".join(pieces)

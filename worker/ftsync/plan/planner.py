@@ -93,9 +93,8 @@ class _Tracing:
         # Any other key may be made of a NULL, or fail on a row that the query leaves out.
         # And a cursor cannot tell 2 from 2.0, of which an expression may make two keys.
         computed = [cell for term in terms if not term.cell for cell in term.cells]
-        is_listable = all(t.plain for t in terms) and all(
-            c.column.affinity != "BLOB" for c in computed
-        )
+        has_untyped_input = any(cell.column.affinity == "BLOB" for cell in computed)
+        is_listable = all(term.plain for term in terms) and not has_untyped_input
         if len(roots) == len(self.roots) and is_listable:
             return tuple(dict.fromkeys(map(KeyList.of_root, roots)))
         mixed = len(roots) < len(self.roots) or any(term.united for term in terms)
@@ -114,8 +113,8 @@ def make_plan(schema: Schema, query: str, key: Sequence[str]) -> Plan:
             if len(lineage.outputs) != len(statement.columns):
                 raise UntraceableError("the planner and SQLite count its columns differently")
             _trace(lineage, statement, key_columns, tracing)
-            seen |= {occurrence.table.name for occurrence in lineage.occurrences}
             for occurrence in lineage.occurrences:
+                seen.add(occurrence.table.name)
                 reads.setdefault(occurrence.table.name, set())
             for cell in lineage.join_columns:
                 reads[cell.occurrence.table.name].add(cell.column.name)
@@ -145,9 +144,7 @@ def make_plan(schema: Schema, query: str, key: Sequence[str]) -> Plan:
         has_integer_key=all(root and root.is_rowid for root in tracing.roots),
         fingerprint=hashlib.sha256("\0".join(definitions).encode()).hexdigest(),
         scans=costs.scans_a_table(schema.db, *sample),
-        missing_indexes=sql_indexes.missing(
-            schema, routes, list(filter(None, tracing.roots)), sample
-        ),
+        missing_indexes=sql_indexes.missing(schema, routes, filter(None, tracing.roots), sample),
         unindexable=sql_indexes.unindexable(routes),
     )
 

@@ -104,9 +104,8 @@ class Schema:
 
     def column_names(self, name: str) -> list[str]:
         """As declared, not folded."""
-        return [
-            row[0] for row in self.db.execute("SELECT name FROM pragma_table_xinfo(?)", (name,))
-        ]
+        rows = self.db.execute("SELECT name FROM pragma_table_xinfo(?)", (name,))
+        return [column for (column,) in rows]
 
     def index_columns(self, index: str) -> list[str | None]:
         """None stands for an expression."""
@@ -136,7 +135,7 @@ class Schema:
             'SELECT name, type, "notnull", pk, hidden FROM pragma_table_xinfo(?)', (name,)
         ).fetchall()
         sql = self.table_sql[name]
-        options = table_options(sql)
+        options, has_collations = table_options(sql), "collate" in sql.lower()
         names = [fold_name(row[0]) for row in rows]
         columns = {}
         for folded, (_, declared, not_null, _, hidden) in zip(names, rows, strict=True):
@@ -145,9 +144,7 @@ class Schema:
             columns[folded] = Column(
                 folded,
                 affinity_of(declared, strict="STRICT" in options),
-                collation_of(self.db, folded, quote(name))
-                if "collate" in sql.lower()
-                else "BINARY",
+                collation_of(self.db, folded, quote(name)) if has_collations else "BINARY",
                 bool(not_null),
                 formula if hidden == _VIRTUAL else None,
                 tuple(n for n in names if n in mentioned and n != folded),

@@ -143,13 +143,11 @@ def _explain_error(schema: Schema, message: str) -> str:
     missing = re.fullmatch(r"no such (column|table): (.+)", message, re.DOTALL)
     if not missing:
         return f"SQLite refuses the query: {message}."
-    is_listed = (
-        missing[1] == "table" and fold_name(missing[2].rpartition(".")[2]) in schema.spelling
-    )
+    name = missing[2].rpartition(".")[2]
+    is_listed = missing[1] == "table" and fold_name(name) in schema.spelling
     if is_listed and isinstance(schema.db, Guest) and (why := unparsed_schema(schema.db)):
         return f"the query reads {missing[2]}, but {why}. Run ftsync on a newer SQLite."
-    choices = [schema.spelling[name] for name in (*schema.table_sql, *schema.views)]
+    choices = [schema.spelling[table] for table in (*schema.table_sql, *schema.views)]
     if missing[1] == "column":
         choices = [column for table in schema.table_sql for column in schema.column_names(table)]
-    fix = suggestion(missing[2].rpartition(".")[2], choices)
-    return f"the query reads {missing[2]}, which does not exist.{fix}"
+    return f"the query reads {missing[2]}, which does not exist.{suggestion(name, choices)}"

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterator, Mapping
+from itertools import filterfalse
 
 import sqlglot
 from sqlglot import exp
@@ -158,9 +159,7 @@ def _may_carry(value: exp.Expr, carriers: set[str], columns: set[str]) -> bool:
         in_when = isinstance(node.parent, exp.If) and node.arg_key == "this"
         return in_nullif or in_when or isinstance(node, exp.Predicate | exp.Where)
 
-    for node in value.walk(prune=is_test):
-        if is_test(node):
-            continue
+    for node in filterfalse(is_test, value.walk(prune=is_test)):
         if isinstance(node, exp.Column) and node.name.lower() in carriers:
             return True
         if isinstance(node, exp.Star) and not isinstance(node.parent, exp.Count) and carriers:

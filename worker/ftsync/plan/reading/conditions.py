@@ -50,9 +50,7 @@ def record_membership(
     if not query or isinstance(query.this, exp.Subquery) or not _binds_as_parsed(test):
         return
     result = scope.subquery(query, scope)
-    sought = [
-        (narrowed(term, present), collation) for term, collation in _operands(test.this, scope)
-    ]
+    sought = [(narrowed(e, present), collation) for e, collation in _operands(test.this, scope)]
     pairs = list(zip(sought, [(term, "") for _, term in result.columns], strict=False))
     # One NULL on either side makes the answer depend on rows that are equal to nothing.
     is_exact = _null_is_false(test) or all(
@@ -63,9 +61,8 @@ def record_membership(
         if is_exact:
             lineage.links += _link(lineage, member, value, result.occurrences)
         elif value[0]:
-            obstacle = Obstacle(
-                test.parent if isinstance(test.parent, exp.Not) else test, Cause.NULL_IN
-            )
+            clause = test.parent if isinstance(test.parent, exp.Not) else test
+            obstacle = Obstacle(clause, Cause.NULL_IN)
             lineage.gaps += [Gap(o, value[0].occurrences, obstacle) for o in result.occurrences]
 
 
@@ -84,10 +81,8 @@ def equate(
     lineage: Lineage, left: Operand, right: Operand, filtered: Filtered, operator: str = "="
 ) -> list[Link]:
     """The links of one equality, in each direction that it allows."""
-    return [
-        *_link(lineage, left, right, filtered, operator),
-        *_link(lineage, right, left, filtered, operator),
-    ]
+    forwards = _link(lineage, left, right, filtered, operator)
+    return forwards + _link(lineage, right, left, filtered, operator)
 
 
 def _split(condition: exp.Expr, connector: type[exp.Connector]) -> Iterator[exp.Expr]:
@@ -116,11 +111,8 @@ def _branches(
             if len(sought) > 1:
                 yield []
         else:
-            yield [
-                link
-                for part in conjuncts(branch)
-                for link in _equality(lineage, part, scope, filtered)
-            ]
+            parts = conjuncts(branch)
+            yield [link for part in parts for link in _equality(lineage, part, scope, filtered)]
 
 
 def _equality(lineage: Lineage, test: exp.Expr, scope: Scope, filtered: Filtered) -> Iterator[Link]:
@@ -137,9 +129,8 @@ def _operands(node: exp.Expr, scope: Scope) -> list[Operand]:
         return [operand for part in node.expressions for operand in _operands(part, scope)]
     if isinstance(node, exp.Collate):
         return [(scope.term(node.this), node.expression.name.upper())]
-    if isinstance(
-        node, exp.Predicate | exp.Not | exp.Escape
-    ):  # the parser may bind these too tightly
+    # The parser may bind these operators more tightly than SQLite does.
+    if isinstance(node, exp.Predicate | exp.Not | exp.Escape):
         return [(None, "")]
     return [(scope.term(node), "")]
 
@@ -153,11 +144,8 @@ def _link(
     if source.barrier:
         lineage.gaps += [Gap(o, target.occurrences, source.barrier) for o in source.occurrences]
         return []
-    if (
-        source.merged
-        and source.has_spellings
-        and (source.affinity, target.affinity) == (None, "TEXT")
-    ):
+    is_cast_to_text = source.affinity is None and target.affinity == "TEXT"
+    if source.merged and source.has_spellings and is_cast_to_text:
         return []  # 2 and 2.0 may have become one, and are not the same text
     if not (source.nullable and target.nullable):
         operator = "="
@@ -176,13 +164,8 @@ def _link(
 
 def _with_affinity(term: Term, other: Term) -> Term:
     """`+column` as the column, which has SQL indexes, where that equals `other` at least as often."""
-    if (
-        len(term.parts) == 4
-        and term.parts[1] == "+"
-        and (cells := term.cells)
-        and not term.elements
-    ):
-        column = replace(Term.of(cells[0]), barrier=term.barrier)
+    if len(term.parts) == 4 and term.parts[1] == "+" and term.cells and not term.elements:
+        column = replace(Term.of(term.cells[0]), barrier=term.barrier)
         if other.affinity != "TEXT" or column.affinity == "TEXT":
             return column
     return term

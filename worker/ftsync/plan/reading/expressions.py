@@ -32,7 +32,8 @@ def build(node: exp.Expr, term_of: Callable[[exp.Expr], Term | None]) -> Term | 
     is_plain = all(isinstance(part, _PLAIN) for part in operations)
     if len(inputs) < len(places) or not (is_plain or _can_be_recomputed(inputs)):
         return None
-    if mixes_aggregates(inputs) or not (pieces := _pieces(node, places, inputs)):
+    replacements = list(zip(places, inputs, strict=True))
+    if mixes_aggregates(inputs) or not (pieces := syntax.substitute(node, replacements)):
         return None
     gives_null = _null_gives_null("".join(p if isinstance(p, str) else "NULL" for p in pieces))
     is_optional = any(term.optional for term in inputs)
@@ -88,22 +89,6 @@ def _can_be_recomputed(inputs: Sequence[Term]) -> bool:
     # A subquery's column has a collation, and the expression that takes its place has none.
     has_collation = any(term.collation != "BINARY" for term in inputs)
     return all(term.comparable and (term.cell or not has_collation) for term in inputs)
-
-
-def _pieces(
-    node: exp.Expr, places: Sequence[exp.Expr], inputs: list[Term]
-) -> list[str | Term] | None:
-    """The node's text, cut around its inputs."""
-    whole, sql = syntax.span(node), syntax.source_of(node)
-    holes = [(s.start, s.stop, n) for n, part in enumerate(places) if (s := syntax.span(part))]
-    if not whole or len(holes) < len(places):
-        return None
-    pieces: list[str | Term] = []
-    position = whole.start
-    for start, stop, n in sorted(holes):
-        pieces += [sql[position:start], inputs[n]]
-        position = stop
-    return [piece for piece in (*pieces, sql[position : whole.stop]) if piece]
 
 
 @lru_cache(maxsize=1024)

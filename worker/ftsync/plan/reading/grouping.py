@@ -2,6 +2,7 @@
 
 import sqlite3
 from collections.abc import Iterator
+from contextlib import closing
 from dataclasses import replace
 from functools import cache
 
@@ -119,8 +120,7 @@ def _identity(call: exp.Expr) -> object:
 @cache
 def _aggregates() -> frozenset[object]:
     """How the parser represents each of the functions that this SQLite treats as aggregates."""
-    db = sqlite3.connect(":memory:")
-    known = db.execute("SELECT name, narg FROM pragma_function_list WHERE type != 's'").fetchall()
-    db.close()
-    calls = [f"{name}({', '.join('a' * max(count, 0))})" for name, count in known]
+    with closing(sqlite3.connect(":memory:")) as db:
+        rows = db.execute("SELECT name, narg FROM pragma_function_list WHERE type != 's'")
+        calls = [f"{name}({', '.join('a' * max(count, 0))})" for name, count in rows]
     return frozenset(_identity(sqlglot.parse_one(call, read="sqlite")) for call in calls)

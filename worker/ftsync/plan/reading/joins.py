@@ -75,9 +75,8 @@ class From:
         other.merged.add(name)
         terms = one.term(name), other.term(name)
         self.lineage.join_columns += [cell for term in terms if term for cell in term.cells]
-        self.lineage.links += conditions.equate(
-            self.lineage, (terms[0], ""), (terms[1], ""), filtered
-        )
+        operands = (terms[0], ""), (terms[1], "")
+        self.lineage.links += conditions.equate(self.lineage, *operands, filtered)
 
 
 def _shared_columns(

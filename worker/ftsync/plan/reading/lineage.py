@@ -100,14 +100,8 @@ class Term:
         return self.spelled(lambda cell: prefix + quote(cell.column.name), lambda _: element)
 
     def spelled(self, cell: Callable[[Cell], str], element: Callable[[Element], str]) -> str:
-        return "".join(
-            part
-            if isinstance(part, str)
-            else cell(part)
-            if isinstance(part, Cell)
-            else element(part)
-            for part in self.parts
-        )
+        parts = (cell(part) if isinstance(part, Cell) else part for part in self.parts)
+        return "".join(element(part) if isinstance(part, Element) else part for part in parts)
 
 
 @dataclass(frozen=True)

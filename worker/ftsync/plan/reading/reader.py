@@ -81,15 +81,12 @@ class _Reader:
         if isinstance(node, exp.Values) and not node.find(exp.Query):
             width = len(node.expressions[0].expressions)
             return Relation([(f"column{n + 1}", None) for n in range(width)])
-        raise UntraceableError(
-            f"it uses {node.key.upper()} in a place that the planner does not know"
-        )
+        raise UntraceableError(f"it uses {node.key.upper()} where the planner does not support it")
 
     def _readers(self, node: exp.SetOperation, branches: int) -> list["_Reader"]:
         """One for each branch: this one for the branch that is chosen, and others to be discarded."""
-        if any(
-            node.args.get(c) and node.args[c].find(exp.Query) for c in ("order", "limit", "offset")
-        ):
+        clauses = filter(None, map(node.args.get, ("order", "limit", "offset")))
+        if any(clause.find(exp.Query) for clause in clauses):
             raise UntraceableError("a compound's ORDER BY or LIMIT holds a subquery")
         if self._unions == len(self._choices):
             self._untried += [(*self._choices, n) for n in range(1, branches)]
@@ -106,9 +103,7 @@ class _Reader:
         while isinstance(branches[0], exp.SetOperation):
             branches[:1] = branches[0].this, branches[0].expression
         readers = self._readers(node, len(branches))
-        results = [
-            r.query(branch, outer, ctes) for r, branch in zip(readers, branches, strict=True)
-        ]
+        results = [r.query(part, outer, ctes) for r, part in zip(readers, branches, strict=True)]
         return relations.of_compound(node, results, readers.index(self))
 
     def _select(
@@ -116,7 +111,7 @@ class _Reader:
     ) -> Relation:
         if unknown := {key for key, value in node.args.items() if value} - _CLAUSES:
             raise UntraceableError(
-                f"it uses {min(unknown).upper()}, which the planner does not know"
+                f"it uses {min(unknown).upper()}, which the planner does not support"
             )
         subqueries: dict[int, Relation] = {}
 
@@ -232,9 +227,6 @@ def _view_query(create_view: str) -> str:
 
 def _expression_roots(select: exp.Select, filters: list[Condition]) -> list[exp.Expr]:
     """All of a SELECT's expressions, apart from the tables and queries that it selects from."""
-    others = (
-        n
-        for n in select.iter_expressions()
-        if n.arg_key not in ("from_", "joins", "with_", "where")
-    )
+    skipped = ("from_", "joins", "with_", "where")
+    others = (node for node in select.iter_expressions() if node.arg_key not in skipped)
     return [*(condition.node for condition in filters), *others]

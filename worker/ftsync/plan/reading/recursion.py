@@ -6,6 +6,7 @@ The step is therefore read twice: once for every earlier one, and once for the l
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from itertools import chain
 
 from sqlglot import exp
 
@@ -36,9 +37,7 @@ def walking_union(cte: exp.CTE) -> exp.Union | None:
     name, union = fold_name(cte.alias), cte.this
 
     def mentions(node: exp.Expr) -> int:
-        return sum(
-            fold_name(table.name) == name and not table.db for table in node.find_all(exp.Table)
-        )
+        return sum(fold_name(t.name) == name and not t.db for t in node.find_all(exp.Table))
 
     if not isinstance(union, exp.Union) or union.args.get("with_"):
         return None
@@ -69,10 +68,7 @@ def read_step(
         elif own and term and (walk := _walk(lineage, own, term)):
             walks[n] = walk
         outputs.append((name, term))
-    for links in (
-        lineage.links,
-        *(links for branches in lineage.alternatives for links in branches),
-    ):
+    for links in chain([lineage.links], *lineage.alternatives):
         links[:] = [link for link in links if previous not in (link.start, link.end)]
     # Only one table is walked, so that no chain passes through the recursion twice.
     walked = [walk.left.occurrence for walk in walks.values()]

@@ -38,11 +38,8 @@ def of_json(call: exp.Func, scope: Scope) -> Relation:
     value = None
     arguments = [term for node in call.expressions if (term := scope.term(node))]
     is_followed = len(arguments) == len(call.expressions) and not any(t.elements for t in arguments)
-    if (
-        call.name.lower() == "json_each"
-        and is_followed
-        and not expressions.mixes_aggregates(arguments)
-    ):
+    is_each = call.name.lower() == "json_each"
+    if is_each and is_followed and not expressions.mixes_aggregates(arguments):
         value = expressions.derived((Element(tuple(arguments)),), arguments, call)
         # With no row there is no document, and so no element.
         value = replace(value, affinity="BLOB", optional=False, plain=False)

@@ -2,8 +2,10 @@
 
 import logging
 from bisect import bisect
+from collections.abc import Sequence
 from functools import lru_cache
 from itertools import accumulate, product
+from typing import TypeVar
 
 import sqlglot
 from sqlglot import exp
@@ -17,6 +19,8 @@ logging.getLogger("sqlglot").setLevel(logging.ERROR)
 _MAX_MARGIN_TOKENS = 16
 _MAX_EXCERPT_CHARACTERS = 100
 _NESTING = {"(": 1, ")": -1}
+
+T = TypeVar("T")
 
 
 class UntraceableError(Exception):
@@ -45,6 +49,21 @@ def span(node: exp.Expr) -> slice | None:
 
 def source_of(node: exp.Expr) -> str:
     return str(node.root().meta["sql"])
+
+
+def substitute(node: exp.Expr, replacements: Sequence[tuple[exp.Expr, T]]) -> list[str | T] | None:
+    """Split a node's original text around some of its descendants, putting a value in place of each.
+
+    Return None if the node or one of those descendants cannot be located in the text.
+    """
+    holes = [(place, value) for part, value in replacements if (place := span(part))]
+    if (whole := span(node)) is None or len(holes) < len(replacements):
+        return None
+    sql, position, pieces = source_of(node), whole.start, list[str | T]()
+    for place, value in sorted(holes, key=lambda hole: hole[0].start):
+        pieces += [sql[position : place.start], value]
+        position = place.stop
+    return [piece for piece in (*pieces, sql[position : whole.stop]) if piece]
 
 
 def excerpt(node: exp.Expr) -> str:

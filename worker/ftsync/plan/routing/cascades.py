@@ -1,6 +1,6 @@
 """Foreign keys that change an index's tables behind a hand-written event's back."""
 
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 
 from ftsync.plan.routing.routes import Route
@@ -36,12 +36,8 @@ def find_cascades(
         removed = deleted and action == "CASCADE"
         columns = {column for column, _ in key.pairs}
         if child in reads and (removed or not columns.isdisjoint(reads[child])):
-            own = [route for route in routes if route.table == child]
-            if (
-                child in untraced
-                or action == "SET DEFAULT"
-                or not all(_follows(r, key) for r in own)
-            ):
+            is_covered = all(_follows(route, key) for route in routes if route.table == child)
+            if child in untraced or action == "SET DEFAULT" or not is_covered:
                 return True
         return any(
             escapes(grandchild, onward, removed, seen)
@@ -49,18 +45,14 @@ def find_cascades(
             if removed or not columns.isdisjoint(column for _, column in onward.pairs)
         )
 
-    def referenced(keys: list[tuple[str, ForeignKey]]) -> Iterator[str]:
-        for child, key in keys:
-            if escapes(child, key, False, set()):
-                yield from (column for _, column in key.pairs)
-
-    found = {
-        parent: Cascade(
-            any(escapes(*pair, True, set()) for pair in keys), frozenset(referenced(keys))
-        )
-        for parent, keys in children.items()
-    }
-    return {table: c for table, c in found.items() if c.on_delete or c.on_update_of}
+    cascades = {}
+    for parent, references in children.items():
+        on_delete = any(escapes(child, key, True, set()) for child, key in references)
+        updated = [key for child, key in references if escapes(child, key, False, set())]
+        on_update_of = frozenset(column for key in updated for _, column in key.pairs)
+        if on_delete or on_update_of:
+            cascades[parent] = Cascade(on_delete, on_update_of)
+    return cascades
 
 
 def _follows(route: Route, key: ForeignKey) -> bool:

@@ -45,15 +45,10 @@ def find_root(lineage: Lineage, key: Sequence[Term | None]) -> Root | None:
     twins = {cell: {twin.occurrence: twin for twin in lineage.twins(cell)[::-1]} for cell in cells}
     for occurrence in (twin.occurrence for twin in lineage.twins(cells[0])):
         if all(occurrence in twins[cell] for cell in cells):
-            moved = [
-                replace(
-                    t,
-                    parts=tuple(
-                        twins[p][occurrence] if isinstance(p, Cell) else p for p in t.parts
-                    ),
-                )
-                for t in terms
-            ]
+            moved = []
+            for term in terms:
+                parts = (twins[p][occurrence] if isinstance(p, Cell) else p for p in term.parts)
+                moved.append(replace(term, parts=tuple(parts)))
             return Root(occurrence, tuple(moved))
     return None
 
@@ -71,12 +66,10 @@ def obstacle_of(occurrence: Occurrence, lineage: Lineage, tree: Tree) -> Obstacl
     stranded = [occurrence]
     for known in stranded:
         stranded += {k.end: k for k in lineage.links if k.start is known and k.end not in stranded}
-    gaps = (
-        g
-        for g in lineage.gaps
-        if g.start in stranded and (g.others is None or g.others & tree.keys())
-    )
-    return next((gap.obstacle for gap in gaps), stranded[-1].untied)
+    for gap in lineage.gaps:
+        if gap.start in stranded and (gap.others is None or gap.others & tree.keys()):
+            return gap.obstacle
+    return stranded[-1].untied
 
 
 def _trees(links: list[Link], alternatives: list[list[list[Link]]], root: Root) -> Iterator[Tree]:
@@ -96,11 +89,9 @@ def _trees(links: list[Link], alternatives: list[list[list[Link]]], root: Root) 
 
 
 def _cheapest(links: list[Link], root: Root) -> Tree:
-    arriving: dict[Occurrence, dict[Occurrence, list[Link]]] = defaultdict(
-        lambda: defaultdict(list)
-    )
+    arriving: dict[Occurrence, dict[Occurrence, list[Link]]] = defaultdict(dict)
     for link in dict.fromkeys(links):
-        arriving[link.end][link.start].append(link)
+        arriving[link.end].setdefault(link.start, []).append(link)
     tree: Tree = {}
     tie_breaker = count()
     frontier: list[tuple[int, int, Occurrence, tuple[Hop, ...]]] = [(0, -1, root.occurrence, ())]

@@ -22,21 +22,16 @@ class KeyList:
         order = tuple(f"t.{quote(cell.column.name)}" for cell in root.cells)
         if any(cell.column.collation != "BINARY" for cell in root.cells):
             order += tuple(f"{column} COLLATE BINARY" for column in order)  # or 'a' hides 'A'
-        return cls(
-            f"main.{quote(root.occurrence.table.name)}",
-            order,
-            tuple(term.sql("t") for term in root.key),
-            root.occurrence.table.name,
-        )
+        table, key = root.occurrence.table.name, tuple(term.sql("t") for term in root.key)
+        return cls(f"main.{quote(table)}", order, key, table)
 
     @classmethod
     def of_query(cls, relation: str, key: Sequence[str], mixed: bool) -> "KeyList":
         """`mixed` says that a key column may have another affinity in some of its rows."""
         # It would then not compare as it sorts. The unary plus drops it, and rules out any index.
         columns = tuple(f"t.{quote(name)}" for name in key)
-        return cls(
-            relation, tuple(f"{'+' * mixed}{column} COLLATE BINARY" for column in columns), columns
-        )
+        order = tuple(f"{'+' * mixed}{column} COLLATE BINARY" for column in columns)
+        return cls(relation, order, columns)
 
     def page(self, first: bool) -> str:
         """Selects the cursor's columns, then the key's. Binds the previous cursor and a size."""

@@ -1,7 +1,8 @@
 """A chain of links as the SQL that follows it."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable
 from dataclasses import dataclass, field
+from itertools import groupby
 
 from ftsync.plan.reading.lineage import Cell, Element, Link, Occurrence, Term
 from ftsync.plan.routing.chains import Hop, Root
@@ -35,7 +36,7 @@ def make_route(start: Occurrence, hops: tuple[Hop, ...], root: Root) -> Route:
     key = ", ".join(f"{term.sql(f't{len(hops)}')} COLLATE BINARY" for term in root.key)
     sql = f"SELECT DISTINCT {key} FROM {images.name} AS t0{joins}"
     direct = not hops and [t.cell and t.cell.column.name for t in root.key] == list(images.columns)
-    return Route(start.table.name, images, sql, direct, " → ".join(_steps(hops, root)), hops)
+    return Route(start.table.name, images, sql, direct, _path(hops, root), hops)
 
 
 def conversion(sought: Term, given: Term) -> str | None:
@@ -59,9 +60,8 @@ def _test(link: Link, start: str, end: str) -> str:
         return f"EXISTS (SELECT 1 FROM {', '.join(sources + targets)} WHERE {equality})"
     if kind := conversion(link.target, link.source):
         # This follows from the equality, and can be indexed.
-        equality += (
-            f" AND CAST({target} AS {kind}) {link.operator} CAST({source} AS {kind}) {collate}"
-        )
+        cast = f"CAST({target} AS {kind}) {link.operator} CAST({source} AS {kind})"
+        return f"{equality} AND {cast} {collate}"
     return equality
 
 
@@ -78,22 +78,19 @@ def _walk(start: str, entered: Cell, left: Cell, collate: str) -> str:
     )
 
 
-def _steps(hops: tuple[Hop, ...], root: Root) -> Iterator[str]:
-    def stop(occurrence: Occurrence, terms: list[Term]) -> str:
-        return f"{occurrence.table.name}({', '.join(dict.fromkeys(map(shown, terms)))})"
+def _path(hops: tuple[Hop, ...], root: Root) -> str:
+    def stop(occurrence: Occurrence, terms: Iterable[Term]) -> tuple[Occurrence, str]:
+        return occurrence, f"{occurrence.table.name}({', '.join(dict.fromkeys(map(shown, terms)))})"
 
-    previous: tuple[Occurrence, str] | None = None
-    stops: list[tuple[Occurrence, str]] = []
+    stops = []
     for hop in hops:
-        stops.append((hop[0].start, stop(hop[0].start, [link.source for link in hop])))
+        stops.append(stop(hop[0].start, [link.source for link in hop]))
         for entered, left in filter(None, (link.through for link in hop)):
             names = f"{entered.column.name} → {left.column.name}"
             stops.append((entered.occurrence, f"{entered.occurrence.table.name}({names})*"))
-        stops.append((hop[0].end, stop(hop[0].end, [link.target for link in hop])))
-    for each in (*stops, (root.occurrence, stop(root.occurrence, list(map(Term.of, root.cells))))):
-        if each != previous:
-            yield each[1]
-        previous = each
+        stops.append(stop(hop[0].end, [link.target for link in hop]))
+    stops.append(stop(root.occurrence, map(Term.of, root.cells)))
+    return " → ".join(text for (_, text), _ in groupby(stops))
 
 
 def shown(term: Term) -> str:

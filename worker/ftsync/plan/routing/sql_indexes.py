@@ -2,7 +2,7 @@
 
 import re
 import sqlite3
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import closing, suppress
 from dataclasses import dataclass
 
@@ -27,7 +27,7 @@ class _Candidate:
 
 
 def missing(
-    schema: Schema, routes: Sequence[Route], roots: Sequence[Root], recompute: Probe
+    schema: Schema, routes: Sequence[Route], roots: Iterable[Root], recompute: Probe
 ) -> list[str]:
     """The statements that create them. One that SQLite would not use is left out."""
     wanted = {
@@ -42,9 +42,8 @@ def missing(
             _try(db, candidate.create(name))
         for route in routes:
             db.execute(route.images.create)
-        steps = [
-            s for probe in (recompute, *((r.sql, ()) for r in routes)) for s in _steps(db, probe)
-        ]
+        probes = [recompute, *((route.sql, ()) for route in routes)]
+        steps = [step for probe in probes for step in _steps(db, probe)]
     used = {found[1] for step in steps if (found := re.search(r"INDEX (_ftsync_\d+) \(", step))}
     taken = {fold_name(name) for (name,) in schema.db.execute("SELECT name FROM sqlite_master")}
     statements = []
@@ -76,7 +75,7 @@ def unindexable(routes: Sequence[Route]) -> list[str]:
 
 
 def _candidates(
-    schema: Schema, routes: Sequence[Route], roots: Sequence[Root]
+    schema: Schema, routes: Sequence[Route], roots: Iterable[Root]
 ) -> Iterator[_Candidate]:
     """Tracing looks up each hop's target. Recomputing looks up the key, and goes the other way."""
 
@@ -128,9 +127,8 @@ def _steps(db: sqlite3.Connection, probe: Probe) -> list[str]:
 def _empty_copy(schema: Schema) -> sqlite3.Connection:
     db = sqlite3.connect(":memory:")
     db.execute("PRAGMA automatic_index = OFF")
-    for (sql,) in schema.db.execute(
-        "SELECT sql FROM sqlite_master WHERE sql NOT NULL AND (rootpage OR type = 'view')"
-    ):
+    query = "SELECT sql FROM sqlite_master WHERE sql NOT NULL AND (rootpage OR type = 'view')"
+    for (sql,) in schema.db.execute(query):
         _try(db, sql)
     return db
 
