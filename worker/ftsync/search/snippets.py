@@ -45,14 +45,11 @@ class Substring:
 
         def original(position: int) -> int:
             """Folding changes lengths, but a longer piece of the text never folds to a shorter one."""
-            return (
-                bisect_right(range(len(text) + 1), position, key=lambda n: len(fold(text[:n]))) - 1
-            )
+            lengths = range(len(text) + 1)
+            return bisect_right(lengths, position, key=lambda n: len(fold(text[:n]))) - 1
 
-        found = []
-        for each in islice(
-            re.finditer(re.escape(self.folded), folded), self.at_most if self.folded else 0
-        ):
+        found, limit = [], self.at_most if self.folded else 0
+        for each in islice(re.finditer(re.escape(self.folded), folded), limit):
             start, end = each.span()
             if len(folded) != len(text) or fold(text[start:end]) != self.folded:
                 start, end = original(start), max(original(end), original(end - 1) + 1)
@@ -116,9 +113,7 @@ def passage(text: str, patterns: Sequence[Pattern], beyond: int = 0) -> Passage:
         if len(likely) <= max(best.terms, beyond):
             break
         window = text[start:end]
-        marks = sorted(
-            (span, n) for n, pattern in enumerate(likely) for span in pattern.find(window)
-        )
+        marks = sorted((s, n) for n, pattern in enumerate(likely) for s in pattern.find(window))
         starts = [span[0] for span, _ in marks]
         for first, begins in enumerate(starts):
             last = bisect_right(starts, begins + reach)
@@ -130,10 +125,10 @@ def passage(text: str, patterns: Sequence[Pattern], beyond: int = 0) -> Passage:
 def excerpt(text: str, found: Passage) -> str:
     matches = found.matches
     start = max(matches[0][0] - CONTEXT_BEFORE, 0) if matches and len(text) > LENGTH else 0
-    start = _word_boundary(text, start, matches[0][0], forwards=True) if start else 0
+    start = _first_boundary(text, start, matches[0][0]) if start else 0
     shown = [span for span in matches if span[0] <= start + LENGTH]
     least = max((last for _, last in shown), default=start + 1)
-    end = _word_boundary(text, least, max(start + LENGTH, least), forwards=False)
+    end = _last_boundary(text, least, max(start + LENGTH, least))
     pieces, position = ["…" if start else ""], start
     for first, last in shown:
         if last > position:
@@ -144,24 +139,25 @@ def excerpt(text: str, found: Passage) -> str:
     return to_html("".join([*pieces, text[position:end], "…" if end < len(text) else ""]))
 
 
-def _word_boundary(text: str, low: int, high: int, *, forwards: bool) -> int:
-    """The first or the last place in this range that is beside a space. Else the range's own end."""
-    if not forwards and high >= len(text):
+def _first_boundary(text: str, low: int, high: int) -> int:
+    """Return the first position from `low` to `high` that follows a space, or else `low`."""
+    return next((n for n in range(low, high + 1) if text[n - 1].isspace()), low)
+
+
+def _last_boundary(text: str, low: int, high: int) -> int:
+    """Return the last position from `low` to `high` that is at a space or the end, or else `high`."""
+    if high >= len(text):
         return len(text)
-    places = range(low, high + 1) if forwards else range(high, low - 1, -1)
-    return next((n for n in places if text[n - forwards].isspace()), low if forwards else high)
+    return next((n for n in range(high, low - 1, -1) if text[n].isspace()), high)
 
 
 def _windows(text: str, patterns: Sequence[Pattern]) -> list[tuple[list[Pattern], int, int]]:
     """The patterns that each may have, and where it lies. The most promising come first."""
     found = []
     for position in range(0, max(len(text) - OVERLAP, 1), WINDOW - OVERLAP) if patterns else ():
-        start = position and _word_boundary(
-            text, position, position + CONTEXT_BEFORE, forwards=True
-        )
-        end = _word_boundary(
-            text, position + WINDOW - CONTEXT_BEFORE, position + WINDOW, forwards=False
-        )
+        stop = position + WINDOW
+        start = position and _first_boundary(text, position, position + CONTEXT_BEFORE)
+        end = _last_boundary(text, stop - CONTEXT_BEFORE, stop)
         folded = fold(text[start:end])
         found.append(([pattern for pattern in patterns if pattern.may_be_in(folded)], start, end))
     return sorted(found, key=lambda window: -len(window[0]))[:MAX_WINDOWS]

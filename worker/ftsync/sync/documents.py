@@ -13,6 +13,8 @@ from ftsync_producers.shared.sqlite.sqltext import fold_name, quote
 from ftsync_producers.shared.values import Key, Value, key_text, public_key
 
 _MATCHES_NOTHING = b"\xffftsync: no such key"
+_DATA_ERRORS = (sqlite3.SQLITE_ERROR, sqlite3.SQLITE_TOOBIG, sqlite3.SQLITE_MISMATCH)
+_DUPLICATE_KEY = "the query gives more than one row for this key"
 _ESCAPED_BYTE = re.compile("[\udc80-\udcff]")
 _COLLATIONS: dict[str, Callable[[str], str]] = {
     "NOCASE": fold_name,
@@ -30,11 +32,7 @@ def is_data_error(error: sqlite3.Error) -> bool:
     """Whether a prepared statement failed on a value, such as bad JSON or UTF-8."""
     if error_code(error) is None:
         return isinstance(error, sqlite3.OperationalError)
-    return error_code(error) in (
-        sqlite3.SQLITE_ERROR,
-        sqlite3.SQLITE_TOOBIG,
-        sqlite3.SQLITE_MISMATCH,
-    )
+    return error_code(error) in _DATA_ERRORS
 
 
 def fetch(
@@ -82,9 +80,7 @@ def _read(source: sqlite3.Connection, plan: Plan, keys: Sequence[Key], max_bytes
         first = spellings.setdefault(_collated(plan, key) if collated else key, key)
         if first in found.rows or first in found.errors:
             found.rows.pop(first, None)
-            found.errors[first] = found.errors[key] = (
-                "the query gives more than one row for this key"
-            )
+            found.errors[first] = found.errors[key] = _DUPLICATE_KEY
         # A string's UTF-8 is at most twice what it takes in memory, so most need no measuring.
         elif 2 * sum(map(sys.getsizeof, row)) > max_bytes and (size := _size(row)) > max_bytes:
             found.errors[key] = (

@@ -81,11 +81,9 @@ def trace(turn: Turn, index: PlannedIndex, changes: Changes) -> Iterator[tuple[i
 def _matters(change: RowChange | TableChanges, reads: frozenset[str] | None) -> bool:
     if reads is None:
         return False
-    return (
-        isinstance(change, RowChange)
-        or change.changed is None
-        or not reads.isdisjoint(change.changed)
-    )
+    if isinstance(change, RowChange) or change.changed is None:
+        return True
+    return not reads.isdisjoint(change.changed)
 
 
 def _cascades(change: RowChange | TableChanges, cascade: Cascade) -> bool:
@@ -161,9 +159,8 @@ def _run(turn: Turn, images: Images, rows: Collection[Key], sql: str) -> Iterato
         try:
             source.execute(images.create)
             source.execute(f"DELETE FROM {images.name}")
-            source.executemany(
-                f"INSERT INTO {images.name} VALUES ({marks(len(images.columns))})", rows
-            )
+            insert = f"INSERT INTO {images.name} VALUES ({marks(len(images.columns))})"
+            source.executemany(insert, rows)
             yield from source.execute(sql)
         except sqlite3.Error as error:
             if is_data_error(error):

@@ -29,9 +29,8 @@ class Sieve:
         at_each_byte = np.ndarray(len(padded) - WORD + 1, "<u8", padded, strides=(1,))
         head = at_each_byte[starts] & _MASKS.take(lengths, mode="clip")
         tail = at_each_byte[starts + WORD] & _MASKS.take(lengths - WORD, mode="clip")
-        slots = ((head * _MIXERS[0] + tail * _MIXERS[1]) >> np.uint64(64 - SLOT_BITS)).astype(
-            np.intp
-        )
+        hashes = head * _MIXERS[0] + tail * _MIXERS[1]
+        slots = (hashes >> np.uint64(64 - SLOT_BITS)).astype(np.intp)
         heads, tails = self._halves
         fits = lengths < 2 * WORD
         is_new = ~fits | (heads[slots] != head) | (tails[slots] != tail)

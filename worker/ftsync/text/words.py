@@ -41,9 +41,8 @@ def _patterns() -> tuple[Any, Any]:
     unspaced = rf"[[{scripts}\u30fc]&&\p{{L}}]"
     # What belongs to the character before: also joiners, Thai and Lao AM, Hangul jamo and voicing.
     mark = r"[\p{M}\p{Cf}\u0e33\u0eb3\u1160-\u11ff\uff9e\uff9f]"
-    run = (
-        rf"((?:{unspaced}{mark}*)+)|([[\p{{L}}\p{{N}}{mark}]--{unspaced}]+|[\p{{So}}{ITEM_BREAK}])"
-    )
+    word = rf"[[\p{{L}}\p{{N}}{mark}]--{unspaced}]+|[\p{{So}}{ITEM_BREAK}]"
+    run = rf"((?:{unspaced}{mark}*)+)|({word})"
     return regex.compile(run, regex.V1), regex.compile(f".{mark}*")
 
 
@@ -93,12 +92,10 @@ def indexed_words(text: str) -> str:
     """A word with a non-joiner in it, as in Persian, is typed both as one word and as two."""
     if ITEM_BREAK in text:
         return BETWEEN_ITEMS.join(map(indexed_words, text.split(ITEM_BREAK)))
-    halves = (
-        [word.replace("\u200c", " ") for word in text.split() if "\u200c" in word]
-        if "\u200c" in text
-        else []
-    )
-    return " ".join(words(" ".join([text, *halves])))
+    if "\u200c" in text:
+        halves = [word.replace("\u200c", " ") for word in text.split() if "\u200c" in word]
+        text = " ".join([text, *halves])
+    return " ".join(words(text))
 
 
 def _set_apart(text: str) -> str:
@@ -131,9 +128,8 @@ def indexed_with_stems(text: str, locale: str) -> str:
         indexed, tokens = list(map(" ".join, items)), list(chain.from_iterable(items))
     else:
         indexed, tokens = [indexed_words(text)], _unfolded_words(text, language)
-    return BETWEEN_ITEMS.join(
-        [*indexed, *filter(None, map(_other_stems(language).__getitem__, tokens))]
-    )
+    other_stems = filter(None, map(_other_stems(language).__getitem__, tokens))
+    return BETWEEN_ITEMS.join([*indexed, *other_stems])
 
 
 class _OtherStems(dict[str, str]):

@@ -118,6 +118,5 @@ def _with_neighbours(run: Sequence[Word], position: int) -> Word:
     stretches = [run[max(position - back, 0) :][:size] for size in (2, 3) for back in range(size)]
     stretches.append([other for other in run if other.chunk is word.chunk])
     joined = ("".join(each.text for each in stretch) for stretch in stretches if len(stretch) > 1)
-    return replace(
-        word, neighbours=tuple(text for text in dict.fromkeys(joined) if len(text) <= MAX_WORD)
-    )
+    neighbours = tuple(text for text in dict.fromkeys(joined) if len(text) <= MAX_WORD)
+    return replace(word, neighbours=neighbours)

@@ -64,9 +64,8 @@ def match(scope: Scope, corpus: Corpus, typed: Typed) -> Matches:
     search, corrections = _Search(scope, corpus), scope.request.corrections
     # A word that nothing has, and that has no correction, does not keep the others from being "all".
     distinct = [word for key, word in typed.distinct.items() if corrections.get(key) != []]
-    words = [
-        (w, own) for w in distinct if (own := forms(scope, corpus, w, corrections.get(w.key, ())))
-    ]
+    looked_up = ((w, forms(scope, corpus, w, corrections.get(w.key, ()))) for w in distinct)
+    words = [(word, own) for word, own in looked_up if own]
     if len(words) == 1 and not (typed.required or typed.excluded):
         return search.one_word(*words[0])
     return search.several(typed, words)
@@ -108,42 +107,33 @@ class _Search:
         """Each form is read once, as an array. Those give the matches, and a rough score for each."""
         scope, corpus = self._scope, self._corpus
         words = [self._read(word, own) for word, own in listed]
-        phrases = [
-            self._read(None, [Form([t], 1)]) for t in filter(corpus.can_find, typed.required)
-        ]
-        excluded = [
-            t for word in typed.excluded for form in forms(scope, corpus, word) for t in form.terms
-        ]
+        required = filter(corpus.can_find, typed.required)
+        phrases = [self._read(None, [Form([term], 1)]) for term in required]
+        unwanted = [form for word in typed.excluded for form in forms(scope, corpus, word)]
+        excluded = [term for form in unwanted for term in form.terms]
         if phrases:
-            found = reduce(
-                lambda one, other: one[among(one, other)], (each.ids for each in phrases)
-            )
+            found = reduce(lambda a, b: a[among(a, b)], (each.ids for each in phrases))
         elif typed.words or not excluded:
             found = union(word.ids for word in words)
         else:
             found = self._ids(scope.everything())
         if excluded:
-            found = found[~among(found, self._ids(corpus.having(excluded)))]
+            found = found[~among(found, self._having(excluded))]
         if scope.filter:
             # Where most entities match, testing them all is quicker than seeking each.
             tested = scope.everything() if len(found) > self._scorer.size // 2 else as_select(found)
             found = found[among(found, self._ids(scope.passing(tested)))]
-        sought, has_all = (
-            sorted([*words, *phrases], key=lambda each: len(each.ids)),
-            np.ones(len(found), bool),
-        )
+        sought = sorted([*words, *phrases], key=lambda each: len(each.ids))
+        has_all = np.ones(len(found), bool)
         for each in sought:
             has_all &= among(found, each.ids)
         is_pooled = self._choose_pool(found, has_all, sought)
         pool = found[is_pooled]
         scores = self._scores(pool, sought) + self._pair_scores(pool, typed, words)
-        rest = [
-            Sql(
-                f"SELECT value, {score}, NULL FROM json_each(?)",
-                as_select(found[own & ~is_pooled]).values,
-            )
-            for score, own in ((1.0, has_all), (0.0, ~has_all))
-        ]
+        rest = []
+        for score, own in ((1.0, has_all), (0.0, ~has_all)):
+            values = as_select(found[own & ~is_pooled]).values
+            rest.append(Sql(f"SELECT value, {score}, NULL FROM json_each(?)", values))
         is_rough = any(len(p.ids) > COMMON for each in sought[1:] for p, _ in each.by_form(pool))
         return Matches(
             ids=as_select(found),
@@ -159,14 +149,16 @@ class _Search:
     def _ids(self, select: Sql) -> Ids:
         return id_sets.selected(self._scope.db, select)
 
+    def _having(self, terms: Sequence[Term], fields: Sequence[str] = ()) -> Ids:
+        return self._ids(self._corpus.having(terms, fields))
+
     def _read(self, word: Word | None, own: Sequence[Form]) -> _Sought:
         postings, ids = [], union([])
         for form in own:
-            if len(found := self._ids(self._corpus.having(form.terms))):
+            if len(found := self._having(form.terms)):
                 ids = union([ids, found])
-                postings.append(
-                    _Postings(form, found, form.worth * self._scorer.rarity(len(ids), word))
-                )
+                worth = form.worth * self._scorer.rarity(len(ids), word)
+                postings.append(_Postings(form, found, worth))
         return _Sought(word, postings, ids)
 
     def _choose_pool(self, found: Ids, has_all: Mask, sought: Sequence[_Sought]) -> Mask:
@@ -179,9 +171,7 @@ class _Search:
             for postings, own in each.by_form(found):
                 rough[own] += postings.worth
                 if room > 0:
-                    own &= among(
-                        found, self._ids(self._corpus.having(postings.form.terms, weighted))
-                    )
+                    own &= among(found, self._having(postings.form.terms, weighted))
                     rough[own] += 2 * postings.worth
                     room -= int(own.sum())
         rough += has_all * (rough.max() + 1)
@@ -194,12 +184,10 @@ class _Search:
         total = np.zeros(len(pool))
         for rank, each in enumerate(sought):
             for postings, own in each.by_form(pool):
-                if rank and len(postings.ids) > COMMON:
-                    total[own] += postings.worth * AVERAGE_STRENGTH
-                else:
-                    total[own] += postings.worth * self._scorer.strengths(
-                        each.word, postings.form, pool[own]
-                    )
+                strength: Scores | float = AVERAGE_STRENGTH
+                if rank == 0 or len(postings.ids) <= COMMON:
+                    strength = self._scorer.strengths(each.word, postings.form, pool[own])
+                total[own] += postings.worth * strength
         return total
 
     def _pair_scores(self, pool: Ids, typed: Typed, words: Sequence[_Sought]) -> Scores:
@@ -208,29 +196,22 @@ class _Search:
         for pair in typed.pairs[:MAX_PAIRS] if len(pool) else ():
             is_cheap = 0 < min(counts.get(word.key, 0) for word in pair) <= COMMON
             if is_cheap and not any(map(self._scorer.is_function_word, pair)):
-                found = self._ids(
-                    self._corpus.having([Term(" ".join(w.text for w in pair), False)])
-                )
-                total[among(pool, found)] += (
-                    PAIR * AVERAGE_STRENGTH * self._scorer.rarity(len(found))
-                )
+                found = self._having([Term(" ".join(word.text for word in pair), False)])
+                worth = PAIR * AVERAGE_STRENGTH * self._scorer.rarity(len(found))
+                total[among(pool, found)] += worth
         return total
 
     def _scored(self, pool: Ids, has_all: Mask, scores: Scores, rest: Sequence[Sql]) -> Sql:
         """The `rest` of the matches are left out where they cannot reach the page."""
         request, final = self._scope.request, has_all + scores / (1 + scores)
-        listed = orjson.dumps(
-            dict(zip(map(str, pool.tolist()), final.tolist(), strict=True))
-        ).decode()
+        by_id = dict(zip(map(str, pool.tolist()), final.tolist(), strict=True))
         columns = "CAST(key AS INTEGER) AS id, value AS score, NULL AS extra"
-        selects = [Sql(f"SELECT {columns} FROM json_each(?)", [listed])]
-        if len(pool) in (0, POOL) and (
-            request.order_by or request.offset + request.limit > len(pool)
-        ):
+        selects = [Sql(f"SELECT {columns} FROM json_each(?)", [orjson.dumps(by_id).decode()])]
+        needs_rest = request.order_by or request.offset + request.limit > len(pool)
+        if needs_rest and len(pool) in (0, POOL):
             selects += rest
-        return Sql(
-            " UNION ALL ".join(s.text for s in selects), [v for s in selects for v in s.values]
-        )
+        values = [value for select in selects for value in select.values]
+        return Sql(" UNION ALL ".join(select.text for select in selects), values)
 
     def _showing(self, sought: Sequence[_Sought], lacking: Sequence[Form] = ()) -> Show:
         """Only the forms that the page has are marked.
@@ -256,9 +237,6 @@ class _Search:
                 continue
             begins = re.compile(rf"\b{term.text}\w*", re.IGNORECASE)
             texts = (text for own in self._corpus.texts(ids.tolist()).values() for text in own)
-            words = dict.fromkeys(
-                word for text in texts for word in begins.findall(text, 0, WINDOW)
-            )
-            yield from (
-                [Term(word, False) for word in words] if 0 < len(words) <= MAX_SPELLED else [term]
-            )
+            words = dict.fromkeys(w for text in texts for w in begins.findall(text, 0, WINDOW))
+            is_few = 0 < len(words) <= MAX_SPELLED
+            yield from [Term(word, False) for word in words] if is_few else [term]

@@ -42,21 +42,16 @@ class Form(NamedTuple):
 
 def forms(scope: Scope, corpus: Corpus, word: Word, corrections: Sequence[str] = ()) -> list[Form]:
     # Where a tokenizer keeps punctuation, only the whole chunk is a token.
-    typed = list(
-        dict.fromkeys([word.text, *([word.chunk] if len(word.chunk) <= MAX_CHUNK else [])])
-    )
+    skips_chunk = word.chunk == word.text or len(word.chunk) > MAX_CHUNK
+    typed = [word.text] if skips_chunk else [word.text, word.chunk]
     compounds, longer = _compounds(scope, corpus, word)
-    respelled = [
-        text for text in dict.fromkeys([*compounds, *_respellings(word)]) if text != word.key
-    ]
+    respelled = dict.fromkeys([*compounds, *_respellings(word)])
     begun = [*typed, *(n for n in word.neighbours if n.endswith(word.text)), _parted(word.text)]
-    completed = [
-        *(Term(text, True) for text in dict.fromkeys(begun)),
-        *(Term(t, False) for t in longer),
-    ]
+    completed = [Term(text, True) for text in dict.fromkeys(begun)]
+    completed += [Term(text, False) for text in longer]
     found = [
         Form([Term(text, False) for text in typed], 1),
-        Form([Term(text, False) for text in respelled], RESPELLED),
+        Form([Term(text, False) for text in respelled if text != word.key], RESPELLED),
         Form(completed if word.prefix else [], COMPLETED),
         Form([Term(text, False) for text in corrections], CORRECTED),
     ]
@@ -87,13 +82,10 @@ def _compounds(scope: Scope, corpus: Corpus, word: Word) -> tuple[list[str], lis
     same = [s for whole in wholes for s in corpus.vocabulary.spellings(whole) if not s.isalnum()]
     is_begun = word.prefix and len(wholes[0]) >= SHORTEST_BEGUN
     longer = corpus.vocabulary.compounds_from(wholes[0], MAX_COMPLETIONS) if is_begun else []
-
-    def seen(spellings: list[str]) -> list[str]:
-        return [
-            s for s in spellings if not scope.request.filters or count_spelled(scope, corpus, s)
-        ]
-
-    return seen(same), seen(longer)
+    if scope.request.filters:
+        same = [spelling for spelling in same if count_spelled(scope, corpus, spelling)]
+        longer = [spelling for spelling in longer if count_spelled(scope, corpus, spelling)]
+    return same, longer
 
 
 def _parted(text: str) -> str:

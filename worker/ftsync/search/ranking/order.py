@@ -44,11 +44,8 @@ def asked_order(scope: Scope) -> list[Ordering]:
 
 def rank(scope: Scope, matches: Matches, asked: Sequence[Ordering]) -> Ranked:
     """Filter, order and page. The order that the request has `asked` for replaces the index's own."""
-    entities, request, order = (
-        scope.generation.entities,
-        scope.request,
-        _order(scope, matches, asked),
-    )
+    entities, request = scope.generation.entities, scope.request
+    order = _order(scope, matches, asked)
     test = scope.filter if scope.filter and not matches.is_filtered else None
     source = matches.scored
     if matches.walk:

@@ -30,9 +30,7 @@ class Scorer:
         self._corpus = corpus
         self.size = progress.entity_count(scope.db, scope.generation.id)
         self._lightest = min(filter(None, corpus.weights.values()), default=1.0)
-        self.weighted = [
-            field for field, weight in corpus.weights.items() if weight > self._lightest
-        ]
+        self.weighted = [name for name, weight in corpus.weights.items() if weight > self._lightest]
 
     def is_function_word(self, word: Word | None) -> bool:
         return self._corpus.language == "en" and word is not None and word.key in FUNCTION_WORDS

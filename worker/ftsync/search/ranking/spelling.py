@@ -30,8 +30,8 @@ def unknown(scope: Scope, corpus: Corpus, typed: Typed) -> dict[str, list[Sugges
     """The words that match nothing here, each with what it may have meant."""
 
     def is_known(word: Word) -> bool:
-        own = forms(scope, corpus, word)
-        return any(scope.count(corpus.having(form.terms), at_most=1) for form in own)
+        selects = (corpus.having(form.terms) for form in forms(scope, corpus, word))
+        return any(scope.count(select, at_most=1) for select in selects)
 
     words = {key: word for key, word in typed.distinct.items() if not is_known(word)}
     mendable = [word for word in words.values() if _is_mendable(word)][:MAX_CORRECTED_WORDS]
@@ -49,17 +49,14 @@ def choose(pages: Sequence[ShardPage]) -> dict[str, list[str]]:
         for spelling, distance, count in suggestions:
             if distance == nearest:
                 counts[spelling] += count
-        chosen[word] = sorted(counts, key=lambda spelling: (-counts[spelling], spelling))[
-            :MAX_CORRECTIONS
-        ]
+        ranked = sorted(counts, key=lambda spelling: (-counts[spelling], spelling))
+        chosen[word] = ranked[:MAX_CORRECTIONS]
     return chosen
 
 
 def _is_mendable(word: Word) -> bool:
-    return (
-        not (word.is_code or "." in word.text or is_unspaced(word.text))
-        and len(word.text) <= MAX_WORD
-    )
+    is_identifier = word.is_code or "." in word.text
+    return not (is_identifier or is_unspaced(word.text)) and len(word.text) <= MAX_WORD
 
 
 def _suggest(scope: Scope, corpus: Corpus, word: Word) -> Iterator[Suggestion]:
