@@ -12,7 +12,7 @@ _NO_TABLE = re.compile(r"CONSTANT ROW|VIRTUAL TABLE|VALUES CLAUSE| SUBQUERY | \(
 def scans_a_table(db: sqlite3.Connection, sql: str, values: Sequence[object]) -> bool:
     """Whether a statement reads a whole table once, however few keys it is given."""
     rows = db.execute(f"EXPLAIN QUERY PLAN {sql}", values).fetchall()
-    subqueries = {found[1] for *_, step in rows if (found := _SUBQUERY.fullmatch(step))}
+    subqueries = {match[1] for *_, step in rows if (match := _SUBQUERY.fullmatch(step))}
     per_entity: set[int] = set()
     for node, parent, _, step in rows:
         if step.startswith("CORRELATED") or parent in per_entity:

@@ -18,7 +18,7 @@ from ftsync.plan.reading.syntax import UntraceableError, parse
 from ftsync.plan.routing import chains, sql_indexes
 from ftsync.plan.routing.cascades import Cascade, find_cascades
 from ftsync.plan.routing.chains import Root
-from ftsync.plan.routing.images import Images, images_for
+from ftsync.plan.routing.images import ImageTable, make_image_table
 from ftsync.plan.routing.key_list import KeyList
 from ftsync.plan.routing.routes import Route, make_route
 from ftsync.plan.schema import Column, Schema
@@ -49,7 +49,7 @@ class Plan:
     """The tables whose every change means a reconcile, and why."""
     cascades: Mapping[str, Cascade]
     key_lists: tuple[KeyList, ...]
-    key_images: Images
+    key_images: ImageTable
     has_integer_key: bool
     """Its key is one column that can hold nothing else."""
     fingerprint: str
@@ -89,15 +89,15 @@ class _Tracing:
 
     def key_lists(self, statement: Statement, names: Sequence[str]) -> tuple[KeyList, ...]:
         roots = [root for root in self.roots if root]
-        terms = [term for root in roots for term in root.key]
+        exprs = [expr for root in roots for expr in root.key]
         # Any other key may be made of a NULL, or fail on a row that the query leaves out.
         # And a cursor cannot tell 2 from 2.0, of which an expression may make two keys.
-        computed = [cell for term in terms if not term.cell for cell in term.cells]
-        has_untyped_input = any(cell.column.affinity == "BLOB" for cell in computed)
-        is_listable = all(term.plain for term in terms) and not has_untyped_input
+        computed = [ref for expr in exprs if not expr.ref for ref in expr.refs]
+        has_untyped_input = any(ref.column.affinity == "BLOB" for ref in computed)
+        is_listable = all(expr.plain for expr in exprs) and not has_untyped_input
         if len(roots) == len(self.roots) and is_listable:
             return tuple(dict.fromkeys(map(KeyList.of_root, roots)))
-        mixed = len(roots) < len(self.roots) or any(term.united for term in terms)
+        mixed = len(roots) < len(self.roots) or any(expr.from_compound for expr in exprs)
         return (KeyList.of_query(statement.relation, names, mixed),)
 
 
@@ -113,11 +113,11 @@ def make_plan(schema: Schema, query: str, key: Sequence[str]) -> Plan:
             if len(lineage.outputs) != len(statement.columns):
                 raise UntraceableError("the planner and SQLite count its columns differently")
             _trace(lineage, statement, key_columns, tracing)
-            for occurrence in lineage.occurrences:
-                seen.add(occurrence.table.name)
-                reads.setdefault(occurrence.table.name, set())
-            for cell in lineage.join_columns:
-                reads[cell.occurrence.table.name].add(cell.column.name)
+            for use in lineage.uses:
+                seen.add(use.table.name)
+                reads.setdefault(use.table.name, set())
+            for ref in lineage.join_columns:
+                reads[ref.use.table.name].add(ref.column.name)
         reason = "SQLite reads it in a way that the planner did not see"
     except UntraceableError as error:
         tracing, seen, reason = _Tracing(roots=[None]), set(), str(error)
@@ -140,7 +140,7 @@ def make_plan(schema: Schema, query: str, key: Sequence[str]) -> Plan:
         untraced=tracing.untraced,
         cascades=find_cascades(schema, reads, routes, tracing.untraced),
         key_lists=tracing.key_lists(statement, names),
-        key_images=images_for(key_columns),
+        key_images=make_image_table(key_columns),
         has_integer_key=all(root and root.is_rowid for root in tracing.roots),
         fingerprint=hashlib.sha256("\0".join(definitions).encode()).hexdigest(),
         scans=costs.scans_a_table(schema.db, *sample),
@@ -163,14 +163,14 @@ def watch_for(plans: Iterable[Plan]) -> Watch:
     watch: Watch = {}
     for plan in plans:
         for table in sorted({*plan.reads, *plan.cascades}):
-            known = watch.get(table, WatchedTable())
-            links = {c for route in plan.routes.get(table, ()) for c in route.images.columns}
+            watched = watch.get(table, WatchedTable())
+            join_columns = {c for route in plan.routes.get(table, ()) for c in route.images.columns}
             reads = {tuple(sorted(plan.reads[table]))} if table in plan.reads else set()
             referenced = plan.cascades[table].on_update_of if table in plan.cascades else ()
             watch[table] = WatchedTable(
-                tuple(sorted({*known.links, *links})),
-                tuple(sorted({*known.reads, *reads})),
-                tuple(sorted({*known.referenced, *referenced})),
+                tuple(sorted({*watched.links, *join_columns})),
+                tuple(sorted({*watched.reads, *reads})),
+                tuple(sorted({*watched.referenced, *referenced})),
             )
     return watch
 
@@ -187,10 +187,10 @@ def _trace(
     lineage: Lineage, statement: Statement, key_columns: Sequence[Column], tracing: _Tracing
 ) -> None:
     key = [lineage.outputs[statement.columns.index(column.name)] for column in key_columns]
-    for cell in (term.cell for term in key if term and term.cell):
-        if cell.occurrence.table.is_implicit_rowid(cell.column):
+    for ref in (expr.ref for expr in key if expr and expr.ref):
+        if ref.use.table.is_implicit_rowid(ref.column):
             raise QueryError(
-                f"the key is the rowid of {cell.occurrence.table.name}, which VACUUM can renumber. "
+                f"the key is the rowid of {ref.use.table.name}, which VACUUM can renumber. "
                 "Use an INTEGER PRIMARY KEY or another unique column."
             )
     root, query = chains.find_root(lineage, key), parse(statement.sql)
@@ -198,12 +198,12 @@ def _trace(
     selected = _selected(query, key_columns)
     barrier = _barrier(root, key_columns, selected) if root else Obstacle(selected, Cause.KEY)
     for tree in chains.find_trees(lineage, root) if root and not barrier else [{}]:
-        for occurrence in lineage.occurrences:
-            if root and occurrence in tree:
-                tracing.routes.append(make_route(occurrence, tree[occurrence], root))
-            elif occurrence.table.name not in tracing.untraced:
-                obstacle = barrier or chains.obstacle_of(occurrence, lineage, tree)
-                tracing.untraced[occurrence.table.name] = str(obstacle)
+        for use in lineage.uses:
+            if root and use in tree:
+                tracing.routes.append(make_route(use, tree[use], root))
+            elif use.table.name not in tracing.untraced:
+                obstacle = barrier or chains.obstacle_of(use, lineage, tree)
+                tracing.untraced[use.table.name] = str(obstacle)
 
 
 def _selected(query: exp.Expr, key_columns: Sequence[Column]) -> exp.Expr:
@@ -214,11 +214,11 @@ def _selected(query: exp.Expr, key_columns: Sequence[Column]) -> exp.Expr:
 
 
 def _barrier(root: Root, key_columns: Sequence[Column], selected: exp.Expr) -> Obstacle | None:
-    for term, column in zip(root.key, key_columns, strict=True):
-        if term.barrier:
-            return term.barrier
+    for expr, column in zip(root.key, key_columns, strict=True):
+        if expr.barrier:
+            return expr.barrier
         # Values that are merged, as 'a' and 'A' are under NOCASE, would give different keys.
-        if term.merged and term.collation not in ("BINARY", column.collation):
+        if expr.merged and expr.collation not in ("BINARY", column.collation):
             return Obstacle(selected, Cause.SPELLING)
     return None
 

@@ -52,7 +52,7 @@ def inspect(schema: Schema, query: str) -> Statement:
         if any(opcode == "Transaction" and writes for _, opcode, _, writes, *_ in program):
             raise QueryError(f"{_NOT_A_SELECT}, but it writes to the database.")
         reads, functions, views = _authorize(schema, sql)
-        found = schema.db.execute(f"SELECT * FROM (\n{sql}\n) LIMIT 0").description
+        description = schema.db.execute(f"SELECT * FROM (\n{sql}\n) LIMIT 0").description
     except sqlite3.ProgrammingError:
         raise QueryError("the query has a parameter, such as ?. Write the value instead.") from None
     except sqlite3.OperationalError as error:
@@ -64,11 +64,11 @@ def inspect(schema: Schema, query: str) -> Statement:
     reads_rowid = any(reads[table.name] - table.columns.keys() for table in tables)
     _add_opened_tables(schema, program, reads)
     refuse_volatile(schema, sql, views, functions, reads)
-    columns = tuple(column[0] for column in found)
+    columns = tuple(column[0] for column in description)
     for name in columns:
-        twin = re.fullmatch(r"(.*):\d+", name)
-        if twin and fold_name(twin[1]) in map(fold_name, columns):
-            raise QueryError(f'the query has two columns named "{twin[1]}". Rename one with AS.')
+        repeat = re.fullmatch(r"(.*):\d+", name)
+        if repeat and fold_name(repeat[1]) in map(fold_name, columns):
+            raise QueryError(f'the query has two columns named "{repeat[1]}". Rename one with AS.')
     return Statement(sql, columns, reads, frozenset(views), reads_rowid)
 
 
@@ -87,19 +87,19 @@ def _authorize(schema: Schema, sql: str) -> tuple[dict[str, set[str]], set[str],
     reads: dict[str, set[str]] = defaultdict(set)
     functions, views, others = set(), set(), set()
 
-    def note(action: int, one: str | None, two: str | None, _: object, within: str | None) -> int:
+    def note(action: int, arg1: str | None, arg2: str | None, _: object, within: str | None) -> int:
         if within and fold_name(within) in schema.views:
             views.add(fold_name(within))
-        if action == sqlite3.SQLITE_FUNCTION and two:
-            functions.add(two.lower())
-        elif action == sqlite3.SQLITE_READ and one:
-            name = fold_name(one)
+        if action == sqlite3.SQLITE_FUNCTION and arg2:
+            functions.add(arg2.lower())
+        elif action == sqlite3.SQLITE_READ and arg1:
+            name = fold_name(arg1)
             if name in schema.table_sql:
-                reads[name].update([fold_name(two)] if two else [])
+                reads[name].update([fold_name(arg2)] if arg2 else [])
             elif name in schema.views:
                 views.add(name)
-            elif name not in ROW_FUNCTIONS and (two or name in schema.spelling):
-                others.add(one)
+            elif name not in ROW_FUNCTIONS and (arg2 or name in schema.spelling):
+                others.add(arg1)
         return sqlite3.SQLITE_OK
 
     schema.db.set_authorizer(note)

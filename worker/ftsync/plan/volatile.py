@@ -97,14 +97,14 @@ def _carriers(
     except (sqlglot.errors.SqlglotError, RecursionError):
         return _names([token[0] for text in texts for token in tokens(text)])
     outputs = [output for tree in trees for output in _outputs(tree, columns)]
-    while found := {
+    while more := {
         name.lower()
         for value, names in outputs
         if _may_carry(value, carriers, columns)
         for name in names
         if name.lower() not in carriers
     }:
-        carriers |= found
+        carriers |= more
     return carriers
 
 
@@ -121,15 +121,15 @@ def _outputs(tree: exp.Expr, columns: set[str]) -> Iterator[tuple[exp.Expr, list
         whole = query
         while isinstance(whole.parent, exp.SetOperation):
             whole = whole.parent
-        own = _own_names(query)
-        renamed = [_given_names(whole), [] if whole is query else _own_names(whole)]
+        own_names = _own_names(query)
+        renamed = [_declared_names(whole), [] if whole is query else _own_names(whole)]
         for row in query.expressions if isinstance(query, exp.Values) else [query]:
             for position, value in enumerate(row.expressions):
-                names = [own[position]]
+                names = [own_names[position]]
                 for others in renamed:
                     if "*" in others:  # which stands for columns whose names are not written
                         names += columns
-                    names += others if "*" in own else others[position : position + 1]
+                    names += others if "*" in own_names else others[position : position + 1]
                 # In the outermost query, a table's column wins over an alias of the same name.
                 yield value, [n for n in names if whole.parent or fold_name(n) not in columns]
 
@@ -142,7 +142,7 @@ def _own_names(query: exp.Expr) -> list[str]:
     return [value.alias_or_name for value in query.expressions]
 
 
-def _given_names(query: exp.Expr) -> list[str]:
+def _declared_names(query: exp.Expr) -> list[str]:
     """The column list of the CTE or view that this query is the body of."""
     if isinstance(query.parent, exp.CTE):
         return query.parent.alias_column_names

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 
 from ftsync.plan.planner import Plan
 from ftsync.plan.routing.cascades import Cascade
-from ftsync.plan.routing.images import Images
+from ftsync.plan.routing.images import ImageTable
 from ftsync.plan.routing.routes import Route
 from ftsync.plan.schema import Column
 from ftsync.storage.connections import source_errors
@@ -60,17 +60,19 @@ def trace(turn: Turn, index: PlannedIndex, changes: Changes) -> Iterator[tuple[i
         if len(plan.key_lists) > 1:  # the branches of a UNION need not share an affinity
             yield len(touched), iter(touched)
     cause = "coarse" if events.ANY_TABLE in changes.tables else None
-    for table, listed in changes.tables.items():
-        if table in plan.cascades and any(_cascades(c, plan.cascades[table]) for c in listed):
+    for table, table_changes in changes.tables.items():
+        if table in plan.cascades and any(
+            _cascades(c, plan.cascades[table]) for c in table_changes
+        ):
             cause = "cascade"
         if table in turn.layout.views:  # which says nothing of the tables' own rows
             cause = "thin_event"
-        relevant = [change for change in listed if _matters(change, plan.reads.get(table))]
+        relevant = [change for change in table_changes if _matters(change, plan.reads.get(table))]
         if relevant and table in plan.untraced:
             cause = "untraceable"
         # The traceable part of a batch still goes first, and does not wait for the reconcile.
         for route in plan.routes.get(table, ()):
-            rows, complete = _images(relevant, route.images)
+            rows, complete = _join_values(relevant, route.images)
             cause = cause if complete else "thin_event"
             if rows:
                 yield len(rows), _follow(turn, plan, route, rows)
@@ -99,7 +101,9 @@ def _cascades(change: RowChange | TableChanges, cascade: Cascade) -> bool:
     )
 
 
-def _images(changes: Iterable[RowChange | TableChanges], wanted: Images) -> tuple[list[Key], bool]:
+def _join_values(
+    changes: Iterable[RowChange | TableChanges], wanted: ImageTable
+) -> tuple[list[Key], bool]:
     """The wanted values before and after each change, and whether all of them are known."""
     rows: list[Key] = []
     complete = True
@@ -107,7 +111,7 @@ def _images(changes: Iterable[RowChange | TableChanges], wanted: Images) -> tupl
         try:
             if isinstance(change, RowChange):
                 images = [image for image in (change.before, change.after) if image is not None]
-                rows += [_own_values(i, wanted.stored, change.converted) for i in images]
+                rows += [_image_values(i, wanted.stored, change.converted) for i in images]
             elif change.rows is None:
                 complete = False
             else:
@@ -119,16 +123,16 @@ def _images(changes: Iterable[RowChange | TableChanges], wanted: Images) -> tupl
     return list({(row, *map(type, row)): row for row in rows}.values()), complete
 
 
-def _own_values(image: Image, columns: Sequence[Column], converted: bool) -> Key:
+def _image_values(image: Image, columns: Sequence[Column], converted: bool) -> Key:
     """Raises KeyError for a column that is absent, and ValueError for one that is in doubt."""
     values = tuple([to_value(image[column.name]) for column in columns])
     for column, value in zip(columns, values, strict=True):
-        if _cannot_hold(column, value) or (converted and _may_be_converted(column, value)):
+        if _cannot_store(column, value) or (converted and _may_be_converted(column, value)):
             raise ValueError(f"this may not be what {column.name} holds")
     return values
 
 
-def _cannot_hold(column: Column, value: Value) -> bool:
+def _cannot_store(column: Column, value: Value) -> bool:
     if value is None:
         return column.not_null
     return isinstance(value, str) and "BLOB" in column.declared
@@ -153,7 +157,7 @@ def _follow(turn: Turn, plan: Plan, route: Route, rows: list[Key]) -> Iterator[K
     return _run(turn, route.images, rows, route.sql)
 
 
-def _run(turn: Turn, images: Images, rows: Collection[Key], sql: str) -> Iterator[Key]:
+def _run(turn: Turn, images: ImageTable, rows: Collection[Key], sql: str) -> Iterator[Key]:
     source = turn.source
     with source_errors(turn.shard):
         try:

@@ -6,15 +6,15 @@ from dataclasses import replace
 from sqlglot import exp
 
 from ftsync.plan.reading.expressions import without_affinity
-from ftsync.plan.reading.grouping import own_nodes
-from ftsync.plan.reading.lineage import Gap, Lineage, Link, Occurrence, Term
+from ftsync.plan.reading.grouping import local_nodes
+from ftsync.plan.reading.lineage import Edge, Expression, Gap, Lineage, TableUse
 from ftsync.plan.reading.obstacles import Cause, Obstacle
 from ftsync.plan.reading.scope import Scope
 from ftsync.plan.reading.syntax import UntraceableError, excerpt
 
-Operand = tuple[Term | None, str]
+Operand = tuple[Expression | None, str]
 """One side of an equality, and its explicit collation, if any."""
-Filtered = frozenset[Occurrence]
+Filtered = frozenset[TableUse]
 """The occurrences whose rows have no effect unless they satisfy a test."""
 
 _BUILT_IN_COLLATIONS = {"BINARY", "NOCASE", "RTRIM"}
@@ -28,19 +28,19 @@ def record(lineage: Lineage, test: exp.Expr, scope: Scope, filtered: Filtered) -
     """Add the links of one conjunct of an ON or a WHERE."""
     branches = list(_branches(lineage, test, scope, filtered))
     if len(branches) == 1:
-        lineage.links += branches[0]
+        lineage.edges += branches[0]
     elif branches and all(branches):
         lineage.alternatives.append(branches)
-    terms = (scope.term(node) for node in own_nodes(test) if isinstance(node, exp.Column))
-    named = frozenset(occurrence for term in terms if term for occurrence in term.occurrences)
+    exprs = (scope.resolve(node) for node in local_nodes(test) if isinstance(node, exp.Column))
+    named = frozenset(use for expr in exprs if expr for use in expr.uses)
     cause = Cause.EXPRESSION if isinstance(test, exp.EQ | exp.NullSafeEQ) else Cause.INEQUALITY
-    for occurrence in named:
-        own = Cause.OUTER if occurrence not in filtered else Cause.OR if branches[1:] else cause
-        lineage.gaps.append(Gap(occurrence, named - {occurrence}, Obstacle(test, own)))
+    for use in named:
+        reason = Cause.OUTER if use not in filtered else Cause.OR if branches[1:] else cause
+        lineage.gaps.append(Gap(use, named - {use}, Obstacle(test, reason)))
 
 
 def record_membership(
-    lineage: Lineage, test: exp.In, scope: Scope, filtered: Filtered, present: list[Term]
+    lineage: Lineage, test: exp.In, scope: Scope, filtered: Filtered, non_null: list[Expression]
 ) -> None:
     """Add the links of `IN (SELECT ...)`, wherever it stands. No row has NULL for one of `present`."""
     if test.args.get("field") or test.args.get("unnest"):
@@ -50,39 +50,41 @@ def record_membership(
     if not query or isinstance(query.this, exp.Subquery) or not _binds_as_parsed(test):
         return
     result = scope.subquery(query, scope)
-    sought = [(narrowed(e, present), collation) for e, collation in _operands(test.this, scope)]
-    pairs = list(zip(sought, [(term, "") for _, term in result.columns], strict=False))
+    sought = [
+        (mark_non_null(e, non_null), collation) for e, collation in _operands(test.this, scope)
+    ]
+    pairs = list(zip(sought, [(expr, "") for _, expr in result.columns], strict=False))
     # One NULL on either side makes the answer depend on rows that are equal to nothing.
     is_exact = _null_is_false(test) or all(
-        term and not term.nullable for pair in pairs for term, _ in pair
+        expr and not expr.nullable for pair in pairs for expr, _ in pair
     )
     for value, member in pairs:
-        lineage.links += _link(lineage, value, member, filtered)
+        lineage.edges += _edge(lineage, value, member, filtered)
         if is_exact:
-            lineage.links += _link(lineage, member, value, result.occurrences)
+            lineage.edges += _edge(lineage, member, value, result.uses)
         elif value[0]:
             clause = test.parent if isinstance(test.parent, exp.Not) else test
             obstacle = Obstacle(clause, Cause.NULL_IN)
-            lineage.gaps += [Gap(o, value[0].occurrences, obstacle) for o in result.occurrences]
+            lineage.gaps += [Gap(o, value[0].uses, obstacle) for o in result.uses]
 
 
-def never_null(where: exp.Expr, scope: Scope) -> list[Term]:
+def never_null(where: exp.Expr, scope: Scope) -> list[Expression]:
     """The terms that a WHERE guards with IS NOT NULL."""
     negated = [test.this.unnest() for test in conjuncts(where) if isinstance(test, exp.Not)]
     tests = [t for t in negated if isinstance(t, exp.Is) and isinstance(t.expression, exp.Null)]
-    return [term for test in tests if (term := scope.term(test.this)) and not term.united]
+    return [expr for test in tests if (expr := scope.resolve(test.this)) and not expr.from_compound]
 
 
-def narrowed(term: Term | None, present: list[Term]) -> Term | None:
-    return replace(term, nullable=False) if term and term in present else term
+def mark_non_null(expr: Expression | None, non_null: list[Expression]) -> Expression | None:
+    return replace(expr, nullable=False) if expr and expr in non_null else expr
 
 
 def equate(
     lineage: Lineage, left: Operand, right: Operand, filtered: Filtered, operator: str = "="
-) -> list[Link]:
+) -> list[Edge]:
     """The links of one equality, in each direction that it allows."""
-    forwards = _link(lineage, left, right, filtered, operator)
-    return forwards + _link(lineage, right, left, filtered, operator)
+    forwards = _edge(lineage, left, right, filtered, operator)
+    return forwards + _edge(lineage, right, left, filtered, operator)
 
 
 def _split(condition: exp.Expr, connector: type[exp.Connector]) -> Iterator[exp.Expr]:
@@ -99,23 +101,23 @@ def _split(condition: exp.Expr, connector: type[exp.Connector]) -> Iterator[exp.
 
 def _branches(
     lineage: Lineage, test: exp.Expr, scope: Scope, filtered: Filtered
-) -> Iterator[list[Link]]:
+) -> Iterator[list[Edge]]:
     """The links of each way in which a test can be true."""
     for branch in _split(test, exp.Or):
         if isinstance(branch, exp.In) and branch.expressions:
             sought = _operands(branch.this, scope)
             for item in branch.expressions if len(sought) == 1 else []:
-                term, collation = _operands(item, scope)[0]
-                listed = term and without_affinity(term), collation  # as SQLite compares them
-                yield equate(lineage, sought[0], listed, filtered)
+                expr, collation = _operands(item, scope)[0]
+                member = expr and without_affinity(expr), collation  # as SQLite compares them
+                yield equate(lineage, sought[0], member, filtered)
             if len(sought) > 1:
                 yield []
         else:
             parts = conjuncts(branch)
-            yield [link for part in parts for link in _equality(lineage, part, scope, filtered)]
+            yield [edge for part in parts for edge in _equality(lineage, part, scope, filtered)]
 
 
-def _equality(lineage: Lineage, test: exp.Expr, scope: Scope, filtered: Filtered) -> Iterator[Link]:
+def _equality(lineage: Lineage, test: exp.Expr, scope: Scope, filtered: Filtered) -> Iterator[Edge]:
     if isinstance(test, exp.EQ | exp.NullSafeEQ):
         operator = "=" if isinstance(test, exp.EQ) else "IS"
         sides = _operands(test.this, scope), _operands(test.expression, scope)
@@ -128,47 +130,52 @@ def _operands(node: exp.Expr, scope: Scope) -> list[Operand]:
     if isinstance(node, exp.Tuple):
         return [operand for part in node.expressions for operand in _operands(part, scope)]
     if isinstance(node, exp.Collate):
-        return [(scope.term(node.this), node.expression.name.upper())]
+        return [(scope.resolve(node.this), node.expression.name.upper())]
     # The parser may bind these operators more tightly than SQLite does.
     if isinstance(node, exp.Predicate | exp.Not | exp.Escape):
         return [(None, "")]
-    return [(scope.term(node), "")]
+    return [(scope.resolve(node), "")]
 
 
-def _link(
+def _edge(
     lineage: Lineage, start: Operand, end: Operand, filtered: Filtered, operator: str = "="
-) -> list[Link]:
-    (source, one), (target, other) = start, end
-    if not (source and target and source.is_of_one_row and target.is_of_one_row):
+) -> list[Edge]:
+    (origin, origin_collation), (target, target_collation) = start, end
+    if not (origin and target and origin.is_of_one_row and target.is_of_one_row):
         return []
-    if source.barrier:
-        lineage.gaps += [Gap(o, target.occurrences, source.barrier) for o in source.occurrences]
+    if origin.barrier:
+        lineage.gaps += [Gap(o, target.uses, origin.barrier) for o in origin.uses]
         return []
-    is_cast_to_text = source.affinity is None and target.affinity == "TEXT"
-    if source.merged and source.has_spellings and is_cast_to_text:
+    is_cast_to_text = origin.affinity is None and target.affinity == "TEXT"
+    if origin.merged and origin.has_spellings and is_cast_to_text:
         return []  # 2 and 2.0 may have become one, and are not the same text
-    if not (source.nullable and target.nullable):
+    if not (origin.nullable and target.nullable):
         operator = "="
-    if operator == "IS" and (source.optional or target.optional):  # so a missing row can match
+    if operator == "IS" and (origin.optional or target.optional):  # so a missing row can match
         return []
     # GROUP BY and DISTINCT merge values by a column's own collation, whichever one the equality
     # uses. So compare by the most generous collation in sight, which finds every row and then some.
-    generous = {one, other, source.collation, target.collation} - {"", "BINARY"}
-    if len(generous) > 1 or not generous <= _BUILT_IN_COLLATIONS:
+    collations = {origin_collation, target_collation, origin.collation, target.collation} - {
+        "",
+        "BINARY",
+    }
+    if len(collations) > 1 or not collations <= _BUILT_IN_COLLATIONS:
         return []
-    if not (source.comparable and target.comparable and source.occurrences <= filtered):
+    if not (origin.comparable and target.comparable and origin.uses <= filtered):
         return []
-    source = _with_affinity(source, target)
-    return [Link(source, _with_affinity(target, source), min(generous, default="BINARY"), operator)]
+    origin = _with_affinity(origin, target)
+    return [
+        Edge(origin, _with_affinity(target, origin), min(collations, default="BINARY"), operator)
+    ]
 
 
-def _with_affinity(term: Term, other: Term) -> Term:
+def _with_affinity(expr: Expression, other: Expression) -> Expression:
     """`+column` as the column, which has SQL indexes, where that equals `other` at least as often."""
-    if len(term.parts) == 4 and term.parts[1] == "+" and term.cells and not term.elements:
-        column = replace(Term.of(term.cells[0]), barrier=term.barrier)
+    if len(expr.parts) == 4 and expr.parts[1] == "+" and expr.refs and not expr.elements:
+        column = replace(Expression.of(expr.refs[0]), barrier=expr.barrier)
         if other.affinity != "TEXT" or column.affinity == "TEXT":
             return column
-    return term
+    return expr
 
 
 def _null_is_false(membership: exp.In) -> bool:

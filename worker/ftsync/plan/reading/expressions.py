@@ -9,7 +9,7 @@ from functools import lru_cache
 from sqlglot import exp
 
 from ftsync.plan.reading import syntax
-from ftsync.plan.reading.lineage import Cell, Element, Term
+from ftsync.plan.reading.lineage import ColumnRef, Expression, JsonElement
 from ftsync.plan.reading.obstacles import Cause, Obstacle
 from ftsync_producers.shared.sqlite.sqltext import affinity_of, tokens
 
@@ -21,74 +21,74 @@ _NEVER_NULL = (exp.DPipe, exp.Cast, exp.Paren, exp.Literal, exp.DataType, exp.Da
 _PLAIN = (*_NEVER_NULL, exp.Add, exp.Sub, exp.Mul, exp.Neg, exp.Pos)
 
 
-def build(node: exp.Expr, term_of: Callable[[exp.Expr], Term | None]) -> Term | None:
+def build(node: exp.Expr, resolve: Callable[[exp.Expr], Expression | None]) -> Expression | None:
     """None unless the user's own words, run on the rows alone, give the value that the query sees."""
     nodes = list(node.walk(prune=lambda part: isinstance(part, (*_INPUTS, exp.Query))))
     operations = [part for part in nodes if not isinstance(part, _INPUTS)]
     if any(isinstance(part, exp.Query | exp.Values | exp.Collate) for part in operations):
         return None
-    places = [part for part in nodes if isinstance(part, _INPUTS)]
-    inputs = [term for part in places if (term := term_of(part))]
+    input_nodes = [part for part in nodes if isinstance(part, _INPUTS)]
+    inputs = [expr for part in input_nodes if (expr := resolve(part))]
     is_plain = all(isinstance(part, _PLAIN) for part in operations)
-    if len(inputs) < len(places) or not (is_plain or _can_be_recomputed(inputs)):
+    if len(inputs) < len(input_nodes) or not (is_plain or _can_be_recomputed(inputs)):
         return None
-    replacements = list(zip(places, inputs, strict=True))
+    replacements = list(zip(input_nodes, inputs, strict=True))
     if mixes_aggregates(inputs) or not (pieces := syntax.substitute(node, replacements)):
         return None
     gives_null = _null_gives_null("".join(p if isinstance(p, str) else "NULL" for p in pieces))
-    is_optional = any(term.optional for term in inputs)
+    is_optional = any(expr.optional for expr in inputs)
     if gives_null is None or (is_optional and not gives_null):
         return None
     parts = [part for p in pieces for part in ((p,) if isinstance(p, str) else p.parts)]
     if len(parts) > MAX_PARTS:
         return None
-    kept = node
-    while isinstance(kept, exp.Cast | exp.Pos | exp.Paren):  # which keep a column's collation
-        kept = kept.this
+    inner = node
+    while isinstance(inner, exp.Cast | exp.Pos | exp.Paren):  # which keep a column's collation
+        inner = inner.this
     return replace(
         derived(("(", *parts, ")"), inputs, node),
         affinity=_cast_affinity(str(pieces[-1])) if isinstance(node, exp.Cast) else None,
-        collation=inputs[0].collation if isinstance(kept, exp.Column) else "BINARY",
-        nullable=any(term.nullable for term in inputs)
+        collation=inputs[0].collation if isinstance(inner, exp.Column) else "BINARY",
+        nullable=any(expr.nullable for expr in inputs)
         or not all(isinstance(part, _NEVER_NULL) for part in operations),
-        plain=is_plain and all(term.plain for term in inputs),
+        plain=is_plain and all(expr.plain for expr in inputs),
     )
 
 
 def derived(
-    parts: tuple[str | Cell | Element, ...], inputs: Sequence[Term], node: exp.Expr
-) -> Term:
+    parts: tuple[str | ColumnRef | JsonElement, ...], inputs: Sequence[Expression], node: exp.Expr
+) -> Expression:
     """A term that is computed from `inputs`, and so has all their limits."""
-    barriers = [term.barrier for term in inputs if term.barrier]
-    if any(term.merged and term.has_spellings for term in inputs):
+    barriers = [expr.barrier for expr in inputs if expr.barrier]
+    if any(expr.merged and expr.has_spellings for expr in inputs):
         barriers.append(Obstacle(node, Cause.SPELLING))
-    return Term(
+    return Expression(
         parts,
         barrier=barriers[0] if barriers else None,
-        optional=any(term.optional for term in inputs),
-        united=any(term.united for term in inputs),
-        comparable=all(term.comparable or not term.cells for term in inputs),
+        optional=any(expr.optional for expr in inputs),
+        from_compound=any(expr.from_compound for expr in inputs),
+        comparable=all(expr.comparable or not expr.refs for expr in inputs),
     )
 
 
-def mixes_aggregates(inputs: Sequence[Term]) -> bool:
-    return any(term.is_aggregate for term in inputs) and sum(bool(t.cells) for t in inputs) > 1
+def mixes_aggregates(inputs: Sequence[Expression]) -> bool:
+    return any(expr.is_aggregate for expr in inputs) and sum(bool(t.refs) for t in inputs) > 1
 
 
-def without_affinity(term: Term) -> Term:
-    return replace(term, parts=("(", "+", *term.parts, ")"), affinity=None)
+def without_affinity(expr: Expression) -> Expression:
+    return replace(expr, parts=("(", "+", *expr.parts, ")"), affinity=None)
 
 
-def _can_be_recomputed(inputs: Sequence[Term]) -> bool:
+def _can_be_recomputed(inputs: Sequence[Expression]) -> bool:
     """For an expression that may compare its inputs, or make something of a NULL."""
-    if any(term.optional for term in inputs):
+    if any(expr.optional for expr in inputs):
         # Then they must be present or missing together.
-        rows = {(term.occurrences, *term.elements) for term in inputs}
-        if len(rows) > 1 or any(term.barrier or not term.optional for term in inputs):
+        rows = {(expr.uses, *expr.elements) for expr in inputs}
+        if len(rows) > 1 or any(expr.barrier or not expr.optional for expr in inputs):
             return False
     # A subquery's column has a collation, and the expression that takes its place has none.
-    has_collation = any(term.collation != "BINARY" for term in inputs)
-    return all(term.comparable and (term.cell or not has_collation) for term in inputs)
+    has_collation = any(expr.collation != "BINARY" for expr in inputs)
+    return all(expr.comparable and (expr.ref or not has_collation) for expr in inputs)
 
 
 @lru_cache(maxsize=1024)

@@ -9,100 +9,102 @@ from functools import cache
 import sqlglot
 from sqlglot import exp
 
-from ftsync.plan.reading.lineage import Lineage, Occurrence, Term
+from ftsync.plan.reading.lineage import Expression, Lineage, TableUse
 from ftsync.plan.reading.obstacles import Cause, Obstacle
 from ftsync.plan.reading.scope import Scope
 from ftsync.plan.reading.syntax import UntraceableError, excerpt
 from ftsync_producers.shared.sqlite.sqltext import fold_name
 
-Output = tuple[str, Term | None]
+Output = tuple[str, Expression | None]
 
 
-def own_nodes(select: exp.Expr) -> Iterator[exp.Expr]:
+def local_nodes(select: exp.Expr) -> Iterator[exp.Expr]:
     """The nodes of a SELECT, down to and including the top of each query inside it."""
     return select.walk(prune=lambda node: node is not select and isinstance(node, exp.Query))
 
 
-def mixes_rows(select: exp.Select, scope: Scope) -> bool:
+def is_aggregate_query(select: exp.Select, scope: Scope) -> bool:
     """Whether the SELECT aggregates, so that a result row does not need a matching input row."""
-    calls = [node for node in own_nodes(select) if _is_aggregate(node)]
+    calls = [node for node in local_nodes(select) if _is_aggregate(node)]
     for call in calls:
         columns = [c for c in call.find_all(exp.Column) if scope.outer and scope.outer.knows(c)]
-        if columns and not any(map(scope.source_of, call.find_all(exp.Column))):
+        if columns and not any(map(scope.item_of, call.find_all(exp.Column))):
             raise UntraceableError(
                 f"`{excerpt(call)}` belongs to the query around its subquery. Move it there"
             )
     return bool(calls)
 
 
-def confine(
+def add_barriers(
     select: exp.Select, scope: Scope, outputs: list[Output], lineage: Lineage
 ) -> list[Output]:
     partitions = list(_partitions(select, scope, outputs))
-    merges = bool(select.args.get("distinct")) or any(terms for terms, _ in partitions)
+    merges = bool(select.args.get("distinct")) or any(exprs for exprs, _ in partitions)
     # An aggregate over no rows gives NULL even for a NOT NULL column.
     may_be_empty = any(obstacle.cause is Cause.AGGREGATE for _, obstacle in partitions)
 
-    def keep(term: Term) -> Term:
+    def keep(expr: Expression) -> Expression:
         barriers = (
             obstacle
-            for terms, obstacle in partitions
-            if not _is_fixed_by(term, list(filter(None, terms)), lineage)
+            for exprs, obstacle in partitions
+            if not _is_fixed_by(expr, list(filter(None, exprs)), lineage)
         )
         return replace(
-            term,
-            barrier=term.barrier or next(barriers, None),
-            nullable=term.nullable or may_be_empty,
-            optional=term.optional or may_be_empty,
-            merged=term.merged or merges,
+            expr,
+            barrier=expr.barrier or next(barriers, None),
+            nullable=expr.nullable or may_be_empty,
+            optional=expr.optional or may_be_empty,
+            merged=expr.merged or merges,
         )
 
-    return [(name, term and keep(term)) for name, term in outputs]
+    return [(name, expr and keep(expr)) for name, expr in outputs]
 
 
 def _partitions(
     select: exp.Select, scope: Scope, outputs: list[Output]
-) -> Iterator[tuple[list[Term | None], Obstacle]]:
+) -> Iterator[tuple[list[Expression | None], Obstacle]]:
     """For each clause that mixes rows, the terms on which those rows agree."""
     if group := select.args.get("group"):
-        terms = [_grouped(node, scope, outputs) for node in group.expressions]
-        yield terms, Obstacle(group, Cause.GROUP)
-    elif mixes_rows(select, scope):
-        yield [], Obstacle(next(filter(_is_aggregate, own_nodes(select))), Cause.AGGREGATE)
+        exprs = [_grouped(node, scope, outputs) for node in group.expressions]
+        yield exprs, Obstacle(group, Cause.GROUP)
+    elif is_aggregate_query(select, scope):
+        yield [], Obstacle(next(filter(_is_aggregate, local_nodes(select))), Cause.AGGREGATE)
     if limit := select.args.get("limit") or select.args.get("offset"):
         yield [], Obstacle(limit, Cause.LIMIT)
     named = {fold_name(window.name): window for window in select.args.get("windows") or []}
-    for node in own_nodes(select):
+    for node in local_nodes(select):
         if isinstance(node, exp.Window) and node.arg_key != "windows":
             window = named.get(fold_name(node.alias), node)
-            terms = [scope.term(part) for part in window.args.get("partition_by") or []]
-            yield terms, Obstacle(node, Cause.WINDOW)
+            exprs = [scope.resolve(part) for part in window.args.get("partition_by") or []]
+            yield exprs, Obstacle(node, Cause.WINDOW)
 
 
-def _grouped(node: exp.Expr, scope: Scope, outputs: list[Output]) -> Term | None:
+def _grouped(node: exp.Expr, scope: Scope, outputs: list[Output]) -> Expression | None:
     node = node.unnest() if isinstance(node, exp.Paren) else node
     if isinstance(node, exp.Literal):
         return outputs[int(node.name) - 1][1] if node.is_int else None
-    return scope.term(node)
+    return scope.resolve(node)
 
 
-def _is_fixed_by(term: Term, partition: list[Term], lineage: Lineage) -> bool:
+def _is_fixed_by(expr: Expression, partition: list[Expression], lineage: Lineage) -> bool:
     """Whether all rows that agree on `partition` also agree on `term`."""
-    if term.united:
-        return any(term is member for member in partition)
-    members = [member for member in partition if not (member.barrier or member.united)]
-    if any(term.parts == member.parts for member in members):
+    if expr.from_compound:
+        return any(expr is member for member in partition)
+    members = [member for member in partition if not (member.barrier or member.from_compound)]
+    if any(expr.parts == member.parts for member in members):
         return True
-    fixed = {twin for member in members if member.cell for twin in lineage.twins(member.cell)}
+    fixed = {
+        equal for member in members if member.ref for equal in lineage.equal_columns(member.ref)
+    }
 
-    def is_identified(occurrence: Occurrence) -> bool:
-        names = {c.column.name for c in fixed if c.occurrence is occurrence and c.column.not_null}
-        return any(key <= names for key in occurrence.table.unique)
+    def is_identified(use: TableUse) -> bool:
+        names = {c.column.name for c in fixed if c.use is use and c.column.not_null}
+        return any(key <= names for key in use.table.unique)
 
-    return not term.elements and all(
-        (cell in fixed and (term.cell or not Term.of(cell).has_spellings))
-        or is_identified(cell.occurrence)
-        for cell in term.cells
+    return not expr.elements and all(
+        (ref in fixed and (expr.ref or not Expression.of(ref).has_spellings))
+        or is_identified(ref.use)
+        for ref in expr.refs
     )
 
 

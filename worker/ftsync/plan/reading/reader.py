@@ -8,16 +8,16 @@ from sqlglot import exp
 from ftsync.plan.reading import conditions, grouping, recursion, relations
 from ftsync.plan.reading.conditions import Filtered
 from ftsync.plan.reading.joins import Condition, From
-from ftsync.plan.reading.lineage import Lineage, Occurrence, Relation
+from ftsync.plan.reading.lineage import Lineage, Relation, TableUse
 from ftsync.plan.reading.obstacles import Cause, Obstacle
-from ftsync.plan.reading.scope import Scope, Source
+from ftsync.plan.reading.scope import FromItem, Scope
 from ftsync.plan.reading.syntax import UntraceableError, parse
 from ftsync.plan.schema import Schema
 from ftsync_producers.shared.sqlite.sqltext import fold_name, tokens
 
 # Each combination of UNION branches is read separately.
 MAX_READINGS = 256
-MAX_OCCURRENCES = 200
+MAX_TABLE_USES = 200
 
 _CLAUSES = {"expressions", "from_", "joins", "where", "group", "having", "order", "limit"}
 _CLAUSES |= {"offset", "distinct", "with_", "windows"}
@@ -46,7 +46,7 @@ def read(schema: Schema, sql: str) -> Iterator[Lineage]:
         except (LookupError, ValueError, RuntimeError, StopIteration) as error:
             # SQLite has accepted the query, so this is a name or a form that was misread here.
             raise UntraceableError("the planner cannot resolve one of its names") from error
-        reader.lineage.outputs = [term for _, term in result.columns]
+        reader.lineage.outputs = [expr for _, expr in result.columns]
         yield reader.lineage
         if not pending:
             return
@@ -121,16 +121,16 @@ class _Reader:
             return subqueries[id(query)]
 
         scope = Scope(outer, subquery)
-        tables = From(self.lineage, scope, lambda item: self._source(item, scope, ctes))
+        tables = From(self.lineage, scope, lambda item: self._from_item(item, scope, ctes))
         if clause := node.args.get("from_"):
             tables.join(clause.this, node.args.get("joins") or [], top=True)
-            scope.check_partial_views()
+            scope.check_resolved_early()
         for item in reversed(node.expressions):
             if isinstance(item, exp.Alias):
                 scope.aliases[fold_name(item.alias)] = item.this
         where = node.args.get("where")
         filters = [*tables.conditions, *([Condition(where.this)] if where else [])]
-        whole = scope.occurrences | (_NOTHING if grouping.mixes_rows(node, scope) else needs)
+        whole = scope.uses | (_NOTHING if grouping.is_aggregate_query(node, scope) else needs)
         required: dict[int, Filtered] = {}
         for condition in filters:
             filtered = whole if condition.filtered is None else condition.filtered
@@ -141,12 +141,12 @@ class _Reader:
                     subquery(inner, view, filtered)
                 else:
                     conditions.record(self.lineage, test, view, filtered)
-        present = conditions.never_null(where.this, scope) if where else []
+        non_null = conditions.never_null(where.this, scope) if where else []
         # The select list cannot see its own aliases.
-        unaliased = Scope(outer, subquery, scope.sources)
+        unaliased = Scope(outer, subquery, scope.from_items)
         for root in _expression_roots(node, filters):
             view = unaliased if root.arg_key == "expressions" else scope
-            guarded = present if root.parent is where else []
+            guarded = non_null if root.parent is where else []
             for part in root.walk(prune=lambda part: isinstance(part, exp.Query)):
                 if isinstance(part, exp.Query):
                     subquery(part, view)
@@ -154,18 +154,18 @@ class _Reader:
                     filtered = required.get(id(part), _NOTHING)
                     conditions.record_membership(self.lineage, part, view, filtered, guarded)
         outputs = [
-            (name, conditions.narrowed(term, present))
-            for name, term in relations.of_select_list(node, unaliased)
+            (name, conditions.mark_non_null(expr, non_null))
+            for name, expr in relations.of_select_list(node, unaliased)
         ]
-        return Relation(grouping.confine(node, scope, outputs, self.lineage), scope.occurrences)
+        return Relation(grouping.add_barriers(node, scope, outputs, self.lineage), scope.uses)
 
-    def _source(self, node: exp.Expr, scope: Scope, ctes: Ctes) -> Source:
+    def _from_item(self, node: exp.Expr, scope: Scope, ctes: Ctes) -> FromItem:
         name = fold_name(node.name) if isinstance(node, exp.Table) else ""
         if not isinstance(node, exp.Table):
             relation = self.query(node, scope.outer, ctes)
         elif isinstance(node.this, exp.Func):
             name, relation = fold_name(node.this.name), relations.of_json(node.this, scope)
-            scope.partial_views.append((node.this, scope.sources.copy()))
+            scope.resolved_early.append((node.this, scope.from_items.copy()))
         elif not node.db and (cte := ctes.get(name)):
             relation = cte if isinstance(cte, Relation) else self._cte(cte, scope.outer)
         elif name in self._schema.views:
@@ -173,7 +173,7 @@ class _Reader:
             relation = relations.renamed(relation, self._schema.column_names(name))
         else:
             relation = self._table(name, node)
-        return Source(fold_name(node.alias) or name, relation)
+        return FromItem(fold_name(node.alias) or name, relation)
 
     def _cte(self, cte: _Cte, outer: Scope | None) -> Relation:
         names, identity = cte.node.alias_column_names, id(cte.node)
@@ -186,16 +186,16 @@ class _Reader:
                     f"the recursive {cte.node.alias} selects *. List its columns"
                 )
             return Relation([(fold_name(name), None) for name in names])
-        self._open_ctes[identity], known = False, len(self.lineage.occurrences)
+        self._open_ctes[identity], uses_before = False, len(self.lineage.uses)
         relation = self.query(cte.node.this, outer, cte.visible)
         if self._open_ctes.pop(identity):
             relation = Relation([(name, None) for name, _ in relation.columns])
-            self.lineage.blame(known, Obstacle(cte.node.this, Cause.RECURSION))
+            self.lineage.blame(uses_before, Obstacle(cte.node.this, Cause.RECURSION))
         return relations.renamed(relation, names)
 
     def _walk(self, cte: _Cte, union: exp.Union, outer: Scope | None) -> Relation:
         _, stepper = self._readers(union, 2)
-        known = len(self.lineage.occurrences)
+        uses_before = len(self.lineage.uses)
         first = self.query(union.this, outer, cte.visible)
         first = relations.renamed(first, cte.node.alias_column_names)
 
@@ -207,18 +207,18 @@ class _Reader:
         earlier, last = (
             recursion.read_step(stepper.lineage, first, obstacle, read_step) for _ in range(2)
         )
-        stepper.lineage.links += recursion.links(first, earlier, last)
+        stepper.lineage.edges += recursion.edges(first, earlier, last)
         if not last.walks:
-            self.lineage.blame(known, obstacle)
+            self.lineage.blame(uses_before, obstacle)
         return relations.of_compound(union, [first, last.result], int(stepper is self))
 
     def _table(self, name: str, node: exp.Table) -> Relation:
-        if name not in self._schema.table_sql or len(self.lineage.occurrences) == MAX_OCCURRENCES:
-            raise UntraceableError(f"it uses more than {MAX_OCCURRENCES} tables, or an unknown one")
+        if name not in self._schema.table_sql or len(self.lineage.uses) == MAX_TABLE_USES:
+            raise UntraceableError(f"it uses more than {MAX_TABLE_USES} tables, or an unknown one")
         clause = node.parent if isinstance(node.parent, exp.Join) else node.parent_select
-        occurrence = Occurrence(self._schema.table(name), Obstacle(clause or node, Cause.UNTIED))
-        self.lineage.occurrences.append(occurrence)
-        return relations.of_table(occurrence)
+        use = TableUse(self._schema.table(name), Obstacle(clause or node, Cause.UNTIED))
+        self.lineage.uses.append(use)
+        return relations.of_table(use)
 
 
 def _view_query(create_view: str) -> str:

@@ -10,7 +10,7 @@ from itertools import chain
 
 from sqlglot import exp
 
-from ftsync.plan.reading.lineage import Cell, Lineage, Link, Occurrence, Relation, Term
+from ftsync.plan.reading.lineage import ColumnRef, Edge, Expression, Lineage, Relation, TableUse
 from ftsync.plan.reading.obstacles import Obstacle
 from ftsync.plan.schema import Table
 from ftsync_producers.shared.sqlite.sqltext import fold_name
@@ -20,8 +20,8 @@ from ftsync_producers.shared.sqlite.sqltext import fold_name
 class Walk:
     """A step finds a row by `entered`, and gives the next step that row's `left`."""
 
-    entered: Cell
-    left: Cell
+    found_by: ColumnRef
+    leads_to: ColumnRef
     collation: str
 
 
@@ -49,54 +49,54 @@ def read_step(
     lineage: Lineage, first: Relation, obstacle: Obstacle, read: Callable[[Relation], Relation]
 ) -> Step:
     """`read` reads the step, given what the CTE's own name stands for in it."""
-    previous = Occurrence(Table("", {}, None, (), ()), obstacle)
+    previous = TableUse(Table("", {}, None, (), ()), obstacle)
     carried = [
-        Term.of(Cell(previous, replace(term.cell.column, name=str(n), not_null=False)))
-        if term and term.cell and term.comparable
+        Expression.of(ColumnRef(previous, replace(expr.ref.column, name=str(n), not_null=False)))
+        if expr and expr.ref and expr.comparable
         else None
-        for n, (_, term) in enumerate(first.columns)
+        for n, (_, expr) in enumerate(first.columns)
     ]
-    columns = [(name, term) for (name, _), term in zip(first.columns, carried, strict=True)]
+    columns = [(name, expr) for (name, _), expr in zip(first.columns, carried, strict=True)]
     result = read(Relation(columns, frozenset([previous])))
     outputs, walks = [], dict[int, Walk]()
-    for n, (name, term) in enumerate(result.columns):
-        own, start = carried[n], first.columns[n][1]
-        if own and term and term.cell == own.cell and not (term.barrier or term.optional):
-            term = start  # handed on unchanged
-        elif term and previous in term.occurrences:
-            term = None
-        elif own and term and (walk := _walk(lineage, own, term)):
+    for n, (name, expr) in enumerate(result.columns):
+        incoming, start = carried[n], first.columns[n][1]
+        if incoming and expr and expr.ref == incoming.ref and not (expr.barrier or expr.optional):
+            expr = start  # handed on unchanged
+        elif expr and previous in expr.uses:
+            expr = None
+        elif incoming and expr and (walk := _walk(lineage, incoming, expr)):
             walks[n] = walk
-        outputs.append((name, term))
-    for links in chain([lineage.links], *lineage.alternatives):
-        links[:] = [link for link in links if previous not in (link.start, link.end)]
+        outputs.append((name, expr))
+    for edges in chain([lineage.edges], *lineage.alternatives):
+        edges[:] = [edge for edge in edges if previous not in (edge.start, edge.end)]
     # Only one table is walked, so that no chain passes through the recursion twice.
-    walked = [walk.left.occurrence for walk in walks.values()]
-    walks = {n: walk for n, walk in walks.items() if walk.left.occurrence is walked[0]}
-    return Step(Relation(outputs, (result.occurrences | first.occurrences) - {previous}), walks)
+    walked = [walk.leads_to.use for walk in walks.values()]
+    walks = {n: walk for n, walk in walks.items() if walk.leads_to.use is walked[0]}
+    return Step(Relation(outputs, (result.uses | first.uses) - {previous}), walks)
 
 
-def links(first: Relation, earlier: Step, last: Step) -> Iterator[Link]:
+def edges(first: Relation, earlier: Step, last: Step) -> Iterator[Edge]:
     """Forwards to the last step's row, and from each step back to the first SELECT's."""
     for n in earlier.walks.keys() & last.walks.keys():
         start, walks = first.columns[n][1], (earlier.walks[n], last.walks[n])
         if not start or start.optional:
             continue
-        entered, left, collation = walks[1].entered, walks[1].left, walks[1].collation
-        for source in [Term.of(walks[0].left), *([] if start.barrier else [start])]:
-            yield Link(source, Term.of(entered), collation, through=(entered, left))
+        found_by, leads_to, collation = walks[1].found_by, walks[1].leads_to, walks[1].collation
+        for origin in [Expression.of(walks[0].leads_to), *([] if start.barrier else [start])]:
+            yield Edge(origin, Expression.of(found_by), collation, through=(found_by, leads_to))
         for walk in walks:
-            yield Link(Term.of(walk.entered), start, collation, through=(left, entered))
+            yield Edge(Expression.of(walk.found_by), start, collation, through=(leads_to, found_by))
 
 
-def _walk(lineage: Lineage, carried: Term, output: Term) -> Walk | None:
-    left = output.cell
+def _walk(lineage: Lineage, carried: Expression, output: Expression) -> Walk | None:
+    leads_to = output.ref
     is_alike = (output.affinity, output.collation) == (carried.affinity, carried.collation)
-    if not (left and is_alike) or output.barrier or output.optional or output.united:
+    if not (leads_to and is_alike) or output.barrier or output.optional or output.from_compound:
         return None
-    pairs = {link.columns: link.collation for link in lineage.links if link.columns}
-    for (source, entered), collation in pairs.items():
-        is_inner = source == carried.cell and (entered, source) in pairs
-        if is_inner and entered.occurrence is left.occurrence:
-            return Walk(entered, left, collation)
+    pairs = {edge.columns: edge.collation for edge in lineage.edges if edge.columns}
+    for (origin, found_by), collation in pairs.items():
+        is_inner = origin == carried.ref and (found_by, origin) in pairs
+        if is_inner and found_by.use is leads_to.use:
+            return Walk(found_by, leads_to, collation)
     return None

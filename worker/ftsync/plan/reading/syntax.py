@@ -43,11 +43,11 @@ def span(node: exp.Expr) -> slice | None:
     """
     if "span" not in node.meta:
         node.meta["span"] = _find_span(node)
-    found: slice | None = node.meta["span"]
-    return found
+    place: slice | None = node.meta["span"]
+    return place
 
 
-def source_of(node: exp.Expr) -> str:
+def full_sql(node: exp.Expr) -> str:
     return str(node.root().meta["sql"])
 
 
@@ -59,7 +59,7 @@ def substitute(node: exp.Expr, replacements: Sequence[tuple[exp.Expr, T]]) -> li
     holes = [(place, value) for part, value in replacements if (place := span(part))]
     if (whole := span(node)) is None or len(holes) < len(replacements):
         return None
-    sql, position, pieces = source_of(node), whole.start, list[str | T]()
+    sql, position, pieces = full_sql(node), whole.start, list[str | T]()
     for place, value in sorted(holes, key=lambda hole: hole[0].start):
         pieces += [sql[position : place.start], value]
         position = place.stop
@@ -69,7 +69,7 @@ def substitute(node: exp.Expr, replacements: Sequence[tuple[exp.Expr, T]]) -> li
 def excerpt(node: exp.Expr) -> str:
     """A node on one short line, for a message."""
     place = span(node) if isinstance(node, exp.Condition | exp.Query) else None
-    text = " ".join((source_of(node)[place] if place else node.sql("sqlite")).split())
+    text = " ".join((full_sql(node)[place] if place else node.sql("sqlite")).split())
     return text if len(text) <= _MAX_EXCERPT_CHARACTERS else f"{text[:_MAX_EXCERPT_CHARACTERS]}…"
 
 
@@ -85,8 +85,8 @@ def _find_span(node: exp.Expr) -> slice | None:
     placed = [part.meta for part in node.walk() if "start" in part.meta]
     if not placed:
         return None
-    sql = source_of(node)
-    starts, ends, depths = _layout(sql)
+    sql = full_sql(node)
+    starts, ends, depths = _token_positions(sql)
     first = bisect(starts, min(meta["start"] for meta in placed)) - 1
     last = bisect(starts, max(meta["end"] for meta in placed)) - 1
     for before, after in sorted(product(range(_MAX_MARGIN_TOKENS), repeat=2), key=sum):
@@ -100,8 +100,8 @@ def _find_span(node: exp.Expr) -> slice | None:
 
 
 @lru_cache(maxsize=8)
-def _layout(sql: str) -> tuple[list[int], list[int], list[int]]:
+def _token_positions(sql: str) -> tuple[list[int], list[int], list[int]]:
     """Each token's start, its end, and how deeply the text before it is nested."""
-    found = list(tokens(sql))
-    depths = accumulate((_NESTING.get(token[0], 0) for token in found), initial=0)
-    return [token.start() for token in found], [token.end() for token in found], list(depths)
+    words = list(tokens(sql))
+    depths = accumulate((_NESTING.get(token[0], 0) for token in words), initial=0)
+    return [token.start() for token in words], [token.end() for token in words], list(depths)

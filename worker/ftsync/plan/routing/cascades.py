@@ -57,9 +57,9 @@ def find_cascades(
 
 def _follows(route: Route, key: ForeignKey) -> bool:
     """Whether the child's route begins with this very key, so that the parent's event covers it."""
-    links = route.hops[0] if route.hops else ()
+    edges = route.hops[0] if route.hops else ()
     return key.pairs <= {
-        (source.column.name, target.column.name)
-        for source, target in filter(None, (link.columns for link in links))
-        if target.occurrence.table.name == key.parent
+        (origin.column.name, target.column.name)
+        for origin, target in filter(None, (edge.columns for edge in edges))
+        if target.use.table.name == key.parent
     }

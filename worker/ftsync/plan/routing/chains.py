@@ -6,16 +6,16 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import count, islice
 
-from ftsync.plan.reading.lineage import Cell, Lineage, Link, Occurrence, Term
+from ftsync.plan.reading.lineage import ColumnRef, Edge, Expression, Lineage, TableUse
 from ftsync.plan.reading.obstacles import Obstacle
 from ftsync.plan.reading.syntax import UntraceableError
 
 # Each combination of the branches of the ORs that lead to the key has a tree of its own.
 MAX_TREES = 256
 
-Hop = tuple[Link, ...]
+Hop = tuple[Edge, ...]
 """All the links from one occurrence to another."""
-Tree = dict[Occurrence, tuple[Hop, ...]]
+Tree = dict[TableUse, tuple[Hop, ...]]
 """Chains that join up: where a row on the way has changed too, its own event goes on."""
 
 
@@ -23,107 +23,115 @@ Tree = dict[Occurrence, tuple[Hop, ...]]
 class Root:
     """The occurrence whose rows give the key, and the key in terms of its columns."""
 
-    occurrence: Occurrence
-    key: tuple[Term, ...]
+    use: TableUse
+    key: tuple[Expression, ...]
 
     @property
-    def cells(self) -> list[Cell]:
-        return list(dict.fromkeys(cell for term in self.key for cell in term.cells))
+    def refs(self) -> list[ColumnRef]:
+        return list(dict.fromkeys(ref for expr in self.key for ref in expr.refs))
 
     @property
     def is_rowid(self) -> bool:
-        rowid = self.occurrence.table.rowid
-        columns = [term.cell and not term.united and term.cell.column for term in self.key]
+        rowid = self.use.table.rowid
+        columns = [expr.ref and not expr.from_compound and expr.ref.column for expr in self.key]
         return rowid is not None and columns == [rowid]
 
 
-def find_root(lineage: Lineage, key: Sequence[Term | None]) -> Root | None:
-    terms = [term for term in key if term]
-    cells = [cell for term in terms for cell in term.cells]
-    if len(terms) < len(key) or not cells or any(term.elements for term in terms):
+def find_root(lineage: Lineage, key: Sequence[Expression | None]) -> Root | None:
+    exprs = [expr for expr in key if expr]
+    refs = [ref for expr in exprs for ref in expr.refs]
+    if len(exprs) < len(key) or not refs or any(expr.elements for expr in exprs):
         return None
-    twins = {cell: {twin.occurrence: twin for twin in lineage.twins(cell)[::-1]} for cell in cells}
-    for occurrence in (twin.occurrence for twin in lineage.twins(cells[0])):
-        if all(occurrence in twins[cell] for cell in cells):
+    equal_columns = {
+        ref: {equal.use: equal for equal in lineage.equal_columns(ref)[::-1]} for ref in refs
+    }
+    for use in (equal.use for equal in lineage.equal_columns(refs[0])):
+        if all(use in equal_columns[ref] for ref in refs):
             moved = []
-            for term in terms:
-                parts = (twins[p][occurrence] if isinstance(p, Cell) else p for p in term.parts)
-                moved.append(replace(term, parts=tuple(parts)))
-            return Root(occurrence, tuple(moved))
+            for expr in exprs:
+                parts = (
+                    equal_columns[p][use] if isinstance(p, ColumnRef) else p for p in expr.parts
+                )
+                moved.append(replace(expr, parts=tuple(parts)))
+            return Root(use, tuple(moved))
     return None
 
 
 def find_trees(lineage: Lineage, root: Root) -> list[Tree]:
     """Whatever makes a row matter satisfies the links of at least one of these."""
-    trees = list(islice(_trees(lineage.links, lineage.alternatives, root), MAX_TREES + 1))
+    trees = list(islice(_trees(lineage.edges, lineage.alternatives, root), MAX_TREES + 1))
     if len(trees) > MAX_TREES:
         raise UntraceableError(f"its ORs combine in more than {MAX_TREES} ways")
     return trees
 
 
-def obstacle_of(occurrence: Occurrence, lineage: Lineage, tree: Tree) -> Obstacle:
+def obstacle_of(use: TableUse, lineage: Lineage, tree: Tree) -> Obstacle:
     """The clause that stands between an occurrence, or one that it leads to, and the tree."""
-    stranded = [occurrence]
-    for known in stranded:
-        stranded += {k.end: k for k in lineage.links if k.start is known and k.end not in stranded}
+    stranded = [use]
+    for member in stranded:
+        stranded += {
+            edge.end: edge
+            for edge in lineage.edges
+            if edge.start is member and edge.end not in stranded
+        }
     for gap in lineage.gaps:
         if gap.start in stranded and (gap.others is None or gap.others & tree.keys()):
             return gap.obstacle
-    return stranded[-1].untied
+    return stranded[-1].default_obstacle
 
 
-def _trees(links: list[Link], alternatives: list[list[list[Link]]], root: Root) -> Iterator[Tree]:
+def _trees(edges: list[Edge], alternatives: list[list[list[Edge]]], root: Root) -> Iterator[Tree]:
     """An OR is followed only if each of its branches gives a better tree."""
 
     def weight(tree: Tree) -> tuple[int, int]:
         return -len(tree), sum(_cost(hop) for hops in tree.values() for hop in hops)
 
-    tree = _cheapest(links, root)
+    tree = _cheapest(edges, root)
     for branches in alternatives:
-        if all(weight(_cheapest(links + more, root)) < weight(tree) for more in branches):
+        if all(weight(_cheapest(edges + more, root)) < weight(tree) for more in branches):
             others = [other for other in alternatives if other is not branches]
             for more in branches:
-                yield from _trees(links + more, others, root)
+                yield from _trees(edges + more, others, root)
             return
     yield tree
 
 
-def _cheapest(links: list[Link], root: Root) -> Tree:
-    arriving: dict[Occurrence, dict[Occurrence, list[Link]]] = defaultdict(dict)
-    for link in dict.fromkeys(links):
-        arriving[link.end].setdefault(link.start, []).append(link)
+def _cheapest(edges: list[Edge], root: Root) -> Tree:
+    arriving: dict[TableUse, dict[TableUse, list[Edge]]] = defaultdict(dict)
+    for edge in dict.fromkeys(edges):
+        arriving[edge.end].setdefault(edge.start, []).append(edge)
     tree: Tree = {}
     tie_breaker = count()
-    frontier: list[tuple[int, int, Occurrence, tuple[Hop, ...]]] = [(0, -1, root.occurrence, ())]
+    frontier: list[tuple[int, int, TableUse, tuple[Hop, ...]]] = [(0, -1, root.use, ())]
     while frontier:
-        cost, _, occurrence, hops = heapq.heappop(frontier)
-        if occurrence not in tree:
-            tree[occurrence] = hops
-            for source, found in arriving[occurrence].items():
-                if hop := _usable(found, hops):
-                    entry = cost + _cost(hop), next(tie_breaker), source, (hop, *hops)
+        cost, _, use, hops = heapq.heappop(frontier)
+        if use not in tree:
+            tree[use] = hops
+            for origin, between in arriving[use].items():
+                if hop := _usable(between, hops):
+                    entry = cost + _cost(hop), next(tie_breaker), origin, (hop, *hops)
                     heapq.heappush(frontier, entry)
     return tree
 
 
-def _usable(links: list[Link], onward: tuple[Hop, ...]) -> Hop:
+def _usable(edges: list[Edge], onward: tuple[Hop, ...]) -> Hop:
     """Those that one row satisfies together, and that can come before these hops."""
     # A chain that walked a recursion twice would need the very row that has changed.
-    walked = {link.through[0].occurrence for hop in onward for link in hop if link.through}
-    links = [link for link in links if not (link.through and link.through[0].occurrence in walked)]
-    if extremes := [link for link in links if link.target.is_aggregate]:
-        return (extremes[0], *(link for link in links if not link.target.barrier))
-    return tuple(links)
+    walked = {edge.through[0].use for hop in onward for edge in hop if edge.through}
+    edges = [edge for edge in edges if not (edge.through and edge.through[0].use in walked)]
+    if extremes := [edge for edge in edges if edge.target.is_aggregate]:
+        return (extremes[0], *(edge for edge in edges if not edge.target.barrier))
+    return tuple(edges)
 
 
 def _cost(hop: Hop) -> int:
     """Every chain is correct, but one through a column such as `tenant` reaches far too many."""
 
-    def identifies(occurrence: Occurrence, terms: list[Term]) -> bool:
-        names = {cell.column.name for term in terms if not term.elements for cell in term.cells}
-        return any(key <= names for key in occurrence.table.unique)
+    def identifies(use: TableUse, exprs: list[Expression]) -> bool:
+        names = {ref.column.name for expr in exprs if not expr.elements for ref in expr.refs}
+        return any(key <= names for key in use.table.unique)
 
-    penalty = 0 if any(link.columns for link in hop) else 2  # columns tend to be indexed already
-    if identifies(hop[0].end, [link.target for link in hop]):
+    penalty = 0 if any(edge.columns for edge in hop) else 2  # columns tend to be indexed already
+    if identifies(hop[0].end, [edge.target for edge in hop]):
         return 1 + penalty
-    return 2 + penalty if identifies(hop[0].start, [link.source for link in hop]) else 20
+    return 2 + penalty if identifies(hop[0].start, [edge.origin for edge in hop]) else 20

@@ -10,7 +10,7 @@ from ftsync_producers.shared.sqlite.sqltext import quote
 
 
 @dataclass(frozen=True)
-class Images:
+class ImageTable:
     """A temporary table for the changed rows' link values.
 
     Its columns are declared as the real ones are, so SQLite compares them as the query does.
@@ -25,7 +25,7 @@ class Images:
         return tuple(column.name for column in self.stored)
 
 
-def images_for(columns: Sequence[Column], table: Table | None = None) -> Images:
+def make_image_table(columns: Sequence[Column], table: Table | None = None) -> ImageTable:
     stored = [column for column in columns if column.formula is None]
     computed = []
     if table:
@@ -42,4 +42,4 @@ def images_for(columns: Sequence[Column], table: Table | None = None) -> Images:
     )
     name = f"temp._ftsync_{hashlib.sha256(definitions.encode()).hexdigest()[:16]}"
     create = f"CREATE TABLE IF NOT EXISTS {name} ({definitions})"
-    return Images(name, create, tuple(stored))
+    return ImageTable(name, create, tuple(stored))

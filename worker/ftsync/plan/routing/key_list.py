@@ -19,10 +19,10 @@ class KeyList:
 
     @classmethod
     def of_root(cls, root: Root) -> "KeyList":
-        order = tuple(f"t.{quote(cell.column.name)}" for cell in root.cells)
-        if any(cell.column.collation != "BINARY" for cell in root.cells):
+        order = tuple(f"t.{quote(ref.column.name)}" for ref in root.refs)
+        if any(ref.column.collation != "BINARY" for ref in root.refs):
             order += tuple(f"{column} COLLATE BINARY" for column in order)  # or 'a' hides 'A'
-        table, key = root.occurrence.table.name, tuple(term.sql("t") for term in root.key)
+        table, key = root.use.table.name, tuple(expr.sql("t") for expr in root.key)
         return cls(f"main.{quote(table)}", order, key, table)
 
     @classmethod

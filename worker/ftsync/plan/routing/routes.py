@@ -4,9 +4,9 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 from itertools import groupby
 
-from ftsync.plan.reading.lineage import Cell, Element, Link, Occurrence, Term
+from ftsync.plan.reading.lineage import ColumnRef, Edge, Expression, JsonElement, TableUse
 from ftsync.plan.routing.chains import Hop, Root
-from ftsync.plan.routing.images import Images, images_for
+from ftsync.plan.routing.images import ImageTable, make_image_table
 from ftsync_producers.shared.sqlite.sqltext import quote
 
 _NUMERIC = ("INTEGER", "REAL", "NUMERIC")
@@ -15,7 +15,7 @@ _NUMERIC = ("INTEGER", "REAL", "NUMERIC")
 @dataclass(frozen=True)
 class Route:
     table: str
-    images: Images
+    images: ImageTable
     sql: str
     """Selects the keys that the rows in `images` lead to."""
     direct: bool
@@ -24,76 +24,76 @@ class Route:
     hops: tuple[Hop, ...] = field(compare=False)
 
 
-def make_route(start: Occurrence, hops: tuple[Hop, ...], root: Root) -> Route:
-    cells = [cell for link in hops[0] for cell in link.source.cells] if hops else root.cells
-    images = images_for(list(dict.fromkeys(cell.column for cell in cells)), start.table)
+def make_route(start: TableUse, hops: tuple[Hop, ...], root: Root) -> Route:
+    refs = [ref for edge in hops[0] for ref in edge.origin.refs] if hops else root.refs
+    images = make_image_table(list(dict.fromkeys(ref.column for ref in refs)), start.table)
     # CROSS JOIN fixes the order: SQLite has no statistics to tell it that the images are few.
     joins = "".join(
         f" CROSS JOIN main.{quote(hop[0].end.table.name)} AS t{n + 1}"
-        f" ON {' AND '.join(_test(link, f't{n}', f't{n + 1}') for link in hop)}"
+        f" ON {' AND '.join(_condition(edge, f't{n}', f't{n + 1}') for edge in hop)}"
         for n, hop in enumerate(hops)
     )
-    key = ", ".join(f"{term.sql(f't{len(hops)}')} COLLATE BINARY" for term in root.key)
+    key = ", ".join(f"{expr.sql(f't{len(hops)}')} COLLATE BINARY" for expr in root.key)
     sql = f"SELECT DISTINCT {key} FROM {images.name} AS t0{joins}"
-    direct = not hops and [t.cell and t.cell.column.name for t in root.key] == list(images.columns)
+    direct = not hops and [t.ref and t.ref.column.name for t in root.key] == list(images.columns)
     return Route(start.table.name, images, sql, direct, _path(hops, root), hops)
 
 
-def conversion(sought: Term, given: Term) -> str | None:
+def conversion(sought: Expression, other: Expression) -> str | None:
     """The type that SQLite converts `sought` to for the comparison. It then cannot use an index on it."""
-    if given.affinity in _NUMERIC and sought.affinity not in _NUMERIC:
+    if other.affinity in _NUMERIC and sought.affinity not in _NUMERIC:
         return "NUMERIC"
-    return "TEXT" if given.affinity == "TEXT" and sought.affinity is None else None
+    return "TEXT" if other.affinity == "TEXT" and sought.affinity is None else None
 
 
-def _test(link: Link, start: str, end: str) -> str:
-    source, target = link.source.sql(start, "s.value"), link.target.sql(end, "e.value")
-    collate = f"COLLATE {link.collation}"
-    sources = [f"{_json_each(element, start)} AS s" for element in link.source.elements]
-    targets = [f"{_json_each(element, end)} AS e" for element in link.target.elements]
-    equality = f"{target} {link.operator} {source} {collate}"
-    if link.through:
-        return f"{target} {collate} IN ({_walk(source, *link.through, collate)})"
-    if sources and not targets and link.operator == "=":
-        return f"{target} {collate} IN (SELECT {source} FROM {sources[0]})"
-    if sources or targets:
-        return f"EXISTS (SELECT 1 FROM {', '.join(sources + targets)} WHERE {equality})"
-    if kind := conversion(link.target, link.source):
+def _condition(edge: Edge, start: str, end: str) -> str:
+    origin, target = edge.origin.sql(start, "s.value"), edge.target.sql(end, "e.value")
+    collate = f"COLLATE {edge.collation}"
+    origins = [f"{_json_each(element, start)} AS s" for element in edge.origin.elements]
+    targets = [f"{_json_each(element, end)} AS e" for element in edge.target.elements]
+    equality = f"{target} {edge.operator} {origin} {collate}"
+    if edge.through:
+        return f"{target} {collate} IN ({_walk(origin, *edge.through, collate)})"
+    if origins and not targets and edge.operator == "=":
+        return f"{target} {collate} IN (SELECT {origin} FROM {origins[0]})"
+    if origins or targets:
+        return f"EXISTS (SELECT 1 FROM {', '.join(origins + targets)} WHERE {equality})"
+    if kind := conversion(edge.target, edge.origin):
         # This follows from the equality, and can be indexed.
-        cast = f"CAST({target} AS {kind}) {link.operator} CAST({source} AS {kind})"
+        cast = f"CAST({target} AS {kind}) {edge.operator} CAST({origin} AS {kind})"
         return f"{equality} AND {cast} {collate}"
     return equality
 
 
-def _json_each(element: Element, alias: str) -> str:
-    return f"json_each({', '.join(term.sql(alias) for term in element.arguments)})"
+def _json_each(element: JsonElement, alias: str) -> str:
+    return f"json_each({', '.join(expr.sql(alias) for expr in element.arguments)})"
 
 
-def _walk(start: str, entered: Cell, left: Cell, collate: str) -> str:
+def _walk(start: str, found_by: ColumnRef, leads_to: ColumnRef, collate: str) -> str:
     """UNION ends the walk where the rows form a cycle."""
     return (
-        f"WITH RECURSIVE walk(value) AS (SELECT {start} UNION SELECT r.{quote(left.column.name)} "
-        f"FROM walk CROSS JOIN main.{quote(entered.occurrence.table.name)} AS r "
-        f"ON r.{quote(entered.column.name)} = walk.value {collate}) SELECT value FROM walk"
+        f"WITH RECURSIVE walk(value) AS (SELECT {start} UNION SELECT r.{quote(leads_to.column.name)} "
+        f"FROM walk CROSS JOIN main.{quote(found_by.use.table.name)} AS r "
+        f"ON r.{quote(found_by.column.name)} = walk.value {collate}) SELECT value FROM walk"
     )
 
 
 def _path(hops: tuple[Hop, ...], root: Root) -> str:
-    def stop(occurrence: Occurrence, terms: Iterable[Term]) -> tuple[Occurrence, str]:
-        return occurrence, f"{occurrence.table.name}({', '.join(dict.fromkeys(map(shown, terms)))})"
+    def stop(use: TableUse, exprs: Iterable[Expression]) -> tuple[TableUse, str]:
+        return use, f"{use.table.name}({', '.join(dict.fromkeys(map(describe, exprs)))})"
 
     stops = []
     for hop in hops:
-        stops.append(stop(hop[0].start, [link.source for link in hop]))
-        for entered, left in filter(None, (link.through for link in hop)):
-            names = f"{entered.column.name} → {left.column.name}"
-            stops.append((entered.occurrence, f"{entered.occurrence.table.name}({names})*"))
-        stops.append(stop(hop[0].end, [link.target for link in hop]))
-    stops.append(stop(root.occurrence, map(Term.of, root.cells)))
+        stops.append(stop(hop[0].start, [edge.origin for edge in hop]))
+        for found_by, leads_to in filter(None, (edge.through for edge in hop)):
+            names = f"{found_by.column.name} → {leads_to.column.name}"
+            stops.append((found_by.use, f"{found_by.use.table.name}({names})*"))
+        stops.append(stop(hop[0].end, [edge.target for edge in hop]))
+    stops.append(stop(root.use, map(Expression.of, root.refs)))
     return " → ".join(text for (_, text), _ in groupby(stops))
 
 
-def shown(term: Term) -> str:
+def describe(expr: Expression) -> str:
     """A term for people to read."""
-    text = term.spelled(lambda cell: cell.column.name, lambda e: f"{shown(e.arguments[0])}[]")
-    return " ".join((text[1:-1] if len(term.parts) > 1 else text).split())
+    text = expr.render(lambda ref: ref.column.name, lambda e: f"{describe(e.arguments[0])}[]")
+    return " ".join((text[1:-1] if len(expr.parts) > 1 else text).split())

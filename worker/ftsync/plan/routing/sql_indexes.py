@@ -6,9 +6,9 @@ from collections.abc import Iterable, Iterator, Sequence
 from contextlib import closing, suppress
 from dataclasses import dataclass
 
-from ftsync.plan.reading.lineage import Link, Term
+from ftsync.plan.reading.lineage import Edge, Expression
 from ftsync.plan.routing.chains import Root
-from ftsync.plan.routing.routes import Route, conversion, shown
+from ftsync.plan.routing.routes import Route, conversion, describe
 from ftsync.plan.schema import Schema, Table
 from ftsync_producers.shared.sqlite.sqltext import fold_name, quote
 
@@ -20,10 +20,10 @@ Probe = tuple[str, Sequence[object]]
 class _Candidate:
     table: str
     name: str
-    terms: tuple[str, ...]
+    exprs: tuple[str, ...]
 
     def create(self, name: str) -> str:
-        return f"CREATE INDEX {quote(name)} ON {quote(self.table)} ({', '.join(self.terms)});"
+        return f"CREATE INDEX {quote(name)} ON {quote(self.table)} ({', '.join(self.exprs)});"
 
 
 def missing(
@@ -33,7 +33,7 @@ def missing(
     wanted = {
         f"_ftsync_{n}": candidate
         for n, candidate in enumerate(dict.fromkeys(_candidates(schema, routes, roots)))
-        if not any(_is_indexed(schema.db, candidate.table, term) for term in candidate.terms)
+        if not any(_is_indexed(schema.db, candidate.table, expr) for expr in candidate.exprs)
     }
     if not wanted:
         return []
@@ -44,7 +44,7 @@ def missing(
             db.execute(route.images.create)
         probes = [recompute, *((route.sql, ()) for route in routes)]
         steps = [step for probe in probes for step in _steps(db, probe)]
-    used = {found[1] for step in steps if (found := re.search(r"INDEX (_ftsync_\d+) \(", step))}
+    used = {match[1] for step in steps if (match := re.search(r"INDEX (_ftsync_\d+) \(", step))}
     taken = {fold_name(name) for (name,) in schema.db.execute("SELECT name FROM sqlite_master")}
     statements = []
     for candidate in (candidate for name, candidate in wanted.items() if name in used):
@@ -61,15 +61,15 @@ def unindexable(routes: Sequence[Route]) -> list[str]:
     notes = []
     for hop in (hop for route in routes for hop in route.hops):
         first = hop[0]
-        if all(link.target.elements for link in hop):
+        if all(edge.target.elements for edge in hop):
             notes.append(
-                f"no SQL index can find {first.end.table.name} by {shown(first.target)}, so a change "
+                f"no SQL index can find {first.end.table.name} by {describe(first.target)}, so a change "
                 f"to {first.start.table.name} reads all of those arrays. A link table can be indexed."
             )
-        elif all(conversion(k.source, k.target) and not k.source.elements for k in hop):
+        elif all(conversion(edge.origin, edge.target) and not edge.origin.elements for edge in hop):
             notes.append(
-                f"no SQL index can find {first.start.table.name} by {shown(first.source)}, because "
-                f"SQLite converts that to the type of {shown(first.target)}. CAST it to that type."
+                f"no SQL index can find {first.start.table.name} by {describe(first.origin)}, because "
+                f"SQLite converts that to the type of {describe(first.target)}. CAST it to that type."
             )
     return list(dict.fromkeys(notes))
 
@@ -79,41 +79,45 @@ def _candidates(
 ) -> Iterator[_Candidate]:
     """Tracing looks up each hop's target. Recomputing looks up the key, and goes the other way."""
 
-    def candidate(table: Table, terms: list[tuple[Term, str]]) -> Iterator[_Candidate]:
-        if usable := [(term, sql) for term, sql in terms if term.cells and not term.elements]:
-            names = dict.fromkeys(cell.column.name for term, _ in usable for cell in term.cells)
-            listed = tuple(dict.fromkeys(sql for _, sql in usable))
-            yield _Candidate(schema.spelling[table.name], "_".join([table.name, *names]), listed)
+    def candidate(table: Table, exprs: list[tuple[Expression, str]]) -> Iterator[_Candidate]:
+        if usable := [(expr, sql) for expr, sql in exprs if expr.refs and not expr.elements]:
+            names = dict.fromkeys(ref.column.name for expr, _ in usable for ref in expr.refs)
+            columns = tuple(dict.fromkeys(sql for _, sql in usable))
+            yield _Candidate(schema.spelling[table.name], "_".join([table.name, *names]), columns)
 
     for root in roots:
-        yield from candidate(root.occurrence.table, [(term, _sql(term)) for term in root.key])
+        yield from candidate(root.use.table, [(expr, _sql(expr)) for expr in root.key])
     for hop in (hop for route in routes for hop in route.hops):
-        yield from candidate(hop[0].start.table, [(k.source, _sought(k.source, k)) for k in hop])
-        yield from candidate(hop[0].end.table, [(k.target, _traced(k)) for k in hop])
-        for link in hop:
-            for term in map(Term.of, link.through or ()):
-                yield from candidate(term.cells[0].occurrence.table, [(term, _sought(term, link))])
+        yield from candidate(
+            hop[0].start.table, [(edge.origin, _index_column(edge.origin, edge)) for edge in hop]
+        )
+        yield from candidate(
+            hop[0].end.table, [(edge.target, _target_column(edge)) for edge in hop]
+        )
+        for edge in hop:
+            for expr in map(Expression.of, edge.through or ()):
+                yield from candidate(expr.refs[0].use.table, [(expr, _index_column(expr, edge))])
 
 
-def _sql(term: Term) -> str:
-    return term.sql()[1:-1] if len(term.parts) > 1 else term.sql()
+def _sql(expr: Expression) -> str:
+    return expr.sql()[1:-1] if len(expr.parts) > 1 else expr.sql()
 
 
-def _sought(term: Term, link: Link) -> str:
-    own = term.collation if term.cell else "BINARY"
-    return _sql(term) if link.collation == own else f"{term.sql()} COLLATE {link.collation}"
+def _index_column(expr: Expression, edge: Edge) -> str:
+    default = expr.collation if expr.ref else "BINARY"
+    return _sql(expr) if edge.collation == default else f"{expr.sql()} COLLATE {edge.collation}"
 
 
-def _traced(link: Link) -> str:
-    kind = conversion(link.target, link.source)
-    if not kind or link.source.elements or link.through:
-        return _sought(link.target, link)
-    cast = f"CAST({_sql(link.target)} AS {kind})"
-    return cast if link.collation == "BINARY" else f"{cast} COLLATE {link.collation}"
+def _target_column(edge: Edge) -> str:
+    kind = conversion(edge.target, edge.origin)
+    if not kind or edge.origin.elements or edge.through:
+        return _index_column(edge.target, edge)
+    cast = f"CAST({_sql(edge.target)} AS {kind})"
+    return cast if edge.collation == "BINARY" else f"{cast} COLLATE {edge.collation}"
 
 
-def _is_indexed(db: sqlite3.Connection, table: str, term: str) -> bool:
-    probe = f"SELECT 1 FROM main.{quote(table)} WHERE ({term}) = ?", [0]
+def _is_indexed(db: sqlite3.Connection, table: str, expr: str) -> bool:
+    probe = f"SELECT 1 FROM main.{quote(table)} WHERE ({expr}) = ?", [0]
     return any(step.startswith("SEARCH") for step in _steps(db, probe))
 
 
