@@ -18,8 +18,8 @@ from ftsync.search.corpus import Corpus
 from ftsync.search.id_sets import Ids, Mask, among, as_select, union
 from ftsync.search.query.box import Typed, Word
 from ftsync.search.query.terms import Term
-from ftsync.search.ranking.forms import Form, forms
 from ftsync.search.ranking.scoring import AVERAGE_STRENGTH, Scorer, Scores
+from ftsync.search.ranking.variants import Form, forms
 from ftsync.search.scope import Matches, Scope, Show, Shown
 from ftsync.search.snippets import WINDOW
 from ftsync.search.sql import Sql

@@ -12,7 +12,7 @@ from ftsync.indexfile import progress
 from ftsync.search.corpus import Corpus
 from ftsync.search.id_sets import Ids
 from ftsync.search.query.box import Word
-from ftsync.search.ranking.forms import Form
+from ftsync.search.ranking.variants import Form
 from ftsync.search.scope import Scope
 from ftsync.text.function_words import FUNCTION_WORDS
 

@@ -13,7 +13,7 @@ from itertools import combinations, pairwise
 from ftsync.indexes.vocabulary import MAX_WORD, bare
 from ftsync.search.corpus import Corpus
 from ftsync.search.query.box import Typed, Word
-from ftsync.search.ranking.forms import count_spelled, forms
+from ftsync.search.ranking.variants import count_spelled, forms
 from ftsync.search.results import ShardPage, Suggestion
 from ftsync.search.scope import Scope
 from ftsync.text.words import is_unspaced
