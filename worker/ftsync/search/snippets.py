@@ -48,13 +48,13 @@ class Substring:
             lengths = range(len(text) + 1)
             return bisect_right(lengths, position, key=lambda n: len(fold(text[:n]))) - 1
 
-        found, limit = [], self.at_most if self.folded else 0
-        for each in islice(re.finditer(re.escape(self.folded), folded), limit):
-            start, end = each.span()
+        places, limit = [], self.at_most if self.folded else 0
+        for match in islice(re.finditer(re.escape(self.folded), folded), limit):
+            start, end = match.span()
             if len(folded) != len(text) or fold(text[start:end]) != self.folded:
                 start, end = original(start), max(original(end), original(end - 1) + 1)
-            found.append((start, end))
-        return found
+            places.append((start, end))
+        return places
 
 
 @dataclass(frozen=True)
@@ -77,8 +77,8 @@ class Words:
         return has_stems or all(token in folded for token in self.tokens)
 
     def find(self, text: str) -> list[Span]:
-        found = set(_find(text, self.tokens, self.prefix, None))
-        return sorted(found.union(_find(text, self.stemmed, False, self.locale)))
+        places = set(_find(text, self.tokens, self.prefix, None))
+        return sorted(places.union(_find(text, self.stemmed, False, self.locale)))
 
 
 Pattern = Substring | Words
@@ -100,8 +100,8 @@ def best_of(texts: Sequence[str], patterns: Sequence[Pattern]) -> str:
     """The snippet of the first text that has as many of the patterns together as any has."""
     chosen, best = texts[0], Passage(0, [])
     for text in texts:
-        if (found := passage(text, patterns, best.terms)).terms > best.terms:
-            chosen, best = text, found
+        if (current := passage(text, patterns, best.terms)).terms > best.terms:
+            chosen, best = text, current
     return excerpt(chosen, best)
 
 
@@ -122,8 +122,8 @@ def passage(text: str, patterns: Sequence[Pattern], beyond: int = 0) -> Passage:
     return best
 
 
-def excerpt(text: str, found: Passage) -> str:
-    matches = found.matches
+def excerpt(text: str, chosen: Passage) -> str:
+    matches = chosen.matches
     start = max(matches[0][0] - CONTEXT_BEFORE, 0) if matches and len(text) > LENGTH else 0
     start = _first_boundary(text, start, matches[0][0]) if start else 0
     shown = [span for span in matches if span[0] <= start + LENGTH]
@@ -153,14 +153,14 @@ def _last_boundary(text: str, low: int, high: int) -> int:
 
 def _windows(text: str, patterns: Sequence[Pattern]) -> list[tuple[list[Pattern], int, int]]:
     """The patterns that each may have, and where it lies. The most promising come first."""
-    found = []
+    windows = []
     for position in range(0, max(len(text) - OVERLAP, 1), WINDOW - OVERLAP) if patterns else ():
         stop = position + WINDOW
         start = position and _first_boundary(text, position, position + CONTEXT_BEFORE)
         end = _last_boundary(text, stop - CONTEXT_BEFORE, stop)
         folded = fold(text[start:end])
-        found.append(([pattern for pattern in patterns if pattern.may_be_in(folded)], start, end))
-    return sorted(found, key=lambda window: -len(window[0]))[:MAX_WINDOWS]
+        windows.append(([pattern for pattern in patterns if pattern.may_be_in(folded)], start, end))
+    return sorted(windows, key=lambda window: -len(window[0]))[:MAX_WINDOWS]
 
 
 def _whole(tokens: Sequence[str]) -> tuple[str, ...]:

@@ -55,7 +55,7 @@ def fetch(
     batches, split = [[key for key in keys if None not in key]], False
     while batches and (batch := batches.pop()):
         try:
-            found = _read(source, plan, batch, max_bytes)
+            fetched = _read(source, plan, batch, max_bytes)
         except sqlite3.Error as error:
             if not is_data_error(error):
                 raise
@@ -67,28 +67,28 @@ def fetch(
             else:
                 batches += [batch[len(batch) // 2 :], batch[: len(batch) // 2]]
         else:
-            documents.rows |= found.rows
-            documents.errors |= found.errors
+            documents.rows |= fetched.rows
+            documents.errors |= fetched.errors
     return documents
 
 
 def _read(source: sqlite3.Connection, plan: Plan, keys: Sequence[Key], max_bytes: int) -> Documents:
-    found, width, spellings = Documents(), len(plan.key), dict[Key, Key]()
+    documents, width, spellings = Documents(), len(plan.key), dict[Key, Key]()
     collated = any(column.collation != "BINARY" for column in plan.key)
     for row in source.execute(*plan.select(keys)):
         key = row[:width]
         first = spellings.setdefault(_collated(plan, key) if collated else key, key)
-        if first in found.rows or first in found.errors:
-            found.rows.pop(first, None)
-            found.errors[first] = found.errors[key] = _DUPLICATE_KEY
+        if first in documents.rows or first in documents.errors:
+            documents.rows.pop(first, None)
+            documents.errors[first] = documents.errors[key] = _DUPLICATE_KEY
         # A string's UTF-8 is at most twice what it takes in memory, so most need no measuring.
         elif 2 * sum(map(sys.getsizeof, row)) > max_bytes and (size := _size(row)) > max_bytes:
-            found.errors[key] = (
+            documents.errors[key] = (
                 f"the document has {size:,} bytes; max_document_bytes is {max_bytes:,}"
             )
         else:
-            found.rows[key] = row[width:]
-    return found
+            documents.rows[key] = row[width:]
+    return documents
 
 
 def _collated(plan: Plan, key: Key) -> Key:

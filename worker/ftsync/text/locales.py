@@ -43,16 +43,16 @@ def is_cldr_language(code: str) -> bool:
 def fallback_chain(requested: str, default: str, stored: Iterable[str]) -> list[str]:
     """The stored locales that answer a request, best first."""
     order = [*_ancestors(_identity(requested)), *_ancestors(_identity(default))]
-    found = [tag for tag in stored if _identity(tag) in order]
-    return sorted(found, key=lambda tag: (order.index(_identity(tag)), tag != requested, tag))
+    chain = [tag for tag in stored if _identity(tag) in order]
+    return sorted(chain, key=lambda tag: (order.index(_identity(tag)), tag != requested, tag))
 
 
 def _parse(tag: str) -> _Locale | None:
-    found = len(tag) <= MAX_TAG_LENGTH and _TAG.fullmatch(tag.strip().lower().replace("_", "-"))
-    if not found:
+    match = len(tag) <= MAX_TAG_LENGTH and _TAG.fullmatch(tag.strip().lower().replace("_", "-"))
+    if not match:
         return None
-    script, region = found["script"] or "", found["region"] or ""
-    return _Locale(found["language"], script.title(), region.upper(), found["rest"])
+    script, region = match["script"] or "", match["region"] or ""
+    return _Locale(match["language"], script.title(), region.upper(), match["rest"])
 
 
 @cache

@@ -33,16 +33,16 @@ def _etree() -> Any:
 
 
 def _parsed(html: str) -> str:
-    etree, own = _etree(), vars(_local)
-    if "parser" not in own:
-        own["parser"] = etree.HTMLParser(encoding="utf-8", huge_tree=True, collect_ids=False)
+    etree, per_thread = _etree(), vars(_local)
+    if "parser" not in per_thread:
+        per_thread["parser"] = etree.HTMLParser(encoding="utf-8", huge_tree=True, collect_ids=False)
     # A browser shows what follows the end of the document, and this parser would drop it.
-    is_page = _UNSEEN.search(html)
-    spaced = _BLOCK.sub(" <", _CLOSING.sub(" ", html) if is_page else html)
-    root = etree.fromstring(f"<body>{spaced}".encode(), own["parser"])
-    if len(html) > MAX_DEPTH and own["parser"].error_log.filter_from_fatals():
+    is_document = _UNSEEN.search(html)
+    spaced = _BLOCK.sub(" <", _CLOSING.sub(" ", html) if is_document else html)
+    root = etree.fromstring(f"<body>{spaced}".encode(), per_thread["parser"])
+    if len(html) > MAX_DEPTH and per_thread["parser"].error_log.filter_from_fatals():
         raise ValueError(f"is HTML that is nested more than {MAX_DEPTH:,} deep")
-    if is_page:
+    if is_document:
         etree.strip_elements(root, "script", "style", "template", with_tail=False)
     text: str = etree.tostring(root, method="text", encoding=str)
     return text

@@ -34,7 +34,7 @@ class Sieve:
         heads, tails = self._halves
         fits = lengths < 2 * WORD
         is_new = ~fits | (heads[slots] != head) | (tails[slots] != tail)
-        kept = is_new & fits
-        heads[slots[kept]], tails[slots[kept]] = head[kept], tail[kept]
+        to_store = is_new & fits
+        heads[slots[to_store]], tails[slots[to_store]] = head[to_store], tail[to_store]
         bounds = zip(starts[is_new].tolist(), ends[is_new].tolist(), strict=True)
         return {padded[start:end] for start, end in bounds}

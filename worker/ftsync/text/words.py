@@ -55,7 +55,7 @@ def _symbols() -> Any:
 
 def is_unspaced(text: str) -> bool:
     """Whether it begins in a script that has no spaces between words."""
-    return not text.isascii() and bool((found := _patterns()[0].match(text)) and found[1])
+    return not text.isascii() and bool((match := _patterns()[0].match(text)) and match[1])
 
 
 def spans(text: str) -> Iterator[tuple[int, int]]:
@@ -166,10 +166,10 @@ def _stemmer(language: str) -> Any:
     """A stemmer holds state, so each thread has its own."""
     import Stemmer
 
-    known, code = vars(_stemmers), _SNOWBALL_CODES.get(language, language)
-    if code not in known:
+    stemmers, code = vars(_stemmers), _SNOWBALL_CODES.get(language, language)
+    if code not in stemmers:
         try:
-            known[code] = Stemmer.Stemmer(code) if len(code) == 2 else None
+            stemmers[code] = Stemmer.Stemmer(code) if len(code) == 2 else None
         except KeyError:
-            known[code] = None
-    return known[code]
+            stemmers[code] = None
+    return stemmers[code]

@@ -209,7 +209,7 @@ def test_the_spelling_as_typed_comes_first(box):
 
 @each_kind
 def test_the_bound_keeps_totals_pages_and_filters_exact(box, monkeypatch):
-    monkeypatch.setattr(best, "POOL", 10)
+    monkeypatch.setattr(best, "MAX_CANDIDATES", 10)
     monkeypatch.setattr(best, "COMMON", 20)
     rows = (
         [("x", "tea", 0)] * 40 + [("x", "tea cake", 0)] * 15 + [("tea", "cake", 0), ("x", "tea", 7)]

@@ -35,7 +35,7 @@ class Word:
 
 
 @dataclass
-class Typed:
+class ParsedQuery:
     words: list[Word] = field(default_factory=list)
     required: list[Term] = field(default_factory=list)
     excluded: list[Word] = field(default_factory=list)
@@ -48,52 +48,52 @@ class Typed:
         return {word.key: word for word in self.words}
 
 
-def parse(query: str, is_whole: Callable[[str], bool] = lambda _: False) -> Typed:
+def parse(query: str, is_whole: Callable[[str], bool] = lambda _: False) -> ParsedQuery:
     """An identifier such as `os.path` is its words, unless it `is_whole` in lower case."""
-    typed, runs = Typed(), [list[Word]()]
+    parsed, runs = ParsedQuery(), [list[Word]()]
     chunks = list(_CHUNK.finditer(query))
-    for found in [chunk for chunk in chunks if chunk[0] not in _OPERATORS] or chunks:
-        text, is_starred = found[0].rstrip("*"), found[0].endswith("*")
-        if found["phrase"] is not None:
-            term = Term(found["phrase"], is_starred or found["phrase"].endswith("*"))
-            if found["minus"]:
-                typed.excluded.append(Word(term.text, found.start(), term.text, term.prefix))
+    for match in [chunk for chunk in chunks if chunk[0] not in _OPERATORS] or chunks:
+        text, is_starred = match[0].rstrip("*"), match[0].endswith("*")
+        if match["phrase"] is not None:
+            term = Term(match["phrase"], is_starred or match["phrase"].endswith("*"))
+            if match["minus"]:
+                parsed.excluded.append(Word(term.text, match.start(), term.text, term.prefix))
             else:
-                typed.required.append(term)
+                parsed.required.append(term)
             runs.append([])
         elif re.match(r"-[^-]", text):
-            own = text[1:]
-            joined = "".join(own[start:end] for start, end in spans(own))
-            typed.excluded.append(Word(own, found.start(), own, is_starred, (joined,)))
+            negated = text[1:]
+            joined = "".join(negated[start:end] for start, end in spans(negated))
+            parsed.excluded.append(Word(negated, match.start(), negated, is_starred, (joined,)))
             runs.append([])
         else:
             # A word that nothing follows may still be being typed.
-            is_open = is_starred or found.end() == len(query)
+            is_open = is_starred or match.end() == len(query)
             for start, end in _identifiers(text, is_whole):
                 prefix = is_open and end == len(text)
-                runs[-1].append(Word(text[start:end], found.start() + start, text, prefix))
+                runs[-1].append(Word(text[start:end], match.start() + start, text, prefix))
     for run in runs:
         words = [_with_neighbours(run, n) for n in range(len(run))]
-        typed.words += words
-        typed.pairs += [(a, b) for a, b in pairwise(words) if b.start >= a.start + len(a.text)]
-    return typed
+        parsed.words += words
+        parsed.pairs += [(a, b) for a, b in pairwise(words) if b.start >= a.start + len(a.text)]
+    return parsed
 
 
 def corrected(query: str, corrections: Mapping[str, Sequence[str]]) -> str | None:
     changed = query
     for word in reversed(parse(query).words):
-        if found := corrections.get(word.key):
-            changed = changed[: word.start] + found[0] + changed[word.start + len(word.text) :]
+        if spellings := corrections.get(word.key):
+            changed = changed[: word.start] + spellings[0] + changed[word.start + len(word.text) :]
     return None if changed == query else changed
 
 
 def _identifiers(chunk: str, is_whole: Callable[[str], bool]) -> list[tuple[int, int]]:
     """Its pieces, with one for all those of each identifier that is whole."""
     pieces = list(_pieces(chunk))
-    for found in _IDENTIFIER.finditer(chunk):
-        if re.search("[_.]", found[0]) and is_whole(found[0].lower()):
-            others = [piece for piece in pieces if not found.start() <= piece[0] < found.end()]
-            pieces = sorted([*others, found.span()])
+    for match in _IDENTIFIER.finditer(chunk):
+        if re.search("[_.]", match[0]) and is_whole(match[0].lower()):
+            others = [piece for piece in pieces if not match.start() <= piece[0] < match.end()]
+            pieces = sorted([*others, match.span()])
     return pieces
 
 
@@ -117,6 +117,6 @@ def _with_neighbours(run: Sequence[Word], position: int) -> Word:
         return word
     stretches = [run[max(position - back, 0) :][:size] for size in (2, 3) for back in range(size)]
     stretches.append([other for other in run if other.chunk is word.chunk])
-    joined = ("".join(each.text for each in stretch) for stretch in stretches if len(stretch) > 1)
+    joined = ("".join(part.text for part in stretch) for stretch in stretches if len(stretch) > 1)
     neighbours = tuple(text for text in dict.fromkeys(joined) if len(text) <= MAX_WORD)
     return replace(word, neighbours=neighbours)

@@ -56,9 +56,9 @@ def from_text(documents: Sequence[str], pairs: Iterable[tuple[str, str]]) -> dic
 
 def _parsed(document: str) -> dict[str, object]:
     def without_repeats(pairs: list[tuple[str, object]]) -> dict[str, object]:
-        if len(found := dict(pairs)) < len(pairs):
+        if len(members := dict(pairs)) < len(pairs):
             raise ValueError("an object has one key twice")
-        return found
+        return members
 
     try:
         return dict(pairs_of(json.loads(document, object_pairs_hook=without_repeats)))
@@ -75,28 +75,28 @@ class _Checker:
     def pairs(self, pairs: Iterable[tuple[str, object]], depth: int) -> list[tuple[str, Any]]:
         if depth > MAX_DEPTH:
             raise SearchError(f"filters: may be nested at most {MAX_DEPTH} deep.")
-        found: list[tuple[str, Any]] = []
+        filters: list[tuple[str, Any]] = []
         for name, wanted in pairs:
             if not isinstance(name, str) or not name.isprintable():
                 raise SearchError("filters: a column's name must be text.")
             self._count(conditions=1)
             if name in GROUPS:
-                found.append((name, self._group(name, wanted, depth)))
+                filters.append((name, self._group(name, wanted, depth)))
             else:
-                found.append((name, self._operators(name[:80], wanted)))
-        return found
+                filters.append((name, self._operators(name[:80], wanted)))
+        return filters
 
     def _group(self, name: str, members: object, depth: int) -> list[dict[str, Any]]:
         if not isinstance(members, list | tuple):
             raise SearchError(f"filters: {name} takes a list of filters, not {_kind(members)}.")
-        found = []
+        filters = []
         for member in members:
-            found.append(dict(self.pairs(pairs_of(member), depth + 1)))
-            if not found[-1]:
+            filters.append(dict(self.pairs(pairs_of(member), depth + 1)))
+            if not filters[-1]:
                 break
-        if not all(found) or (name == "$and" and not found):
+        if not all(filters) or (name == "$and" and not filters):
             raise SearchError(f"filters: {name} has an empty filter, which every row would pass.")
-        return found
+        return filters
 
     def _operators(self, name: str, wanted: object) -> dict[str, Any]:
         if not isinstance(wanted, Mapping) or wanted.keys() == {"hex"}:
@@ -104,7 +104,7 @@ class _Checker:
         if not wanted:
             raise SearchError(f"filters: {name}: has no operator.")
         self._count(conditions=len(wanted) - 1)
-        found: dict[str, Any] = {}
+        operators: dict[str, Any] = {}
         for operator, operand in wanted.items():
             if operator not in OPERATORS:
                 fix = suggestion(str(operator)[:40], OPERATORS) or f" Use {' '.join(OPERATORS)}."
@@ -115,10 +115,10 @@ class _Checker:
             if operator in RANGES and operand is None:
                 raise SearchError(f"filters: {name}: nothing is above or below null.")
             if _is_several(operand):
-                found[operator] = [self._value(name, value) for value in operand]
+                operators[operator] = [self._value(name, value) for value in operand]
             else:
-                found[operator] = self._value(name, operand)
-        return found
+                operators[operator] = self._value(name, operand)
+        return operators
 
     def _value(self, name: str, value: object) -> object:
         """As JSON would carry it, so that Python, HTTP and the command line mean the same."""
@@ -127,11 +127,13 @@ class _Checker:
         if isinstance(value, date | UUID | Decimal):
             value = value.isoformat() if isinstance(value, date) else str(value)
         try:
-            found = value if isinstance(value, bool) else to_value(value)
+            converted = value if isinstance(value, bool) else to_value(value)
         except ValueError as error:
             raise SearchError(f"filters: {name}: {error}.") from None
-        self._count(values=1, characters=len(found) if isinstance(found, str | bytes) else 0)
-        return found
+        self._count(
+            values=1, characters=len(converted) if isinstance(converted, str | bytes) else 0
+        )
+        return converted
 
     def _count(self, conditions: int = 0, values: int = 0, characters: int = 0) -> None:
         self._conditions += conditions

@@ -31,13 +31,13 @@ def equivalents(value: Value) -> list[Value]:
         return [value]
     if value.lower() in _TRUTHS:
         return [value, _TRUTHS[value.lower()]]
-    forms: list[Value] = [value]
+    values: list[Value] = [value]
     if _UUID.fullmatch(value):
         key = UUID(value)
-        forms += [str(key), str(key).upper(), key.hex, key.hex.upper(), key.bytes]
+        values += [str(key), str(key).upper(), key.hex, key.hex.upper(), key.bytes]
     if (number := as_number(value)) is not None:
-        forms.append(number)
-    return list(dict.fromkeys(forms))
+        values.append(number)
+    return list(dict.fromkeys(values))
 
 
 def as_number(text: str) -> Value:
@@ -52,7 +52,7 @@ def looks_like_a_date(value: Value) -> bool:
 
 
 def as_period(value: Value) -> Period | None:
-    if not (isinstance(value, str) and (found := _MOMENT.fullmatch(value))):
+    if not (isinstance(value, str) and (match := _MOMENT.fullmatch(value))):
         return None
     try:
         moment = datetime.fromisoformat(value[:11] + value[11:].replace(" ", ""))
@@ -60,7 +60,7 @@ def as_period(value: Value) -> Period | None:
         return None
     aware = moment if moment.tzinfo else moment.replace(tzinfo=UTC)
     first = (aware - datetime.fromtimestamp(0, UTC)) // timedelta(microseconds=1)
-    return Period(first, first if found["time"] else first + _DAY_MICROSECONDS - 1)
+    return Period(first, first if match["time"] else first + _DAY_MICROSECONDS - 1)
 
 
 def microseconds_sql(column: str) -> str:

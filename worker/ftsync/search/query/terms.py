@@ -25,10 +25,10 @@ def clean(query: str) -> str:
 def parse(query: str) -> list[Term]:
     """A quote opens a phrase only at the start of a word and if it is closed, so `12"` is a word."""
     terms = (
-        Term(found[0].rstrip("*"), found[0].endswith("*"))
-        if found["phrase"] is None
-        else Term(found["phrase"], bool(found["star"]) or found["phrase"].endswith("*"))
-        for found in _TERM.finditer(query)
+        Term(match[0].rstrip("*"), match[0].endswith("*"))
+        if match["phrase"] is None
+        else Term(match["phrase"], bool(match["star"]) or match["phrase"].endswith("*"))
+        for match in _TERM.finditer(query)
     )
     return list(dict.fromkeys(terms))
 

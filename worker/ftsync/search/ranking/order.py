@@ -35,54 +35,56 @@ class Ranked:
 
 def asked_order(scope: Scope) -> list[Ordering]:
     try:
-        asked = scope.definition.ordering(scope.request.order_by or "")
+        requested = scope.definition.ordering(scope.request.order_by or "")
     except QueryError as error:
         raise SearchError(str(error)) from None
     columns = scope.generation.entities.columns
-    return [term._replace(column=f"e.{columns[term.column]}") for term in asked]
+    return [ordering._replace(column=f"e.{columns[ordering.column]}") for ordering in requested]
 
 
-def rank(scope: Scope, matches: Matches, asked: Sequence[Ordering]) -> Ranked:
+def rank(scope: Scope, matches: Matches, requested: Sequence[Ordering]) -> Ranked:
     """Filter, order and page. The order that the request has `asked` for replaces the index's own."""
     entities, request = scope.generation.entities, scope.request
-    order = _order(scope, matches, asked)
+    order = _order(scope, matches, requested)
     test = scope.filter if scope.filter and not matches.is_filtered else None
     source = matches.scored
     if matches.walk:
         on = test or Sql("1")
         joined = f"{entities.table} e CROSS JOIN ({source.text}) m ON e.id = m.id AND {on.text}"
         source = Sql(joined, [*source.values, *on.values])
-    elif test or any(term.column.startswith("e.") for term in order):
+    elif test or any(ordering.column.startswith("e.") for ordering in order):
         source = scope.with_entities(source, filtered=test is not None)
     else:
         source = Sql(f"({source.text}) m", source.values)
-    terms = [
+    clauses = [
         f"{n} {'DESC' if descending else 'ASC'} NULLS {'FIRST' if nulls_first else 'LAST'}"
         for n, (_, descending, nulls_first) in enumerate(order, 3)
     ]
-    found = scope.db.execute(
-        f"SELECT m.id, m.extra, {', '.join(f'{term.column} COLLATE BINARY' for term in order)} "
-        f"FROM {source.text} ORDER BY {', '.join(terms)} LIMIT ? OFFSET ?",
+    fetched = scope.db.execute(
+        f"SELECT m.id, m.extra, {', '.join(f'{ordering.column} COLLATE BINARY' for ordering in order)} "
+        f"FROM {source.text} ORDER BY {', '.join(clauses)} LIMIT ? OFFSET ?",
         [*source.values, request.limit, request.offset],
     ).fetchall()
     if (total := matches.total) is None:
-        is_last_page = len(found) < request.limit and (found or not request.offset)
-        total = request.offset + len(found) if is_last_page else scope.count(matches.ids)
+        is_last_page = len(fetched) < request.limit and (fetched or not request.offset)
+        total = request.offset + len(fetched) if is_last_page else scope.count(matches.ids)
     scored = 2 + order.index(_SCORE) if _SCORE in order else None
-    rows = [Row(row[0], 1.0 if scored is None else row[scored], row[1], row[2:]) for row in found]
-    return Ranked(total, rows, [(term.descending, term.nulls_first) for term in order])
+    rows = [Row(row[0], 1.0 if scored is None else row[scored], row[1], row[2:]) for row in fetched]
+    return Ranked(total, rows, [(ordering.descending, ordering.nulls_first) for ordering in order])
 
 
-def _order(scope: Scope, matches: Matches, asked: Sequence[Ordering]) -> list[Ordering]:
+def _order(scope: Scope, matches: Matches, requested: Sequence[Ordering]) -> list[Ordering]:
     entities, key = scope.generation.entities, scope.definition.key
-    stored = [term._replace(column=f"e.{term.column}") for term in entities.ordering()]
-    own, keys = stored[: -len(key)], stored[-len(key) :]
+    stored = [ordering._replace(column=f"e.{ordering.column}") for ordering in entities.ordering()]
+    configured, keys = stored[: -len(key)], stored[-len(key) :]
     if entities.keyed_by_rowid and key[0].affinity == "INTEGER":
         keys = [keys[0]._replace(column="m.id")]  # which spares a join
     score = [] if matches.score == "unused" else [_SCORE]
-    if asked:
-        return [*asked, *score, *keys]
-    return [*score, *own, *keys] if matches.score == "first" else [*own, *score, *keys]
+    if requested:
+        return [*requested, *score, *keys]
+    return (
+        [*score, *configured, *keys] if matches.score == "first" else [*configured, *score, *keys]
+    )
 
 
 def in_sqlite_order(value: Any) -> tuple[int, Any]:

@@ -12,7 +12,7 @@ from ftsync.indexfile import progress
 from ftsync.search.corpus import Corpus
 from ftsync.search.id_sets import Ids
 from ftsync.search.query.box import Word
-from ftsync.search.ranking.variants import Form
+from ftsync.search.ranking.variants import Variant
 from ftsync.search.scope import Scope
 from ftsync.text.function_words import FUNCTION_WORDS
 
@@ -40,18 +40,18 @@ class Scorer:
         share = FUNCTION_WORD if self.is_function_word(word) else 1
         return share * math.log(1 + (max(self.size - count, 0) + 0.5) / (count + 0.5))
 
-    def strengths(self, word: Word | None, form: Form, ids: Ids) -> Scores:
+    def strengths(self, word: Word | None, variant: Variant, ids: Ids) -> Scores:
         """Up to 1 for how often they have it, and 1 more for each doubling of the field's weight."""
-        found = np.zeros(len(ids))
-        if not (rows := list(self._corpus.strengths(form.terms, ids.tolist()))):
-            return found + AVERAGE_STRENGTH
+        scores = np.zeros(len(ids))
+        if not (rows := list(self._corpus.strengths(variant.terms, ids.tolist()))):
+            return scores + AVERAGE_STRENGTH
         numbers, strengths, weights = zip(*rows, strict=True)
         ratios = np.array(weights) / self._lightest
         values = np.array(strengths) * np.minimum(ratios, 1) + np.log2(np.maximum(ratios, 1))
-        np.maximum.at(found, np.searchsorted(ids, numbers), values)
-        if word and form.worth == 1:
-            found[self._only_folded(word, ids)] *= FOLDED
-        return found
+        np.maximum.at(scores, np.searchsorted(ids, numbers), values)
+        if word and variant.worth == 1:
+            scores[self._only_folded(word, ids)] *= FOLDED
+        return scores
 
     def _only_folded(self, word: Word, ids: Ids) -> list[int]:
         """The positions of the entities that have the word only with other accents."""

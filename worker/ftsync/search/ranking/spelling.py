@@ -12,8 +12,8 @@ from itertools import combinations, pairwise
 
 from ftsync.indexes.vocabulary import MAX_WORD, bare
 from ftsync.search.corpus import Corpus
-from ftsync.search.query.box import Typed, Word
-from ftsync.search.ranking.variants import count_spelled, forms
+from ftsync.search.query.box import ParsedQuery, Word
+from ftsync.search.ranking.variants import count_spelled, variants_of
 from ftsync.search.results import ShardPage, Suggestion
 from ftsync.search.scope import Scope
 from ftsync.text.words import is_unspaced
@@ -26,17 +26,18 @@ MAX_CORRECTIONS = 4
 MAX_TRIED = 64
 
 
-def unknown(scope: Scope, corpus: Corpus, typed: Typed) -> dict[str, list[Suggestion]]:
+def unknown(scope: Scope, corpus: Corpus, parsed: ParsedQuery) -> dict[str, list[Suggestion]]:
     """The words that match nothing here, each with what it may have meant."""
 
     def is_known(word: Word) -> bool:
-        selects = (corpus.having(form.terms) for form in forms(scope, corpus, word))
+        selects = (corpus.having(variant.terms) for variant in variants_of(scope, corpus, word))
         return any(scope.count(select, at_most=1) for select in selects)
 
-    words = {key: word for key, word in typed.distinct.items() if not is_known(word)}
-    mendable = [word for word in words.values() if _is_mendable(word)][:MAX_CORRECTED_WORDS]
+    words = {key: word for key, word in parsed.distinct.items() if not is_known(word)}
+    correctable = [word for word in words.values() if _is_correctable(word)][:MAX_CORRECTED_WORDS]
     return {
-        key: list(_suggest(scope, corpus, w)) if w in mendable else [] for key, w in words.items()
+        key: list(_suggest(scope, corpus, w)) if w in correctable else []
+        for key, w in words.items()
     }
 
 
@@ -44,8 +45,11 @@ def choose(pages: Sequence[ShardPage]) -> dict[str, list[str]]:
     """For each word that no shard has: the nearest suggestions, commonest first."""
     chosen = {}
     for word in (word for word in pages[0].unknown if all(word in page.unknown for page in pages)):
-        suggestions = [each for page in pages for each in page.unknown[word]]
-        nearest, counts = min((each[1] for each in suggestions), default=0), Counter[str]()
+        suggestions = [suggestion for page in pages for suggestion in page.unknown[word]]
+        nearest, counts = (
+            min((suggestion[1] for suggestion in suggestions), default=0),
+            Counter[str](),
+        )
         for spelling, distance, count in suggestions:
             if distance == nearest:
                 counts[spelling] += count
@@ -54,14 +58,14 @@ def choose(pages: Sequence[ShardPage]) -> dict[str, list[str]]:
     return chosen
 
 
-def _is_mendable(word: Word) -> bool:
+def _is_correctable(word: Word) -> bool:
     is_identifier = word.is_code or "." in word.text
     return not (is_identifier or is_unspaced(word.text)) and len(word.text) <= MAX_WORD
 
 
 def _suggest(scope: Scope, corpus: Corpus, word: Word) -> Iterator[Suggestion]:
     nearest = math.inf
-    for spelling, distance in _candidates(corpus, word):
+    for spelling, distance in _near_spellings(corpus, word):
         if distance > nearest:
             return
         if count := count_spelled(scope, corpus, spelling):
@@ -69,7 +73,7 @@ def _suggest(scope: Scope, corpus: Corpus, word: Word) -> Iterator[Suggestion]:
             yield spelling, distance, count
 
 
-def _candidates(corpus: Corpus, word: Word) -> Iterator[tuple[str, int]]:
+def _near_spellings(corpus: Corpus, word: Word) -> Iterator[tuple[str, int]]:
     """With their distances, the nearest first. Putting spaces in is no distance at all."""
     from rapidfuzz import process
     from rapidfuzz.distance import OSA
@@ -83,8 +87,10 @@ def _candidates(corpus: Corpus, word: Word) -> Iterator[tuple[str, int]]:
         if all(map(is_word, pieces)):
             yield " ".join(pieces), 0
     edits = (len(typed) >= ONE_EDIT_FROM) + (len(typed) >= TWO_EDITS_FROM)
-    known = vocabulary.of_lengths(len(typed) - edits, len(typed) + edits) if edits else []
-    near = process.extract(typed, known, scorer=OSA.distance, score_cutoff=edits, limit=MAX_TRIED)
-    for candidate, distance in dict.fromkeys((each[0], int(each[1])) for each in near):
+    similar_length = vocabulary.of_lengths(len(typed) - edits, len(typed) + edits) if edits else []
+    near = process.extract(
+        typed, similar_length, scorer=OSA.distance, score_cutoff=edits, limit=MAX_TRIED
+    )
+    for candidate, distance in dict.fromkeys((match[0], int(match[1])) for match in near):
         if not any(map(str.isdigit, candidate)):
             yield from ((spelling, distance) for spelling in vocabulary.spellings(candidate))

@@ -34,13 +34,15 @@ _PROCLITICS = {
 _LETTERS_OR_DIGITS = re.compile(r"\d+|\D+")
 
 
-class Form(NamedTuple):
+class Variant(NamedTuple):
     terms: Sequence[Term]
     """Any one of them."""
     worth: float
 
 
-def forms(scope: Scope, corpus: Corpus, word: Word, corrections: Sequence[str] = ()) -> list[Form]:
+def variants_of(
+    scope: Scope, corpus: Corpus, word: Word, corrections: Sequence[str] = ()
+) -> list[Variant]:
     # Where a tokenizer keeps punctuation, only the whole chunk is a token.
     skips_chunk = word.chunk == word.text or len(word.chunk) > MAX_CHUNK
     typed = [word.text] if skips_chunk else [word.text, word.chunk]
@@ -49,14 +51,17 @@ def forms(scope: Scope, corpus: Corpus, word: Word, corrections: Sequence[str] =
     begun = [*typed, *(n for n in word.neighbours if n.endswith(word.text)), _parted(word.text)]
     completed = [Term(text, True) for text in dict.fromkeys(begun)]
     completed += [Term(text, False) for text in longer]
-    found = [
-        Form([Term(text, False) for text in typed], 1),
-        Form([Term(text, False) for text in respelled if text != word.key], RESPELLED),
-        Form(completed if word.prefix else [], COMPLETED),
-        Form([Term(text, False) for text in corrections], CORRECTED),
+    unchecked = [
+        Variant([Term(text, False) for text in typed], 1),
+        Variant([Term(text, False) for text in respelled if text != word.key], RESPELLED),
+        Variant(completed if word.prefix else [], COMPLETED),
+        Variant([Term(text, False) for text in corrections], CORRECTED),
     ]
-    usable = [form._replace(terms=list(filter(corpus.can_find, form.terms))) for form in found]
-    return [form for form in usable if form.terms]
+    usable = [
+        variant._replace(terms=list(filter(corpus.can_find, variant.terms)))
+        for variant in unchecked
+    ]
+    return [variant for variant in usable if variant.terms]
 
 
 def count_spelled(scope: Scope, corpus: Corpus, spelling: str) -> int:
@@ -65,12 +70,14 @@ def count_spelled(scope: Scope, corpus: Corpus, spelling: str) -> int:
     Only that shows it to be more than a word of a hidden row, with the same stem or tokens.
     """
     ids = scope.passing(corpus.having([Term(spelling, False)]))
-    found = [n for (n,) in scope.db.execute(f"{ids.text} LIMIT {MAX_COUNTED}", ids.values)]
-    alone = re.compile(rf"(?<![^\W_])(?<!\w['’]){re.escape(spelling)}(?![^\W_])") if found else None
-    for number in found[:MAX_READ]:
+    numbers = [n for (n,) in scope.db.execute(f"{ids.text} LIMIT {MAX_COUNTED}", ids.values)]
+    alone = (
+        re.compile(rf"(?<![^\W_])(?<!\w['’]){re.escape(spelling)}(?![^\W_])") if numbers else None
+    )
+    for number in numbers[:MAX_READ]:
         texts = corpus.texts([number]).get(number, ())
         if alone and alone.search(unicodedata.normalize("NFC", "\n".join(texts)).lower()):
-            return len(found)
+            return len(numbers)
     return 0
 
 
