@@ -1,1 +1,4 @@
-"""Reading a SELECT: which tables it uses, and the equalities that join them."""
+"""Reads a SELECT to find the tables that it uses, and the equalities that join them.
+
+Start with `lineage.py`, which defines the vocabulary, and `reader.py`, which walks the query.
+"""

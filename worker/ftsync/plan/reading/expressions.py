@@ -1,4 +1,8 @@
-"""Turning an expression into a term, given the terms of the columns in it."""
+"""Builds an Expression from a parsed node, given the Expressions of the columns in that node.
+
+The SQL is cut from the user's own text. In `lower(t.name) || '!'`, only `t.name` is replaced, by a
+reference to its column, so a route can evaluate the same expression on a changed row.
+"""
 
 import sqlite3
 from collections.abc import Callable, Sequence
@@ -13,7 +17,7 @@ from ftsync.plan.reading.lineage import ColumnRef, Expression, JsonElement
 from ftsync.plan.reading.obstacles import Cause, Obstacle
 from ftsync_producers.shared.sqlite.sqltext import affinity_of, tokens
 
-# Each CTE can double the size of a term.
+# Limits the size of an expression, which each CTE can double.
 MAX_PARTS = 1000
 
 _INPUTS = (exp.Column, exp.Subquery)
@@ -22,7 +26,11 @@ _PLAIN = (*_NEVER_NULL, exp.Add, exp.Sub, exp.Mul, exp.Neg, exp.Pos)
 
 
 def build(node: exp.Expr, resolve: Callable[[exp.Expr], Expression | None]) -> Expression | None:
-    """None unless the user's own words, run on the rows alone, give the value that the query sees."""
+    """Return the Expression for a node, or None if the node cannot be traced.
+
+    A node can be traced only if its text, evaluated on the table rows alone, gives the value that
+    the query sees.
+    """
     nodes = list(node.walk(prune=lambda part: isinstance(part, (*_INPUTS, exp.Query))))
     operations = [part for part in nodes if not isinstance(part, _INPUTS)]
     if any(isinstance(part, exp.Query | exp.Values | exp.Collate) for part in operations):
@@ -43,7 +51,7 @@ def build(node: exp.Expr, resolve: Callable[[exp.Expr], Expression | None]) -> E
     if len(parts) > MAX_PARTS:
         return None
     inner = node
-    while isinstance(inner, exp.Cast | exp.Pos | exp.Paren):  # which keep a column's collation
+    while isinstance(inner, exp.Cast | exp.Pos | exp.Paren):  # these keep a column's collation
         inner = inner.this
     return replace(
         derived(("(", *parts, ")"), inputs, node),
@@ -58,7 +66,7 @@ def build(node: exp.Expr, resolve: Callable[[exp.Expr], Expression | None]) -> E
 def derived(
     parts: tuple[str | ColumnRef | JsonElement, ...], inputs: Sequence[Expression], node: exp.Expr
 ) -> Expression:
-    """A term that is computed from `inputs`, and so has all their limits."""
+    """Return an expression that is computed from `inputs`, and inherits their restrictions."""
     barriers = [expr.barrier for expr in inputs if expr.barrier]
     if any(expr.merged and expr.has_spellings for expr in inputs):
         barriers.append(Obstacle(node, Cause.SPELLING))
@@ -72,6 +80,7 @@ def derived(
 
 
 def mixes_aggregates(inputs: Sequence[Expression]) -> bool:
+    """Return whether an aggregate is combined with another input, which may be from another row."""
     return any(expr.is_aggregate for expr in inputs) and sum(bool(t.refs) for t in inputs) > 1
 
 
@@ -80,20 +89,27 @@ def without_affinity(expr: Expression) -> Expression:
 
 
 def _can_be_recomputed(inputs: Sequence[Expression]) -> bool:
-    """For an expression that may compare its inputs, or make something of a NULL."""
+    """Return whether these inputs are safe in an expression that is not plain.
+
+    Such an expression may compare its inputs, or turn a NULL into a value.
+    """
     if any(expr.optional for expr in inputs):
-        # Then they must be present or missing together.
+        # All the inputs must then be present or missing together.
         rows = {(expr.uses, *expr.elements) for expr in inputs}
         if len(rows) > 1 or any(expr.barrier or not expr.optional for expr in inputs):
             return False
-    # A subquery's column has a collation, and the expression that takes its place has none.
+    # A subquery's column has a collation, but the expression that is substituted for it has none.
     has_collation = any(expr.collation != "BINARY" for expr in inputs)
     return all(expr.comparable and (expr.ref or not has_collation) for expr in inputs)
 
 
 @lru_cache(maxsize=1024)
 def _null_gives_null(sql: str) -> bool | None:
-    """None where SQLite refuses it: it holds an aggregate, a window or a name that was missed."""
+    """Return whether `sql`, in which every input has been replaced by NULL, evaluates to NULL.
+
+    Return None if SQLite refuses the SQL because it contains an aggregate, a window or a name that
+    was not replaced.
+    """
     with closing(sqlite3.connect(":memory:")) as db:
         try:
             return bool(db.execute(f"SELECT 1 WHERE ({sql}) IS NULL").fetchall())

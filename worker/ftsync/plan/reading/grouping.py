@@ -1,4 +1,9 @@
-"""Which of a SELECT's outputs meet a barrier in its GROUP BY, windows or LIMIT."""
+"""Finds the barriers that GROUP BY, aggregates, windows and LIMIT put on a SELECT's outputs.
+
+In `SELECT recipe_id, tag_id FROM recipe_tags GROUP BY recipe_id`, a row affects only the result
+with its own `recipe_id`, so a change can be traced through that column. The row can affect a result
+with another `tag_id`, so that column gets a barrier.
+"""
 
 import sqlite3
 from collections.abc import Iterator
@@ -19,18 +24,18 @@ Output = tuple[str, Expression | None]
 
 
 def local_nodes(select: exp.Expr) -> Iterator[exp.Expr]:
-    """The nodes of a SELECT, down to and including the top of each query inside it."""
+    """Yield the nodes of a SELECT. A subquery's top node is included, but not its contents."""
     return select.walk(prune=lambda node: node is not select and isinstance(node, exp.Query))
 
 
 def is_aggregate_query(select: exp.Select, scope: Scope) -> bool:
-    """Whether the SELECT aggregates, so that a result row does not need a matching input row."""
+    """Return whether the SELECT aggregates, so that it may give a row for no input rows."""
     calls = [node for node in local_nodes(select) if _is_aggregate(node)]
     for call in calls:
         columns = [c for c in call.find_all(exp.Column) if scope.outer and scope.outer.knows(c)]
         if columns and not any(map(scope.item_of, call.find_all(exp.Column))):
             raise UntraceableError(
-                f"`{excerpt(call)}` belongs to the query around its subquery. Move it there"
+                f"`{excerpt(call)}` aggregates the outer query's rows. Move it to that query"
             )
     return bool(calls)
 
@@ -38,6 +43,7 @@ def is_aggregate_query(select: exp.Select, scope: Scope) -> bool:
 def add_barriers(
     select: exp.Select, scope: Scope, outputs: list[Output], lineage: Lineage
 ) -> list[Output]:
+    """Return `outputs`, with a barrier on each one that can vary among rows that are combined."""
     partitions = list(_partitions(select, scope, outputs))
     merges = bool(select.args.get("distinct")) or any(exprs for exprs, _ in partitions)
     # An aggregate over no rows gives NULL even for a NOT NULL column.
@@ -63,7 +69,7 @@ def add_barriers(
 def _partitions(
     select: exp.Select, scope: Scope, outputs: list[Output]
 ) -> Iterator[tuple[list[Expression | None], Obstacle]]:
-    """For each clause that mixes rows, the terms on which those rows agree."""
+    """Yield, for each clause that combines rows, the expressions on which those rows agree."""
     if group := select.args.get("group"):
         exprs = [_grouped(node, scope, outputs) for node in group.expressions]
         yield exprs, Obstacle(group, Cause.GROUP)
@@ -80,6 +86,7 @@ def _partitions(
 
 
 def _grouped(node: exp.Expr, scope: Scope, outputs: list[Output]) -> Expression | None:
+    """Resolve one item of a GROUP BY, which may be the position of an output."""
     node = node.unnest() if isinstance(node, exp.Paren) else node
     if isinstance(node, exp.Literal):
         return outputs[int(node.name) - 1][1] if node.is_int else None
@@ -87,15 +94,13 @@ def _grouped(node: exp.Expr, scope: Scope, outputs: list[Output]) -> Expression 
 
 
 def _is_fixed_by(expr: Expression, partition: list[Expression], lineage: Lineage) -> bool:
-    """Whether all rows that agree on `partition` also agree on `term`."""
+    """Return whether all rows that agree on `partition` also agree on `expr`."""
     if expr.from_compound:
         return any(expr is member for member in partition)
     members = [member for member in partition if not (member.barrier or member.from_compound)]
     if any(expr.parts == member.parts for member in members):
         return True
-    fixed = {
-        equal for member in members if member.ref for equal in lineage.equal_columns(member.ref)
-    }
+    fixed = {ref for member in members if member.ref for ref in lineage.equal_columns(member.ref)}
 
     def is_identified(use: TableUse) -> bool:
         names = {c.column.name for c in fixed if c.use is use and c.column.not_null}

@@ -1,4 +1,4 @@
-"""A FROM clause: its sources, and which of them each of its conditions filters."""
+"""Reads a FROM clause, and works out which of its items each join condition filters."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
@@ -19,17 +19,21 @@ class Condition:
 
     node: exp.Expr
     filtered: Filtered | None = None
-    """None for the whole of its SELECT."""
+    """The table uses that the condition filters. None stands for all those of its SELECT."""
     seen: dict[FromItem, Relation] = field(default_factory=dict)
-    """The sources as they were then, before an outer join made them optional."""
+    """The FROM items' relations as the condition sees them, before outer joins made any optional.
+    """
 
     def view(self, scope: Scope) -> Scope:
+        """Return `scope` as this condition sees it."""
         from_items = [replace(s, relation=self.seen.get(s, s.relation)) for s in scope.from_items]
         return replace(scope, from_items=from_items)
 
 
 @dataclass
 class From:
+    """Adds the items of a FROM clause to `scope`, and collects its ON conditions."""
+
     lineage: Lineage
     scope: Scope
     read: Callable[[exp.Expr], FromItem]
@@ -37,6 +41,7 @@ class From:
     conditions: list[Condition] = field(default_factory=list)
 
     def join(self, first: exp.Expr, joins: list[exp.Join], top: bool = False) -> None:
+        """Read `first` and the joins that follow it. `top` is false for a join in parentheses."""
         from_items, start = self.scope.from_items, len(self.scope.from_items)
         keeps_right = any(join.side in ("RIGHT", "FULL") for join in joins)
         self._add(first)
@@ -44,9 +49,9 @@ class From:
             middle = len(from_items)
             self._add(join.this)
             left, right = from_items[start:middle], from_items[middle:]
-            # An outer join keeps the rows of its own side, whatever its condition says.
+            # An outer join keeps the rows of its preserved side, whatever its condition says.
             dropped = {"": left + right, "LEFT": right, "RIGHT": left, "FULL": []}[join.side]
-            filtered = frozenset(o for item in dropped for o in item.relation.uses)
+            filtered = frozenset(use for item in dropped for use in item.relation.uses)
             if on := join.args.get("on"):
                 is_like_where = top and not (join.side or keeps_right)
                 seen = {item: item.relation for item in from_items if not is_like_where}
@@ -62,7 +67,7 @@ class From:
         if isinstance(node, exp.Subquery) and isinstance(node.this, exp.Table | exp.Subquery):
             if node.alias:
                 raise UntraceableError(
-                    f"it gives the alias {node.alias} to a join in parentheses. Make that a SELECT"
+                    f"it gives the alias {node.alias} to a join in parentheses. Use a subquery"
                 )
             self.join(node.this, node.this.args.get("joins") or [])
         else:
@@ -82,12 +87,13 @@ class From:
 def _shared_columns(
     join: exp.Join, left: list[FromItem], right: list[FromItem], top: bool
 ) -> list[str]:
+    """Return the columns that a USING or NATURAL join compares."""
     shared = [fold_name(column.name) for column in join.args.get("using") or []]
     if join.method == "NATURAL":
         names = [name for item in right for name, _ in item.relation.columns]
         shared = [name for name in names if any(item.has(name) for item in left)]
     if shared and join.side in ("RIGHT", "FULL"):
-        raise UntraceableError(f"its {join.side} JOIN shares {shared[0]} by name. Write it with ON")
+        raise UntraceableError(f"its {join.side} JOIN matches {shared[0]} by name. Use ON")
     if shared and not top and join.parent_select and join.parent_select.is_star:
         raise UntraceableError(
             "it selects * from a USING or NATURAL join in parentheses. List the columns"

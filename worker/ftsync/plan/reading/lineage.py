@@ -1,4 +1,12 @@
-"""The vocabulary of tracing: uses of tables, the values drawn from them, and links between them."""
+"""The planner's model of a query: table uses, expressions over their columns, and join edges.
+
+    SELECT r.id, rt.tag_id FROM recipes r LEFT JOIN recipe_tags rt ON rt.recipe_id = r.id
+
+This query has two table uses, `r` and `rt`. Each side of its equality is an expression made of one
+column reference. A row of recipe_tags affects the result only together with a recipe that satisfies
+the equality, so there is an edge from `rt.recipe_id` to `r.id`. There is no edge the other way,
+because the LEFT JOIN keeps a recipe that has no tags. An inner join would give both edges.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -10,50 +18,60 @@ from ftsync_producers.shared.sqlite.sqltext import quote
 
 @dataclass(frozen=True, eq=False)
 class TableUse:
-    """One use of a table. A table that is used twice has two."""
+    """One use of a table in a query. A table that is joined to itself has two uses."""
 
     table: Table
     default_obstacle: Obstacle
-    """What to report if no clause in particular keeps it from the key."""
+    """What to report if this use has no route to the key, and no one clause is to blame."""
 
 
 @dataclass(frozen=True)
 class ColumnRef:
+    """A column of one table use."""
+
     use: TableUse
     column: Column
 
 
 @dataclass(frozen=True, eq=False)
 class JsonElement:
-    """Each `value` of one call of `json_each`."""
+    """The `value` column of one call of `json_each`, which stands for each element in turn."""
 
     arguments: tuple["Expression", ...]
 
 
 @dataclass(frozen=True)
 class Expression:
-    """A deterministic expression of columns, with what is known of how it came about."""
+    """A deterministic expression over columns, and what the query has done to its value so far.
+
+    Unlike the parser's `exp.Expr`, it is resolved through aliases, subqueries and views down to the
+    columns of real tables.
+    """
 
     parts: tuple[str | ColumnRef | JsonElement, ...]
-    """Its SQL, with cells and elements in place of column names."""
+    """The expression's SQL, with column references and JSON elements in place of column names."""
     affinity: str | None = None
     collation: str = "BINARY"
     nullable: bool = True
     barrier: Obstacle | None = None
-    """What lets a row behind this term affect results in which the term has another value.
+    """A clause that lets a row affect results in which this expression has another value.
 
-    A LIMIT does, and so does an aggregate or window that mixes different values.
+    A LIMIT is a barrier, since one row can push out another. So is an aggregate or window that
+    mixes rows with different values. No edge can start at an expression with a barrier.
     """
     optional: bool = False
-    """It may be NULL for want of a row, as on the far side of an outer join."""
+    """The value may be NULL because a row is missing, as on the far side of an outer join."""
     from_compound: bool = False
-    """It has come through a compound, so in other rows it is something else."""
+    """The value passed through a compound SELECT, whose other branches compute it differently."""
     comparable: bool = True
-    """It is compared by the `affinity` and `collation` given here."""
+    """SQLite is known to compare the value by the `affinity` and `collation` given here."""
     merged: bool = False
-    """Rows in which it compares equal may have become one, or peers in a window."""
+    """Rows with equal values may have been merged into one, or made peers in a window."""
     plain: bool = True
-    """It only casts, joins or adds its columns, so it never fails, and one NULL makes it NULL."""
+    """The expression only casts, concatenates, adds, subtracts or multiplies its columns.
+
+    It therefore never fails, and it is NULL if any of its columns is NULL.
+    """
 
     @classmethod
     def of(cls, ref: ColumnRef) -> "Expression":
@@ -62,10 +80,9 @@ class Expression:
 
     @property
     def ref(self) -> ColumnRef | None:
-        """The column that this term is, if it is nothing more."""
-        return (
-            self.parts[0] if len(self.parts) == 1 and isinstance(self.parts[0], ColumnRef) else None
-        )
+        """The column reference, if the expression is just one column."""
+        only = self.parts[0] if len(self.parts) == 1 else None
+        return only if isinstance(only, ColumnRef) else None
 
     @property
     def elements(self) -> list[JsonElement]:
@@ -93,29 +110,40 @@ class Expression:
 
     @property
     def is_aggregate(self) -> bool:
-        """Its row need not be that of another term of the same occurrence, as with min and max."""
+        """Whether this is an aggregate's value, which may come from any of the aggregated rows.
+
+        For example, `min(t.a)` and `max(t.b)` need not come from the same row of `t`.
+        """
         return self.barrier is not None and self.barrier.cause is Cause.AGGREGATE
 
     def sql(self, alias: str = "", element: str = "") -> str:
-        """With `alias` for its table, and `element` as the SQL of its element."""
+        """Return SQL in which the table is called `alias`, and the JSON element is `element`."""
         prefix = alias and f"{alias}."
         return self.render(lambda ref: prefix + quote(ref.column.name), lambda _: element)
 
     def render(self, ref: Callable[[ColumnRef], str], element: Callable[[JsonElement], str]) -> str:
+        """Return the expression as text, using the given functions to write its inputs."""
         parts = (ref(part) if isinstance(part, ColumnRef) else part for part in self.parts)
         return "".join(element(part) if isinstance(part, JsonElement) else part for part in parts)
 
 
 @dataclass(frozen=True)
 class Edge:
-    """A row behind `source` matters only together with one behind `target` in which they are equal."""
+    """A directed join edge between two table uses.
+
+    A row of `start` can affect the result only together with a row of `end` for which `target`
+    equals `origin`. So a change to a row of `start` can be followed to those rows of `end`.
+    """
 
     origin: Expression
     target: Expression
     collation: str
     operator: str = "="
     through: tuple[ColumnRef, ColumnRef] | None = None
-    """Any number of rows may lie between, each found by its first cell and left by its second."""
+    """Set for an edge that passes through any number of rows of a recursive CTE's table.
+
+    Each of those rows is found by the first column, and leads to the next by the second.
+    """
 
     @property
     def start(self) -> TableUse:
@@ -127,7 +155,7 @@ class Edge:
 
     @property
     def columns(self) -> tuple[ColumnRef, ColumnRef] | None:
-        """Its two cells, if it is simply an equality of columns."""
+        """The origin and target columns, if the edge is a simple equality of two columns."""
         origin, target = self.origin.ref, self.target.ref
         is_simple = self.operator == "=" and not self.through
         return (origin, target) if origin and target and is_simple else None
@@ -135,44 +163,47 @@ class Edge:
 
 @dataclass(frozen=True)
 class Gap:
-    """A clause that names `start` with `others`, and may have given no link between them."""
+    """A clause that relates `start` to `others`, but may have given no edge between them.
+
+    Gaps are used only to tell the user which clause keeps a table from being traced.
+    """
 
     start: TableUse
     others: frozenset[TableUse] | None
-    """None for any."""
+    """None stands for every other table use."""
     obstacle: Obstacle
 
 
 @dataclass
 class Relation:
-    """The result of a table or a SELECT. None stands for a value that cannot be followed."""
+    """The columns of a table or a SELECT. None stands for a value that cannot be traced."""
 
     columns: list[tuple[str, Expression | None]]
     uses: frozenset[TableUse] = frozenset()
-    """Those in FROM, at any depth: the ones that a condition on this relation filters."""
+    """The table uses in FROM, at any depth. A condition on this relation filters their rows."""
     hidden: dict[str, Expression | None] = field(default_factory=dict)
     """Columns that `*` leaves out, such as the rowid."""
 
 
 @dataclass
 class Lineage:
-    """One reading of a query, in which each compound is replaced by one of its branches."""
+    """One reading of a query, in which each compound SELECT is replaced by one of its branches."""
 
     uses: list[TableUse] = field(default_factory=list)
     edges: list[Edge] = field(default_factory=list)
     alternatives: list[list[list[Edge]]] = field(default_factory=list)
-    """For each OR, the links of each of its branches. Those of at least one hold."""
+    """For each OR, the edges of each of its branches. At least one branch's edges apply."""
     gaps: list[Gap] = field(default_factory=list)
     join_columns: list[ColumnRef] = field(default_factory=list)
-    """Read by USING or NATURAL."""
+    """The columns that USING and NATURAL joins read."""
     outputs: list[Expression | None] = field(default_factory=list)
 
     def blame(self, since: int, obstacle: Obstacle) -> None:
-        """Report `obstacle` for any of the occurrences from number `since` on that is not traced."""
+        """Report `obstacle` for any table use in `uses[since:]` that turns out to have no route."""
         self.gaps[:0] = [Gap(use, None, obstacle) for use in self.uses[since:]]
 
     def equal_columns(self, ref: ColumnRef) -> list[ColumnRef]:
-        """`cell`, then every cell that holds exactly the same value wherever either matters."""
+        """Return `ref`, then each column that the joins force to have exactly the same value."""
         pairs = [edge.columns for edge in self.edges if edge.collation == "BINARY"]
         equal = [ref]
         for member in equal:

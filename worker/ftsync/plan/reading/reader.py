@@ -1,4 +1,9 @@
-"""Walking a parsed query, through its views and CTEs, to find its occurrences and links."""
+"""Walks a parsed query, through its views and CTEs, to find its table uses and join edges.
+
+A query with a compound SELECT is read several times, with one branch chosen each time. For `SELECT
+id FROM recipes UNION SELECT id FROM drafts`, one reading takes the key from recipes and the other
+from drafts. Each reading gives a Lineage, which is routed separately.
+"""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
@@ -31,7 +36,7 @@ class _Cte:
 
 
 Ctes = Mapping[str, _Cte | Relation]
-"""Inside a recursive CTE's step, its own name stands for a relation."""
+"""The CTEs in scope. Inside a recursive CTE's step, the CTE's own name maps to a relation."""
 
 
 def read(schema: Schema, sql: str) -> Iterator[Lineage]:
@@ -44,7 +49,7 @@ def read(schema: Schema, sql: str) -> Iterator[Lineage]:
         except RecursionError:
             raise UntraceableError("the query is nested too deeply") from None
         except (LookupError, ValueError, RuntimeError, StopIteration) as error:
-            # SQLite has accepted the query, so this is a name or a form that was misread here.
+            # SQLite has accepted the query, so the planner has misread a name or a construct.
             raise UntraceableError("the planner cannot resolve one of its names") from error
         reader.lineage.outputs = [expr for _, expr in result.columns]
         yield reader.lineage
@@ -54,6 +59,12 @@ def read(schema: Schema, sql: str) -> Iterator[Lineage]:
 
 
 class _Reader:
+    """Makes one reading of a query.
+
+    `choices` gives the branch to take at each compound, in the order that the compounds are met. At
+    any further compound, the reader takes the first branch and adds the others to `untried`.
+    """
+
     def __init__(
         self, schema: Schema, choices: tuple[int, ...], untried: list[tuple[int, ...]]
     ) -> None:
@@ -63,12 +74,16 @@ class _Reader:
         self._unions = 0
         self._untried = untried
         self._open_ctes: dict[int, bool] = {}
-        """The CTEs being read, and whether each has met itself."""
+        """The CTEs being read, and whether each has been found to refer to itself."""
 
     def query(
         self, node: exp.Expr, outer: Scope | None, ctes: Ctes, needs: Filtered = _NOTHING
     ) -> Relation:
-        """`needs` are the outer occurrences whose rows are dropped unless this query has a row."""
+        """Read a query or subquery, and return its result.
+
+        `needs` are the outer table uses whose rows are dropped unless this query has a row, as with
+        EXISTS.
+        """
         if clause := node.args.get("with_"):
             ctes = dict(ctes)
             ctes.update({fold_name(cte.alias): _Cte(cte, ctes) for cte in clause.expressions})
@@ -84,10 +99,10 @@ class _Reader:
         raise UntraceableError(f"it uses {node.key.upper()} where the planner does not support it")
 
     def _readers(self, node: exp.SetOperation, branches: int) -> list["_Reader"]:
-        """One for each branch: this one for the branch that is chosen, and others to be discarded."""
+        """Return a reader for each branch: `self` for the chosen one, and throwaways for the rest."""
         clauses = filter(None, map(node.args.get, ("order", "limit", "offset")))
         if any(clause.find(exp.Query) for clause in clauses):
-            raise UntraceableError("a compound's ORDER BY or LIMIT holds a subquery")
+            raise UntraceableError("a compound's ORDER BY or LIMIT contains a subquery")
         if self._unions == len(self._choices):
             self._untried += [(*self._choices, n) for n in range(1, branches)]
             self._choices += (0,)
@@ -176,6 +191,7 @@ class _Reader:
         return FromItem(fold_name(node.alias) or name, relation)
 
     def _cte(self, cte: _Cte, outer: Scope | None) -> Relation:
+        """Read a CTE. One that recurses in a way `_walk` cannot read has untraceable columns."""
         names, identity = cte.node.alias_column_names, id(cte.node)
         if union := recursion.walking_union(cte.node):
             return self._walk(cte, union, outer)
@@ -194,6 +210,7 @@ class _Reader:
         return relations.renamed(relation, names)
 
     def _walk(self, cte: _Cte, union: exp.Union, outer: Scope | None) -> Relation:
+        """Read a recursive CTE that has one initial SELECT and one step. See `recursion.py`."""
         _, stepper = self._readers(union, 2)
         uses_before = len(self.lineage.uses)
         first = self.query(union.this, outer, cte.visible)
@@ -226,7 +243,7 @@ def _view_query(create_view: str) -> str:
 
 
 def _expression_roots(select: exp.Select, filters: list[Condition]) -> list[exp.Expr]:
-    """All of a SELECT's expressions, apart from the tables and queries that it selects from."""
+    """Return all of a SELECT's expressions, except the tables and queries that it selects from."""
     skipped = ("from_", "joins", "with_", "where")
     others = (node for node in select.iter_expressions() if node.arg_key not in skipped)
     return [*(condition.node for condition in filters), *others]

@@ -1,7 +1,16 @@
-"""A recursive CTE that walks a parent column, as links that pass through any number of rows.
+"""Traces a recursive CTE that walks a parent column.
 
-One of its rows comes from the first SELECT alone, or from that, some earlier steps and a last step.
-The step is therefore read twice: once for every earlier one, and once for the last.
+    WITH RECURSIVE up(id) AS (
+        SELECT category_id FROM recipes
+        UNION SELECT c.parent_id FROM categories c JOIN up ON c.id = up.id
+    )
+
+Each step finds a category by `id`, and passes that category's `parent_id` to the next step. The
+walk becomes edges that pass through any number of rows of categories.
+
+A row of the CTE comes either from the initial SELECT alone, or from the initial SELECT, some
+earlier steps and a last step. The step is therefore read twice: once to stand for all the earlier
+steps, and once for the last.
 """
 
 from collections.abc import Callable, Iterator
@@ -18,7 +27,7 @@ from ftsync_producers.shared.sqlite.sqltext import fold_name
 
 @dataclass(frozen=True)
 class Walk:
-    """A step finds a row by `entered`, and gives the next step that row's `left`."""
+    """A step finds a row by the column `found_by`, and passes on that row's `leads_to`."""
 
     found_by: ColumnRef
     leads_to: ColumnRef
@@ -29,11 +38,11 @@ class Walk:
 class Step:
     result: Relation
     walks: dict[int, Walk]
-    """By the position of the CTE's column that carries each."""
+    """The walks, by the position of the CTE column that carries each one to the next step."""
 
 
 def walking_union(cte: exp.CTE) -> exp.Union | None:
-    """The CTE's query, if it is one first SELECT and one step."""
+    """Return the CTE's query if it is a UNION of one initial SELECT and one recursive step."""
     name, union = fold_name(cte.alias), cte.this
 
     def mentions(node: exp.Expr) -> int:
@@ -48,7 +57,11 @@ def walking_union(cte: exp.CTE) -> exp.Union | None:
 def read_step(
     lineage: Lineage, first: Relation, obstacle: Obstacle, read: Callable[[Relation], Relation]
 ) -> Step:
-    """`read` reads the step, given what the CTE's own name stands for in it."""
+    """Read the recursive step once, and find the walks in it.
+
+    `first` is the result of the initial SELECT. `read` reads the step, given the relation that the
+    CTE's own name stands for inside the step.
+    """
     previous = TableUse(Table("", {}, None, (), ()), obstacle)
     carried = [
         Expression.of(ColumnRef(previous, replace(expr.ref.column, name=str(n), not_null=False)))
@@ -62,7 +75,7 @@ def read_step(
     for n, (name, expr) in enumerate(result.columns):
         incoming, start = carried[n], first.columns[n][1]
         if incoming and expr and expr.ref == incoming.ref and not (expr.barrier or expr.optional):
-            expr = start  # handed on unchanged
+            expr = start  # the step passes this column on unchanged
         elif expr and previous in expr.uses:
             expr = None
         elif incoming and expr and (walk := _walk(lineage, incoming, expr)):
@@ -77,7 +90,7 @@ def read_step(
 
 
 def edges(first: Relation, earlier: Step, last: Step) -> Iterator[Edge]:
-    """Forwards to the last step's row, and from each step back to the first SELECT's."""
+    """Yield edges forwards to the last step's row, and from each step back to the initial row."""
     for n in earlier.walks.keys() & last.walks.keys():
         start, walks = first.columns[n][1], (earlier.walks[n], last.walks[n])
         if not start or start.optional:
@@ -90,6 +103,7 @@ def edges(first: Relation, earlier: Step, last: Step) -> Iterator[Edge]:
 
 
 def _walk(lineage: Lineage, carried: Expression, output: Expression) -> Walk | None:
+    """Return the walk, if the step joins a row to `carried` and outputs a column of that row."""
     leads_to = output.ref
     is_alike = (output.affinity, output.collation) == (carried.affinity, carried.collation)
     if not (leads_to and is_alike) or output.barrier or output.optional or output.from_compound:

@@ -1,4 +1,4 @@
-"""The columns that a table, `json_each`, a compound or a select list gives."""
+"""Builds the Relation of a table, a `json_each` call, a compound SELECT or a select list."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -21,21 +21,19 @@ _JSON_COLUMNS = ("key", "value", "type", "atom", "id", "parent", "fullkey", "pat
 
 def of_table(use: TableUse) -> Relation:
     table = use.table
-    exprs = {
+    exprs: dict[str, Expression | None] = {
         name: Expression.of(ColumnRef(use, column))
         for name in (*table.columns, *ROWID_NAMES)
         if (column := table.column(name))
     }
-    hidden: dict[str, Expression | None] = {
-        n: t for n, t in exprs.items() if n not in table.columns
-    }
+    hidden = {name: expr for name, expr in exprs.items() if name not in table.columns}
     return Relation([(n, exprs[n]) for n in table.columns], frozenset([use]), hidden)
 
 
 def of_json(call: exp.Func, scope: Scope) -> Relation:
     if call.name.lower() not in ROW_FUNCTIONS or call.find(exp.Query):
         raise UntraceableError(
-            f"`{excerpt(call)}` is given a subquery. Join its table, and give the column"
+            f"`{excerpt(call)}` is given a subquery. Join that table and pass its column"
         )
     value = None
     arguments = [expr for node in call.expressions if (expr := scope.resolve(node))]
@@ -43,16 +41,17 @@ def of_json(call: exp.Func, scope: Scope) -> Relation:
     is_each = call.name.lower() == "json_each"
     if is_each and is_followed and not expressions.mixes_aggregates(arguments):
         value = expressions.derived((JsonElement(tuple(arguments)),), arguments, call)
-        # With no row there is no document, and so no element.
+        # A missing row has no JSON document and so no elements, so the value is not optional.
         value = replace(value, affinity="BLOB", optional=False, plain=False)
     columns = [(name, value if name == "value" else None) for name in _JSON_COLUMNS]
     return Relation(columns, hidden=dict.fromkeys(("json", "root", *ROWID_NAMES)))
 
 
 def of_compound(node: exp.SetOperation, results: list[Relation], choice: int) -> Relation:
-    """As the chosen branch gives it.
+    """Return the result of a compound SELECT as its branch number `choice` produces it.
 
-    INTERSECT and EXCEPT are like UNION in this: a branch's row affects only a result equal to it.
+    INTERSECT and EXCEPT are treated like UNION, because in all three a branch's row affects only a
+    result that is equal to that row.
     """
     operators = [node]
     while isinstance(operators[-1].this, exp.SetOperation):
@@ -107,14 +106,14 @@ def of_select_list(select: exp.Select, scope: Scope) -> Iterator[Output]:
 
 
 def renamed(relation: Relation, names: list[str]) -> Relation:
-    """With no `names`, it keeps its own."""
+    """Return the relation with these column names. If `names` is empty, the names stay."""
     names = names or [name for name, _ in relation.columns]
     exprs = [expr for _, expr in relation.columns]
     return replace(relation, columns=list(zip(map(fold_name, names), exprs, strict=True)))
 
 
 def optional(relation: Relation) -> Relation:
-    """As it is seen after an outer join, which may have found no row of it."""
+    """Return the relation as seen after an outer join, which may have found no row in it."""
 
     def after(expr: Expression | None) -> Expression | None:
         return expr and replace(expr, nullable=True, optional=True)

@@ -1,4 +1,4 @@
-"""Resolving the names in one SELECT as SQLite does, and so the terms of its expressions."""
+"""Resolves the names in one SELECT as SQLite does, to turn parsed nodes into Expressions."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
@@ -20,7 +20,7 @@ class FromItem:
     name: str
     relation: Relation
     merged: set[str] = field(default_factory=set)
-    """Columns that USING folds into an earlier source's."""
+    """The columns that USING merges into those of an earlier item, so that `*` skips them."""
 
     def has(self, column: str) -> bool:
         return any(name == column for name, _ in self.relation.columns)
@@ -37,14 +37,14 @@ class Scope:
     from_items: list[FromItem] = field(default_factory=list)
     aliases: dict[str, exp.Expr] = field(default_factory=dict)
     resolved_early: list[tuple[exp.Expr, list[FromItem]]] = field(default_factory=list)
-    """Expressions in FROM that were read against only some of its sources."""
+    """Nodes in FROM that were resolved against only some of its items, each with those items."""
 
     @property
     def uses(self) -> frozenset[TableUse]:
         return frozenset().union(*(item.relation.uses for item in self.from_items))
 
     def item_of(self, column: exp.Column) -> FromItem | None:
-        """The source in this very scope that a column refers to."""
+        """Return the FROM item that a column refers to, without looking in outer scopes."""
         name, table = fold_name(column.name), fold_name(column.table)
         from_items = [item for item in self.from_items if not table or item.name == table]
         if visible := next((item for item in from_items if item.has(name)), None):
@@ -55,7 +55,7 @@ class Scope:
         return hidden
 
     def check_resolved_early(self) -> None:
-        """Once FROM is complete, each of their names must still mean what it did."""
+        """Check that names resolved early mean the same once the whole FROM clause is known."""
         for expression, seen in self.resolved_early:
             for column in expression.find_all(exp.Column):
                 if self.item_of(column) not in (None, *seen):
@@ -69,14 +69,14 @@ class Scope:
         return bool(self.outer and self.outer.knows(column))
 
     def resolve(self, node: exp.Expr) -> Expression | None:
+        """Return the Expression for a node, or None if its value cannot be traced."""
         if isinstance(node, exp.Paren | exp.Alias):
             return self.resolve(node.this)
         if isinstance(node, exp.Column):
             return self._column(node)
         if isinstance(node, exp.Literal):
-            return Expression(
-                (quote_text(node.name) if node.is_string else node.name,), nullable=False
-            )
+            literal = quote_text(node.name) if node.is_string else node.name
+            return Expression((literal,), nullable=False)
         if isinstance(node, exp.Subquery):
             expr = self.subquery(node, self).columns[0][1]
             return expr and _picked(expr, Obstacle(node, Cause.PICK))
@@ -96,6 +96,9 @@ class Scope:
 
 
 def _picked(expr: Expression, obstacle: Obstacle) -> Expression:
-    """The value of one row among many, or of none. It leads to that row, but not away from it."""
+    """Mark a value that is taken from one row among many, or is NULL if there is no row.
+
+    An edge can lead to such a value, but cannot start from it.
+    """
     barrier = expr.barrier if expr.is_aggregate else obstacle
     return replace(expr, barrier=barrier, nullable=True, optional=True, plain=False)

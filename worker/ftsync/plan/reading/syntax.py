@@ -1,4 +1,4 @@
-"""Parsing SQL, and finding a node's own words in it."""
+"""Parses SQL, and finds the original text of a parsed node."""
 
 import logging
 from bisect import bisect
@@ -12,7 +12,7 @@ from sqlglot import exp
 
 from ftsync_producers.shared.sqlite.sqltext import tokens
 
-# Its warnings are about SQL that SQLite has accepted, such as the JSON path $[#-1].
+# sqlglot warns about SQL that SQLite has accepted, such as the JSON path $[#-1].
 logging.getLogger("sqlglot").setLevel(logging.ERROR)
 
 # How far a node may reach beyond its first and last name or literal, as `CAST(` and `AS TEXT)` do.
@@ -36,10 +36,10 @@ def parse(sql: str) -> exp.Expr:
 
 
 def span(node: exp.Expr) -> slice | None:
-    """Where a node stands in `source_of(node)`.
+    """Return the position of a node's text in `full_sql(node)`, or None if it cannot be found.
 
-    SQL that the parser generates will not do: it has another type for `CAST(x AS STRING)`, and
-    another spelling than an index on the expression has.
+    SQL that the parser generates cannot replace the original text. The parser changes the type in
+    `CAST(x AS STRING)`, and may spell an expression differently from an SQL index on it.
     """
     if "span" not in node.meta:
         node.meta["span"] = _find_span(node)
@@ -67,7 +67,7 @@ def substitute(node: exp.Expr, replacements: Sequence[tuple[exp.Expr, T]]) -> li
 
 
 def excerpt(node: exp.Expr) -> str:
-    """A node on one short line, for a message."""
+    """Return a node's text on one short line, for a message."""
     place = span(node) if isinstance(node, exp.Condition | exp.Query) else None
     text = " ".join((full_sql(node)[place] if place else node.sql("sqlite")).split())
     return text if len(text) <= _MAX_EXCERPT_CHARACTERS else f"{text[:_MAX_EXCERPT_CHARACTERS]}…"
@@ -81,7 +81,10 @@ def _parsed(sql: str) -> exp.Expr | None:
 
 
 def _find_span(node: exp.Expr) -> slice | None:
-    """The parser places only names and literals. This is the least text around those that parses alike."""
+    """Find the shortest text around a node's names and literals that parses to an equal node.
+
+    The parser records the positions of names and literals only.
+    """
     placed = [part.meta for part in node.walk() if "start" in part.meta]
     if not placed:
         return None
@@ -101,7 +104,7 @@ def _find_span(node: exp.Expr) -> slice | None:
 
 @lru_cache(maxsize=8)
 def _token_positions(sql: str) -> tuple[list[int], list[int], list[int]]:
-    """Each token's start, its end, and how deeply the text before it is nested."""
+    """Return each token's start, its end, and the depth of parentheses just before it."""
     words = list(tokens(sql))
     depths = accumulate((_NESTING.get(token[0], 0) for token in words), initial=0)
     return [token.start() for token in words], [token.end() for token in words], list(depths)
