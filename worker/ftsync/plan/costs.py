@@ -1,4 +1,4 @@
-"""What SQLite's query planner says a recompute will cost."""
+"""Uses EXPLAIN QUERY PLAN to tell whether recomputing a few documents scans a whole table."""
 
 import re
 import sqlite3
@@ -10,7 +10,11 @@ _NO_TABLE = re.compile(r"CONSTANT ROW|VIRTUAL TABLE|VALUES CLAUSE| SUBQUERY | \(
 
 
 def scans_a_table(db: sqlite3.Connection, sql: str, values: Sequence[object]) -> bool:
-    """Whether a statement reads a whole table once, however few keys it is given."""
+    """Return whether a statement reads a whole table, however few keys it is given.
+
+    Scans inside correlated subqueries are not counted: they run once for each entity, so a larger
+    batch would not share their cost.
+    """
     rows = db.execute(f"EXPLAIN QUERY PLAN {sql}", values).fetchall()
     subqueries = {match[1] for *_, step in rows if (match := _SUBQUERY.fullmatch(step))}
     per_entity: set[int] = set()

@@ -1,4 +1,7 @@
-"""Restricting a relation to some keys. The user's SQL is wrapped in this, never rewritten."""
+"""Builds the WHERE condition that restricts a query to some keys.
+
+The user's SQL is never rewritten. It becomes a subquery, and this condition is applied outside it.
+"""
 
 from collections.abc import Sequence
 
@@ -10,11 +13,15 @@ MAX_PARAMETERS = 16_000
 
 
 def key_filter(columns: Sequence[str], keys: Sequence[Key]) -> tuple[str, list[Value]]:
-    """A condition that SQLite can push down to an index, also through GROUP BY and UNION ALL."""
-    # Padding to a few sizes keeps the statements in the connection's cache.
+    """Return a condition that matches the rows with these keys, and the values to bind.
+
+    SQLite can push the condition down to an SQL index, even through GROUP BY and UNION ALL.
+    """
+    # Pad the keys to a power of two, so that the connection's statement cache can reuse the SQL.
     size = 1 << (len(keys) - 1).bit_length() if len(keys) <= 256 else len(keys)
     if len(columns) > 1:
-        size = max(size, 2)  # against one row of VALUES, a UNION of mixed affinities loses matches
+        # Compared with a single row of VALUES, a UNION of mixed affinities loses matches.
+        size = max(size, 2)
     padded = [*keys, *[keys[-1]] * (size - len(keys))]
     tests = [f"{column} IN ({marks(size)})" for column in columns]
     values = [key[position] for position in range(len(columns)) for key in padded]

@@ -8,7 +8,10 @@ from ftsync_producers.shared.sqlite.sqltext import fold_name
 
 
 def find_column(columns: Sequence[str], name: str, setting: str, what: str) -> str:
-    """The query's own spelling of a column that the config or a search names."""
+    """Return the query's own spelling of a column that the config or a search names.
+
+    Raises QueryError if there is no such column. `setting` and `what` are for that error's message.
+    """
     for column in columns:
         if fold_name(column) == fold_name(name):
             return column

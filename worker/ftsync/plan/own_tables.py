@@ -16,16 +16,16 @@ from ftsync_producers.shared.sqlite.sqltext import fold_name, quote
 
 
 class OwnTable(Struct, frozen=True):
-    """One such table. The SQL in `key` and `conditions` calls the table `t`."""
+    """A table that a query's keys come from. The SQL in `key` and `conditions` calls it `t`."""
 
     relation: str
     key: tuple[str, ...]
     conditions: tuple[str, ...]
-    """The parts of the query's WHERE that read nothing else."""
+    """The conjuncts of the query's WHERE that read only this table."""
 
 
 def own_tables(schema: Schema, plan: Plan) -> list[OwnTable]:
-    """Each key of the query comes from a row of one of these. Empty where that is not known."""
+    """Return the tables whose rows supply all of the query's keys, or [] if that is unknown."""
     if not all(keys.table for keys in plan.key_lists):
         return []
     return [
@@ -35,7 +35,11 @@ def own_tables(schema: Schema, plan: Plan) -> list[OwnTable]:
 
 
 def _conditions(schema: Schema, plan: Plan, table: str) -> Iterator[str]:
-    """Only of a plain SELECT that names the table once, in its own FROM clause."""
+    """Yield the SQL of each conjunct of the query's WHERE that reads only `table`.
+
+    Yields nothing unless the query is a plain SELECT that names the table once, in its own FROM
+    clause.
+    """
     try:
         select = parse(plan.statement.sql)
     except UntraceableError:

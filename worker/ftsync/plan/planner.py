@@ -1,4 +1,22 @@
-"""Putting a query's plan together, and checking the parser's reading against SQLite's."""
+"""Builds the plan for an index's query.
+
+Take this query, whose key is `id`:
+
+    SELECT r.id, group_concat(t.name) AS tags
+    FROM recipes r
+    LEFT JOIN recipe_tags rt ON rt.recipe_id = r.id
+    LEFT JOIN tags t ON t.id = rt.tag_id
+    GROUP BY r.id
+
+`statement` asks SQLite which columns the query reads. `reading` parses the query, and finds three
+table uses and the join edges tags → recipe_tags and recipe_tags → recipes. `routing` follows the
+edges from each table to the key, and writes a route for each. When tag 7 is renamed, the route
+tags → recipe_tags → recipes selects the ids of the recipes with that tag, and `Plan.select`
+recomputes their documents.
+
+The parser is checked against SQLite. If SQLite reads a table that the parser missed, or a table has
+no route, that table is untraced: every change to it causes a reconcile.
+"""
 
 import hashlib
 from collections.abc import Iterable, Mapping, Sequence
@@ -28,9 +46,9 @@ from ftsync_producers.shared.sqlite.database import schema_version
 from ftsync_producers.shared.sqlite.sqltext import quote
 from ftsync_producers.shared.values import Key, Value
 
-# Enough keys to spread a statement's fixed cost.
+# Keys recomputed by one statement. This many spread the statement's fixed cost.
 BATCH_SIZE = 256
-# Few enough that a live edit waits only milliseconds behind them.
+# A smaller number of keys, so that a live edit waits only milliseconds behind them.
 SLICE_SIZE = 32
 
 Query = tuple[str, tuple[str, ...]]
@@ -39,30 +57,39 @@ Query = tuple[str, tuple[str, ...]]
 
 @dataclass(frozen=True)
 class Plan:
+    """What ftsync needs to know to keep one query's documents in sync."""
+
     statement: Statement
     key: tuple[Column, ...]
     fields: tuple[str, ...]
     """The query's other columns, in order."""
     reads: Mapping[str, frozenset[str]]
+    """The columns that the query reads, by table."""
     routes: Mapping[str, Sequence[Route]]
     untraced: Mapping[str, str]
-    """The tables whose every change means a reconcile, and why."""
+    """The tables whose every change causes a reconcile, each with the reason."""
     cascades: Mapping[str, Cascade]
     key_lists: tuple[KeyList, ...]
+    """Together, these list every key of the query."""
     key_images: ImageTable
+    """A temporary table with the key's columns, for keys that an event names directly."""
     has_integer_key: bool
-    """Its key is one column that can hold nothing else."""
+    """The key is one column that can only contain integers."""
     fingerprint: str
     """Changes with the definition of any table or view that the query reads."""
     scans: bool
     """Restricting the query to a few keys still reads a whole table."""
     missing_indexes: Sequence[str]
+    """A CREATE INDEX statement for each SQL index that the source should have."""
     unindexable: Sequence[str]
-    """Why no SQL index can serve some of the query's own joins."""
+    """A note for each of the query's joins that no SQL index can serve."""
 
     @property
     def key_order(self) -> str:
-        """Changes with the order in which keys are listed, and so with the meaning of a cursor."""
+        """A hash of the order in which keys are listed.
+
+        A saved cursor is valid only for that order.
+        """
         pages = "\0".join(keys.page(first=False) for keys in self.key_lists)
         return hashlib.sha256(pages.encode()).hexdigest()[:16]
 
@@ -75,23 +102,27 @@ class Plan:
         return self.batch_size if self.scans else SLICE_SIZE
 
     def select(self, keys: Sequence[Key], fields: bool = True) -> tuple[str, list[Value]]:
-        """The statement that gives these entities' keys and then their fields."""
+        """Return SQL that selects these entities' keys and then their fields, and its values."""
         key = [column.name for column in self.key]
         return _select(self.statement, key, self.fields if fields else (), keys)
 
 
 @dataclass
 class _Tracing:
+    """Collects the results of tracing each reading of a query. See `Lineage`."""
+
     routes: list[Route] = field(default_factory=list)
     untraced: dict[str, str] = field(default_factory=dict)
     roots: list[Root | None] = field(default_factory=list)
-    """One for each reading."""
+    """The root of each reading, or None for a reading that has no root."""
 
     def key_lists(self, statement: Statement, names: Sequence[str]) -> tuple[KeyList, ...]:
+        """List keys from the root tables where that is safe, or else from the query itself."""
         roots = [root for root in self.roots if root]
         exprs = [expr for root in roots for expr in root.key]
-        # Any other key may be made of a NULL, or fail on a row that the query leaves out.
-        # And a cursor cannot tell 2 from 2.0, of which an expression may make two keys.
+        # Only plain expressions can be listed from a table. Any other may turn a NULL into a key,
+        # or fail on a row that the query leaves out. Their inputs must also be typed: a cursor
+        # cannot tell 2 from 2.0, and an expression may make two keys of those values.
         computed = [ref for expr in exprs if not expr.ref for ref in expr.refs]
         has_untyped_input = any(ref.column.affinity == "BLOB" for ref in computed)
         is_listable = all(expr.plain for expr in exprs) and not has_untyped_input
@@ -102,7 +133,7 @@ class _Tracing:
 
 
 def make_plan(schema: Schema, query: str, key: Sequence[str]) -> Plan:
-    """Raises QueryError for a query that cannot be kept in sync at all."""
+    """Plan a query. Raises QueryError for a query that cannot be kept in sync at all."""
     statement = inspect(schema, query)
     names = [find_column(statement.columns, name, "key", "a column of the query") for name in key]
     reads = {table: set(columns) for table, columns in statement.reads.items()}
@@ -129,7 +160,7 @@ def make_plan(schema: Schema, query: str, key: Sequence[str]) -> Plan:
     definitions = [schema.table_sql[t] for t in sorted(reads)]
     definitions += [schema.views[view] for view in sorted(statement.views)]
     if statement.reads_rowid:
-        definitions.append(str(schema_version(schema.db)))  # which VACUUM raises
+        definitions.append(str(schema_version(schema.db)))  # VACUUM increases this
     sample = _select(statement, names, fields, [(0,) * len(names), (1,) * len(names)])
     return Plan(
         statement=statement,
@@ -150,7 +181,7 @@ def make_plan(schema: Schema, query: str, key: Sequence[str]) -> Plan:
 
 
 def plannable(schema: Schema, queries: Iterable[Query]) -> list[Plan]:
-    """The plans of those queries that have one."""
+    """Return the plans of these queries, skipping any query that cannot be planned."""
     plans = []
     for query in queries:
         with suppress(QueryError):
@@ -159,7 +190,7 @@ def plannable(schema: Schema, queries: Iterable[Query]) -> list[Plan]:
 
 
 def watch_for(plans: Iterable[Plan]) -> Watch:
-    """What writers must report for these plans to be traced."""
+    """Return the watch list: what writers must report so that these plans can trace changes."""
     watch: Watch = {}
     for plan in plans:
         for table in sorted({*plan.reads, *plan.cascades}):
@@ -186,6 +217,7 @@ def is_watched(plan: Plan, watch: Watch) -> bool:
 def _trace(
     lineage: Lineage, statement: Statement, key_columns: Sequence[Column], tracing: _Tracing
 ) -> None:
+    """Add a route to `tracing` for each table use in one reading, or else the reason it has none."""
     key = [lineage.outputs[statement.columns.index(column.name)] for column in key_columns]
     for ref in (expr.ref for expr in key if expr and expr.ref):
         if ref.use.table.is_implicit_rowid(ref.column):
@@ -207,17 +239,18 @@ def _trace(
 
 
 def _selected(query: exp.Expr, key_columns: Sequence[Column]) -> exp.Expr:
-    """The expression that gives the key, or else the whole query."""
+    """Return the aliased expression that gives the key, or else the whole query, for a message."""
     names = {column.name for column in key_columns}
     aliases = (item for item in query.find_all(exp.Alias) if item.alias in names)
     return next((item.this for item in aliases), query)
 
 
 def _barrier(root: Root, key_columns: Sequence[Column], selected: exp.Expr) -> Obstacle | None:
+    """Return the obstacle, if any, that lets a root row affect documents with other keys."""
     for expr, column in zip(root.key, key_columns, strict=True):
         if expr.barrier:
             return expr.barrier
-        # Values that are merged, as 'a' and 'A' are under NOCASE, would give different keys.
+        # Values that were merged, as 'a' and 'A' are under NOCASE, would give different keys.
         if expr.merged and expr.collation not in ("BINARY", column.collation):
             return Obstacle(selected, Cause.SPELLING)
     return None

@@ -22,7 +22,7 @@ _VIRTUAL, _STORED = 2, 3  # `hidden` in table_xinfo
 @dataclass(frozen=True)
 class Column:
     name: str
-    """Folded. Every spelling of the rowid is one column: its declared alias, or else "rowid"."""
+    """The name, case-folded. All names of the rowid share one: its declared alias, or "rowid"."""
     affinity: str
     collation: str = "BINARY"
     not_null: bool = False
@@ -31,7 +31,7 @@ class Column:
     inputs: tuple[str, ...] = ()
     """The columns that a generated column is computed from."""
     declared: str = ""
-    """Its type as the table spells it, in upper case."""
+    """The declared type, in upper case."""
 
 
 @dataclass(frozen=True)
@@ -59,13 +59,17 @@ class Table:
         return column is self.rowid and column.name not in self.columns
 
     def with_inputs(self, names: set[str]) -> set[str]:
-        """Add all that the generated columns among `names` are computed from."""
+        """Return `names` plus every column that the generated columns among them depend on."""
         inputs = {i for name in names if name in self.columns for i in self.columns[name].inputs}
         return names if inputs <= names else self.with_inputs(names | inputs)
 
 
 def collation_of(db: sqlite3.Connection, column: str, relation: str) -> str:
-    """No pragma reports a collation, but a compound takes that of its leftmost branch."""
+    """Return the collation of a column of a table or subquery.
+
+    No pragma reports a column's collation. But a compound SELECT takes the collation of its
+    leftmost branch, so comparing 'a' with 'A' and 'a ' through a compound reveals it.
+    """
     try:
         nocase, rtrim = db.execute(
             f"SELECT c = 'A', c = 'a ' FROM "
@@ -75,12 +79,12 @@ def collation_of(db: sqlite3.Connection, column: str, relation: str) -> str:
     except sqlite3.OperationalError as error:
         if "collation" not in str(error) and "function" not in str(error):
             raise
-        return "CUSTOM"  # one that only the application registers
+        return "CUSTOM"  # a collation that only the application registers
     return "NOCASE" if nocase else "RTRIM" if rtrim else "BINARY"
 
 
 class Schema:
-    """Reads each table on first use. Names are folded."""
+    """A source's schema. Each table is read on first use, and names are case-folded."""
 
     def __init__(self, db: sqlite3.Connection) -> None:
         self.db = db
@@ -103,12 +107,12 @@ class Schema:
         return self._tables[name]
 
     def column_names(self, name: str) -> list[str]:
-        """As declared, not folded."""
+        """Return the column names of a table or view as declared, not case-folded."""
         rows = self.db.execute("SELECT name FROM pragma_table_xinfo(?)", (name,))
         return [column for (column,) in rows]
 
     def index_columns(self, index: str) -> list[str | None]:
-        """None stands for an expression."""
+        """Return the columns of an SQL index, with None for each expression."""
         rows = self.db.execute("SELECT name FROM pragma_index_info(?) ORDER BY seqno", (index,))
         return [name and fold_name(name) for (name,) in rows]
 
@@ -166,7 +170,11 @@ class Schema:
         return Table(name, columns, rowid, primary_key, tuple(filter(None, unique)))
 
     def _identifying(self, index: str, columns: Mapping[str, Column]) -> frozenset[str]:
-        """A unique index's columns, unless it compares them differently from the table."""
+        """Return a unique index's columns if they identify a row, or else the empty set.
+
+        They do not if the index has an expression, or may tell apart values that the table's own
+        collation treats as equal.
+        """
         rows = self.db.execute("SELECT name, coll FROM pragma_index_xinfo(?) WHERE key", (index,))
         parts = [(name and columns[fold_name(name)], coll.upper()) for name, coll in rows]
         if all(column and column.collation in ("BINARY", coll) for column, coll in parts):
@@ -175,7 +183,7 @@ class Schema:
 
 
 def _formula(create_table: str, column: str) -> str:
-    """The expression in a generated column's `AS (...)`."""
+    """Return the expression in a generated column's `AS (...)`."""
     depth, current, previous, start = 0, None, "", None
     for token in tokens(create_table):
         text = token[0]

@@ -1,4 +1,7 @@
-"""What SQLite itself says about a query: whether it is acceptable, and all that it reads."""
+"""Asks SQLite itself whether a query is acceptable, and which tables and columns it reads.
+
+The answers come from SQLite's authorizer and bytecode, so they do not depend on the SQL parser.
+"""
 
 import re
 import sqlite3
@@ -17,20 +20,20 @@ MAX_QUERY_CHARACTERS = 100_000
 ROW_FUNCTIONS = ("json_each", "json_tree", "jsonb_each", "jsonb_tree")
 
 _ORDER_SENSITIVE_OPCODES = {"AggStep", "DecrJumpZero"}
-_UNSEEN = "a virtual or internal table whose changes cannot be seen. Select from ordinary ones."
+_UNSEEN = "a virtual or internal table whose changes cannot be seen. Use ordinary tables."
 _NOT_A_SELECT = "the query must be one read-only SELECT"
 
 
 @dataclass(frozen=True)
 class Statement:
     sql: str
-    """The user's own text, less the comments around it and its closing semicolon."""
+    """The user's own text, without the comments around it and its closing semicolon."""
     columns: tuple[str, ...]
     reads: dict[str, set[str]]
-    """Columns by table. SQLite leaves out those of USING and NATURAL joins."""
+    """The columns read, by table. SQLite leaves out the columns of USING and NATURAL joins."""
     views: frozenset[str]
     reads_rowid: bool
-    """It names an implicit rowid, which VACUUM can renumber."""
+    """The query names an implicit rowid, which VACUUM can renumber."""
 
     @property
     def relation(self) -> str:
@@ -38,12 +41,16 @@ class Statement:
 
 
 def inspect(schema: Schema, query: str) -> Statement:
-    """Raises QueryError for a query whose rows could change with no write to a table."""
+    """Check a query, and describe what it reads.
+
+    Raises QueryError unless the query is one valid, read-only SELECT whose rows can change only
+    through a write to an ordinary table.
+    """
     if len(query) > MAX_QUERY_CHARACTERS:
         raise QueryError(f"the query is longer than {MAX_QUERY_CHARACTERS:,} characters.")
     statements = list(split_statements(query))
     if len(statements) != 1:
-        raise QueryError(f"{_NOT_A_SELECT}, but it holds {len(statements)} statements.")
+        raise QueryError(f"{_NOT_A_SELECT}, but it contains {len(statements)} statements.")
     sql = statements[0]
     if (verb := next(tokens(sql))[0].upper()) not in ("SELECT", "WITH"):
         raise QueryError(f"{_NOT_A_SELECT}, but it begins with {verb}.")
@@ -73,7 +80,7 @@ def inspect(schema: Schema, query: str) -> Statement:
 
 
 def output_column(schema: Schema, statement: Statement, name: str) -> Column:
-    """The affinity and collation with which SQLite compares one of the query's columns."""
+    """Return the affinity and collation with which SQLite compares one of the query's columns."""
     db = schema.db
     db.execute(f"CREATE TEMP TABLE _ftsync_probe AS SELECT * FROM {statement.relation} LIMIT 0")
     try:
@@ -84,6 +91,7 @@ def output_column(schema: Schema, statement: Statement, name: str) -> Column:
 
 
 def _authorize(schema: Schema, sql: str) -> tuple[dict[str, set[str]], set[str], set[str]]:
+    """Return the columns by table, the functions and the views that the authorizer reports."""
     reads: dict[str, set[str]] = defaultdict(set)
     functions, views, others = set(), set(), set()
 
@@ -115,10 +123,13 @@ def _authorize(schema: Schema, sql: str) -> tuple[dict[str, set[str]], set[str],
 
 
 def _refuse_virtual_tables(schema: Schema, program: list[tuple[object, ...]]) -> None:
-    """The authorizer says nothing of one that is joined only by USING or NATURAL."""
+    """Raise QueryError if the bytecode opens a virtual table other than ROW_FUNCTIONS.
+
+    The authorizer does not report a virtual table that is joined only by USING or NATURAL.
+    """
     opened = {row[5] for row in program if row[1] == "VOpen"}
     for function in ROW_FUNCTIONS if opened else ():
-        with suppress(sqlite3.OperationalError):  # this SQLite may be too old for it
+        with suppress(sqlite3.OperationalError):  # an old SQLite may lack the function
             opened -= {row[5] for row in schema.db.execute(f"EXPLAIN SELECT * FROM {function}(0)")}
     if opened:
         raise QueryError(f"the query reads {_UNSEEN}")
@@ -127,6 +138,7 @@ def _refuse_virtual_tables(schema: Schema, program: list[tuple[object, ...]]) ->
 def _add_opened_tables(
     schema: Schema, program: list[tuple[object, ...]], reads: dict[str, set[str]]
 ) -> None:
+    """Add to `reads` the tables that the bytecode opens, and the columns that order its scans."""
     ordered = any(row[1] in _ORDER_SENSITIVE_OPCODES for row in program)
     for _, opcode, _, page, database, *_ in program:
         if opcode in ("OpenRead", "ReopenIdx") and database == 0 and page in schema.by_root_page:
@@ -134,7 +146,8 @@ def _add_opened_tables(
             if name in schema.table_sql:
                 read, table = reads[name], schema.table(name)
                 if ordered:
-                    # With no ORDER BY, group_concat and LIMIT follow the order of what is scanned.
+                    # With no ORDER BY, the results of group_concat and LIMIT depend on the order of
+                    # the b-tree that is scanned, and so on that b-tree's columns.
                     read.update(filter(None, schema.index_columns(btree)))
                     read.update([table.rowid.name] if table.rowid else table.primary_key)
 

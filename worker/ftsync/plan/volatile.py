@@ -1,4 +1,10 @@
-"""Refusing a query whose result can change with no write: by the clock, chance or the machine."""
+"""Refuses a query whose result can change with no write, as with random() or date('now').
+
+SQLite flags most such functions as not deterministic. The date functions are harder, since they
+read the clock or the time zone only when given a word such as 'now' or 'localtime'. That word may
+arrive through an alias, as in `SELECT date(t) FROM (SELECT 'now' AS t)`. A name that may contain
+such a word is called a carrier here.
+"""
 
 import re
 from collections.abc import Iterator, Mapping
@@ -14,14 +20,17 @@ from ftsync_producers.shared.sqlite.sqltext import fold_name, tokens, unquote
 _DETERMINISTIC = 0x800
 _DATE_FUNCTIONS = {"date", "time", "datetime", "julianday", "unixepoch", "strftime", "timediff"}
 _CLOCK_WORDS = {"now", "localtime", "utc", "subsec", "subsecond"}
-# On its own, or as a string inside JSON.
+# Matches a clock word on its own, or as a string inside JSON.
 _CLOCK_TEXT = re.compile(rf'(?:^|")(?:{"|".join(_CLOCK_WORDS)})(?:$|")', re.IGNORECASE)
 
 
 def refuse_volatile(
     schema: Schema, sql: str, views: set[str], functions: set[str], reads: Mapping[str, set[str]]
 ) -> None:
-    """`views`, `functions` and `reads` are all that SQLite says the query uses."""
+    """Raise QueryError if the query depends on the clock, on chance or on the machine.
+
+    `views`, `functions` and `reads` are everything that SQLite says the query uses.
+    """
     volatile = schema.db.execute(
         "SELECT name FROM pragma_function_list WHERE type = 's' AND NOT flags & ?",
         (_DETERMINISTIC,),
@@ -44,7 +53,10 @@ def refuse_volatile(
 
 
 def _date_calls(sql: str) -> Iterator[tuple[str, list[str]]]:
-    """Each call of a date function, with the tokens inside it. Only its own commas are kept."""
+    """Yield the name and argument tokens of each call of a date function.
+
+    Commas inside nested parentheses are dropped, so the remaining commas separate the arguments.
+    """
     calls: list[tuple[str, list[str]]] = []
     previous = ""
     for token in tokens(sql):
@@ -68,7 +80,7 @@ def _is_given_the_clock(name: str, arguments: list[str], columns: set[str]) -> b
     words = {token[1:-1] for token in arguments if token[0] == '"'} - columns
     words |= {token[1:-1] for token in arguments if token[0] == "'"}
     if len(arguments) > 1:
-        words -= {"subsec", "subsecond"}  # which, after a time, only add precision
+        words -= {"subsec", "subsecond"}  # after a time, these only add precision
     has_no_time = not arguments or (name == "strftime" and "," not in arguments)
     return has_no_time or bool(words & _CLOCK_WORDS)
 
@@ -80,9 +92,9 @@ def _names(words: list[str]) -> set[str]:
 def _carriers(
     schema: Schema, texts: list[str], reads: Mapping[str, set[str]], columns: set[str]
 ) -> set[str]:
-    """The names under which a word such as 'now' can travel from where it is written.
+    """Return the column names and aliases that may contain a word such as 'now'.
 
-    Names are not resolved, so one that is used for two things counts for both.
+    Names are not resolved, so a name that is used for two things counts as a carrier for both.
     """
     carriers = {
         name
@@ -113,9 +125,9 @@ def _mentions_clock(sql: str) -> bool:
 
 
 def _outputs(tree: exp.Expr, columns: set[str]) -> Iterator[tuple[exp.Expr, list[str]]]:
-    """Each value that a query gives, with the names that it may then go by."""
+    """Yield each value that a query or subquery selects, with the names that may refer to it."""
     for table in tree.find_all(exp.Table):
-        if isinstance(table.this, exp.Func):  # json_each and its kin
+        if isinstance(table.this, exp.Func):  # such as json_each
             yield table.this, ["key", "value", "atom"]
     for query in tree.find_all(exp.Select, exp.Values):
         whole = query
@@ -127,7 +139,7 @@ def _outputs(tree: exp.Expr, columns: set[str]) -> Iterator[tuple[exp.Expr, list
             for position, value in enumerate(row.expressions):
                 names = [own_names[position]]
                 for others in renamed:
-                    if "*" in others:  # which stands for columns whose names are not written
+                    if "*" in others:  # a star stands for columns whose names are not written
                         names += columns
                     names += others if "*" in own_names else others[position : position + 1]
                 # In the outermost query, a table's column wins over an alias of the same name.
@@ -143,7 +155,7 @@ def _own_names(query: exp.Expr) -> list[str]:
 
 
 def _declared_names(query: exp.Expr) -> list[str]:
-    """The column list of the CTE or view that this query is the body of."""
+    """Return the column list of the CTE or view whose body is this query."""
     if isinstance(query.parent, exp.CTE):
         return query.parent.alias_column_names
     if isinstance(query.parent, exp.Create):
@@ -152,7 +164,11 @@ def _declared_names(query: exp.Expr) -> list[str]:
 
 
 def _may_carry(value: exp.Expr, carriers: set[str], columns: set[str]) -> bool:
-    """What is only compared, as in `CASE WHEN a = 'now'`, does not become the value."""
+    """Return whether a value may evaluate to a word such as 'now'.
+
+    Operands that are only compared, as in `CASE WHEN a = 'now'`, are skipped, because they do not
+    become the value.
+    """
 
     def is_test(node: exp.Expr) -> bool:
         in_nullif = isinstance(node.parent, exp.Nullif) and node.arg_key == "expression"

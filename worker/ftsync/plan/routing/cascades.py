@@ -1,4 +1,10 @@
-"""Foreign keys that change an index's tables behind a hand-written event's back."""
+"""Finds the foreign key actions that change an index's tables without an event saying so.
+
+A hand-written event describes one row, and not the rows that the change cascaded to. If tag 7 is
+deleted and the delete cascades to recipe_tags, the rows that led from that tag to its recipes are
+gone, so the index needs a reconcile. Deleting a recipe cascades to recipe_tags too, but needs no
+reconcile, because those rows led only to the recipe that the event names.
+"""
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
@@ -11,7 +17,7 @@ _ACTIONS = ("CASCADE", "SET NULL", "SET DEFAULT")
 
 @dataclass(frozen=True)
 class Cascade:
-    """The changes to a table that cascade to rows which its own event does not lead to."""
+    """The changes to a table that cascade to rows which the table's own event does not cover."""
 
     on_delete: bool
     on_update_of: frozenset[str]
@@ -23,12 +29,14 @@ def find_cascades(
     routes: Sequence[Route],
     untraced: Collection[str],
 ) -> dict[str, Cascade]:
+    """Return the Cascade of each table that has one."""
     children: dict[str, list[tuple[str, ForeignKey]]] = {}
     for child, keys in schema.foreign_keys.items():
         for key in keys:
             children.setdefault(key.parent, []).append((child, key))
 
     def escapes(child: str, key: ForeignKey, deleted: bool, seen: set[object]) -> bool:
+        """Return whether deleting or updating a parent row has effects that its event misses."""
         action = key.on_delete if deleted else key.on_update
         if action not in _ACTIONS or (child, key, deleted) in seen:
             return False
@@ -56,7 +64,7 @@ def find_cascades(
 
 
 def _follows(route: Route, key: ForeignKey) -> bool:
-    """Whether the child's route begins with this very key, so that the parent's event covers it."""
+    """Return whether a child's route starts along `key`, so that the parent's event covers it."""
     edges = route.hops[0] if route.hops else ()
     return key.pairs <= {
         (origin.column.name, target.column.name)

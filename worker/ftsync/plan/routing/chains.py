@@ -1,4 +1,14 @@
-"""Choosing, for each occurrence, the chain of links that leads from its rows to entity keys."""
+"""Chooses, for each table use, the chain of join edges that leads from its rows to entity keys.
+
+The root is the table use whose columns give the key. A shortest-path search from the root,
+backwards along the edges, gives a tree:
+
+    recipes      the root, whose chain is empty
+    recipe_tags  recipe_tags → recipes
+    tags         tags → recipe_tags → recipes
+
+Each arrow is a hop. A table use that the search does not reach cannot be traced.
+"""
 
 import heapq
 from collections import defaultdict
@@ -14,14 +24,18 @@ from ftsync.plan.reading.syntax import UntraceableError
 MAX_TREES = 256
 
 Hop = tuple[Edge, ...]
-"""All the links from one occurrence to another."""
+"""The edges from one table use to the next, such as one for each column of a composite key."""
 Tree = dict[TableUse, tuple[Hop, ...]]
-"""Chains that join up: where a row on the way has changed too, its own event goes on."""
+"""The chain of hops from each table use to the root.
+
+Chains that meet continue along the same hops. So if a row in the middle of a chain has changed too,
+that row's own event covers the rest of the chain.
+"""
 
 
 @dataclass(frozen=True)
 class Root:
-    """The occurrence whose rows give the key, and the key in terms of its columns."""
+    """The table use whose rows give the key, and the key as expressions over its columns."""
 
     use: TableUse
     key: tuple[Expression, ...]
@@ -38,27 +52,31 @@ class Root:
 
 
 def find_root(lineage: Lineage, key: Sequence[Expression | None]) -> Root | None:
+    """Return the root, or None if the key cannot be computed from the columns of one table use.
+
+    A key that names several tables has a root if the joins make its columns equal to those of one.
+    """
     exprs = [expr for expr in key if expr]
     refs = [ref for expr in exprs for ref in expr.refs]
     if len(exprs) < len(key) or not refs or any(expr.elements for expr in exprs):
         return None
-    equal_columns = {
-        ref: {equal.use: equal for equal in lineage.equal_columns(ref)[::-1]} for ref in refs
-    }
+    # For each column of the key, the first equal column in each table use.
+    by_use = {ref: {c.use: c for c in lineage.equal_columns(ref)[::-1]} for ref in refs}
     for use in (equal.use for equal in lineage.equal_columns(refs[0])):
-        if all(use in equal_columns[ref] for ref in refs):
+        if all(use in by_use[ref] for ref in refs):
             moved = []
             for expr in exprs:
-                parts = (
-                    equal_columns[p][use] if isinstance(p, ColumnRef) else p for p in expr.parts
-                )
+                parts = (by_use[p][use] if isinstance(p, ColumnRef) else p for p in expr.parts)
                 moved.append(replace(expr, parts=tuple(parts)))
             return Root(use, tuple(moved))
     return None
 
 
 def find_trees(lineage: Lineage, root: Root) -> list[Tree]:
-    """Whatever makes a row matter satisfies the links of at least one of these."""
+    """Return a tree for each combination of OR branches that is worth following.
+
+    Any row that affects a document satisfies the edges of at least one of the trees.
+    """
     trees = list(islice(_trees(lineage.edges, lineage.alternatives, root), MAX_TREES + 1))
     if len(trees) > MAX_TREES:
         raise UntraceableError(f"its ORs combine in more than {MAX_TREES} ways")
@@ -66,7 +84,7 @@ def find_trees(lineage: Lineage, root: Root) -> list[Tree]:
 
 
 def obstacle_of(use: TableUse, lineage: Lineage, tree: Tree) -> Obstacle:
-    """The clause that stands between an occurrence, or one that it leads to, and the tree."""
+    """Return the clause that separates a table use, or any use that it leads to, from the tree."""
     stranded = [use]
     for member in stranded:
         stranded += {
@@ -81,7 +99,7 @@ def obstacle_of(use: TableUse, lineage: Lineage, tree: Tree) -> Obstacle:
 
 
 def _trees(edges: list[Edge], alternatives: list[list[list[Edge]]], root: Root) -> Iterator[Tree]:
-    """An OR is followed only if each of its branches gives a better tree."""
+    """Yield the trees. An OR is split only if every one of its branches gives a better tree."""
 
     def weight(tree: Tree) -> tuple[int, int]:
         return -len(tree), sum(_cost(hop) for hops in tree.values() for hop in hops)
@@ -97,6 +115,7 @@ def _trees(edges: list[Edge], alternatives: list[list[list[Edge]]], root: Root) 
 
 
 def _cheapest(edges: list[Edge], root: Root) -> Tree:
+    """Find the cheapest chain from each table use to the root, by Dijkstra's algorithm."""
     arriving: dict[TableUse, dict[TableUse, list[Edge]]] = defaultdict(dict)
     for edge in dict.fromkeys(edges):
         arriving[edge.end].setdefault(edge.start, []).append(edge)
@@ -115,8 +134,8 @@ def _cheapest(edges: list[Edge], root: Root) -> Tree:
 
 
 def _usable(edges: list[Edge], onward: tuple[Hop, ...]) -> Hop:
-    """Those that one row satisfies together, and that can come before these hops."""
-    # A chain that walked a recursion twice would need the very row that has changed.
+    """Return the edges that one row satisfies together, and that can precede the `onward` hops."""
+    # A chain that walked the same recursion twice would need to read the row that has changed.
     walked = {edge.through[0].use for hop in onward for edge in hop if edge.through}
     edges = [edge for edge in edges if not (edge.through and edge.through[0].use in walked)]
     if extremes := [edge for edge in edges if edge.target.is_aggregate]:
@@ -125,7 +144,10 @@ def _usable(edges: list[Edge], onward: tuple[Hop, ...]) -> Hop:
 
 
 def _cost(hop: Hop) -> int:
-    """Every chain is correct, but one through a column such as `tenant` reaches far too many."""
+    """Estimate a hop's fan-out. A hop to or from a unique key is cheap.
+
+    Every chain is correct, but a chain through a column such as `tenant` reaches far too many rows.
+    """
 
     def identifies(use: TableUse, exprs: list[Expression]) -> bool:
         names = {ref.column.name for expr in exprs if not expr.elements for ref in expr.refs}

@@ -1,4 +1,4 @@
-"""The temporary tables from which a route sets out."""
+"""The temporary tables that routes start from."""
 
 import hashlib
 from collections.abc import Sequence
@@ -11,14 +11,16 @@ from ftsync_producers.shared.sqlite.sqltext import quote
 
 @dataclass(frozen=True)
 class ImageTable:
-    """A temporary table for the changed rows' link values.
+    """A temporary table for the join values in the before and after images of changed rows.
 
-    Its columns are declared as the real ones are, so SQLite compares them as the query does.
+    Its columns have the affinities and collations of the real columns, so SQLite compares the
+    values as the query does.
     """
 
     name: str
     create: str
     stored: tuple[Column, ...]
+    """The columns to insert. The table computes any VIRTUAL generated columns from these."""
 
     @cached_property
     def columns(self) -> tuple[str, ...]:
@@ -29,7 +31,7 @@ def make_image_table(columns: Sequence[Column], table: Table | None = None) -> I
     stored = [column for column in columns if column.formula is None]
     computed = []
     if table:
-        # A row does not store a VIRTUAL column, so the event carries what it is computed from.
+        # A row does not store a VIRTUAL column, so the event carries that column's inputs instead.
         virtual = {column.name for column in columns if column.formula is not None}
         inputs = [table.columns[name] for name in sorted(table.with_inputs(virtual))]
         stored += [column for column in inputs if column.formula is None and column not in stored]

@@ -1,4 +1,12 @@
-"""A chain of links as the SQL that follows it."""
+"""Turns a chain of join edges into the SQL that follows it.
+
+For tags → recipe_tags → recipes, the ids of the changed tags go into an image table, and the route
+is, without its quoting and collations:
+
+    SELECT DISTINCT t2.id FROM images AS t0
+    CROSS JOIN recipe_tags AS t1 ON t1.tag_id = t0.id
+    CROSS JOIN recipes AS t2 ON t2.id = t1.recipe_id
+"""
 
 from collections.abc import Iterable
 from dataclasses import dataclass, field
@@ -19,15 +27,17 @@ class Route:
     sql: str
     """Selects the keys that the rows in `images` lead to."""
     direct: bool
-    """The images' values are the key itself."""
+    """The values in `images` are the key itself."""
     path: str = field(compare=False)
+    """The route as `ftsync explain` shows it."""
     hops: tuple[Hop, ...] = field(compare=False)
 
 
 def make_route(start: TableUse, hops: tuple[Hop, ...], root: Root) -> Route:
     refs = [ref for edge in hops[0] for ref in edge.origin.refs] if hops else root.refs
     images = make_image_table(list(dict.fromkeys(ref.column for ref in refs)), start.table)
-    # CROSS JOIN fixes the order: SQLite has no statistics to tell it that the images are few.
+    # CROSS JOIN fixes the join order. SQLite has no statistics to tell it that the image table is
+    # small.
     joins = "".join(
         f" CROSS JOIN main.{quote(hop[0].end.table.name)} AS t{n + 1}"
         f" ON {' AND '.join(_condition(edge, f't{n}', f't{n + 1}') for edge in hop)}"
@@ -40,13 +50,17 @@ def make_route(start: TableUse, hops: tuple[Hop, ...], root: Root) -> Route:
 
 
 def conversion(sought: Expression, other: Expression) -> str | None:
-    """The type that SQLite converts `sought` to for the comparison. It then cannot use an index on it."""
+    """Return the type, if any, that SQLite converts `sought` to when comparing it with `other`.
+
+    After such a conversion, SQLite cannot use an ordinary SQL index on `sought`.
+    """
     if other.affinity in _NUMERIC and sought.affinity not in _NUMERIC:
         return "NUMERIC"
     return "TEXT" if other.affinity == "TEXT" and sought.affinity is None else None
 
 
 def _condition(edge: Edge, start: str, end: str) -> str:
+    """Return the ON condition for an edge between the tables with the aliases `start` and `end`."""
     origin, target = edge.origin.sql(start, "s.value"), edge.target.sql(end, "e.value")
     collate = f"COLLATE {edge.collation}"
     origins = [f"{_json_each(element, start)} AS s" for element in edge.origin.elements]
@@ -59,7 +73,7 @@ def _condition(edge: Edge, start: str, end: str) -> str:
     if origins or targets:
         return f"EXISTS (SELECT 1 FROM {', '.join(origins + targets)} WHERE {equality})"
     if kind := conversion(edge.target, edge.origin):
-        # This follows from the equality, and can be indexed.
+        # The equality implies this extra test, which an SQL index on the CAST can serve.
         cast = f"CAST({target} AS {kind}) {edge.operator} CAST({origin} AS {kind})"
         return f"{equality} AND {cast} {collate}"
     return equality
@@ -70,7 +84,7 @@ def _json_each(element: JsonElement, alias: str) -> str:
 
 
 def _walk(start: str, found_by: ColumnRef, leads_to: ColumnRef, collate: str) -> str:
-    """UNION ends the walk where the rows form a cycle."""
+    """Return SQL that selects each value reachable from `start`. UNION ends the walk at a cycle."""
     return (
         f"WITH RECURSIVE walk(value) AS (SELECT {start} UNION SELECT r.{quote(leads_to.column.name)} "
         f"FROM walk CROSS JOIN main.{quote(found_by.use.table.name)} AS r "
@@ -94,6 +108,6 @@ def _path(hops: tuple[Hop, ...], root: Root) -> str:
 
 
 def describe(expr: Expression) -> str:
-    """A term for people to read."""
+    """Return an expression as text for people to read."""
     text = expr.render(lambda ref: ref.column.name, lambda e: f"{describe(e.arguments[0])}[]")
     return " ".join((text[1:-1] if len(expr.parts) > 1 else text).split())

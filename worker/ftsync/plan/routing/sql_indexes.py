@@ -1,4 +1,9 @@
-"""The SQL indexes that tracing and recomputing lack, found by trying them on a copy of the schema."""
+"""Finds the SQL indexes that a source lacks for tracing changes and recomputing documents.
+
+The route tags → recipe_tags → recipes looks up recipe_tags by `tag_id`, and recomputing a recipe
+looks it up by `recipe_id`. Each such lookup that has no SQL index is a candidate. The candidates
+are created on an empty copy of the schema, and those that SQLite then uses are recommended.
+"""
 
 import re
 import sqlite3
@@ -29,7 +34,7 @@ class _Candidate:
 def missing(
     schema: Schema, routes: Sequence[Route], roots: Iterable[Root], recompute: Probe
 ) -> list[str]:
-    """The statements that create them. One that SQLite would not use is left out."""
+    """Return CREATE INDEX statements for the missing SQL indexes that SQLite would use."""
     wanted = {
         f"_ftsync_{n}": candidate
         for n, candidate in enumerate(dict.fromkeys(_candidates(schema, routes, roots)))
@@ -57,19 +62,19 @@ def missing(
 
 
 def unindexable(routes: Sequence[Route]) -> list[str]:
-    """A note for each hop that can be followed, one way or the other, only by reading a whole table."""
+    """Return a note for each hop that needs a full table scan in one direction or the other."""
     notes = []
     for hop in (hop for route in routes for hop in route.hops):
         first = hop[0]
         if all(edge.target.elements for edge in hop):
             notes.append(
                 f"no SQL index can find {first.end.table.name} by {describe(first.target)}, so a change "
-                f"to {first.start.table.name} reads all of those arrays. A link table can be indexed."
+                f"to {first.start.table.name} reads all of those arrays. Use a junction table instead."
             )
         elif all(conversion(edge.origin, edge.target) and not edge.origin.elements for edge in hop):
             notes.append(
                 f"no SQL index can find {first.start.table.name} by {describe(first.origin)}, because "
-                f"SQLite converts that to the type of {describe(first.target)}. CAST it to that type."
+                f"SQLite converts it to the type of {describe(first.target)}. CAST it to that type."
             )
     return list(dict.fromkeys(notes))
 
@@ -77,7 +82,11 @@ def unindexable(routes: Sequence[Route]) -> list[str]:
 def _candidates(
     schema: Schema, routes: Sequence[Route], roots: Iterable[Root]
 ) -> Iterator[_Candidate]:
-    """Tracing looks up each hop's target. Recomputing looks up the key, and goes the other way."""
+    """Yield an SQL index for each lookup that ftsync makes.
+
+    Tracing looks up each hop's target. Recomputing looks up the key, and then follows the hops
+    backwards, looking up each origin.
+    """
 
     def candidate(table: Table, exprs: list[tuple[Expression, str]]) -> Iterator[_Candidate]:
         if usable := [(expr, sql) for expr, sql in exprs if expr.refs and not expr.elements]:
@@ -88,12 +97,10 @@ def _candidates(
     for root in roots:
         yield from candidate(root.use.table, [(expr, _sql(expr)) for expr in root.key])
     for hop in (hop for route in routes for hop in route.hops):
-        yield from candidate(
-            hop[0].start.table, [(edge.origin, _index_column(edge.origin, edge)) for edge in hop]
-        )
-        yield from candidate(
-            hop[0].end.table, [(edge.target, _target_column(edge)) for edge in hop]
-        )
+        origins = [(edge.origin, _index_column(edge.origin, edge)) for edge in hop]
+        targets = [(edge.target, _target_column(edge)) for edge in hop]
+        yield from candidate(hop[0].start.table, origins)
+        yield from candidate(hop[0].end.table, targets)
         for edge in hop:
             for expr in map(Expression.of, edge.through or ()):
                 yield from candidate(expr.refs[0].use.table, [(expr, _index_column(expr, edge))])
@@ -104,11 +111,13 @@ def _sql(expr: Expression) -> str:
 
 
 def _index_column(expr: Expression, edge: Edge) -> str:
+    """Return `expr` as a column of an SQL index, with the collation that the edge compares by."""
     default = expr.collation if expr.ref else "BINARY"
     return _sql(expr) if edge.collation == default else f"{expr.sql()} COLLATE {edge.collation}"
 
 
 def _target_column(edge: Edge) -> str:
+    """Return the SQL index column for an edge's target, with the CAST that its route adds."""
     kind = conversion(edge.target, edge.origin)
     if not kind or edge.origin.elements or edge.through:
         return _index_column(edge.target, edge)
@@ -124,7 +133,7 @@ def _is_indexed(db: sqlite3.Connection, table: str, expr: str) -> bool:
 def _steps(db: sqlite3.Connection, probe: Probe) -> list[str]:
     try:
         return [step for *_, step in db.execute(f"EXPLAIN QUERY PLAN {probe[0]}", probe[1])]
-    except sqlite3.OperationalError:  # the copy lacks a table that it could not create
+    except sqlite3.OperationalError:  # a table could not be created in the copy
         return []
 
 
@@ -138,6 +147,9 @@ def _empty_copy(schema: Schema) -> sqlite3.Connection:
 
 
 def _try(db: sqlite3.Connection, create: str) -> None:
-    """It fails for SQLite's own tables, and for what needs one of the application's functions."""
+    """Run a CREATE statement, and ignore a failure.
+
+    It fails for SQLite's internal tables, and for anything that needs an application's function.
+    """
     with suppress(sqlite3.OperationalError):
         db.execute(create)
