@@ -1,4 +1,7 @@
-"""Running an index's query for some keys, so that one bad row fails one entity."""
+"""Runs an index's query for some keys, in such a way that a bad row fails only its own entity.
+
+If a batch fails on bad data, it is split in half repeatedly until the failing keys are found.
+"""
 
 import re
 import sqlite3
@@ -42,9 +45,10 @@ def fetch(
     max_bytes: int,
     known_good: Sequence[Key],
 ) -> Documents:
-    """Raises QueryError where the query fails whichever keys it is asked for.
+    """Return the document or the error for each of these keys that the query has.
 
-    `known_good` holds some keys that it has worked for.
+    Raises QueryError if the query fails for every key. `known_good` lists keys for which the query
+    has worked before, which are used to tell that case from a few bad rows.
     """
     documents = Documents()
     for key in keys:
@@ -81,7 +85,7 @@ def _read(source: sqlite3.Connection, plan: Plan, keys: Sequence[Key], max_bytes
         if first in documents.rows or first in documents.errors:
             documents.rows.pop(first, None)
             documents.errors[first] = documents.errors[key] = _DUPLICATE_KEY
-        # A string's UTF-8 is at most twice what it takes in memory, so most need no measuring.
+        # A string's UTF-8 is at most twice its size in memory, so most rows need no encoding.
         elif 2 * sum(map(sys.getsizeof, row)) > max_bytes and (size := _size(row)) > max_bytes:
             documents.errors[key] = (
                 f"the document has {size:,} bytes; max_document_bytes is {max_bytes:,}"
@@ -92,7 +96,7 @@ def _read(source: sqlite3.Connection, plan: Plan, keys: Sequence[Key], max_bytes
 
 
 def _collated(plan: Plan, key: Key) -> Key:
-    """The same for all the spellings that the key's collations take for one."""
+    """Normalise a key, so that keys which are equal under their collations are equal in Python."""
     return tuple(
         _COLLATIONS.get(column.collation, str)(value) if isinstance(value, str) else value
         for column, value in zip(plan.key, key, strict=True)
@@ -108,7 +112,10 @@ def _size(row: Sequence[Value]) -> int:
 def _require_working_query(
     source: sqlite3.Connection, plan: Plan, known_good: Sequence[Key]
 ) -> None:
-    """A subquery that SQLite computes whole lets one bad row fail all the keys that exist."""
+    """Raise QueryError if the query fails for a nonexistent key, or for all the known good keys.
+
+    When SQLite computes a whole subquery first, one bad row can fail every key that exists.
+    """
     error = _error_for(source, plan, (_MATCHES_NOTHING,) * len(plan.key))
     if not error and len(known_good) > 1:
         errors = [_error_for(source, plan, key) for key in known_good]
@@ -128,12 +135,16 @@ def _error_for(source: sqlite3.Connection, plan: Plan, key: Key) -> str | None:
 
 
 def is_garbled(value: Value) -> bool:
-    """Whether it is text that was not UTF-8, as `plain_text` reads it."""
+    """Return whether a value is text that was not valid UTF-8, as `database.plain_text` reads it."""
     return isinstance(value, str) and bool(_ESCAPED_BYTE.search(value))
 
 
 def storable_key(plan: Plan, key: Key) -> Key:
-    """Garbled text cannot be bound or stored, so its bytes stand in for it."""
+    """Replace invalid UTF-8 text in a key with its bytes, since such text cannot be bound or
+    stored.
+
+    The result is called a stand-in. Raises QueryError if `_is_stand_in` would not recognise it.
+    """
     stand_in = tuple(
         value.encode(errors="surrogateescape")
         if isinstance(value, str) and is_garbled(value)
@@ -146,7 +157,10 @@ def storable_key(plan: Plan, key: Key) -> Key:
 
 
 def _is_stand_in(plan: Plan, key: Key) -> bool:
-    """Only in a TEXT column, or every ordinary BLOB key would need a second look."""
+    """Return whether a key has bytes in place of invalid UTF-8 text.
+
+    Only TEXT columns count. Otherwise every ordinary BLOB key would need an extra query.
+    """
     texts = [v for c, v in zip(plan.key, key, strict=True) if c.affinity == "TEXT"]
     return any(
         is_garbled(v.decode(errors="surrogateescape")) for v in texts if isinstance(v, bytes)
@@ -154,7 +168,7 @@ def _is_stand_in(plan: Plan, key: Key) -> bool:
 
 
 def _gives_key(source: sqlite3.Connection, plan: Plan, key: Key) -> bool:
-    """For the keys that `Plan.select` cannot find: those with a NULL or a stand-in."""
+    """Return whether the query gives a key that `Plan.select` cannot find: a NULL or a stand-in."""
     test = " AND ".join(
         f"{quote(column.name)} IS {'CAST(? AS TEXT)' if column.affinity == 'TEXT' else '?'}"
         for column in plan.key

@@ -1,4 +1,9 @@
-"""From a batch of events to the keys of the entities that they may have changed."""
+"""Traces a batch of events to the keys of the entities that they may have changed.
+
+Suppose that an event says tag 7 was renamed. The plan has a route for tags, which starts from
+`tags.id`. Tracing puts that column's values from the row's before and after images into the route's
+temporary table. It then runs the route's SQL, which selects the recipes with tag 7.
+"""
 
 import re
 import sqlite3
@@ -24,18 +29,23 @@ _STORED_AS = {"INTEGER": int, "TEXT": str}
 
 
 class NeedsReconcileError(Exception):
-    """The changes cannot be traced to keys. Its argument is the cause that metrics show."""
+    """The changes cannot be traced to keys. The argument is the cause that metrics show."""
 
 
 @dataclass
 class Changes:
+    """A batch of events: the changes to each table, and the keys named directly for each index."""
+
     tables: dict[str, list[RowChange | TableChanges]] = field(
         default_factory=lambda: defaultdict(list)
     )
     touched: dict[str, set[Key]] = field(default_factory=lambda: defaultdict(set))
 
     def add(self, event: bytes, layout: Layout) -> None:
-        """Raises EventError for an event that is malformed, or names nothing that exists."""
+        """Add an event.
+
+        Raises EventError if it is malformed, or names an unknown table or index.
+        """
         for change in events.decode(event):
             events.check_names(change, layout.tables, layout.names)
             if isinstance(change, Touch):
@@ -49,9 +59,9 @@ class Changes:
 
 
 def trace(turn: Turn, index: PlannedIndex, changes: Changes) -> Iterator[tuple[int, Iterator[Key]]]:
-    """For each route: how many rows set out on it, and the keys that they reach.
+    """Yield, for each route, the number of changed rows and an iterator of the keys they lead to.
 
-    Raises NeedsReconcileError, perhaps after it has yielded some.
+    Raises NeedsReconcileError if some change cannot be traced, possibly after yielding other keys.
     """
     plan = index.plan
     if touched := changes.touched.get(index.name):
@@ -65,12 +75,13 @@ def trace(turn: Turn, index: PlannedIndex, changes: Changes) -> Iterator[tuple[i
             _cascades(c, plan.cascades[table]) for c in table_changes
         ):
             cause = "cascade"
-        if table in turn.layout.views:  # which says nothing of the tables' own rows
+        # An event for a view does not say which rows of the view's tables changed.
+        if table in turn.layout.views:
             cause = "thin_event"
         relevant = [change for change in table_changes if _matters(change, plan.reads.get(table))]
         if relevant and table in plan.untraced:
             cause = "untraceable"
-        # The traceable part of a batch still goes first, and does not wait for the reconcile.
+        # Yield whatever can be traced, so that those keys do not wait for the reconcile.
         for route in plan.routes.get(table, ()):
             rows, complete = _join_values(relevant, route.images)
             cause = cause if complete else "thin_event"
@@ -81,6 +92,7 @@ def trace(turn: Turn, index: PlannedIndex, changes: Changes) -> Iterator[tuple[i
 
 
 def _matters(change: RowChange | TableChanges, reads: frozenset[str] | None) -> bool:
+    """Return whether a change may affect a column in `reads`, which is None for an unread table."""
     if reads is None:
         return False
     if isinstance(change, RowChange) or change.changed is None:
@@ -89,6 +101,7 @@ def _matters(change: RowChange | TableChanges, reads: frozenset[str] | None) -> 
 
 
 def _cascades(change: RowChange | TableChanges, cascade: Cascade) -> bool:
+    """Return whether a change may have cascaded to rows that its event does not describe."""
     if isinstance(change, TableChanges) or change.before is None:
         return False
     if change.may_be_anything:
@@ -104,7 +117,7 @@ def _cascades(change: RowChange | TableChanges, cascade: Cascade) -> bool:
 def _join_values(
     changes: Iterable[RowChange | TableChanges], wanted: ImageTable
 ) -> tuple[list[Key], bool]:
-    """The wanted values before and after each change, and whether all of them are known."""
+    """Return the join values before and after each change, and whether all of them are known."""
     rows: list[Key] = []
     complete = True
     for change in changes:
@@ -119,16 +132,20 @@ def _join_values(
                 rows += [tuple([row[p] for p in positions]) for row in change.rows]
         except (KeyError, ValueError):
             complete = False
-    # 2 and 2.0 are equal, but an expression can make different keys of them.
+    # Remove duplicates by type as well as value: 2 and 2.0 are equal, but an expression can make
+    # different keys of them.
     return list({(row, *map(type, row)): row for row in rows}.values()), complete
 
 
 def _image_values(image: Image, columns: Sequence[Column], converted: bool) -> Key:
-    """Raises KeyError for a column that is absent, and ValueError for one that is in doubt."""
+    """Return these columns' values from a before or after image.
+
+    Raises KeyError if a column is absent, and ValueError if a value may differ from the stored one.
+    """
     values = tuple([to_value(image[column.name]) for column in columns])
     for column, value in zip(columns, values, strict=True):
         if _cannot_store(column, value) or (converted and _may_be_converted(column, value)):
-            raise ValueError(f"this may not be what {column.name} holds")
+            raise ValueError(f"the event's value for {column.name} may not be the stored value")
     return values
 
 
@@ -139,7 +156,10 @@ def _cannot_store(column: Column, value: Value) -> bool:
 
 
 def _may_be_converted(column: Column, value: Value) -> bool:
-    """Connectors write bytes and decimals as base64, and dates and times in forms of their own."""
+    """Return whether a connector may have re-encoded the value.
+
+    Connectors write bytes and decimals as base64, and dates and times in their own formats.
+    """
     if value is None:
         return False
     if "DATE" in column.declared or "TIME" in column.declared:
@@ -150,6 +170,7 @@ def _may_be_converted(column: Column, value: Value) -> bool:
 
 
 def _follow(turn: Turn, plan: Plan, route: Route, rows: list[Key]) -> Iterator[Key]:
+    """Return the keys that `rows` lead to, running no SQL if the rows are already those keys."""
     if route.direct and len(plan.key_lists) == 1:
         types = tuple(_STORED_AS.get(column.affinity) for column in plan.key)
         if all(tuple(map(type, row)) == types for row in rows):
@@ -158,6 +179,7 @@ def _follow(turn: Turn, plan: Plan, route: Route, rows: list[Key]) -> Iterator[K
 
 
 def _run(turn: Turn, images: ImageTable, rows: Collection[Key], sql: str) -> Iterator[Key]:
+    """Load `rows` into an image table, and yield the results of `sql`."""
     source = turn.source
     with source_errors(turn.shard):
         try:

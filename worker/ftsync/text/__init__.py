@@ -1,1 +1,1 @@
-"""Text with no SQL in it: folding, words, stems, identifiers and locales."""
+"""Text processing that involves no SQL: folding, words, stems, identifiers and locales."""

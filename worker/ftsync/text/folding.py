@@ -1,7 +1,8 @@
-"""Folding text to the form in which it is compared.
+"""Folds text to the form in which it is compared.
 
-Case, width, normal form and the marks that people leave out when typing go. Marks that make a
-different word stay: Thai tones, Indic vowel signs, Japanese voicing, the breve of й.
+Folding removes differences of case, width and Unicode normal form, and the marks that people leave
+out when typing. It keeps marks that make a different word: Thai tones, Indic vowel signs, Japanese
+voicing, the breve of й.
 """
 
 import re
@@ -20,9 +21,10 @@ _OMITTED = re.compile(
     "\u180b-\u180d\ufe00-\ufe0f\U000e0100-\U000e01ef"  # variation selectors
     "]"
 )
-# A nukta marks loan sounds on these letters and is often left out. On others it is spelling.
+# On these letters a nukta marks a borrowed sound, and is often left out. On other letters it is
+# part of the spelling.
 _LOAN_NUKTA = re.compile("(?<=[कखगजफ])\u093c")
-# Letters of their alphabets, though Unicode can take them apart.
+# These are separate letters of their alphabets, although Unicode can decompose them.
 _WHOLE_LETTERS = frozenset("йїўѓќӣӯӂӑӓӗӝӟӥӧӱӳӵӹ")
 _SPELLINGS = {
     **dict(zip("ıøłđðħŧ", "iolddht", strict=True)),
@@ -46,7 +48,7 @@ _SPACES = re.compile("  +")
 
 
 class _Characters(dict[int, str]):
-    """A table for `str.translate` that works each character out on first sight."""
+    """A table for `str.translate` that folds each character the first time it is looked up."""
 
     def __missing__(self, code: int) -> str:
         folded = self[code] = _fold_character(chr(code))
@@ -71,7 +73,7 @@ _CHARACTERS = _Characters()
 
 
 def fold(text: str) -> str:
-    """Also turns each run of spaces and control characters into one space."""
+    """Fold text, and turn each run of spaces and control characters into one space."""
     folded = unicodedata.normalize("NFKC", text.replace("\u00b4", "'")).translate(_CHARACTERS)
     if not folded.isascii():
         # Dropping a joiner can bring together two characters that compose.

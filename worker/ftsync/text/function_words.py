@@ -1,6 +1,7 @@
-"""English words that carry a question and say nothing of its subject.
+"""English function words, which shape a question but say nothing about its subject.
 
-Documents seldom ask questions, so by their rarity alone `what` and `how` would count for much.
+Documents seldom ask questions, so `what` and `how` are rare in them. Ranking by rarity alone would
+give such words too much weight.
 """
 
 FUNCTION_WORDS = frozenset(

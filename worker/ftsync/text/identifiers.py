@@ -5,7 +5,7 @@ from functools import lru_cache
 
 from ftsync.text.words import BETWEEN_ITEMS, ITEM_BREAK
 
-# Bounds the work on a long chain: only stretches of up to this many names are indexed.
+# Bounds the work on a long dotted name: only runs of up to this many of its parts are indexed.
 MAX_DOTTED_PARTS = 4
 
 _IDENTIFIER = re.compile(r"[\w.]+")
@@ -13,7 +13,10 @@ _HUMP = re.compile(r"(?<=[a-z0-9])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z]{2})|_")
 
 
 def split_identifiers(text: str) -> str:
-    """Each distinct part that is not a whole token already: `a.b_c.` gives `a a.b_c b_c b c`."""
+    """Return each distinct part that is not already a whole token of the text.
+
+    For example, `a.b_c.` gives `a.b_c a b_c b c`.
+    """
     if ITEM_BREAK in text:
         return BETWEEN_ITEMS.join(map(split_identifiers, text.split(ITEM_BREAK)))
     tokens = dict.fromkeys(_IDENTIFIER.findall(text))
@@ -22,7 +25,7 @@ def split_identifiers(text: str) -> str:
 
 
 def has_part(text: str, wanted: str) -> bool:
-    """Whether an identifier in the text has this part, or with a closing `*` one that begins so."""
+    """Return whether an identifier in the text has this part. A final `*` matches a prefix."""
     needle = wanted.lower().rstrip("*").strip(".")
     tokens = (token for token in _IDENTIFIER.findall(text) if needle in token.lower())
     parts = (part.lower() for token in tokens for part in _parts(token))

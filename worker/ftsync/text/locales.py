@@ -25,7 +25,7 @@ class _Locale(NamedTuple):
 
 @lru_cache(maxsize=4096)
 def canonical(tag: str) -> str | None:
-    """`PT_br` becomes `pt-BR`. Returns None for what is not a tag."""
+    """Return a tag in its standard spelling, so `PT_br` gives `pt-BR`, or None if it is invalid."""
     locale = _parse(tag)
     return locale and "-".join(filter(None, locale[:3])) + locale.rest
 
@@ -41,7 +41,7 @@ def is_cldr_language(code: str) -> bool:
 
 
 def fallback_chain(requested: str, default: str, stored: Iterable[str]) -> list[str]:
-    """The stored locales that answer a request, best first."""
+    """Return the stored locales that can answer a request, best first."""
     order = [*_ancestors(_identity(requested)), *_ancestors(_identity(default))]
     chain = [tag for tag in stored if _identity(tag) in order]
     return sorted(chain, key=lambda tag: (order.index(_identity(tag)), tag != requested, tag))
@@ -67,7 +67,7 @@ def _cldr() -> dict[str, Any]:
 
 @lru_cache(maxsize=4096)
 def _identity(tag: str) -> _Locale:
-    """Spell out the script and replace retired codes, so that `zh-TW` and `zh-Hant-TW` are one."""
+    """Add the script and replace retired codes, so that `zh-TW` and `zh-Hant-TW` are equal."""
     language, script, region, rest = _parse(tag) or _Locale("und", "", "", "")
     language = language.rpartition("-")[2]
     if alias := _parse(_cldr()["aliases"].get(language, "")):
@@ -81,6 +81,7 @@ def _likely_script(language: str, region: str) -> str:
 
 
 def _ancestors(locale: _Locale) -> Iterator[_Locale]:
+    """Yield a locale, and then each locale that it falls back to, such as en-AU, en-001, en."""
     while True:
         yield locale
         language, script, region, rest = locale

@@ -1,4 +1,4 @@
-"""The text of an HTML document, as a reader sees it."""
+"""Extracts the text of an HTML document, as a reader sees it."""
 
 import re
 import threading
@@ -8,7 +8,7 @@ from typing import Any
 # The parser's own limit. It also bounds the time that unmatched end tags can take.
 MAX_DEPTH = 2048
 
-# Any other tag, such as <p>, <br> or <td>, parts the words on either side of it.
+# Any tag but these, such as <p>, <br> or <td>, separates the words on either side of it.
 _INLINE = "a abbr b bdi bdo big cite code data del dfn em font i ins kbd mark q s samp small span "
 _INLINE += "strike strong sub sup time tt u var wbr"
 _BLOCK = re.compile(rf"<(?=/?[a-z])(?!/?(?:{'|'.join(_INLINE.split())})[\s/>])", re.IGNORECASE)
@@ -19,7 +19,10 @@ _local = threading.local()
 
 
 def plain_text(html: str) -> str:
-    """With each run of spaces as one. Raises ValueError for markup that is nested too deeply."""
+    """Return the visible text, with each run of whitespace as one space.
+
+    Raises ValueError for markup that is nested too deeply.
+    """
     if "<" in html or "&" in html:
         html = _parsed(html)
     return " ".join(html.split())

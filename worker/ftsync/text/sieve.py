@@ -1,12 +1,14 @@
-"""Picking out the new pieces of a large text, with no Python object made for those seen before.
+"""Finds the new words in a large text, without creating Python objects for words seen before.
 
-Nearly every word of a backfill has been seen, and a set would take half as long as all the indexing.
+Nearly every word of a backfill has been seen before, and checking each against a Python set would
+take half as long as all the indexing.
 """
 
 import numpy as np
 
 SLOT_BITS = 17
-# A piece shorter than two machine words is remembered exactly. Any other always counts as new.
+# Bytes in a machine word. A piece shorter than two machine words is remembered exactly, and a
+# longer piece always counts as new.
 WORD = 8
 
 _MASKS = np.array([2 ** (8 * length) - 1 for length in range(WORD + 1)], np.uint64)
@@ -14,13 +16,17 @@ _MIXERS = np.uint64(0x9E3779B97F4A7C15), np.uint64(0xC2B2AE3D27D4EB4F)
 
 
 class Sieve:
-    """Each slot holds the last piece that fell on it. So a piece may be let through again."""
+    """A fixed-size hash table of the pieces of text seen so far.
+
+    Each slot stores only the last piece that hashed to it, so an old piece may be reported as new
+    again. A new piece is never missed.
+    """
 
     def __init__(self) -> None:
         self._halves = np.zeros((2, 2**SLOT_BITS), np.uint64)
 
     def unseen(self, text: bytes) -> set[bytes]:
-        """Of what lies between spaces and control characters."""
+        """Split `text` at spaces and control characters, and return the pieces that may be new."""
         padded = b" %b%b" % (text, b" " * 2 * WORD)
         is_space = np.frombuffer(padded, np.uint8) <= ord(" ")
         edges = np.flatnonzero(is_space[1:] != is_space[:-1]) + 1

@@ -1,4 +1,4 @@
-"""Cutting text into the tokens that FTS5's `ascii` tokenizer is then given, and stemming them."""
+"""Splits text into the tokens that are given to FTS5's `ascii` tokenizer, and stems them."""
 
 import re
 import threading
@@ -17,17 +17,18 @@ _UNSPACED_SCRIPTS = (
     "Han Hiragana Katakana Bopomofo Hangul Yi Thai Lao Khmer Myanmar "
     "Tai_Tham Tai_Viet Tai_Le New_Tai_Lue Javanese Balinese"
 )
-# Stands where such text has a space or punctuation, so that no phrase matches across it.
+# This token replaces a space or punctuation in such text, so that no phrase matches across it.
 BREAK = "\u00b7"
 
-# Stands between the items of a list. Every tokenizer takes it for a word, so no phrase spans two.
+# This token separates the items of a list. Every tokenizer treats it as a word, so no phrase spans
+# two items.
 ITEM_BREAK = "\ufdd2"
 BETWEEN_ITEMS = f" {ITEM_BREAK} "
 # A writer remembers the stems of this many words.
 MAX_STEMS_KEPT = 200_000
 
 _ASCII_WORD = re.compile("[a-z0-9]+")
-# For `bytes.translate`, which cuts words out several times as fast as that does.
+# A table for `bytes.translate`, which finds words several times faster than _ASCII_WORD does.
 _ASCII_TOKENS = bytes(code if _ASCII_WORD.match(chr(code)) else ord(" ") for code in range(256))
 _SNOWBALL_CODES = {"nb": "no", "nn": "no"}
 _stemmers = threading.local()
@@ -39,7 +40,8 @@ def _patterns() -> tuple[Any, Any]:
 
     scripts = "".join(rf"\p{{sc={script}}}" for script in _UNSPACED_SCRIPTS.split())
     unspaced = rf"[[{scripts}\u30fc]&&\p{{L}}]"
-    # What belongs to the character before: also joiners, Thai and Lao AM, Hangul jamo and voicing.
+    # Characters that attach to the previous one: marks, joiners, Thai and Lao AM, Hangul jamo and
+    # Japanese voicing.
     mark = r"[\p{M}\p{Cf}\u0e33\u0eb3\u1160-\u11ff\uff9e\uff9f]"
     word = rf"[[\p{{L}}\p{{N}}{mark}]--{unspaced}]+|[\p{{So}}{ITEM_BREAK}]"
     run = rf"((?:{unspaced}{mark}*)+)|({word})"
@@ -54,12 +56,12 @@ def _symbols() -> Any:
 
 
 def is_unspaced(text: str) -> bool:
-    """Whether it begins in a script that has no spaces between words."""
+    """Return whether the text begins in a script that has no spaces between words."""
     return not text.isascii() and bool((match := _patterns()[0].match(text)) and match[1])
 
 
 def spans(text: str) -> Iterator[tuple[int, int]]:
-    """Where each token of `text` begins and ends."""
+    """Yield the start and end of each token of `text`."""
     if text.isascii():
         yield from (word.span() for word in _ASCII_WORD.finditer(text.lower()))
         return
@@ -70,7 +72,7 @@ def spans(text: str) -> Iterator[tuple[int, int]]:
 
 
 def split(text: str) -> list[str]:
-    """The tokens of text that is already in lower case."""
+    """Return the tokens of text that is already in lower case."""
     if text.isascii():
         return text.encode().translate(_ASCII_TOKENS).decode().split()
     runs, characters = _patterns()
@@ -89,7 +91,11 @@ def words(text: str) -> list[str]:
 
 
 def indexed_words(text: str) -> str:
-    """A word with a non-joiner in it, as in Persian, is typed both as one word and as two."""
+    """Return the text's tokens, separated by spaces, as they are indexed.
+
+    People type a word that contains a zero-width non-joiner, as in Persian, either as one word or
+    as two. Such a word is indexed both ways.
+    """
     if ITEM_BREAK in text:
         return BETWEEN_ITEMS.join(map(indexed_words, text.split(ITEM_BREAK)))
     if "\u200c" in text:
@@ -99,12 +105,18 @@ def indexed_words(text: str) -> str:
 
 
 def _set_apart(text: str) -> str:
-    """Folding would otherwise glue `™`, `¹` and `½` to their neighbours as letters and digits."""
+    """Put spaces around symbols such as `™`, `¹` and `½`.
+
+    Folding turns them into letters and digits, which would otherwise join the neighbouring word.
+    """
     return text if text.isascii() else _symbols().sub(r" \g<0> ", text)
 
 
 def stems(text: str, locale: str) -> list[str]:
-    """Empty where Snowball has no stemmer. Each stem is tagged, so that languages never mix."""
+    """Return the stems of the text's words, or [] if Snowball has no stemmer for the locale.
+
+    Each stem is prefixed with its language, so that stems of different languages never match.
+    """
     language = language_of(locale)
     if (stemmer := _stemmer(language)) is None:
         return []
@@ -117,11 +129,15 @@ def has_stemmer(locale: str) -> bool:
 
 
 def bare_stem(word: str, locale: str) -> str:
+    """Return a word's stem without the language prefix."""
     return "".join(stem.partition(BREAK)[2] for stem in stems(word, locale))
 
 
 def indexed_with_stems(text: str, locale: str) -> str:
-    """The words, and then the stem of each that differs from it. So a stem counts every form."""
+    """Return the text's tokens, followed by each stem that differs from its word.
+
+    A search for a stem then counts every inflection, including the word that is its own stem.
+    """
     language = language_of(locale)
     if language != "tr" and text.replace(ITEM_BREAK, "").isascii():
         items = list(map(words, text.split(ITEM_BREAK)))
@@ -133,7 +149,7 @@ def indexed_with_stems(text: str, locale: str) -> str:
 
 
 class _OtherStems(dict[str, str]):
-    """Each word's stem, or nothing where that is the word itself."""
+    """Caches each word's stem, or "" if the stem is the word itself."""
 
     def __init__(self, language: str) -> None:
         self._language = language
@@ -150,7 +166,7 @@ _other_stems = cache(_OtherStems)
 
 
 def _unfolded_words(text: str, language: str) -> list[str]:
-    """Stemmers know suffixes by their accents, so folding comes after them."""
+    """Return lower-case words with their accents, which stemmers need to recognise suffixes."""
     if language == "tr":
         text = text.replace("I", "\u0131").replace("\u0130", "i")
     return split(unicodedata.normalize("NFKC", _set_apart(text)).lower())
@@ -163,7 +179,7 @@ def stemmer_version() -> str:
 
 
 def _stemmer(language: str) -> Any:
-    """A stemmer holds state, so each thread has its own."""
+    """Return this thread's stemmer for a language, or None. Threads cannot share a stemmer."""
     import Stemmer
 
     stemmers, code = vars(_stemmers), _SNOWBALL_CODES.get(language, language)
