@@ -1,4 +1,4 @@
-"""Snippets: the best passage of the original text, with the matches marked and the rest escaped."""
+"""Builds snippets: the best passage of a text, as HTML, with the matches marked."""
 
 import html
 import re
@@ -17,24 +17,26 @@ Span = tuple[int, int]
 
 CONTEXT_BEFORE = 40
 LENGTH = 160
-# Finding words costs a microsecond a character, so a long text is cut into windows, and only those
-# that look promising are read. They overlap by the longest query.
+# Finding words costs a microsecond a character, so a long text is cut into windows, and only the
+# promising windows are tokenized. Windows overlap by the length of the longest query.
 WINDOW = 3000
 OVERLAP = 1000
 MAX_WINDOWS = 20
-# Unicode sets these aside for a program's own use.
+# These mark the start and end of a match. Unicode reserves them for a program's internal use.
 OPEN, CLOSE = "\ufdd0", "\ufdd1"
 
 
 @dataclass(frozen=True)
 class Substring:
+    """A pattern that matches folded text anywhere, even inside a word."""
+
     folded: str
     at_most: int = 1
-    """How many places to find."""
+    """The largest number of matches to find."""
 
     @classmethod
     def of(cls, text: str) -> "Substring":
-        """For one term among several, whose best place need not be its first."""
+        """Return a pattern for one of several terms, whose first match may not be its best."""
         return cls(fold(text).strip(), at_most=8)
 
     def may_be_in(self, folded: str) -> bool:
@@ -44,7 +46,11 @@ class Substring:
         folded = fold(text)
 
         def original(position: int) -> int:
-            """Folding changes lengths, but a longer piece of the text never folds to a shorter one."""
+            """Map a position in the folded text back to a position in the original.
+
+            Folding changes lengths, but a longer prefix never folds to a shorter result, so a
+            binary search works.
+            """
             lengths = range(len(text) + 1)
             return bisect_right(lengths, position, key=lambda n: len(fold(text[:n]))) - 1
 
@@ -59,6 +65,8 @@ class Substring:
 
 @dataclass(frozen=True)
 class Words:
+    """A pattern that matches a word or a phrase, token by token."""
+
     tokens: tuple[str, ...]
     prefix: bool
     locale: str | None
@@ -66,12 +74,15 @@ class Words:
 
     @classmethod
     def of(cls, term: Term, locale: str | None) -> "Words":
-        """With a locale, words with the same stems match too."""
+        """Return a term's pattern. Given a locale, it also matches words with the same stems."""
         stemmed = stems(term.text, locale) if locale and not term.prefix else []
         return cls(_whole(words(term.text)), term.prefix, locale, _whole(stemmed))
 
     def may_be_in(self, folded: str) -> bool:
-        """A stemmer may respell the end of a word, but seldom more."""
+        """Cheaply test whether the folded text is likely to contain a match.
+
+        The last two letters of a stem are ignored, since a stemmer may respell a word's ending.
+        """
         stems = (stem.partition(BREAK)[2] for stem in self.stemmed)
         has_stems = self.stemmed and all(stem[: max(len(stem) - 2, 2)] in folded for stem in stems)
         return has_stems or all(token in folded for token in self.tokens)
@@ -86,9 +97,9 @@ Pattern = Substring | Words
 
 class Passage(NamedTuple):
     terms: int
-    """How many of the patterns it has."""
+    """The number of different patterns that match in the passage."""
     matches: Sequence[Span]
-    """From its first on."""
+    """The matches in the window, starting with the passage's first."""
 
 
 def to_html(marked: str) -> str:
@@ -97,7 +108,10 @@ def to_html(marked: str) -> str:
 
 
 def best_of(texts: Sequence[str], patterns: Sequence[Pattern]) -> str:
-    """The snippet of the first text that has as many of the patterns together as any has."""
+    """Return the snippet of the text whose best passage has the most patterns.
+
+    Ties go to the first.
+    """
     chosen, best = texts[0], Passage(0, [])
     for text in texts:
         if (current := passage(text, patterns, best.terms)).terms > best.terms:
@@ -106,7 +120,10 @@ def best_of(texts: Sequence[str], patterns: Sequence[Pattern]) -> str:
 
 
 def passage(text: str, patterns: Sequence[Pattern], beyond: int = 0) -> Passage:
-    """The first with the most patterns. One with no more than `beyond` is not looked for."""
+    """Return the passage that matches the most patterns. Ties go to the first.
+
+    Windows that cannot match more than `beyond` patterns are skipped.
+    """
     best = Passage(0, [])
     reach = LENGTH if len(text) <= LENGTH else LENGTH - CONTEXT_BEFORE
     for likely, start, end in _windows(text, patterns):
@@ -123,6 +140,7 @@ def passage(text: str, patterns: Sequence[Pattern], beyond: int = 0) -> Passage:
 
 
 def excerpt(text: str, chosen: Passage) -> str:
+    """Return the HTML for a passage, cut at spaces, with its matches marked."""
     matches = chosen.matches
     start = max(matches[0][0] - CONTEXT_BEFORE, 0) if matches and len(text) > LENGTH else 0
     start = _first_boundary(text, start, matches[0][0]) if start else 0
@@ -145,14 +163,14 @@ def _first_boundary(text: str, low: int, high: int) -> int:
 
 
 def _last_boundary(text: str, low: int, high: int) -> int:
-    """Return the last position from `low` to `high` that is at a space or the end, or else `high`."""
+    """Return the last position from `low` to `high` at a space or the end, or else `high`."""
     if high >= len(text):
         return len(text)
     return next((n for n in range(high, low - 1, -1) if text[n].isspace()), high)
 
 
 def _windows(text: str, patterns: Sequence[Pattern]) -> list[tuple[list[Pattern], int, int]]:
-    """The patterns that each may have, and where it lies. The most promising come first."""
+    """Return each window's likely patterns, start and end, the most promising window first."""
     windows = []
     for position in range(0, max(len(text) - OVERLAP, 1), WINDOW - OVERLAP) if patterns else ():
         stop = position + WINDOW
@@ -180,7 +198,7 @@ def _find(text: str, wanted: tuple[str, ...], prefix: bool, locale: str | None) 
 
 @lru_cache(maxsize=8)
 def _tokenized(text: str, locale: str | None) -> tuple[list[str], list[Span], dict[str, list[int]]]:
-    """A window's tokens, where each lies, and the positions of each distinct one."""
+    """Return a window's tokens, the span of each, and the positions of each distinct token."""
     tokens: list[str] = []
     places: list[Span] = []
     positions: dict[str, list[int]] = {}

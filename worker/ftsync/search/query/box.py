@@ -1,4 +1,8 @@
-"""Reading what is typed into a search box, for `best`."""
+"""Parses what a user types into a search box, for `match = "best"`.
+
+In `wi-fi "access point" -cable rout`, the words are `wi`, `fi` and `rout`. The phrase is required,
+and `cable` is excluded. The last word is also a prefix, since the user may still be typing it.
+"""
 
 import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -18,12 +22,12 @@ _OPERATORS = ("AND", "OR")
 class Word:
     text: str
     start: int
-    """Where it lies in the query."""
+    """The word's offset in the query."""
     chunk: str
-    """All that was typed with it between two spaces, such as `wi-fi` for `wi`."""
+    """The text between spaces that contains the word, such as `wi-fi` for `wi`."""
     prefix: bool = False
     neighbours: tuple[str, ...] = ()
-    """It, run together with the words beside it."""
+    """The word joined to the words beside it, such as `wifi` for `wi` in `wi fi`."""
 
     @property
     def key(self) -> str:
@@ -44,12 +48,16 @@ class ParsedQuery:
 
     @property
     def distinct(self) -> dict[str, Word]:
-        """By key. Of a repeated word, the last is kept, since that may be a prefix."""
+        """The words by key. A repeated word keeps its last use, since that may be a prefix."""
         return {word.key: word for word in self.words}
 
 
 def parse(query: str, is_whole: Callable[[str], bool] = lambda _: False) -> ParsedQuery:
-    """An identifier such as `os.path` is its words, unless it `is_whole` in lower case."""
+    """Parse a query.
+
+    An identifier such as `os.path` is split into words, unless `is_whole` is true of its lower-case
+    text.
+    """
     parsed, runs = ParsedQuery(), [list[Word]()]
     chunks = list(_CHUNK.finditer(query))
     for match in [chunk for chunk in chunks if chunk[0] not in _OPERATORS] or chunks:
@@ -67,7 +75,7 @@ def parse(query: str, is_whole: Callable[[str], bool] = lambda _: False) -> Pars
             parsed.excluded.append(Word(negated, match.start(), negated, is_starred, (joined,)))
             runs.append([])
         else:
-            # A word that nothing follows may still be being typed.
+            # A word at the very end of the query may be unfinished.
             is_open = is_starred or match.end() == len(query)
             for start, end in _identifiers(text, is_whole):
                 prefix = is_open and end == len(text)
@@ -80,6 +88,7 @@ def parse(query: str, is_whole: Callable[[str], bool] = lambda _: False) -> Pars
 
 
 def corrected(query: str, corrections: Mapping[str, Sequence[str]]) -> str | None:
+    """Return the query with each misspelled word's first correction, or None if nothing changes."""
     changed = query
     for word in reversed(parse(query).words):
         if spellings := corrections.get(word.key):
@@ -88,7 +97,7 @@ def corrected(query: str, corrections: Mapping[str, Sequence[str]]) -> str | Non
 
 
 def _identifiers(chunk: str, is_whole: Callable[[str], bool]) -> list[tuple[int, int]]:
-    """Its pieces, with one for all those of each identifier that is whole."""
+    """Return the spans of a chunk's words, with one span for each identifier that stays whole."""
     pieces = list(_pieces(chunk))
     for match in _IDENTIFIER.finditer(chunk):
         if re.search("[_.]", match[0]) and is_whole(match[0].lower()):
@@ -98,7 +107,7 @@ def _identifiers(chunk: str, is_whole: Callable[[str], bool]) -> list[tuple[int,
 
 
 def _pieces(chunk: str) -> Iterator[tuple[int, int]]:
-    """Its words. A script with no spaces has each two characters in a row for one."""
+    """Yield the spans of a chunk's words. In unspaced scripts, each character bigram is a word."""
     tokens = list(spans(chunk))
     joined = [
         one[1] == other[0] and is_unspaced(chunk[one[0]]) and is_unspaced(chunk[other[0]])

@@ -1,6 +1,6 @@
-"""Checking a search's filters, and putting them in a form that can be sent to any shard.
+"""Validates a search's filters, and normalises them so that they can be sent to any shard.
 
-They guard permissions, so whatever cannot be understood is an error.
+Applications use filters to enforce permissions, so anything that is not understood is an error.
 """
 
 import json
@@ -25,11 +25,17 @@ RANGES = {"$gt": ">", "$gte": ">=", "$lt": "<", "$lte": "<="}
 OPERATORS = ("$eq", "$ne", "$in", "$nin", *RANGES)
 
 Filters = tuple[tuple[str, Any], ...]
-"""All must hold. A column has a dict of operators, and `$and` or `$or` a list of further filters."""
+"""Conditions that must all be true.
+
+Each pairs a column with a dict of operators, or `$and` or `$or` with a list of further filters.
+"""
 
 
 def checked(pairs: Iterable[tuple[str, object]]) -> Filters:
-    """Raises SearchError. What it returns passes through it again unchanged."""
+    """Return normalised filters, or raise SearchError.
+
+    Checking the result again changes nothing.
+    """
     return tuple(_Checker().pairs(pairs, 1))
 
 
@@ -40,10 +46,15 @@ def pairs_of(filters: object) -> Iterable[tuple[str, object]]:
 
 
 def from_text(documents: Sequence[str], pairs: Iterable[tuple[str, str]]) -> dict[str, object]:
-    """From a URL or a command line. Every JSON document must hold, and a repeated column is any-of."""
+    """Combine the JSON filters and the `column=value` pairs of a URL or a command line.
+
+    A row must pass every JSON filter. A column that is repeated in `pairs` may have any of its
+    values.
+    """
     columns: dict[str, list[str]] = {}
     for name, value in pairs:
-        # A form sends a blank for "any". But if that passed every row, so would a missing user id.
+        # An HTML form sends a blank to mean "any". But if a blank matched every row, a missing user
+        # id would expose every row too.
         if not value:
             raise SearchError(
                 f"filters: {name[:80]}: has no value. Leave the filter out, or to find empty text, "
@@ -69,6 +80,8 @@ def _parsed(document: str) -> dict[str, object]:
 
 
 class _Checker:
+    """Normalises filters, and counts their size against the limits."""
+
     def __init__(self) -> None:
         self._conditions = self._values = self._characters = 0
 
@@ -121,7 +134,7 @@ class _Checker:
         return operators
 
     def _value(self, name: str, value: object) -> object:
-        """As JSON would carry it, so that Python, HTTP and the command line mean the same."""
+        """Convert a value as JSON would, so that Python, HTTP and the command line agree."""
         if isinstance(value, Enum):
             value = value.value
         if isinstance(value, date | UUID | Decimal):
@@ -130,9 +143,8 @@ class _Checker:
             converted = value if isinstance(value, bool) else to_value(value)
         except ValueError as error:
             raise SearchError(f"filters: {name}: {error}.") from None
-        self._count(
-            values=1, characters=len(converted) if isinstance(converted, str | bytes) else 0
-        )
+        size = len(converted) if isinstance(converted, str | bytes) else 0
+        self._count(values=1, characters=size)
         return converted
 
     def _count(self, conditions: int = 0, values: int = 0, characters: int = 0) -> None:

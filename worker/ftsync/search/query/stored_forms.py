@@ -1,4 +1,7 @@
-"""How a filter's value may be stored: URLs carry only text, and each ORM has its own habits."""
+"""Lists the ways in which a filter's value may be stored in a column.
+
+A URL carries only text, and ORMs differ in how they store booleans, UUIDs and dates.
+"""
 
 import re
 from contextlib import suppress
@@ -17,14 +20,14 @@ _DAY_MICROSECONDS = 86_400 * 10**6
 
 
 class Period(NamedTuple):
-    """In microseconds since 1970. A date is its whole day, and a time with no zone is UTC."""
+    """A time range in microseconds since 1970. A date spans its day, and the default zone is UTC."""
 
     first: int
     last: int
 
 
 def equivalents(value: Value) -> list[Value]:
-    """All that count as equal to it, dates apart."""
+    """Return the stored values that count as equal to `value`. For dates, see `as_period`."""
     if isinstance(value, bool):
         return [int(value), str(value).lower(), str(value).lower()[0]]
     if not isinstance(value, str):
@@ -64,8 +67,11 @@ def as_period(value: Value) -> Period | None:
 
 
 def microseconds_sql(column: str) -> str:
-    """Of ISO 8601 text, or of Unix seconds or milliseconds. NULL for anything else."""
-    # SQLite's dates keep only milliseconds, so the fraction is read apart.
+    """Return SQL that converts a column to microseconds since 1970.
+
+    The column may be ISO 8601 text, Unix seconds or Unix milliseconds. Anything else gives NULL.
+    """
+    # SQLite's date functions keep only milliseconds, so the fraction is read separately.
     fraction = f"iif(substr({column}, 20, 1) = '.', CAST(substr({column}, 20, 7) AS REAL), 0)"
     seconds = f"round((julianday({column}) - 2440587.5) * 86400 - {fraction})"
     return (

@@ -1,4 +1,4 @@
-"""Reading a search box: words, "phrases" and prefixes*. Everything else is just text."""
+"""Parses a query into words, "phrases" and prefixes*. No other character is special."""
 
 import re
 from collections.abc import Iterable
@@ -18,12 +18,16 @@ class Term(NamedTuple):
 
 
 def clean(query: str) -> str:
-    """Without the characters that SQLite cannot take, or that ftsync keeps for itself."""
+    """Replace with spaces the characters that SQLite cannot take, or that ftsync reserves."""
     return _UNUSABLE.sub(" ", query)
 
 
 def parse(query: str) -> list[Term]:
-    """A quote opens a phrase only at the start of a word and if it is closed, so `12"` is a word."""
+    """Return a query's distinct terms.
+
+    A quote opens a phrase only at the start of a word, and only if it is closed. So `12"` is a
+    word.
+    """
     terms = (
         Term(match[0].rstrip("*"), match[0].endswith("*"))
         if match["phrase"] is None
@@ -34,7 +38,7 @@ def parse(query: str) -> list[Term]:
 
 
 def phrase(text: str, prefix: bool = False) -> str:
-    """An FTS5 string, inside which nothing is syntax."""
+    """Quote text as an FTS5 string, so that nothing in it is read as query syntax."""
     return '"' + text.replace('"', '""') + '"' + ("*" if prefix else "")
 
 

@@ -1,4 +1,4 @@
-"""The order of hits: as SQL within a shard, and the very same in Python across shards."""
+"""Orders hits: with SQL within a shard, and in the same order with Python across shards."""
 
 import heapq
 from collections.abc import Sequence
@@ -26,14 +26,16 @@ class Row(NamedTuple):
 
 @dataclass(frozen=True)
 class Ranked:
-    """A shard's page, before its hits have their text."""
+    """One shard's ranked rows, before their fields and snippets are read."""
 
     total: int
     rows: list[Row]
     directions: list[tuple[bool, bool]]
+    """For each sort value: whether it is descending, and whether NULLs come first."""
 
 
 def asked_order(scope: Scope) -> list[Ordering]:
+    """Return the order that the request's `order_by` asks for, which may be empty."""
     try:
         requested = scope.definition.ordering(scope.request.order_by or "")
     except QueryError as error:
@@ -43,7 +45,7 @@ def asked_order(scope: Scope) -> list[Ordering]:
 
 
 def rank(scope: Scope, matches: Matches, requested: Sequence[Ordering]) -> Ranked:
-    """Filter, order and page. The order that the request has `asked` for replaces the index's own."""
+    """Filter, order and page the matches. A `requested` order replaces the index's own."""
     entities, request = scope.generation.entities, scope.request
     order = _order(scope, matches, requested)
     test = scope.filter if scope.filter and not matches.is_filtered else None
@@ -78,7 +80,7 @@ def _order(scope: Scope, matches: Matches, requested: Sequence[Ordering]) -> lis
     stored = [ordering._replace(column=f"e.{ordering.column}") for ordering in entities.ordering()]
     configured, keys = stored[: -len(key)], stored[-len(key) :]
     if entities.keyed_by_rowid and key[0].affinity == "INTEGER":
-        keys = [keys[0]._replace(column="m.id")]  # which spares a join
+        keys = [keys[0]._replace(column="m.id")]  # this avoids a join
     score = [] if matches.score == "unused" else [_SCORE]
     if requested:
         return [*requested, *score, *keys]
@@ -92,7 +94,10 @@ def in_sqlite_order(value: Any) -> tuple[int, Any]:
 
 
 def merge(pages: Sequence[ShardPage], offset: int, limit: int) -> list[Hit]:
-    """Ties that remain go to the lower shard, so that pages never skip or repeat."""
+    """Merge the shards' hits.
+
+    Ties go to the lower shard, so that pages never skip or repeat a hit.
+    """
     directions = next((page.directions for page in pages if page.hits), [])
 
     def compare(one: tuple[Any, Hit], other: tuple[Any, Hit]) -> int:

@@ -1,4 +1,4 @@
-"""What one word is worth to an entity, under `best`."""
+"""Scores one word's match in an entity, for `match = "best"`."""
 
 import math
 import re
@@ -18,9 +18,9 @@ from ftsync.text.function_words import FUNCTION_WORDS
 
 Scores = NDArray[np.float64]
 
-# What a match counts for where it is one only once accents are folded away.
+# The weight of a match that differs from the typed word in its accents.
 FOLDED = 0.35
-# And a word such as "what" or "the", in an English index.
+# The weight of a word such as "what" or "the", in an English index.
 FUNCTION_WORD = 0.2
 AVERAGE_STRENGTH = 0.5
 
@@ -36,12 +36,16 @@ class Scorer:
         return self._corpus.language == "en" and word is not None and word.key in FUNCTION_WORDS
 
     def rarity(self, count: int, word: Word | None = None) -> float:
-        """BM25's, for what that many entities have, in the form that is never negative."""
+        """Return BM25's inverse document frequency, never negative, for a term in `count` entities."""
         share = FUNCTION_WORD if self.is_function_word(word) else 1
         return share * math.log(1 + (max(self.size - count, 0) + 0.5) / (count + 0.5))
 
     def strengths(self, word: Word | None, variant: Variant, ids: Ids) -> Scores:
-        """Up to 1 for how often they have it, and 1 more for each doubling of the field's weight."""
+        """Return how strongly each of these entities matches a variant.
+
+        An entity gets up to 1 for how often it has the variant, and 1 more for each doubling of the
+        field's weight.
+        """
         scores = np.zeros(len(ids))
         if not (rows := list(self._corpus.strengths(variant.terms, ids.tolist()))):
             return scores + AVERAGE_STRENGTH
@@ -54,7 +58,7 @@ class Scorer:
         return scores
 
     def _only_folded(self, word: Word, ids: Ids) -> list[int]:
-        """The positions of the entities that have the word only with other accents."""
+        """Return the positions in `ids` of entities that have the word only with other accents."""
         typed, vocabulary = unicodedata.normalize("NFC", word.key), self._corpus.vocabulary
         spellings = vocabulary.spellings(bare(typed)) if vocabulary and typed.isalpha() else []
         if not (others := [s for s in spellings if s != typed and s.isalpha()]):

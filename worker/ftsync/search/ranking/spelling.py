@@ -1,7 +1,7 @@
-"""Correcting the words that an index does not have.
+"""Corrects the spelling of words that an index does not contain.
 
-Only the rows that pass the filters count, so that a correction reveals nothing of the others. Each
-shard suggests, and the searcher chooses for them all.
+Only rows that pass the filters count, so that a correction reveals nothing about hidden rows. Each
+shard makes suggestions, and the searcher chooses among them for all the shards.
 """
 
 import math
@@ -18,16 +18,17 @@ from ftsync.search.results import ShardPage, Suggestion
 from ftsync.search.scope import Scope
 from ftsync.text.words import is_unspaced
 
+# The word lengths from which one edit and two edits are allowed.
 ONE_EDIT_FROM = 5
 TWO_EDITS_FROM = 9
 MAX_CORRECTED_WORDS = 8
 MAX_CORRECTIONS = 4
-# The near words that are looked for, for each that was typed.
+# The number of similar words to try for each misspelled word.
 MAX_TRIED = 64
 
 
 def unknown(scope: Scope, corpus: Corpus, parsed: ParsedQuery) -> dict[str, list[Suggestion]]:
-    """The words that match nothing here, each with what it may have meant."""
+    """Return the words that match nothing in this shard, each with its suggested corrections."""
 
     def is_known(word: Word) -> bool:
         selects = (corpus.having(variant.terms) for variant in variants_of(scope, corpus, word))
@@ -42,7 +43,7 @@ def unknown(scope: Scope, corpus: Corpus, parsed: ParsedQuery) -> dict[str, list
 
 
 def choose(pages: Sequence[ShardPage]) -> dict[str, list[str]]:
-    """For each word that no shard has: the nearest suggestions, commonest first."""
+    """Return the nearest suggestions, commonest first, for each word that no shard contains."""
     chosen = {}
     for word in (word for word in pages[0].unknown if all(word in page.unknown for page in pages)):
         suggestions = [suggestion for page in pages for suggestion in page.unknown[word]]
@@ -74,7 +75,10 @@ def _suggest(scope: Scope, corpus: Corpus, word: Word) -> Iterator[Suggestion]:
 
 
 def _near_spellings(corpus: Corpus, word: Word) -> Iterator[tuple[str, int]]:
-    """With their distances, the nearest first. Putting spaces in is no distance at all."""
+    """Yield spellings and their edit distances, nearest first.
+
+    Adding spaces has a distance of 0.
+    """
     from rapidfuzz import process
     from rapidfuzz.distance import OSA
 

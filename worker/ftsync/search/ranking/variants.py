@@ -1,4 +1,8 @@
-"""The ways in which an index may hold a typed word, from the most faithful to the least."""
+"""Lists the variants of a typed word: the ways that an index may contain it, closest first.
+
+The variants of `wifi` are the word as typed, respellings such as "wi fi" and "wi-fi", longer words
+that start with it if it is a prefix, and any spelling corrections.
+"""
 
 import re
 import unicodedata
@@ -12,17 +16,18 @@ from ftsync.search.query.terms import Term
 from ftsync.search.scope import Scope
 from ftsync.text.words import is_unspaced
 
-# What a match counts for, beside 1 for the word as it was typed.
+# The worth of each kind of variant. The word as it was typed is worth 1.
 RESPELLED = 0.8
 COMPLETED = 0.35
 CORRECTED = 0.5
 
-# Each word of a chunk looks for the whole chunk too, unless it is longer than this.
+# Each word also matches its whole chunk, unless the chunk is longer than this.
 MAX_CHUNK = 80
-# A word of this many letters is also completed to a few compounds, as `wif` is to "Wi-Fi".
+# A prefix of at least this many letters is also completed to a few compounds, as `wif` is to
+# "Wi-Fi".
 SHORTEST_BEGUN = 3
 MAX_COMPLETIONS = 8
-# Of the entities that match one spelling: how many are counted, and how many read.
+# Limits on how many of a spelling's matches are counted, and how many have their text read.
 MAX_COUNTED = 1000
 MAX_READ = 200
 
@@ -36,7 +41,7 @@ _LETTERS_OR_DIGITS = re.compile(r"\d+|\D+")
 
 class Variant(NamedTuple):
     terms: Sequence[Term]
-    """Any one of them."""
+    """An entity has the variant if it has any one of these terms."""
     worth: float
 
 
@@ -65,9 +70,10 @@ def variants_of(
 
 
 def count_spelled(scope: Scope, corpus: Corpus, spelling: str) -> int:
-    """How many entities pass the filters and match it, or 0 if none is seen to spell it just so.
+    """Count the entities that match a spelling and pass the filters, up to MAX_COUNTED.
 
-    Only that shows it to be more than a word of a hidden row, with the same stem or tokens.
+    Return 0 unless one of the first MAX_READ has exactly this spelling. Otherwise a visible row
+    with the same stem or tokens could leak a word that occurs only in a hidden row.
     """
     ids = scope.passing(corpus.having([Term(spelling, False)]))
     numbers = [n for (n,) in scope.db.execute(f"{ids.text} LIMIT {MAX_COUNTED}", ids.values)]
@@ -82,7 +88,11 @@ def count_spelled(scope: Scope, corpus: Corpus, spelling: str) -> int:
 
 
 def _compounds(scope: Scope, corpus: Corpus, word: Word) -> tuple[list[str], list[str]]:
-    """What the index has that is this word with punctuation in it, and that it may be the start of."""
+    """Return the indexed words that are this word with punctuation, and those that complete it.
+
+    For example, `wifi` gives "wi-fi" in the first list, and the prefix `wif` gives it in the
+    second.
+    """
     if corpus.vocabulary is None:
         return [], []
     wholes = [bare(whole) for whole in (word.text, *word.neighbours)]
@@ -96,16 +106,18 @@ def _compounds(scope: Scope, corpus: Corpus, word: Word) -> tuple[list[str], lis
 
 
 def _parted(text: str) -> str:
+    """Put spaces between digits and other characters, so that `mp3` gives `mp 3`."""
     return " ".join(_LETTERS_OR_DIGITS.findall(text))
 
 
 def _respellings(word: Word) -> Iterator[str]:
-    """With a space put in or left out."""
+    """Yield the word with a space added or removed, and with Arabic or Hebrew proclitics."""
     text = word.key
     yield from word.neighbours
     if len(text) > MAX_WORD:
         return
-    # One letter alone is too often the end of another word: `sand` is not in "a dog's and".
+    # Do not split off a single letter, which is too often the end of another word: `sand` must not
+    # match "a dog's and".
     margin = 1 if is_unspaced(text) else 2
     yield from (f"{text[:n]} {text[n:]}" for n in range(margin, len(text) - margin + 1))
     yield _parted(text)
