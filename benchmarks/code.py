@@ -12,7 +12,7 @@ import numpy as np
 
 from benchmarks.report import Row, listed, medians, percentile, show, timed
 from benchmarks.workload import project, start_workers
-from ftsync.demo.stage import EXAMPLES
+from ftsync.demo.narrator import EXAMPLES
 from ftsync_producers.codeindex import ingest, lookup
 from ftsync_producers.shared.config.project import load_project
 from tests.helpers.harness import example

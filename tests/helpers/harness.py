@@ -18,7 +18,7 @@ from prometheus_client.parser import text_string_to_metric_families
 from ftsync import Searcher
 from ftsync.cli.main import main
 from ftsync.config import load_config
-from ftsync.demo.stage import EXAMPLES
+from ftsync.demo.narrator import EXAMPLES
 from ftsync.indexfile import counters
 from ftsync.sync.catch_up import catch_up
 from ftsync.sync.shard import ShardSync

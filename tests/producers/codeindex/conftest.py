@@ -2,7 +2,7 @@ import shutil
 
 import pytest
 
-from ftsync.demo.stage import EXAMPLES
+from ftsync.demo.narrator import EXAMPLES
 from tests.helpers.harness import example
 
 

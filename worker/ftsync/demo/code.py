@@ -9,7 +9,7 @@ import click
 import ftsync_producers
 from ftsync.admin import migrate
 from ftsync.config import load_config
-from ftsync.demo.stage import copy_example, copy_folder, running
+from ftsync.demo.narrator import copy_example, copy_folder, running
 from ftsync.storage.migrations import discover
 from ftsync_producers.codeindex.ingest import ingest
 

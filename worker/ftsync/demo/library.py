@@ -5,7 +5,7 @@ import sqlite3
 from contextlib import closing
 from pathlib import Path
 
-from ftsync.demo.stage import copy_example, running
+from ftsync.demo.narrator import copy_example, running
 from ftsync_producers.publish.sharding import shard_for
 
 # These titles are invented. The DOI prefix 10.5555 is reserved for examples.

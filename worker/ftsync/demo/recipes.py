@@ -7,7 +7,7 @@ from pathlib import Path
 
 from ftsync.admin.in_process import catch_up
 from ftsync.config import Config
-from ftsync.demo.stage import Narrator, copy_example, running
+from ftsync.demo.narrator import Narrator, copy_example, running
 
 RECIPES = 500
 PANTRY = [

@@ -17,7 +17,7 @@ from ftsync.text.folding import fold
 from ftsync.text.words import is_unspaced
 
 if TYPE_CHECKING:
-    from ftsync.text.sieve import Sieve
+    from ftsync.text.seen_words import Sieve
 
 MAX_WORD = 32
 # A writer remembers this many pieces of text that it has already seen.
@@ -66,7 +66,7 @@ class Vocabulary:
 
     @cached_property
     def _sieve(self) -> "Sieve":
-        from ftsync.text.sieve import Sieve  # and so NumPy, which a live edit has no need of
+        from ftsync.text.seen_words import Sieve  # and so NumPy, which a live edit has no need of
 
         return Sieve()
 

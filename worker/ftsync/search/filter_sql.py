@@ -7,7 +7,7 @@ from ftsync.errors import SearchError
 from ftsync.indexes.generation import Generation
 from ftsync.plan.key_filter import key_filter
 from ftsync.search.query.filters import GROUPS, MAX_CONDITIONS, RANGES
-from ftsync.search.query.stored_forms import (
+from ftsync.search.query.stored_values import (
     as_number,
     as_period,
     equivalents,

@@ -11,7 +11,7 @@ import orjson
 
 from ftsync.search.corpus import Corpus
 from ftsync.search.facets import counting
-from ftsync.search.query import box
+from ftsync.search.query import search_box
 from ftsync.search.ranking import order, spelling
 from ftsync.search.results import Field, Hit, ShardPage
 from ftsync.search.scope import Matches, Scope, Show, Shown
@@ -34,10 +34,10 @@ def _search_text(scope: Scope, corpus: Corpus) -> ShardPage:
         return answer(scope, partial(getattr(corpus, match), query))
     # An identifier is taken apart only once it is known that no shard has it.
     keeps, known_missing = corpus.keeps_identifiers, scope.request.corrections
-    typed = box.parse(query, lambda name: keeps and name not in known_missing)
+    typed = search_box.parse(query, lambda name: keeps and name not in known_missing)
     if scope.request.check_spelling and (unknown := spelling.unknown(scope, corpus, typed)):
         if keeps:
-            parts = box.parse(query, lambda name: name not in unknown)
+            parts = search_box.parse(query, lambda name: name not in unknown)
             unknown = spelling.unknown(scope, corpus, parts) | unknown
         return ShardPage(0, [], [], [], unknown=unknown)
     # NumPy takes a tenth of a second to load, which the other searches do not need to pay.

@@ -17,7 +17,7 @@ from ftsync.search.concurrency import forks
 from ftsync.search.concurrency.deadlines import Deadline
 from ftsync.search.concurrency.threads import SearchPools
 from ftsync.search.facets.counting import commonest, merge
-from ftsync.search.query import box, terms
+from ftsync.search.query import search_box, terms
 from ftsync.search.query.filters import pairs_of
 from ftsync.search.ranking import order, spelling
 from ftsync.search.results import MAX_OFFSET, Answers, NoShardError, Page, Request, ShardPage
@@ -205,7 +205,7 @@ class Searcher:
             degraded=bool(problems),
             problems=problems,
             facets=merge(page.facets for page in pages),
-            corrected=box.corrected(request.query or "", request.corrections)
+            corrected=search_box.corrected(request.query or "", request.corrections)
             if request.corrections
             else None,
             approximate=any(page.approximate for page in pages),

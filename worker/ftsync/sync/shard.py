@@ -29,7 +29,7 @@ from ftsync.storage.disk import DiskFullError
 from ftsync.storage.followed import FollowedFile
 from ftsync.storage.held_source import HeldSource
 from ftsync.storage.locks import SetUpMark
-from ftsync.sync import builds, bulk, layout, live, withdrawal
+from ftsync.sync import builds, bulk, live, plans, withdrawal
 from ftsync.sync.intake import Delivery
 from ftsync.sync.turn import Layout, Turn, Version
 from ftsync_producers.shared.changes import outbox
@@ -229,7 +229,7 @@ class ShardSync:
     def _taking_in(self, turn: Turn, delivery: Delivery | None, poll: bool) -> Iterator[None]:
         state, schema, started = turn.state, turn.layout.version.schema, time.perf_counter()
         if not self._adopted or state.source_schema != schema:
-            layout.adopt(turn)
+            plans.adopt(turn)
             self._adopted, state.source_schema = True, schema
         taken = self._feed.take(turn, state.source_inode != self.source.file.inode, delivery, poll)
         state.source_inode, turn.left_events = self.source.file.inode, taken.full
@@ -301,10 +301,10 @@ class ShardSync:
             version = Version(state.catalog_version, schema_version(source), reported)
             is_outdated = self._layout is None or self._layout.version != version
             if self._schema is None or self._schema[0] is not source or is_outdated:
-                self._schema = source, layout.identify_schema(source)
+                self._schema = source, plans.identify_schema(source)
         files = db, self._schema[1]
         if self._layout is None or is_outdated or self._planned_on != files:
-            self._layout = layout.load(
+            self._layout = plans.load(
                 self.config, self.shard, db, source, version, sees_all=not state.writers_report
             )
             self._planned_on, self._adopted = files, False

@@ -13,7 +13,7 @@ import msgspec
 from ftsync.indexfile import catalog, meta, progress, scans
 from ftsync.indexfile.scans import Scan
 from ftsync.plan.key_filter import key_filter
-from ftsync.plan.own_tables import OwnTable, own_tables
+from ftsync.plan.key_tables import OwnTable, own_tables
 from ftsync.plan.planner import Plan
 from ftsync.plan.schema import Schema
 from ftsync.storage.connections import source_errors

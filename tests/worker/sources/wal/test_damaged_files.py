@@ -15,7 +15,7 @@ from ftsync.sources.wal.diff import Comparison, TooLargeError
 from ftsync.sources.wal.frames import FrameIndex, Trail, WalFile
 from ftsync.sources.wal.pages import Pages
 from ftsync.sources.wal.shadow import shadows_for
-from ftsync.sources.wal.subject import Subject
+from ftsync.sources.wal.watched_table import Subject
 from ftsync_producers.shared.sqlite.wal_index import Mark, WalIndex, parse_header
 from tests.helpers.harness import fts, wal_capture
 

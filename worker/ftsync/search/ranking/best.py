@@ -18,7 +18,7 @@ import orjson
 from ftsync.search import id_sets
 from ftsync.search.corpus import Corpus
 from ftsync.search.id_sets import Ids, Mask, among, as_select, union
-from ftsync.search.query.box import ParsedQuery, Word
+from ftsync.search.query.search_box import ParsedQuery, Word
 from ftsync.search.query.terms import Term
 from ftsync.search.ranking.scoring import AVERAGE_STRENGTH, Scorer, Scores
 from ftsync.search.ranking.variants import Variant, variants_of

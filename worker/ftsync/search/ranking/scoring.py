@@ -11,7 +11,7 @@ from ftsync.indexes.vocabulary import bare
 from ftsync.indexfile import progress
 from ftsync.search.corpus import Corpus
 from ftsync.search.id_sets import Ids
-from ftsync.search.query.box import Word
+from ftsync.search.query.search_box import Word
 from ftsync.search.ranking.variants import Variant
 from ftsync.search.scope import Scope
 from ftsync.text.function_words import FUNCTION_WORDS

@@ -12,7 +12,7 @@ from itertools import combinations, pairwise
 
 from ftsync.indexes.vocabulary import MAX_WORD, bare
 from ftsync.search.corpus import Corpus
-from ftsync.search.query.box import ParsedQuery, Word
+from ftsync.search.query.search_box import ParsedQuery, Word
 from ftsync.search.ranking.variants import count_spelled, variants_of
 from ftsync.search.results import ShardPage, Suggestion
 from ftsync.search.scope import Scope

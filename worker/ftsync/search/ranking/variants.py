@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 from ftsync.indexes.vocabulary import MAX_WORD, bare
 from ftsync.search.corpus import Corpus
-from ftsync.search.query.box import Word
+from ftsync.search.query.search_box import Word
 from ftsync.search.query.terms import Term
 from ftsync.search.scope import Scope
 from ftsync.text.words import is_unspaced

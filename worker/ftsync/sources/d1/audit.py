@@ -19,7 +19,7 @@ from ftsync.sources.d1.files import Files, draft_path
 from ftsync.sources.d1.replica import database, history
 from ftsync.sources.d1.replica.backlog import Reason
 from ftsync.sources.d1.replica.database import Replica
-from ftsync.sources.d1.replica.shape import Shape, shape_for
+from ftsync.sources.d1.replica.replica_schema import Shape, shape_for
 from ftsync.sources.d1.sender import Sender
 from ftsync.sources.d1.state_file import LinkState
 from ftsync.storage.connections import delete_database, write_transaction

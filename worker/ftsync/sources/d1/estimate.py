@@ -9,7 +9,7 @@ from ftsync.indexes.projection import project
 from ftsync.sources.d1.client import values
 from ftsync.sources.d1.client.gateway import D1Error, Gateway, Statement
 from ftsync.sources.d1.planning import Outlook
-from ftsync.sources.d1.replica.shape import CopiedTable
+from ftsync.sources.d1.replica.replica_schema import CopiedTable
 from ftsync.sources.interface import Estimate
 from ftsync.sync.define import Resolved
 from ftsync_producers.shared.sqlite.sqltext import quote

@@ -14,7 +14,7 @@ from ftsync.sources.d1.client.gateway import Gateway
 from ftsync.sources.d1.client.model import Model
 from ftsync.sources.d1.client.values import parameter
 from ftsync.sources.d1.files import Files
-from ftsync.sources.d1.replica.shape import Shape, shape_for
+from ftsync.sources.d1.replica.replica_schema import Shape, shape_for
 from ftsync.sources.d1.session import open_link
 from ftsync.storage.damage import is_corruption
 from ftsync.sync.define import resolve_all

@@ -15,7 +15,7 @@ from ftsync.sources.wal import btree
 from ftsync.sources.wal.btree import UnreadableError
 from ftsync.sources.wal.pages import Pages, page_hash
 from ftsync.sources.wal.shadow import Node, Shadow
-from ftsync.sources.wal.subject import Subject
+from ftsync.sources.wal.watched_table import Subject
 
 # A diff cannot be sliced, so these bound its memory and how long it holds the lock.
 MAX_CHANGED_ROWS = 200_000

@@ -21,8 +21,8 @@ from ftsync.sources.wal.btree import UnreadableError
 from ftsync.sources.wal.diff import Comparison, TooLargeError
 from ftsync.sources.wal.pages import Pages
 from ftsync.sources.wal.shadow import Shadow, owners, shadows_for
-from ftsync.sources.wal.subject import Subject
 from ftsync.sources.wal.tracker import Tracker
+from ftsync.sources.wal.watched_table import Subject
 from ftsync.storage import sizes
 from ftsync.storage.connections import ending_snapshot, source_errors
 from ftsync.storage.followed import FollowedFile

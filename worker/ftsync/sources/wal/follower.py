@@ -5,8 +5,8 @@ from collections.abc import Collection
 from typing import NamedTuple
 
 from ftsync.sources.wal.frames import FrameIndex, Run, Trail, WalFile
+from ftsync.sources.wal.monitors import MainFileWitness
 from ftsync.sources.wal.pages import Pages
-from ftsync.sources.wal.witness import MainFileWitness
 from ftsync_producers.shared.sqlite.file_stats import Stamp, Stamps
 from ftsync_producers.shared.sqlite.source import Guest
 from ftsync_producers.shared.sqlite.wal_index import Header, Mark, Position

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import msgspec
 
 from ftsync.sources.wal.btree import UnreadableError
-from ftsync.sources.wal.subject import Rows
+from ftsync.sources.wal.watched_table import Rows
 
 # What a page costs besides its children and its rows.
 _PAGE_OVERHEAD_BYTES = 32

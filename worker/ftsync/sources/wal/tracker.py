@@ -4,7 +4,7 @@ import time
 from contextlib import suppress
 
 from ftsync.sources.wal.follower import FileState, Follower
-from ftsync.sources.wal.witness import MainFileWitness, WalIndexWitness
+from ftsync.sources.wal.monitors import MainFileWitness, WalIndexWitness
 from ftsync.storage.connections import source_errors
 from ftsync.storage.followed import FollowedFile
 from ftsync_producers.shared.config.project import Shard

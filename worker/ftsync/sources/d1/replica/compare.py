@@ -10,7 +10,7 @@ from ftsync.sources.d1.client.values import Row, packed
 from ftsync.sources.d1.replica import backlog, drift, history, unreported
 from ftsync.sources.d1.replica.backlog import Reason
 from ftsync.sources.d1.replica.database import Change, Replica
-from ftsync.sources.d1.replica.shape import CopiedTable
+from ftsync.sources.d1.replica.replica_schema import CopiedTable
 from ftsync.storage.connections import write_transaction
 from ftsync_producers.shared.sqlite.sqltext import quote
 from ftsync_producers.shared.state import now_ms

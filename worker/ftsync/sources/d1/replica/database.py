@@ -13,7 +13,7 @@ from ftsync.sources.d1.client.model import Model
 from ftsync.sources.d1.client.values import Row, packed
 from ftsync.sources.d1.replica import backlog
 from ftsync.sources.d1.replica.backlog import Lookup, Reason
-from ftsync.sources.d1.replica.shape import CopiedTable, Shape
+from ftsync.sources.d1.replica.replica_schema import CopiedTable, Shape
 from ftsync.storage import migrations
 from ftsync.storage.connections import delete_database, write_transaction
 from ftsync.storage.damage import decoding

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 from ftsync.sources.d1.client.values import packed
 from ftsync.sources.d1.replica.database import Replica
-from ftsync.sources.d1.replica.shape import CopiedTable
+from ftsync.sources.d1.replica.replica_schema import CopiedTable
 from ftsync_producers.shared.changes import events
 from ftsync_producers.shared.changes.events import Image, RowChange, TableChanges, Touch
 from ftsync_producers.shared.errors import EventError

@@ -12,7 +12,7 @@ from ftsync.sources.d1.replica import backlog, history, unreported
 from ftsync.sources.d1.replica.backlog import BY_KEY, Lookup
 from ftsync.sources.d1.replica.database import Change, History, Replica
 from ftsync.sources.d1.replica.naming import named_by
-from ftsync.sources.d1.replica.shape import CopiedTable, Shape
+from ftsync.sources.d1.replica.replica_schema import CopiedTable, Shape
 from ftsync.storage.connections import write_transaction
 from ftsync_producers.shared.changes import outbox
 from ftsync_producers.shared.changes.events import MAX_EVENT_BYTES

@@ -11,7 +11,7 @@ from ftsync.sources.d1.client.values import Row, packed
 from ftsync.sources.d1.replica import backlog
 from ftsync.sources.d1.replica.backlog import Lookup
 from ftsync.sources.d1.replica.database import Change, Replica, key_test
-from ftsync.sources.d1.replica.shape import CopiedTable, Reference, Shape
+from ftsync.sources.d1.replica.replica_schema import CopiedTable, Reference, Shape
 from ftsync_producers.shared.sqlite.sqltext import marks, quote
 from ftsync_producers.shared.values import Key
 
