@@ -103,10 +103,10 @@ def test_a_migration_gets_its_exclusive_lock_even_just_after_a_write(app):
 
 
 def test_a_migration_gets_its_exclusive_lock_during_bulk_work(app, monkeypatch):
-    monkeypatch.setattr("ftsync.storage.idle_timer.BULK_HOLD_SECONDS", 0)
+    monkeypatch.setattr("ftsync.storage.idle_timer.BULK_OPEN_SECONDS", 0)
     monkeypatch.setattr("ftsync.storage.idle_timer.BULK_GAP_SECONDS", 60)
     monkeypatch.setattr("ftsync.storage.idle_timer.UNWANTED_GAP_SECONDS", 0)
-    monkeypatch.setattr("ftsync.storage.idle_timer.MIN_HOLD_SECONDS", 0.5)
+    monkeypatch.setattr("ftsync.storage.idle_timer.MIN_IDLE_SECONDS", 0.5)
     sync, script = app.syncs[0], "PRAGMA locking_mode = EXCLUSIVE; CREATE TABLE migrated (a)"
     sync.step()
     app.writer.send("PRAGMA busy_timeout = 60000; " + script, "REOPEN")

@@ -25,7 +25,7 @@ from ftsync.sync.shard import ShardSync
 from ftsync.text.words import indexed_with_stems, indexed_words
 from ftsync_producers import Producer
 from ftsync_producers.capture.mode import coarse_reason
-from ftsync_producers.shared.sqlite.file_stats import Stamps
+from ftsync_producers.shared.sqlite.file_stats import FileStats
 from ftsync_producers.shared.state import SyncState
 from tests.helpers.plain_writer import PlainWriter
 from tests.helpers.servers import Service, holders, until
@@ -193,7 +193,7 @@ class Project:
             with closing(sqlite3.connect(self.index_files[0])) as db:
                 db.execute("BEGIN")
                 is_done = db.execute("SELECT oldest IS NULL FROM backlog_span").fetchone()[0]
-                is_seen = SyncState.read(db).is_caught_up(Stamps.of(self.sources[0]))
+                is_seen = SyncState.read(db).is_caught_up(FileStats.of(self.sources[0]))
             return is_done and is_seen and not holders(service.process.pid, self.sources[0])
 
         # A worker opens the source once as it starts, whatever the index file says.

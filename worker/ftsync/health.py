@@ -29,7 +29,7 @@ from ftsync_producers.shared.changes import outbox
 from ftsync_producers.shared.config.project import Shard, load_project
 from ftsync_producers.shared.errors import ConfigError, StorageError
 from ftsync_producers.shared.sqlite.database import has_table, inode
-from ftsync_producers.shared.sqlite.file_stats import Stamps
+from ftsync_producers.shared.sqlite.file_stats import FileStats
 from ftsync_producers.shared.state import Backlog, SyncState, now_ms, recorded_fault
 
 
@@ -124,7 +124,7 @@ def _of_files(
     if (source_inode := inode(shard.source)) is None:
         health.add("unreadable", "cannot be read.", f"{shard.source}: no such file.")
         return health
-    is_caught_up = state.is_caught_up(Stamps.of(shard.source))
+    is_caught_up = state.is_caught_up(FileStats.of(shard.source))
     if state.polled_at and not is_caught_up:
         if state.polled_at > now_ms():  # the clock has been stepped back
             health.add_waiting(modified_at(shard))
@@ -161,7 +161,7 @@ def _examine_source(config: Config, shard: Shard, state: SyncState | None, healt
         last, applied = outbox.head(source).id, first - 1
         # A watermark that has been trimmed away since the index file was read has only moved on.
         if state and not 0 < state.watermark < first:
-            if outbox.holds(source, state.position):
+            if outbox.contains(source, state.position):
                 applied = max(state.watermark, applied)
             if state.source_inode is not None and not state.matches(source, shard):
                 health.problems.append(unchecked(shard.number))

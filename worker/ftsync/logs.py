@@ -7,7 +7,7 @@ from datetime import UTC, datetime
 
 import orjson
 
-from ftsync_producers.shared.terminal import inert
+from ftsync_producers.shared.terminal import escape_controls
 
 log = logging.getLogger("ftsync")
 
@@ -45,12 +45,12 @@ class _Formatter(logging.Formatter):
 
     def format(self, record: logging.LogRecord) -> str:
         when = datetime.fromtimestamp(record.created, UTC).isoformat(timespec="milliseconds")
-        message, repeats = inert(record.getMessage()), getattr(record, "repeats", 0)
+        message, repeats = escape_controls(record.getMessage()), getattr(record, "repeats", 0)
         trace = self.formatException(record.exc_info).split("\n") if record.exc_info else []
         if not self._as_json:
             suffix = f" ({repeats} more like this)" if repeats else ""
             line = f"{when} {record.levelname:7} {message}{suffix}"
-            return "\n  ".join([line, *map(inert, trace)])
+            return "\n  ".join([line, *map(escape_controls, trace)])
         fields = {
             "time": when,
             "level": record.levelname.lower(),
@@ -58,7 +58,7 @@ class _Formatter(logging.Formatter):
             "pid": record.process,
             "message": message,
         }
-        optional = {"repeats": repeats, "traceback": list(map(inert, trace))}
+        optional = {"repeats": repeats, "traceback": list(map(escape_controls, trace))}
         return orjson.dumps(fields | {k: v for k, v in optional.items() if v}).decode()
 
 

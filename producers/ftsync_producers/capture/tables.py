@@ -4,8 +4,8 @@ import sqlite3
 from dataclasses import dataclass
 
 from ftsync_producers.capture.mode import SIDES, Quirks
-from ftsync_producers.shared.changes.watch import WatchedTable, read_watch
-from ftsync_producers.shared.sqlite.database import added_value, plain_text
+from ftsync_producers.shared.changes.watch import WatchedColumns, read_watch
+from ftsync_producers.shared.sqlite.database import added_column_default, plain_text
 from ftsync_producers.shared.sqlite.sqltext import affinity_of, fold_name, quote, table_options
 
 _VIRTUAL = 2  # `hidden` in table_xinfo
@@ -52,7 +52,7 @@ def load(db: sqlite3.Connection, quirks: Quirks) -> dict[bytes, CapturedTable]:
 
 
 def _describe(
-    cursor: sqlite3.Cursor, table: str, sql: str, watched: WatchedTable, quirks: Quirks
+    cursor: sqlite3.Cursor, table: str, sql: str, watched: WatchedColumns, quirks: Quirks
 ) -> CapturedTable:
     columns = cursor.execute(f"PRAGMA main.table_xinfo({quote(table)})").fetchall()
     indexes = cursor.execute(f"PRAGMA main.index_list({quote(table)})").fetchall()
@@ -81,14 +81,16 @@ def _describe(
             unreadable.add(name)
         else:
             affinity = affinity_of(declared_type, strict=strict)
-            readable[name] = Column(name, positions, affinity, added_value(affinity, default))
+            readable[name] = Column(
+                name, positions, affinity, added_column_default(affinity, default)
+            )
     reads = tuple(tuple(readable[n] for n in names if n in readable) for names in watched.reads)
-    traceable = all(name in readable for name in watched.links)
+    traceable = all(name in readable for name in watched.join_columns)
     return CapturedTable(
         fold_name(table),
         sql,
-        watched.links,
-        tuple(readable[name] for name in watched.links) if traceable else None,
+        watched.join_columns,
+        tuple(readable[name] for name in watched.join_columns) if traceable else None,
         reads,
         frozenset(name for names in watched.reads for name in names if name in unreadable),
     )

@@ -69,7 +69,7 @@ class Capture:
             if shard := self._publisher.shard_of(file):
                 self._shards[schema] = shard
         if "main" not in self._shards:
-            self._publisher.warn_of_stranger(files["main"])
+            self._publisher.warn_not_a_source(files["main"])
 
     def run(
         self,
@@ -261,4 +261,4 @@ class Capture:
 
 def _report_bypass(publisher: Publisher, shards: dict[str, Shard]) -> None:
     for shard in shards.values():
-        publisher.report_escape(shard)
+        publisher.report_bypass(shard)

@@ -11,7 +11,7 @@ import click
 from ftsync_producers import FtsyncError
 from ftsync_producers.codeindex import ingest, lookup
 from ftsync_producers.shared.config.project import load_project
-from ftsync_producers.shared.terminal import inert
+from ftsync_producers.shared.terminal import escape_controls
 
 config_option = click.option(
     "--config", metavar="PATH", help="Default: $FTSYNC_CONFIG, or ./ftsync.toml."
@@ -31,7 +31,7 @@ class _Group(click.Group):
         try:
             return super().invoke(ctx)
         except (FtsyncError, sqlite3.Error) as error:
-            click.echo(inert(str(error)), err=True)
+            click.echo(escape_controls(str(error)), err=True)
             ctx.exit(2)
 
 
@@ -48,11 +48,11 @@ def ingest_folder(folder: Path, config: str | None, as_json: bool) -> None:
     """Update the database to match the source files in FOLDER."""
     report = ingest.ingest(config, folder)
     for path, reason in report.skipped.items():
-        click.echo(inert(f"Skipped {path}: {reason}"), err=True)
+        click.echo(escape_controls(f"Skipped {path}: {reason}"), err=True)
     if report.other_files:
         by_suffix = sorted(report.other_files.items())
         unread = ", ".join(f"{count} {suffix or 'others'}" for suffix, count in by_suffix)
-        click.echo(inert(f"No parser reads {unread}."), err=True)
+        click.echo(escape_controls(f"No parser reads {unread}."), err=True)
     counts = asdict(report) | {"skipped": len(report.skipped)}
     del counts["other_files"]
     summary = ", ".join(f"{count} {what}" for what, count in counts.items()) + "."
@@ -72,7 +72,7 @@ def _add_question(question: str) -> None:
 
 def _line(row: dict[str, Any]) -> str:
     remark = row.get("signature") or ("" if row.get("certain", True) else "(by name only)")
-    return inert(f"{row['path']}:{row['line']}: {row['name']}  {remark}".strip())
+    return escape_controls(f"{row['path']}:{row['line']}: {row['name']}  {remark}".strip())
 
 
 for _question in lookup.QUESTIONS:

@@ -8,7 +8,7 @@ import orjson
 
 from ftsync_producers.shared.config.project import Project
 from ftsync_producers.shared.sqlite.database import has_table
-from ftsync_producers.shared.sqlite.source import open_guest
+from ftsync_producers.shared.sqlite.source import connect_source
 
 _NAMED = """s.name = :last AND s.deleted_at IS NULL
             AND substr('.' || s.qualified_name, -length(:name) - 1) = '.' || :name"""
@@ -45,7 +45,7 @@ def ask(project: Project, question: str, name: str, limit: int) -> list[dict[str
     """
     values = {"name": name, "last": name.rpartition(".")[2], "limit": limit}
     with ExitStack() as stack:
-        shards = [stack.enter_context(closing(open_guest(s.source))) for s in project.shards]
+        shards = [stack.enter_context(closing(connect_source(s.source))) for s in project.shards]
 
         def select(sql: str) -> list[dict[str, Any]]:
             return [dict(row) for db in shards for row in db.execute(sql, values)]

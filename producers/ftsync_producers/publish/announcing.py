@@ -20,7 +20,7 @@ class AnnouncingConnection(sqlite3.Connection):
         super().__init__(*arguments, **keywords)
         file = attached_files(self)["main"]
         if not (shard := self._ftsync_publisher.shard_of(file)):
-            self._ftsync_publisher.warn_of_stranger(file)
+            self._ftsync_publisher.warn_not_a_source(file)
         self._ftsync_shard = shard.number if shard else None
         self._ftsync_changes = 0
 

@@ -7,7 +7,7 @@ from dataclasses import replace
 from typing import Any
 
 from ftsync_producers.shared.changes.events import Image, RowChange
-from ftsync_producers.shared.changes.watch import WatchedTable
+from ftsync_producers.shared.changes.watch import WatchedColumns
 from ftsync_producers.shared.errors import EventError
 from ftsync_producers.shared.sqlite.sqltext import fold_name
 from ftsync_producers.shared.values import to_value
@@ -23,7 +23,7 @@ def to_image(row: Row | None) -> Image | None:
     return {fold_name(str(column)): row[column] for column in row.keys()}  # noqa: SIM118
 
 
-def narrow(change: RowChange, watched: WatchedTable) -> tuple[RowChange, list[str]]:
+def narrow(change: RowChange, watched: WatchedColumns) -> tuple[RowChange, list[str]]:
     """Return the change with only its join and referenced columns, and the join columns that it lacks."""
     missing: set[str] = set()
 
@@ -31,10 +31,10 @@ def narrow(change: RowChange, watched: WatchedTable) -> tuple[RowChange, list[st
         if image is None:
             return None
         values = {}
-        for column in (*watched.links, *watched.referenced):
+        for column in (*watched.join_columns, *watched.referenced):
             with suppress(KeyError, ValueError):
                 values[column] = to_value(image[column])
-        missing.update(set(watched.links) - set(values))
+        missing.update(set(watched.join_columns) - set(values))
         return values
 
     return replace(change, before=keep(change.before), after=keep(change.after)), sorted(missing)

@@ -13,7 +13,7 @@ from ftsync_producers.shared.changes import broker, events, outbox
 from ftsync_producers.shared.config.project import Project, Shard
 from ftsync_producers.shared.config.textfile import detect_encoding
 from ftsync_producers.shared.errors import EventError, StorageError
-from ftsync_producers.shared.sqlite.source import open_guest
+from ftsync_producers.shared.sqlite.source import connect_source
 from ftsync_producers.shared.sqlite.sqltext import fold_name
 
 READ_BYTES = 256 * 1024
@@ -39,13 +39,13 @@ def publish_lines(
         yield from _to_stream(project, shard, stream)
         return
     publisher = Publisher(project)
-    with closing(open_guest(shard.source)) as db:
+    with closing(connect_source(shard.source)) as db:
         if not (deliver or outbox.has_tables(db)):
             raise StorageError(f"{shard.source}: is not set up. Run `ftsync apply` first.")
     with closing(publisher.relay):
         for batch in _batches(stream):
             # Open the source for each batch, because the wait for the next lines may be long.
-            with closing(open_guest(shard.source, write=not deliver)) as db:
+            with closing(connect_source(shard.source, write=not deliver)) as db:
                 outcomes, changes, malformed = _decode(db, batch, indexes)
                 if not deliver:
                     db.execute("BEGIN IMMEDIATE")

@@ -12,7 +12,7 @@ from ftsync_producers.publish.announcer import Announcer
 from ftsync_producers.publish.describe import narrow
 from ftsync_producers.publish.relay import Relay, start_thread
 from ftsync_producers.shared.changes import events, outbox
-from ftsync_producers.shared.changes.watch import Watch, read_watch
+from ftsync_producers.shared.changes.watch import WatchList, read_watch
 from ftsync_producers.shared.config.project import Project, Shard
 from ftsync_producers.shared.errors import ConfigError, StorageError
 from ftsync_producers.shared.sqlite.database import (
@@ -52,7 +52,7 @@ class Publisher:
             self._warned.add(message)
             log.warning("%s", message)
 
-    def warn_of_stranger(self, file: str) -> None:
+    def warn_not_a_source(self, file: str) -> None:
         """For a connection whose database is none of the project's. One in memory has no `file`."""
         if file:
             self.warn_once(
@@ -117,7 +117,7 @@ class Publisher:
         outbox.restore_counters(cursor, *counters)
         self.relay.wake()
 
-    def report_escape(self, shard: Shard) -> None:
+    def report_bypass(self, shard: Shard) -> None:
         """Have a commit that went round a capturing connection reconciled, right after it ends."""
         self.warn_once(
             "A commit bypassed the capturing connection's own methods, so the indexes are "
@@ -158,7 +158,7 @@ class Publisher:
             "Cannot report a commit to %s (%s). Run `ftsync verify --repair`.", shard.source, reason
         )
 
-    def _encode(self, db: sqlite3.Connection, watch: Watch, change: events.Change) -> list[str]:
+    def _encode(self, db: sqlite3.Connection, watch: WatchList, change: events.Change) -> list[str]:
         if isinstance(change, events.TableChanges):
             return list(events.encode_batch([change]))
         if isinstance(change, events.Touch):

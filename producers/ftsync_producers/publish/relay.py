@@ -18,8 +18,8 @@ from dataclasses import dataclass
 
 from ftsync_producers.shared.changes import broker, outbox
 from ftsync_producers.shared.config.project import Project
-from ftsync_producers.shared.sqlite.file_stats import Stamps
-from ftsync_producers.shared.sqlite.source import Guest, open_guest
+from ftsync_producers.shared.sqlite.file_stats import FileStats
+from ftsync_producers.shared.sqlite.source import SourceConnection, connect_source
 
 log = logging.getLogger("ftsync.producer")
 
@@ -76,7 +76,7 @@ class _Unsent:
 class _Activity:
     """A source's file stats, when they last changed and when it was last read, in monotonic time."""
 
-    stats: Stamps
+    stats: FileStats
     changed_at: float
     read_at: float = 0.0
 
@@ -88,7 +88,7 @@ class Relay:
         # child.
         self._redis = broker.connect(project)
         codecs.lookup("idna")  # otherwise the first connection to Redis would import it
-        self._sources: dict[int, Guest] = {}
+        self._sources: dict[int, SourceConnection] = {}
         self._activity: dict[int, _Activity] = {}
         self._paths = [shard.source for shard in project.shards]
         self._reset()
@@ -176,7 +176,7 @@ class Relay:
                 return 0
             if shard not in self._sources:
                 self._paths[shard] = self._project.shard(shard).source
-                self._sources[shard] = open_guest(self._paths[shard], protect=False)
+                self._sources[shard] = connect_source(self._paths[shard], protect=False)
                 self._sources[shard].text_factory = bytes
             source = self._sources[shard]
             count, last, rows = source.execute(_READ, (unsent.first, unsent.last)).fetchall()[0]
@@ -211,7 +211,7 @@ class Relay:
         return is_due
 
     def _check_files(self, shard: int) -> _Activity:
-        stats = Stamps.of(self._paths[shard])
+        stats = FileStats.of(self._paths[shard])
         if shard not in self._activity or self._activity[shard].stats != stats:
             self._activity[shard] = _Activity(stats, time.monotonic())
         return self._activity[shard]

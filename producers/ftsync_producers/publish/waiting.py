@@ -12,8 +12,8 @@ from ftsync_producers.shared.config.project import Project, Shard
 from ftsync_producers.shared.errors import StorageError, WaitTimeoutError
 from ftsync_producers.shared.sources import registry
 from ftsync_producers.shared.sqlite.database import has_table, open_index_file
-from ftsync_producers.shared.sqlite.file_stats import Stamps
-from ftsync_producers.shared.sqlite.source import open_guest
+from ftsync_producers.shared.sqlite.file_stats import FileStats
+from ftsync_producers.shared.sqlite.source import connect_source
 from ftsync_producers.shared.state import Backlog, Horizon, SyncState, failure_count, recorded_fault
 
 FIRST_POLL_SECONDS = 0.001
@@ -116,21 +116,21 @@ class _Target:
         self._outbox_head: int | None = None
         self._has_seen = registry.progress_check()
         self._polls: set[int] = set()
-        self._looked_at: tuple[SyncState | None, Stamps] | None = None
+        self._looked_at: tuple[SyncState | None, FileStats] | None = None
         self._next_look = Deadline(0)
         self._was_reached = False
 
     def is_reached(self, shard: Shard, state: SyncState | None) -> bool:
-        stamps = Stamps.of(shard.source)
-        if state and state.is_caught_up(stamps):
+        stats = FileStats.of(shard.source)
+        if state and state.is_caught_up(stats):
             return True
-        if self._looked_at != (state, stamps) or self._next_look.has_passed:
-            self._looked_at, self._next_look = (state, stamps), Deadline(REOPEN_SECONDS)
+        if self._looked_at != (state, stats) or self._next_look.has_passed:
+            self._looked_at, self._next_look = (state, stats), Deadline(REOPEN_SECONDS)
             self._was_reached = self._look(shard, state)
         return self._was_reached
 
     def _look(self, shard: Shard, state: SyncState | None) -> bool:
-        with closing(open_guest(shard.source)) as source:
+        with closing(connect_source(shard.source)) as source:
             has_outbox = has_table(source, outbox.TABLE)
             # With capture from the WAL, only time tells a lost index file from one never built.
             may_return = has_outbox or not (

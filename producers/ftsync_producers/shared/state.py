@@ -12,7 +12,7 @@ import msgspec
 from ftsync_producers.shared.changes import outbox
 from ftsync_producers.shared.config.project import Shard
 from ftsync_producers.shared.sqlite.database import has_table, inode, schema_version
-from ftsync_producers.shared.sqlite.file_stats import Stamps
+from ftsync_producers.shared.sqlite.file_stats import FileStats
 from ftsync_producers.shared.sqlite.wal_index import Position
 
 Fault = Literal["stalled", "damaged"]
@@ -25,19 +25,19 @@ _READ = """SELECT watermark, token, stream_cursor, direct_events, source_schema,
 
 
 class Idle(msgspec.Struct, frozen=True):
-    """The source's stamps at the moment a worker had seen every commit and closed the source.
+    """The source's stats at the moment a worker had seen every commit and closed the source.
 
-    While the stamps still match, nobody needs to open the source to know that nothing is new.
+    While the stats still match, nobody needs to open the source to know that nothing is new.
     """
 
-    stamps: Stamps
+    stats: FileStats = msgspec.field(name="stamps")
     is_copied: bool
     """The WAL was fully checkpointed, so deleting or truncating the WAL changes no data."""
     outbox_head: int
     outbox_rows: int
 
-    def matches(self, now: Stamps) -> bool:
-        return now == self.stamps or (self.is_copied and now == Stamps(self.stamps.main))
+    def matches(self, now: FileStats) -> bool:
+        return now == self.stats or (self.is_copied and now == FileStats(self.stats.main))
 
 
 _decode_position = msgspec.json.Decoder(Position).decode
@@ -80,16 +80,14 @@ class SyncState:
         """As `Project.writers_report`, for the config that was last applied."""
         return self.capture == "outbox"
 
-    def is_unchanged(self, stamps: Stamps) -> bool:
+    def is_unchanged(self, stats: FileStats) -> bool:
         """Whether a worker has seen the source as it is now. False where only opening it can tell."""
-        return (
-            self.source_schema is not None and self.idle is not None and self.idle.matches(stamps)
-        )
+        return self.source_schema is not None and self.idle is not None and self.idle.matches(stats)
 
-    def is_caught_up(self, stamps: Stamps) -> bool:
+    def is_caught_up(self, stats: FileStats) -> bool:
         """Whether the source is unchanged, and every row of its outbox has been applied."""
         has_taken_all = self.idle is not None and self.watermark >= self.idle.outbox_head
-        return has_taken_all and self.is_unchanged(stamps)
+        return has_taken_all and self.is_unchanged(stats)
 
     @property
     def position(self) -> outbox.Position:
@@ -100,11 +98,11 @@ class SyncState:
         return (
             self.source_inode == inode(shard.source)
             and self.source_schema == schema_version(source)
-            and (not has_table(source, outbox.TABLE) or outbox.holds(source, self.position))
+            and (not has_table(source, outbox.TABLE) or outbox.contains(source, self.position))
             and (
                 not self.writers_report
                 or bool(self.polled_at)
-                or outbox.reported(source) is not None
+                or outbox.watch_list(source) is not None
             )
         )
 

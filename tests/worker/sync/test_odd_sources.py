@@ -10,7 +10,7 @@ from contextlib import closing
 
 import pytest
 
-from ftsync_producers.shared.sqlite.file_stats import Stamp, Stamps
+from ftsync_producers.shared.sqlite.file_stats import FileStat, FileStats
 from tests.helpers.harness import NOTES, fts, outbox_capture, wal_capture
 from tests.helpers.servers import until
 
@@ -51,14 +51,14 @@ def test_the_wal_follows_a_database_that_is_moved_away(held):
 @pytest.mark.parametrize("options", [[], ["-p"]])
 def test_the_old_wal_is_never_written_into_a_database_that_is_copied_in(held, options):
     os.utime(held.folder / "other.db", (1e9, 1e9))
-    until(lambda: Stamps.of(held.sources[0]).are_old(time.time_ns()))
+    until(lambda: FileStats.of(held.sources[0]).are_old(time.time_ns()))
     subprocess.run(["cp", *options, "other.db", "app.db"], cwd=held.folder, check=True)
     held.syncs[0].finish()
     assert held.sources[0].read_bytes() == (held.folder / "other.db").read_bytes()
 
 
 def test_a_chmod_just_after_a_write_does_not_pass_for_a_copy(held):
-    until(lambda: Stamps.of(held.sources[0]).are_old(time.time_ns()))
+    until(lambda: FileStats.of(held.sources[0]).are_old(time.time_ns()))
     held.sources[0].chmod(0o640)
     held.syncs[0].source.release()
     assert [path.name for path in held.folder.glob("app.db*")] == ["app.db"]
@@ -99,7 +99,7 @@ def test_a_commit_that_a_power_cut_tore_does_not_pass_for_another_wal(make):
 
 
 def test_a_stamp_of_whole_seconds_is_not_trusted_so_soon():
-    assert [Stamp(1, 1, ns).is_old(11 * 10**9) for ns in (10**10 + 1, 10**10)] == [True, False]
+    assert [FileStat(1, 1, ns).is_old(11 * 10**9) for ns in (10**10 + 1, 10**10)] == [True, False]
 
 
 def test_closing_last_costs_no_scan_and_leaves_nothing_to_wait_for(held):

@@ -116,7 +116,7 @@ def test_a_searcher_reads_the_source_in_another_process_during_a_first_backfill(
     project = make(NOTES + FILL.format(300), indexes=INDEXES)
     config = load_config(project.path)
     apply.begin_all(config, config.shards())
-    monkeypatch.setattr("ftsync.search.shards.source_rows.open_guest", pytest.fail)
+    monkeypatch.setattr("ftsync.search.shards.source_rows.connect_source", pytest.fail)
     assert project.searcher.search("notes", "note").total == 300
     # Where there is no Python to start, the index answers from what it has.
     monkeypatch.setattr("sys.executable", "/usr/bin/uwsgi")

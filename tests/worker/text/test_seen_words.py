@@ -5,7 +5,7 @@ from ftsync.text import seen_words
 
 def test_no_piece_is_held_back_before_it_has_been_let_through(monkeypatch):
     monkeypatch.setattr(seen_words, "SLOT_BITS", 8)
-    dice, sifting, passed, total = random.Random(0), seen_words.Sieve(), set(), 0
+    dice, sifting, passed, total = random.Random(0), seen_words.SeenWords(), set(), 0
     known = [
         (b"abcdefghijklmnopqrs"[:n] + end).decode()
         for n in range(19)

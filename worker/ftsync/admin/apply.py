@@ -26,9 +26,9 @@ from ftsync.sync.define import Resolved, check_keys, resolve_all
 from ftsync.sync.shard import ShardSync
 from ftsync_producers.shared.config.project import Shard
 from ftsync_producers.shared.errors import ConfigError, StorageError
-from ftsync_producers.shared.sqlite.access import companions
+from ftsync_producers.shared.sqlite.access import wal_files
 from ftsync_producers.shared.sqlite.database import inode
-from ftsync_producers.shared.sqlite.source import CHECKSUMS, Guest
+from ftsync_producers.shared.sqlite.source import CHECKSUMS, SourceConnection
 from ftsync_producers.shared.state import SyncState, recorded_fault
 
 _SWITCH_TO_WAL = "switch to WAL mode, so that readers never block the application"
@@ -63,7 +63,7 @@ def propose(config: Config, shard: Shard) -> Proposal:
     with source.planning() as db:
         resolved = resolve_all(config, db)
         actions = _checked_actions(config, None if shard.is_replica else db, existing, resolved)
-        if isinstance(db, Guest):  # the application's own file
+        if isinstance(db, SourceConnection):  # the application's own file
             notes += old_fts.warnings(config, shard)
             if db.execute("PRAGMA journal_mode").fetchone()[0] != "wal":
                 if existing or db.has_checksums:
@@ -213,7 +213,7 @@ def _install(
         formats.upgrade(db, version)
         with write_transaction(db):
             fill(db, untouched)
-        for path in (shard.index_file, *companions(shard.index_file)):
+        for path in (shard.index_file, *wal_files(shard.index_file)):
             with suppress(OSError):
                 restrict_to(path, shard.source)
 

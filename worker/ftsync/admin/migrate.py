@@ -22,7 +22,7 @@ from ftsync_producers.shared.changes import events, outbox
 from ftsync_producers.shared.config.project import Shard
 from ftsync_producers.shared.errors import ConfigError, StorageError
 from ftsync_producers.shared.sqlite.database import has_table
-from ftsync_producers.shared.sqlite.source import Guest, reason_not_to_write
+from ftsync_producers.shared.sqlite.source import SourceConnection, reason_not_to_write
 
 Step = tuple[Migration, bool]
 
@@ -39,7 +39,7 @@ def steps_for(shard: Shard, known: Sequence[Migration], target: int | None) -> l
             steps = migrations.steps(db, known, target)
         except ConfigError as error:
             raise ConfigError(f"{shard.source}: {error}") from None
-        if steps and isinstance(db, Guest) and (why := reason_not_to_write(db)):
+        if steps and isinstance(db, SourceConnection) and (why := reason_not_to_write(db)):
             raise StorageError(f"{shard.source}: cannot be migrated, because {why}.")
         return steps
 

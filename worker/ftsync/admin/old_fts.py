@@ -11,7 +11,7 @@ from ftsync.config import Config
 from ftsync.storage.connections import open_source
 from ftsync_producers.shared.config.project import Shard
 from ftsync_producers.shared.errors import StorageError
-from ftsync_producers.shared.sqlite.file_stats import Stamps
+from ftsync_producers.shared.sqlite.file_stats import FileStats
 from ftsync_producers.shared.sqlite.sqltext import (
     fold_name,
     quote,
@@ -87,13 +87,13 @@ def warnings(config: Config, shard: Shard) -> list[str]:
     )
     # Whoever asks has its own way to report a source that cannot be read.
     with suppress(StorageError, sqlite3.Error):
-        return list(_warnings(shard, public, Stamps.of(shard.source)))
+        return list(_warnings(shard, public, FileStats.of(shard.source)))
     return []
 
 
 @lru_cache(maxsize=1024)
-def _warnings(shard: Shard, public: tuple[tuple[str, str], ...], _: Stamps) -> tuple[str, ...]:
-    """Kept by the files' stamps, so that a server does not open an idle source for each request."""
+def _warnings(shard: Shard, public: tuple[tuple[str, str], ...], _: FileStats) -> tuple[str, ...]:
+    """Kept by the files' stats, so that a server does not open an idle source for each request."""
     found = []
     with closing(open_source(shard)) as db:
         for table in virtual_tables(db):

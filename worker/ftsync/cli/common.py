@@ -66,10 +66,10 @@ def load() -> "Config":
 
 
 def _printable(text: str) -> str:
-    from ftsync_producers.shared.terminal import inert
+    from ftsync_producers.shared.terminal import escape_controls
 
     # Paths under the current folder read better without it.
-    return inert(re.sub(rf"(?<!\S){re.escape(str(Path.cwd()))}/", "", text))
+    return escape_controls(re.sub(rf"(?<!\S){re.escape(str(Path.cwd()))}/", "", text))
 
 
 def say(text: str = "") -> None:

@@ -117,15 +117,16 @@ def search(
 
 
 def show(hit: "Hit") -> None:
-    from ftsync_producers.shared.terminal import inert
+    from ftsync_producers.shared.terminal import escape_controls
 
     title = next((" ".join(str(value).split()) for value in hit.fields.values() if value), "")
     click.echo(
-        f"{click.style(inert(hit.key_text), fg='cyan')}  {inert(title[:70])}"
+        f"{click.style(escape_controls(hit.key_text), fg='cyan')}  {escape_controls(title[:70])}"
         + (f"  [{hit.locale}]" if hit.locale else "")
     )
     pieces = [
-        inert(html.unescape(piece)) for piece in re.split("</?mark>", " ".join(hit.snippet.split()))
+        escape_controls(html.unescape(piece))
+        for piece in re.split("</?mark>", " ".join(hit.snippet.split()))
     ]
     if "".join(pieces) != title[:70]:
         click.echo(

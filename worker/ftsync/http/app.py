@@ -260,4 +260,4 @@ class App:
             return Response(HTTPStatus.OK, remote.encode_answers(answers), remote.CONTENT_TYPE)
         if isinstance(answer := answers[int(only)], str):
             raise StorageError(answer)
-        return Response(HTTPStatus.OK, remote.encode_single(answer), remote.CONTENT_TYPE)
+        return Response(HTTPStatus.OK, remote.encode_legacy_page(answer), remote.CONTENT_TYPE)

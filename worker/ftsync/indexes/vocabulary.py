@@ -17,7 +17,7 @@ from ftsync.text.folding import fold
 from ftsync.text.words import is_unspaced
 
 if TYPE_CHECKING:
-    from ftsync.text.seen_words import Sieve
+    from ftsync.text.seen_words import SeenWords
 
 MAX_WORD = 32
 # A writer remembers this many pieces of text that it has already seen.
@@ -65,10 +65,12 @@ class Vocabulary:
         self._seen: set[bytes] = set()
 
     @cached_property
-    def _sieve(self) -> "Sieve":
-        from ftsync.text.seen_words import Sieve  # and so NumPy, which a live edit has no need of
+    def _sieve(self) -> "SeenWords":
+        from ftsync.text.seen_words import (
+            SeenWords,  # and so NumPy, which a live edit has no need of
+        )
 
-        return Sieve()
+        return SeenWords()
 
     def create(self) -> None:
         self._db.execute(

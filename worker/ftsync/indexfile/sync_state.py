@@ -5,7 +5,7 @@ import sqlite3
 from ftsync.indexfile import meta
 from ftsync_producers.shared.changes import outbox
 from ftsync_producers.shared.sqlite.database import has_table
-from ftsync_producers.shared.sqlite.file_stats import Stamps
+from ftsync_producers.shared.sqlite.file_stats import FileStats
 from ftsync_producers.shared.state import Idle, SyncState
 
 
@@ -35,17 +35,17 @@ def forget_source(db: sqlite3.Connection) -> None:
 
 
 def record_idle(
-    db: sqlite3.Connection, source: sqlite3.Connection, stamps: Stamps, is_copied: bool
+    db: sqlite3.Connection, source: sqlite3.Connection, stats: FileStats, is_copied: bool
 ) -> Idle:
-    """Record that nothing is new while the source's files match `stamps`.
+    """Record that nothing is new while the source's files match `stats`.
 
-    `stamps` must have been taken before the source's snapshot began.
+    `stats` must have been taken before the source's snapshot began.
     """
     head = rows = 0
     if has_table(source, outbox.TABLE):
         head = outbox.head(source).id
         rows = head - outbox.first_id(source) + 1
-    meta.put(db, "idle", idle := Idle(stamps, is_copied, head, rows))
+    meta.put(db, "idle", idle := Idle(stats, is_copied, head, rows))
     return idle
 
 

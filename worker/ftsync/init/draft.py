@@ -7,7 +7,7 @@ from typing import Literal
 
 from ftsync.init.names import sql_name, toml, unused
 from ftsync_producers.shared.sqlite.sqltext import fold_name
-from ftsync_producers.shared.terminal import inert
+from ftsync_producers.shared.terminal import escape_controls
 
 TITLE_WEIGHT = 5.0
 
@@ -103,7 +103,7 @@ def _aliased(expression: str, name: str) -> str:
 
 
 def _comment_lines(text: str) -> list[str]:
-    return textwrap.wrap(inert(text), 100, initial_indent="# ", subsequent_indent="# ")
+    return textwrap.wrap(escape_controls(text), 100, initial_indent="# ", subsequent_indent="# ")
 
 
 def _toml_key(name: str) -> str:

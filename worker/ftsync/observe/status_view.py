@@ -10,7 +10,7 @@ from rich.table import Table
 from rich.text import Text
 
 from ftsync.observe.status import ShardStatus, Status
-from ftsync_producers.shared.terminal import inert
+from ftsync_producers.shared.terminal import escape_controls
 
 SPARK_LENGTH = 16
 LOCALES_SHOWN = 6
@@ -83,8 +83,10 @@ def render(status: Status, capture: str, history: History | None) -> Group:
                 ", ".join(locales),
             )
     redis = f"Redis: {status.redis} ({status.redis_error or 'reachable'})"
-    head = Text(f"Project: {status.project}\n{inert(redis)}\nCapture on this Python: {capture}\n")
-    notes = (Text(inert(note), "yellow") for note in _notes(status))
+    head = Text(
+        f"Project: {status.project}\n{escape_controls(redis)}\nCapture on this Python: {capture}\n"
+    )
+    notes = (Text(escape_controls(note), "yellow") for note in _notes(status))
     return Group(head, shards, Text(), *_connector_table(status), indexes, *notes)
 
 

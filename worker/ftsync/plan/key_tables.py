@@ -15,7 +15,7 @@ from ftsync.plan.schema import Schema
 from ftsync_producers.shared.sqlite.sqltext import fold_name, quote
 
 
-class OwnTable(Struct, frozen=True):
+class KeyTable(Struct, frozen=True):
     """A table that a query's keys come from. The SQL in `key` and `conditions` calls it `t`."""
 
     relation: str
@@ -24,12 +24,12 @@ class OwnTable(Struct, frozen=True):
     """The conjuncts of the query's WHERE that read only this table."""
 
 
-def own_tables(schema: Schema, plan: Plan) -> list[OwnTable]:
+def own_tables(schema: Schema, plan: Plan) -> list[KeyTable]:
     """Return the tables whose rows supply all of the query's keys, or [] if that is unknown."""
     if not all(keys.table for keys in plan.key_lists):
         return []
     return [
-        OwnTable(keys.relation, keys.key, tuple(_conditions(schema, plan, keys.table or "")))
+        KeyTable(keys.relation, keys.key, tuple(_conditions(schema, plan, keys.table or "")))
         for keys in plan.key_lists
     ]
 

@@ -41,7 +41,7 @@ from ftsync.plan.routing.key_list import KeyList
 from ftsync.plan.routing.routes import Route, make_route
 from ftsync.plan.schema import Column, Schema
 from ftsync.plan.statement import Statement, inspect, output_column
-from ftsync_producers.shared.changes.watch import Watch, WatchedTable
+from ftsync_producers.shared.changes.watch import WatchedColumns, WatchList
 from ftsync_producers.shared.sqlite.database import schema_version
 from ftsync_producers.shared.sqlite.sqltext import quote
 from ftsync_producers.shared.values import Key, Value
@@ -189,24 +189,24 @@ def plannable(schema: Schema, queries: Iterable[Query]) -> list[Plan]:
     return plans
 
 
-def watch_for(plans: Iterable[Plan]) -> Watch:
+def watch_for(plans: Iterable[Plan]) -> WatchList:
     """Return the watch list: what writers must report so that these plans can trace changes."""
-    watch: Watch = {}
+    watch: WatchList = {}
     for plan in plans:
         for table in sorted({*plan.reads, *plan.cascades}):
-            watched = watch.get(table, WatchedTable())
+            watched = watch.get(table, WatchedColumns())
             join_columns = {c for route in plan.routes.get(table, ()) for c in route.images.columns}
             reads = {tuple(sorted(plan.reads[table]))} if table in plan.reads else set()
             referenced = plan.cascades[table].on_update_of if table in plan.cascades else ()
-            watch[table] = WatchedTable(
-                tuple(sorted({*watched.links, *join_columns})),
+            watch[table] = WatchedColumns(
+                tuple(sorted({*watched.join_columns, *join_columns})),
                 tuple(sorted({*watched.reads, *reads})),
                 tuple(sorted({*watched.referenced, *referenced})),
             )
     return watch
 
 
-def is_watched(plan: Plan, watch: Watch) -> bool:
+def is_watched(plan: Plan, watch: WatchList) -> bool:
     """Whether writers that follow `watch` report every change that matters to `plan`."""
     return all(
         table in watch and any(columns <= set(read) for read in watch[table].reads)

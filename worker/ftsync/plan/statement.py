@@ -13,7 +13,7 @@ from ftsync.errors import QueryError
 from ftsync.plan.schema import Column, Schema, collation_of
 from ftsync.plan.volatile import refuse_volatile
 from ftsync_producers.shared.config.settings import suggestion
-from ftsync_producers.shared.sqlite.source import Guest, unparsed_schema
+from ftsync_producers.shared.sqlite.source import SourceConnection, unparsed_schema
 from ftsync_producers.shared.sqlite.sqltext import affinity_of, fold_name, split_statements, tokens
 
 MAX_QUERY_CHARACTERS = 100_000
@@ -158,7 +158,11 @@ def _explain_error(schema: Schema, message: str) -> str:
         return f"SQLite refuses the query: {message}."
     name = missing[2].rpartition(".")[2]
     is_listed = missing[1] == "table" and fold_name(name) in schema.spelling
-    if is_listed and isinstance(schema.db, Guest) and (why := unparsed_schema(schema.db)):
+    if (
+        is_listed
+        and isinstance(schema.db, SourceConnection)
+        and (why := unparsed_schema(schema.db))
+    ):
         return f"the query reads {missing[2]}, but {why}. Run ftsync on a newer SQLite."
     choices = [schema.spelling[table] for table in (*schema.table_sql, *schema.views)]
     if missing[1] == "column":

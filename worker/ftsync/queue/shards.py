@@ -86,7 +86,7 @@ class ServedShards:
             if written or self._clock.monotonic() >= deadline:
                 return written
             is_busy = any(
-                s.source.hold.quiet_seconds < QUIET_AFTER_SECONDS for s in watched.values()
+                s.source.timer.quiet_seconds < QUIET_AFTER_SECONDS for s in watched.values()
             )
             pause = BUSY_CHECK_SECONDS if is_busy or is_open else QUIET_CHECK_SECONDS
             if with_entries := self._await_entries(cursors, deadline, pause):

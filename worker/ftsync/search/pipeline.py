@@ -53,7 +53,7 @@ def listing(scope: Scope, show: Show) -> Matches:
 
 def answer(scope: Scope, match: Callable[[], Matches]) -> ShardPage:
     # What the request names is checked first, so that a mistake is an error even with no match.
-    asked, columns = order.asked_order(scope), counting.columns(scope)
+    asked, columns = order.requested_order(scope), counting.columns(scope)
     matches = match()
     ranked = order.rank(scope, matches, asked)
     shown = matches.show({row.id: row.extra for row in ranked.rows})

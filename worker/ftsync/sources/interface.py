@@ -15,7 +15,7 @@ from ftsync.problems import Health
 from ftsync.storage.connections import open_source, snapshot, source_errors
 from ftsync.storage.followed import FollowedFile
 from ftsync.storage.locks import SetUpMark
-from ftsync_producers.shared.sqlite.source import Guest
+from ftsync_producers.shared.sqlite.source import SourceConnection
 from ftsync_producers.shared.state import SyncState
 
 if TYPE_CHECKING:
@@ -35,7 +35,7 @@ class Feed(ABC):
     """`has_new_commits` can tell, so a waiting worker calls it every few milliseconds."""
 
     @abstractmethod
-    def has_news(self, source: Guest, state: SyncState) -> bool:
+    def has_news(self, source: SourceConnection, state: SyncState) -> bool:
         """Tell cheaply, with no lock held, whether a turn would find anything."""
 
     @abstractmethod
@@ -47,11 +47,13 @@ class Feed(ABC):
         `poll` asks for the outbox to be read too.
         """
 
-    def connect(self, file: FollowedFile[Guest], state: SyncState, purpose: Purpose) -> Guest:
+    def connect(
+        self, file: FollowedFile[SourceConnection], state: SyncState, purpose: Purpose
+    ) -> SourceConnection:
         """Return the connection to the source. No lock is held yet."""
         return file.connection(if_modified=purpose != "turn")
 
-    def snapshot(self, source: Guest) -> AbstractContextManager[None]:
+    def snapshot(self, source: SourceConnection) -> AbstractContextManager[None]:
         """Open the turn's read transaction on the source."""
         return snapshot(source)
 
@@ -139,7 +141,7 @@ class Source(Connector, ABC):
         """Whether `apply` has run and `remove` has not, even if the index file has been lost."""
         return mark.holds(self.shard)
 
-    def examine(self, source: Guest | None, state: SyncState, health: Health) -> None:
+    def examine(self, source: SourceConnection | None, state: SyncState, health: Health) -> None:
         """Count the commits that wait in the source file. `source` is None if none can be waiting."""
 
     def examine_remote(self, health: Health, *, for_search: bool) -> None:

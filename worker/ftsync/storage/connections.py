@@ -13,11 +13,11 @@ from ftsync.storage.damage import error_code, is_corruption, reason
 from ftsync.storage.disk import DiskFullError
 from ftsync_producers.shared.config.project import Shard
 from ftsync_producers.shared.errors import StorageError
-from ftsync_producers.shared.sqlite.access import companions
+from ftsync_producers.shared.sqlite.access import wal_files
 from ftsync_producers.shared.sqlite.database import (
     BUSY_TIMEOUT_SECONDS,
 )
-from ftsync_producers.shared.sqlite.source import Guest, open_guest
+from ftsync_producers.shared.sqlite.source import SourceConnection, connect_source
 
 CACHE_KIB = 64 * 1024
 MMAP_BYTES = 1024**3
@@ -57,15 +57,15 @@ def _described(path: Path, error: sqlite3.Error) -> str:
             "Open the database once with the application, which rolls that transaction back."
         )
     if error_code(error) in (sqlite3.SQLITE_READONLY, sqlite3.SQLITE_CANTOPEN):
-        needed = (path.parent, path, *companions(path))
+        needed = (path.parent, path, *wal_files(path))
         if denied := [p for p in needed if p.exists() and not os.access(p, os.W_OK)]:
             return f"{message} This user must be able to write to {denied[0]}."
     return message
 
 
-def open_source(shard: Shard, *, write: bool = False) -> Guest:
+def open_source(shard: Shard, *, write: bool = False) -> SourceConnection:
     with source_errors(shard), ExitStack() as on_error:
-        db = open_guest(shard.source, write=write)
+        db = connect_source(shard.source, write=write)
         on_error.callback(db.close)
         tune(db)
         on_error.pop_all()

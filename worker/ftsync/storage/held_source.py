@@ -6,9 +6,9 @@ from contextlib import contextmanager
 
 from ftsync.storage.connections import open_source
 from ftsync.storage.followed import FollowedFile
-from ftsync.storage.idle_timer import MIN_HOLD_SECONDS, Hold
+from ftsync.storage.idle_timer import MIN_IDLE_SECONDS, IdleTimer
 from ftsync_producers.shared.config.project import Shard
-from ftsync_producers.shared.sqlite.file_stats import Stamps
+from ftsync_producers.shared.sqlite.file_stats import FileStats
 from ftsync_producers.shared.state import Idle
 
 
@@ -17,19 +17,19 @@ class HeldSource:
         self,
         shard: Shard,
         releases: bool,
-        take_last_turn: Callable[[Stamps, bool], object],
+        take_last_turn: Callable[[FileStats, bool], object],
         before_closing: Callable[[], object],
     ) -> None:
-        """`take_last_turn` is given the files' stamps, and whether the main file holds all commits."""
+        """`take_last_turn` is given the files' stats, and whether the main file holds all commits."""
         self.file = FollowedFile(shard.source, lambda: open_source(shard))
-        self.hold = Hold(shard.source)
+        self.timer = IdleTimer(shard.source)
         self.idle: Idle | None = None
         """The latest record of how the files looked when a worker closed them."""
         self._shard = shard
         self._releases = releases and not shard.is_replica  # a replica is ftsync's own file
         self._take_last_turn = take_last_turn
         self._before_closing = before_closing
-        self._asked_with = self.hold.look()
+        self._asked_with = self.timer.look()
 
     @property
     def is_held(self) -> bool:
@@ -38,7 +38,7 @@ class HeldSource:
 
     def was_written(self) -> bool:
         """Whether the files changed since the last call. The feed watches an open source's WAL."""
-        before, now = self._asked_with, self.hold.look()
+        before, now = self._asked_with, self.timer.look()
         self._asked_with = now
         if self.file.current is None:
             return now != before and not (self.idle and self.idle.matches(now))
@@ -47,30 +47,30 @@ class HeldSource:
     @contextmanager
     def in_use(self) -> Iterator[None]:
         """Wrap each read of the source. During a long run of reads, close the source briefly first."""
-        self.hold.look()
-        if self._releases and (db := self.file.current) and self.hold.is_gap_due:
+        self.timer.look()
+        if self._releases and (db := self.file.current) and self.timer.is_gap_due:
             is_wanted = db.is_wanted_elsewhere()
             self.release()
-            self.hold.leave_gap(is_wanted)
-        self.hold.begin_use()
+            self.timer.leave_gap(is_wanted)
+        self.timer.begin_use()
         try:
             yield
         finally:
-            self.hold.end_use()
+            self.timer.end_use()
 
     def release_if_idle(self) -> None:
         """A waiting worker calls this every few milliseconds."""
         if (db := self.file.current) is None or self._shard.is_replica:
             return
-        stamps, is_quiet = self.hold.look(), self.hold.quiet_seconds > MIN_HOLD_SECONDS
-        if stamps.main.inode != db.opened_with.inode or (is_quiet and db.has_foreign_wal()):
+        stats, is_quiet = self.timer.look(), self.timer.quiet_seconds > MIN_IDLE_SECONDS
+        if stats.main.inode != db.opened_with.inode or (is_quiet and db.has_foreign_wal()):
             self.close()
-        elif self._releases and is_quiet and stamps.are_old(time.time_ns()):
+        elif self._releases and is_quiet and stats.are_old(time.time_ns()):
             self._checkpoint()  # long before a large source is closed, so that `cp` gets every commit
-            if self.hold.is_over and not db.wal_index.is_being_written():
+            if self.timer.is_over and not db.wal_index.is_being_written():
                 self.record_idle()
-                self.hold.look()
-                if self.hold.is_over:
+                self.timer.look()
+                if self.timer.is_over:
                     self.close()
 
     def release(self) -> None:
@@ -85,15 +85,15 @@ class HeldSource:
             self.close()
 
     def record_idle(self) -> None:
-        """Record the source's stamps in the index file. Does nothing while it is being written."""
+        """Record the source's stats in the index file. Does nothing while it is being written."""
         if (db := self.file.current) is None:
             return
         self._checkpoint()
-        stamps = Stamps.once_old(self._shard.source)
+        stats = FileStats.once_old(self._shard.source)
         # A commit is in the WAL file for a while before readers can see it.
-        if stamps and not (db.wal_index.is_being_written() or db.has_foreign_wal()):
+        if stats and not (db.wal_index.is_being_written() or db.has_foreign_wal()):
             header = db.wal_index.header()
-            self._take_last_turn(stamps, header is not None and header.is_copied)
+            self._take_last_turn(stats, header is not None and header.is_copied)
 
     def close(self) -> None:
         self._before_closing()
@@ -101,4 +101,4 @@ class HeldSource:
 
     def _checkpoint(self) -> None:
         if self.file.current and self.file.current.checkpoint_if_alone():
-            self.hold.skip_own_write()
+            self.timer.skip_own_write()

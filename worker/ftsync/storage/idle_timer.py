@@ -4,34 +4,34 @@ import math
 import time
 from pathlib import Path
 
-from ftsync_producers.shared.sqlite.file_stats import Stamps
+from ftsync_producers.shared.sqlite.file_stats import FileStats
 
 # Reopening a source may cost a page scan. So the source stays open after a write for ten times a
 # scan's duration, within these bounds.
-MIN_HOLD_SECONDS = 0.05
-MAX_HOLD_SECONDS = 2.0
-HOLD_PER_SCAN = 10
+MIN_IDLE_SECONDS = 0.05
+MAX_IDLE_SECONDS = 2.0
+IDLE_PER_SCAN = 10
 # Bulk work closes the source this often. If another process wants it, the gap is longer than SQLite's
 # busy handler sleeps at a time, so that a migration which waits for an exclusive lock gets it.
-BULK_HOLD_SECONDS = 1.0
+BULK_OPEN_SECONDS = 1.0
 BULK_GAP_SECONDS = 0.11
 UNWANTED_GAP_SECONDS = 0.01
 LOOK_SECONDS = 0.002
 
 
-class Hold:
+class IdleTimer:
     """Times a source's writes and the worker's reads, by the monotonic clock."""
 
     def __init__(self, source: Path) -> None:
         self._source = source
-        self._stamps = Stamps.of(source)
+        self._stamps = FileStats.of(source)
         self._changed_at = self._used_at = self._working_since = -math.inf
         self.scan_seconds = 0.0
         """About what a page scan of the source takes."""
 
     @property
     def seconds(self) -> float:
-        return min(max(HOLD_PER_SCAN * self.scan_seconds, MIN_HOLD_SECONDS), MAX_HOLD_SECONDS)
+        return min(max(IDLE_PER_SCAN * self.scan_seconds, MIN_IDLE_SECONDS), MAX_IDLE_SECONDS)
 
     @property
     def quiet_seconds(self) -> float:
@@ -46,20 +46,20 @@ class Hold:
     def is_gap_due(self) -> bool:
         """A source that is being written stays open, since closing it may cost a page scan."""
         worked = time.monotonic() - self._working_since
-        is_long = self._is_working and worked > max(BULK_HOLD_SECONDS, self.seconds)
-        return is_long and self.quiet_seconds > MIN_HOLD_SECONDS
+        is_long = self._is_working and worked > max(BULK_OPEN_SECONDS, self.seconds)
+        return is_long and self.quiet_seconds > MIN_IDLE_SECONDS
 
     @property
     def _is_working(self) -> bool:
-        return time.monotonic() - self._used_at < MIN_HOLD_SECONDS
+        return time.monotonic() - self._used_at < MIN_IDLE_SECONDS
 
-    def look(self) -> Stamps:
-        if (stamps := Stamps.of(self._source)) != self._stamps:
-            self._stamps, self._changed_at = stamps, time.monotonic()
-        return stamps
+    def look(self) -> FileStats:
+        if (stats := FileStats.of(self._source)) != self._stamps:
+            self._stamps, self._changed_at = stats, time.monotonic()
+        return stats
 
     def skip_own_write(self) -> None:
-        self._stamps = Stamps.of(self._source)
+        self._stamps = FileStats.of(self._source)
 
     def begin_use(self) -> None:
         if not self._is_working:
@@ -71,7 +71,7 @@ class Hold:
     def leave_gap(self, is_wanted: bool) -> None:
         """Wait with the source closed. A write ends the wait, since it is to be indexed."""
         deadline = time.monotonic() + (BULK_GAP_SECONDS if is_wanted else UNWANTED_GAP_SECONDS)
-        stamps = Stamps.of(self._source)
-        while time.monotonic() < deadline and self.look() == stamps:
+        stats = FileStats.of(self._source)
+        while time.monotonic() < deadline and self.look() == stats:
             time.sleep(LOOK_SECONDS)
         self._used_at = -math.inf

@@ -35,7 +35,7 @@ def _size(path: Path) -> int:
 def modified_at(shard: Shard) -> int:
     """When the source was last written, in Unix milliseconds."""
     times = [0]
-    for path in (shard.source, access.companions(shard.source)[0]):
+    for path in (shard.source, access.wal_files(shard.source)[0]):
         try:
             if (found := path.stat()).st_size:  # a reader can make an empty WAL
                 times.append(found.st_mtime_ns // 1_000_000)

@@ -120,7 +120,7 @@ def _relayed_rows(turn: Turn, entry: Entry) -> list[Row]:
     except (ValueError, TypeError, AttributeError):
         return []
     follows = rows and rows[0].id == turn.state.watermark + 1
-    return rows if follows and outbox.holds(turn.source, outbox.Position(*rows[-1][:2])) else []
+    return rows if follows and outbox.contains(turn.source, outbox.Position(*rows[-1][:2])) else []
 
 
 def _take_outbox(turn: Turn, intake: Intake, last: int) -> bool:

@@ -36,8 +36,8 @@ from ftsync_producers.shared.changes import outbox
 from ftsync_producers.shared.config.project import Shard
 from ftsync_producers.shared.errors import StorageError
 from ftsync_producers.shared.sqlite.database import BUSY_TIMEOUT_SECONDS, schema_version
-from ftsync_producers.shared.sqlite.file_stats import Stamps
-from ftsync_producers.shared.sqlite.source import Guest
+from ftsync_producers.shared.sqlite.file_stats import FileStats
+from ftsync_producers.shared.sqlite.source import SourceConnection
 from ftsync_producers.shared.state import SyncState, now_ms, recorded_fault
 
 log = logging.getLogger("ftsync.sync")
@@ -68,7 +68,7 @@ class ShardSync:
         self._follow(shard)
         self._layout: Layout | None = None
         self._planned_on: object = None
-        self._schema: tuple[Guest, int] | None = None
+        self._schema: tuple[SourceConnection, int] | None = None
         """A connection, and what identifies the schema that it found."""
         self._edited_at = 0.0
         self._adopted = False
@@ -126,12 +126,12 @@ class ShardSync:
             timers = failures.is_retry_due(db) or meta.is_due(db, "reconcile", every)
             return _due(db, state, bool(behind or timers or not self._adopted))
 
-    def _is_behind(self, source: Guest | None, state: SyncState) -> bool:
+    def _is_behind(self, source: SourceConnection | None, state: SyncState) -> bool:
         if source is None:
-            self.source.idle, stamps = state.idle, self.source.hold.look()
-            self._feed.look_while_closed(state, state.is_unchanged(stamps))
+            self.source.idle, stats = state.idle, self.source.timer.look()
+            self._feed.look_while_closed(state, state.is_unchanged(stats))
             polls_outbox = self.config.project.relay.worker
-            return not (state.is_caught_up(stamps) if polls_outbox else state.is_unchanged(stamps))
+            return not (state.is_caught_up(stats) if polls_outbox else state.is_unchanged(stats))
         with source_errors(self.shard), snapshot(source):
             return not state.matches(source, self.shard) or self._feed.has_news(source, state)
 
@@ -219,7 +219,7 @@ class ShardSync:
             self._layout = None
             self._feed.forget()
             raise
-        self.source.hold.scan_seconds = self._feed.reopening_seconds()
+        self.source.timer.scan_seconds = self._feed.reopening_seconds()
         # The mapping serves later reads, so memory can follow the transaction and not the file.
         db.execute("PRAGMA shrink_memory")
         if self._checkpoints:
@@ -233,7 +233,7 @@ class ShardSync:
             self._adopted, state.source_schema = True, schema
         taken = self._feed.take(turn, state.source_inode != self.source.file.inode, delivery, poll)
         state.source_inode, turn.left_events = self.source.file.inode, taken.full
-        if state.idle and not state.idle.matches(Stamps.of(self.shard.source)):
+        if state.idle and not state.idle.matches(FileStats.of(self.shard.source)):
             sync_state.clear_idle(turn.db)  # or the loss of the WAL would pass for no change
         since = min(taken.committed_at, default=now_ms())
         if taken.lost:
@@ -259,16 +259,16 @@ class ShardSync:
             with snapshot(db), snapshot(source):
                 yield self._begin(db, source, SyncState.read(db), now_ms())
 
-    def _take_last_turn(self, stamps: Stamps, is_copied: bool) -> None:
-        """Record that nothing is new for as long as the source's files have these stamps."""
+    def _take_last_turn(self, stats: FileStats, is_copied: bool) -> None:
+        """Record that nothing is new for as long as the source's files have these stats."""
         lock_seconds, polls = self._lock_seconds, self.config.project.relay.worker
         # The next turn meets the same fault, and reports it.
         with suppress(StorageError, sqlite3.Error):
-            if not SyncState.read(self._index_connection()).is_caught_up(stamps):
+            if not SyncState.read(self._index_connection()).is_caught_up(stats):
                 self._lock_seconds = LOCKED_OUT_SECONDS
                 with self._turn("last turn", None, polls, bulk=False) as turn:
                     if self._feed.has_seen_everything(turn.state):
-                        idle = sync_state.record_idle(turn.db, turn.source, stamps, is_copied)
+                        idle = sync_state.record_idle(turn.db, turn.source, stats, is_copied)
                         self.source.idle = idle
         self._lock_seconds = lock_seconds
 
@@ -278,7 +278,7 @@ class ShardSync:
             raise DamagedValueError(damage)
         return db
 
-    def _connections(self, purpose: Purpose) -> tuple[Guest, sqlite3.Connection]:
+    def _connections(self, purpose: Purpose) -> tuple[SourceConnection, sqlite3.Connection]:
         self.source.file.connection()  # whose faults come first, since they are not cured by a new index
         db = self._index_connection()
         with index_errors(self.shard), decoding("sync state"):
@@ -294,10 +294,10 @@ class ShardSync:
         return self._feed
 
     def _begin(
-        self, db: sqlite3.Connection, source: Guest, state: SyncState, started_at: int
+        self, db: sqlite3.Connection, source: SourceConnection, state: SyncState, started_at: int
     ) -> Turn:
         with source_errors(self.shard):
-            reported = outbox.reported(source) if state.writers_report else None
+            reported = outbox.watch_list(source) if state.writers_report else None
             version = Version(state.catalog_version, schema_version(source), reported)
             is_outdated = self._layout is None or self._layout.version != version
             if self._schema is None or self._schema[0] is not source or is_outdated:

@@ -17,7 +17,7 @@ from ftsync.indexes.generation import Generation
 from ftsync.indexfile import failures, scans
 from ftsync.indexfile.counters import Tally
 from ftsync.plan.planner import Plan
-from ftsync_producers.shared.changes.watch import Watch
+from ftsync_producers.shared.changes.watch import WatchList
 from ftsync_producers.shared.config.project import Shard
 from ftsync_producers.shared.state import SyncState
 
@@ -53,7 +53,7 @@ class Version(NamedTuple):
 
     catalog: int
     schema: int
-    reported: Watch | None
+    reported: WatchList | None
 
 
 @dataclass(frozen=True)

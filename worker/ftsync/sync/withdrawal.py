@@ -13,13 +13,13 @@ import msgspec
 from ftsync.indexfile import catalog, meta, progress, scans
 from ftsync.indexfile.scans import Scan
 from ftsync.plan.key_filter import key_filter
-from ftsync.plan.key_tables import OwnTable, own_tables
+from ftsync.plan.key_tables import KeyTable, own_tables
 from ftsync.plan.planner import Plan
 from ftsync.plan.schema import Schema
 from ftsync.storage.connections import source_errors
 from ftsync.sync.documents import is_data_error
 from ftsync.sync.turn import Turn
-from ftsync_producers.shared.sqlite.file_stats import Stamps
+from ftsync_producers.shared.sqlite.file_stats import FileStats
 from ftsync_producers.shared.state import now_ms
 from ftsync_producers.shared.values import Key
 
@@ -30,9 +30,9 @@ class LastPlan(msgspec.Struct):
     """What is kept of a generation's plan, for when its query can no longer be planned."""
 
     reads: dict[str, list[str]]
-    own_tables: list[OwnTable]
-    checked: Stamps | None = None
-    """The source's stamps when a check of the stored keys was last asked for."""
+    own_tables: list[KeyTable]
+    checked: FileStats | None = None
+    """The source's stats when a check of the stored keys was last asked for."""
 
 
 def last_plan(schema: Schema, plan: Plan) -> LastPlan:
@@ -61,9 +61,9 @@ def what_is_lost(db: sqlite3.Connection, schema: Schema, generation: int) -> Ite
 def request(turn: Turn, has_commits: bool) -> None:
     """Have each paused index's keys checked, if the source has changed since they last were."""
     for generation in turn.layout.paused.keys() - turn.layout.damaged:
-        last, stamps = _load(turn.db, generation), Stamps.of(turn.shard.source)
-        if last and last.own_tables and (has_commits or stamps != last.checked):
-            last.checked = stamps
+        last, stats = _load(turn.db, generation), FileStats.of(turn.shard.source)
+        if last and last.own_tables and (has_commits or stats != last.checked):
+            last.checked = stats
             meta.put(turn.db, f"plan_{generation}", last)
             scans.request(turn.db, generation, scans.WITHDRAWAL, turn.started_at)
 
@@ -88,7 +88,7 @@ def check_page(turn: Turn, scan: Scan) -> None:
     scans.save(turn.db, scan)
 
 
-def _present(turn: Turn, tables: Sequence[OwnTable], keys: list[Key]) -> set[Key] | None:
+def _present(turn: Turn, tables: Sequence[KeyTable], keys: list[Key]) -> set[Key] | None:
     """The keys whose rows are still in an entity table. None if such a table cannot be queried."""
     found = set[Key]()
     with source_errors(turn.shard):
@@ -105,7 +105,7 @@ def _present(turn: Turn, tables: Sequence[OwnTable], keys: list[Key]) -> set[Key
     return found
 
 
-def _compiles(turn: Turn, table: OwnTable, condition: str) -> bool:
+def _compiles(turn: Turn, table: KeyTable, condition: str) -> bool:
     with suppress(sqlite3.OperationalError):
         turn.source.execute(f"SELECT 1 FROM {table.relation} AS t WHERE ({condition}) LIMIT 0")
         return True

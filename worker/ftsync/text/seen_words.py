@@ -15,7 +15,7 @@ _MASKS = np.array([2 ** (8 * length) - 1 for length in range(WORD + 1)], np.uint
 _MIXERS = np.uint64(0x9E3779B97F4A7C15), np.uint64(0xC2B2AE3D27D4EB4F)
 
 
-class Sieve:
+class SeenWords:
     """A fixed-size hash table of the pieces of text seen so far.
 
     Each slot stores only the last piece that hashed to it, so an old piece may be reported as new

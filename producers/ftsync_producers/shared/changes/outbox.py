@@ -47,7 +47,7 @@ def head(db: sqlite3.Connection) -> Position:
     return Position(*row) if row else Position(0, 0)
 
 
-def reported(db: sqlite3.Connection) -> watch.Watch | None:
+def watch_list(db: sqlite3.Connection) -> watch.WatchList | None:
     """Return the watch list, or None if it or the outbox has been dropped or emptied.
 
     An empty outbox has no row for the watermark to point at, so lost events could not be detected.
@@ -72,7 +72,7 @@ def require_tables(cursor: sqlite3.Cursor, schema: str = "main") -> None:
     cursor.execute(f"SELECT 1 FROM {schema}.{TABLE}, {schema}.{watch.TABLE} WHERE 0").fetchall()
 
 
-def holds(db: sqlite3.Connection, position: Position) -> bool:
+def contains(db: sqlite3.Connection, position: Position) -> bool:
     """Whether the outbox has a row with this id and token. Position 0, the start, always counts."""
     if position.id == 0:
         return True

@@ -16,10 +16,10 @@ TABLE = "_ftsync_watch"
 ROWID = -(2**63) + 1
 
 
-class WatchedTable(msgspec.Struct, frozen=True):
+class WatchedColumns(msgspec.Struct, frozen=True):
     """The watched columns of one table. Their names are folded to lower case."""
 
-    links: tuple[str, ...] = ()
+    join_columns: tuple[str, ...] = msgspec.field(default=(), name="links")
     """The join columns, whose values an event must include so that workers can trace it to entities."""
     reads: tuple[tuple[str, ...], ...] = ()
     """For each index, the columns that it reads. Empty for a table that only cascades into others."""
@@ -27,10 +27,10 @@ class WatchedTable(msgspec.Struct, frozen=True):
     """Columns whose updates cascade. An event that shows them unchanged needs no reconcile."""
 
 
-Watch = dict[str, WatchedTable]
+WatchList = dict[str, WatchedColumns]
 
 
-def read_watch(db: sqlite3.Connection) -> Watch | None:
+def read_watch(db: sqlite3.Connection) -> WatchList | None:
     """Return the watch list, or None if `apply` has not stored one, or it was deleted or damaged."""
     select = f"SELECT +tables FROM main.{TABLE} WHERE rowid = {ROWID}"
     try:
@@ -42,7 +42,7 @@ def read_watch(db: sqlite3.Connection) -> Watch | None:
     return _decode(rows[0][0]) if rows else None
 
 
-def write_watch(db: sqlite3.Connection, watch: Watch) -> None:
+def write_watch(db: sqlite3.Connection, watch: WatchList) -> None:
     if read_watch(db) != watch:
         # Recreate the table to change the schema version, which is all that open connections check.
         db.execute(f"DROP TABLE IF EXISTS {TABLE}")
@@ -51,8 +51,8 @@ def write_watch(db: sqlite3.Connection, watch: Watch) -> None:
 
 
 @lru_cache(maxsize=16)
-def _decode(stored: bytes) -> Watch | None:
+def _decode(stored: bytes) -> WatchList | None:
     try:
-        return msgspec.json.decode(stored, type=Watch)
+        return msgspec.json.decode(stored, type=WatchList)
     except (msgspec.DecodeError, TypeError, ValueError):
         return None

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator
 
 from ftsync_producers.shared.config.project import Shard
 from ftsync_producers.shared.sources import d1, wal
-from ftsync_producers.shared.sqlite.source import Guest
+from ftsync_producers.shared.sqlite.source import SourceConnection
 from ftsync_producers.shared.state import SyncState
 
 
@@ -13,7 +13,7 @@ def until_pulled(shard: Shard) -> Iterator[None]:
     return d1.until_pulled(shard) if shard.binding else iter(())
 
 
-def progress_check() -> Callable[[SyncState, Guest], bool]:
+def progress_check() -> Callable[[SyncState, SourceConnection], bool]:
     """Return a test of whether workers have seen the commits that no outbox row stands for."""
     return wal.WalProgress().has_seen
 

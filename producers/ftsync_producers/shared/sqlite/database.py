@@ -53,7 +53,7 @@ def open_index_file(
     path: Path, *, write: bool = False, timeout: float = BUSY_TIMEOUT_SECONDS
 ) -> sqlite3.Connection:
     """Open an index file. Any user may do so while its companions exist, as they do while workers run."""
-    in_use = all(companion.exists() for companion in access.companions(path))
+    in_use = all(companion.exists() for companion in access.wal_files(path))
     return open_existing(path, write=write, timeout=timeout, protect=not in_use)
 
 
@@ -91,7 +91,7 @@ def plain_text(db: sqlite3.Connection) -> Iterator[None]:
 
 
 @lru_cache(maxsize=1024)
-def added_value(affinity: str, default: str | None) -> object:
+def added_column_default(affinity: str, default: str | None) -> object:
     """Return the value that a column has in rows written before ALTER TABLE added the column."""
     # `PRAGMA table_info` strips the parentheses that an expression needs. A bare word is invalid
     # with parentheses, so try both spellings.

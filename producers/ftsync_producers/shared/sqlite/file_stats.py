@@ -11,7 +11,7 @@ TICK_NS = 12_000_000
 _COARSE_TICK_NS = 2_000_000_000
 
 
-class Stamp(NamedTuple):
+class FileStat(NamedTuple):
     """Changes whenever anything writes to a file."""
 
     inode: int = 0
@@ -19,7 +19,7 @@ class Stamp(NamedTuple):
     changed_ns: int = 0
 
     @classmethod
-    def of(cls, source: Path) -> "Stamp":
+    def of(cls, source: Path) -> "FileStat":
         found = source.stat()
         return cls(found.st_ino, found.st_size, found.st_ctime_ns)
 
@@ -29,23 +29,23 @@ class Stamp(NamedTuple):
         return abs(now_ns - self.changed_ns) > tick
 
 
-class Stamps(NamedTuple):
+class FileStats(NamedTuple):
     """Of a database and its WAL. A missing file, or an empty WAL, has the empty stamp."""
 
-    main: Stamp = Stamp()
-    wal: Stamp = Stamp()
+    main: FileStat = FileStat()
+    wal: FileStat = FileStat()
 
     @classmethod
-    def of(cls, source: Path) -> "Stamps":
+    def of(cls, source: Path) -> "FileStats":
         # The WAL comes first, since a commit moves from there to the main file.
         try:
             found = os.stat(f"{source}-wal")  # noqa: PTH116
             # Use the WAL's mtime, since its ctime changes whenever root opens the database.
-            wal = Stamp(found.st_ino, found.st_size, found.st_mtime_ns)
+            wal = FileStat(found.st_ino, found.st_size, found.st_mtime_ns)
         except OSError:
-            wal = Stamp()
+            wal = FileStat()
         try:
-            return cls(Stamp.of(source), wal if wal.size else Stamp())
+            return cls(FileStat.of(source), wal if wal.size else FileStat())
         except OSError:
             return cls()
 
@@ -53,12 +53,12 @@ class Stamps(NamedTuple):
         return self.main.is_old(now_ns) and self.wal.is_old(now_ns)
 
     @classmethod
-    def once_old(cls, source: Path) -> "Stamps | None":
-        """Stamps that any later write will change, after a short wait if need be. None if busy."""
+    def once_old(cls, source: Path) -> "FileStats | None":
+        """FileStats that any later write will change, after a short wait if need be. None if busy."""
         for is_last_try in (False, True):
-            now, stamps = time.time_ns(), cls.of(source)
-            if stamps.are_old(now):
-                return stamps
+            now, stats = time.time_ns(), cls.of(source)
+            if stats.are_old(now):
+                return stats
             if not is_last_try:
                 time.sleep(TICK_NS / 1e9)
         return None

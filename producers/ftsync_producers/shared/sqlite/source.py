@@ -15,9 +15,9 @@ from pathlib import Path
 
 from ftsync_producers.shared.errors import StorageError
 from ftsync_producers.shared.sqlite import kept_files, wal_check
-from ftsync_producers.shared.sqlite.access import companions
+from ftsync_producers.shared.sqlite.access import wal_files
 from ftsync_producers.shared.sqlite.database import open_existing, schema_version
-from ftsync_producers.shared.sqlite.file_stats import TICK_NS, Stamp, Stamps
+from ftsync_producers.shared.sqlite.file_stats import TICK_NS, FileStat, FileStats
 from ftsync_producers.shared.sqlite.kept_files import KeptFile, kept_open
 from ftsync_producers.shared.sqlite.wal_index import WalIndex
 
@@ -38,15 +38,15 @@ CHECKSUMS = (
 )
 
 
-class Guest(sqlite3.Connection):
-    """Made by `open_guest`."""
+class SourceConnection(sqlite3.Connection):
+    """Made by `connect_source`."""
 
     path: Path
-    opened_with: Stamp
+    opened_with: FileStat
     """The main file's stamp just before the connection read anything."""
     opened_at_ns: int
     opened_mtime_ns: int
-    recovered_wal: Stamp | None
+    recovered_wal: FileStat | None
     """The WAL's stamp, if this was the first connection, and so has read all of the WAL."""
     main: KeptFile
     wal_index: WalIndex
@@ -74,9 +74,9 @@ class Guest(sqlite3.Connection):
         header = self.wal_index.header()
         if not self.wal_index.file or header is None:
             return False
-        if wal_check.ends_at(companions(self.path)[0], header.mark):
+        if wal_check.ends_at(wal_files(self.path)[0], header.mark):
             return False
-        if Stamps.of(self.path).wal == self.recovered_wal:
+        if FileStats.of(self.path).wal == self.recovered_wal:
             return False  # the frames after the last commit were left by a crash
         return not self.wal_index.is_being_written() and self.wal_index.header() == header
 
@@ -111,7 +111,7 @@ class Guest(sqlite3.Connection):
             with closing(self._writable()):
                 super().close()
         super().close()
-        if not shm.is_at(companions(self.path)[1]):
+        if not shm.is_at(wal_files(self.path)[1]):
             return
         if not self.main.is_at(self.path):
             self._clear_old_wal(shm)
@@ -119,7 +119,7 @@ class Guest(sqlite3.Connection):
             self._writable().close()
         elif (
             not (self.wal_index.is_shared() or self.has_checksums)
-            and self.opened_with != Stamps.of(self.path).main
+            and self.opened_with != FileStats.of(self.path).main
         ):
             log.warning(
                 "%s may have been overwritten while it was open, so its WAL is left beside it.",
@@ -137,7 +137,7 @@ class Guest(sqlite3.Connection):
 
     def _may_be_overwritten(self) -> bool:
         """Whether a program such as `cp` may have written the main file after the WAL's last write."""
-        main, written_ns = os.fstat(self.main.descriptor), Stamps.of(self.path).wal.changed_ns
+        main, written_ns = os.fstat(self.main.descriptor), FileStats.of(self.path).wal.changed_ns
         if main.st_ctime_ns <= written_ns:
             return False
         if self.opened_with.changed_ns > written_ns:
@@ -158,17 +158,17 @@ class Guest(sqlite3.Connection):
 
     def _clear_old_wal(self, shm: KeptFile) -> None:
         """The database has been moved or deleted. SQLite would apply its WAL to the next one here."""
-        wal_path, shm_path = companions(self.path)
+        wal_path, shm_path = wal_files(self.path)
         if self.wal_index.is_shared() or shm.is_open_elsewhere() or self.has_foreign_wal():
             return
-        stamps = Stamps.of(self.path)
-        if stamps.main.inode and stamps.wal.changed_ns > stamps.main.changed_ns:
+        stats = FileStats.of(self.path)
+        if stats.main.inode and stats.wal.changed_ns > stats.main.changed_ns:
             return  # the WAL may hold commits of the new database by now
         header, moved_to = self.wal_index.header(), self.main.current_path()
         if self.main.is_deleted() or (header and header.is_copied):
             wal_path.unlink(missing_ok=True)
-        elif moved_to and not companions(moved_to)[0].exists():
-            wal_path.rename(companions(moved_to)[0])
+        elif moved_to and not wal_files(moved_to)[0].exists():
+            wal_path.rename(wal_files(moved_to)[0])
         else:
             kept = wal_path.rename(f"{wal_path}.{self.main.identity.st_ino}")
             log.warning(
@@ -177,7 +177,7 @@ class Guest(sqlite3.Connection):
         shm_path.unlink()
 
 
-def open_guest(path: Path, *, write: bool = False, protect: bool = True) -> Guest:
+def connect_source(path: Path, *, write: bool = False, protect: bool = True) -> SourceConnection:
     """As `open_existing`, for a source. Raises StorageError or sqlite3.Error.
 
     What this SQLite cannot parse of the schema is skipped. So before writing to a table of the
@@ -194,10 +194,10 @@ def open_guest(path: Path, *, write: bool = False, protect: bool = True) -> Gues
     return _open(path, write, protect)
 
 
-def _open(path: Path, write: bool, protect: bool) -> Guest:
-    stamp, wal_stamp = Stamps.of(path)
-    db = open_existing(path, write=write, protect=protect, factory=Guest)
-    assert isinstance(db, Guest)
+def _open(path: Path, write: bool, protect: bool) -> SourceConnection:
+    stamp, wal_stamp = FileStats.of(path)
+    db = open_existing(path, write=write, protect=protect, factory=SourceConnection)
+    assert isinstance(db, SourceConnection)
     with ExitStack() as on_error:
         try:
             db.path, db.opened_with, db.main = path, stamp, kept_open(path)
@@ -225,12 +225,12 @@ def _start_reading(db: sqlite3.Connection) -> None:
     db.execute("PRAGMA writable_schema = ON")
 
 
-def reason_not_to_write(db: Guest) -> str | None:
+def reason_not_to_write(db: SourceConnection) -> str | None:
     """Why ftsync must leave the application's own tables alone."""
     return CHECKSUMS if db.has_checksums else unparsed_schema(db)
 
 
-def unparsed_schema(db: Guest) -> str | None:
+def unparsed_schema(db: SourceConnection) -> str | None:
     """Why this SQLite cannot read all of the schema, as when the application's is newer."""
     db.execute("PRAGMA writable_schema = RESET")
     try:

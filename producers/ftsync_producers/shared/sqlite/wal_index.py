@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 from msgspec import Struct
 
-from ftsync_producers.shared.sqlite.access import companions
-from ftsync_producers.shared.sqlite.file_stats import Stamp
+from ftsync_producers.shared.sqlite.access import wal_files
+from ftsync_producers.shared.sqlite.file_stats import FileStat
 from ftsync_producers.shared.sqlite.kept_files import kept_open
 
 _VERSION = 3007000
@@ -59,7 +59,7 @@ class Position(Struct):
     seen_at: int = 0
     """All that was committed before this is included."""
     mark: Mark = Mark()
-    stamp: Stamp = Stamp()
+    stamp: FileStat = FileStat()
     checkpoint: tuple[int, int, int] = (0, 0, 0)
     """As it was when the stamp was taken."""
     settled: bool = False
@@ -68,7 +68,7 @@ class Position(Struct):
     """The count of commits when the stamp was taken, if the WAL was fully checkpointed then."""
     stamp_is_stale: bool = False
     """A checkpoint kept the last turn from looking at the main file."""
-    scanned_stamp: Stamp = Stamp()
+    scanned_stamp: FileStat = FileStat()
     """The last stamp at which the main file was known not to have been overwritten unseen."""
     scanned_at: int = 0
     doubted_turn: int = 0
@@ -81,7 +81,7 @@ class Position(Struct):
     def owes_audit(self) -> bool:
         return self.scanned_stamp != self.stamp
 
-    def is_current(self, header: Header | None, stamp: Stamp) -> bool:
+    def is_current(self, header: Header | None, stamp: FileStat) -> bool:
         """Whether the last turn saw the source as it is now. An audit may be owed all the same."""
         if header is None or stamp != self.stamp:
             return False
@@ -94,7 +94,7 @@ class WalIndex:
     def __init__(self, source: Path, db: sqlite3.Connection) -> None:
         db.execute("PRAGMA schema_version").fetchall()  # a first read sets the wal-index up
         in_wal_mode = db.execute("PRAGMA journal_mode").fetchone()[0] == "wal"
-        self.file = kept_open(companions(source)[1]) if in_wal_mode else None
+        self.file = kept_open(wal_files(source)[1]) if in_wal_mode else None
 
     def raw(self) -> bytes:
         return b"" if self.file is None else self.file.read(_HEADER_COPIES, 0)

@@ -15,7 +15,7 @@ from ftsync.sources.wal.diff import Comparison, TooLargeError
 from ftsync.sources.wal.frames import FrameIndex, Trail, WalFile
 from ftsync.sources.wal.pages import Pages
 from ftsync.sources.wal.shadow import shadows_for
-from ftsync.sources.wal.watched_table import Subject
+from ftsync.sources.wal.watched_table import WatchedTable
 from ftsync_producers.shared.sqlite.wal_index import Mark, WalIndex, parse_header
 from tests.helpers.harness import fts, wal_capture
 
@@ -56,7 +56,10 @@ def test_damaged_pages(tmp_path, options):
         closing(sqlite3.connect(":memory:")) as db,
     ):
         source.executescript(TABLE.format(page=PAGE, options=options))
-        sound, subject = source.serialize(), Subject.of(Schema(source), "t", ["body"], ["link"])
+        sound, subject = (
+            source.serialize(),
+            WatchedTable.of(Schema(source), "t", ["body"], ["link"]),
+        )
         formats.upgrade(db, 2)
 
         def build(data):

@@ -34,7 +34,7 @@ class Ranked:
     """For each sort value: whether it is descending, and whether NULLs come first."""
 
 
-def asked_order(scope: Scope) -> list[Ordering]:
+def requested_order(scope: Scope) -> list[Ordering]:
     """Return the order that the request's `order_by` asks for, which may be empty."""
     try:
         requested = scope.definition.ordering(scope.request.order_by or "")

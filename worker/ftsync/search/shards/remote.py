@@ -34,7 +34,7 @@ def encode_answers(answers: Answers) -> bytes:
     return msgspec.msgpack.encode(answers)
 
 
-def encode_single(page: ShardPage) -> bytes:
+def encode_legacy_page(page: ShardPage) -> bytes:
     """Encode the reply to a searcher from the first release, which asks one shard at a time."""
     hits = [{k: v for k, v in vars(hit).items() if k != "key_text"} for hit in page.hits]
     released = {name: getattr(page, name) for name in ("total", "sort_values", "directions")}

@@ -17,7 +17,7 @@ from typing import Any
 
 from ftsync.errors import SourceError
 from ftsync_producers.shared.errors import StorageError
-from ftsync_producers.shared.sqlite.source import open_guest
+from ftsync_producers.shared.sqlite.source import connect_source
 
 ROWS_AT_ONCE = 64
 
@@ -29,7 +29,7 @@ def can_start_child() -> bool:
 
 def in_this_process(source: Path, sql: str) -> Iterator[list[tuple[Any, ...]]]:
     try:
-        with closing(open_guest(source)) as db:
+        with closing(connect_source(source)) as db:
             db.text_factory = lambda data: data.decode(errors="replace")
             with closing(db.execute(sql)) as cursor:
                 while rows := cursor.fetchmany(ROWS_AT_ONCE):

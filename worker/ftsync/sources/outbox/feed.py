@@ -10,7 +10,7 @@ from ftsync.sync.intake import Delivery, Intake, take_events
 from ftsync.sync.turn import Turn
 from ftsync_producers.shared.changes import outbox
 from ftsync_producers.shared.sqlite.database import has_table
-from ftsync_producers.shared.sqlite.file_stats import Stamps
+from ftsync_producers.shared.sqlite.file_stats import FileStats
 from ftsync_producers.shared.state import SyncState, now_ms
 
 log = logging.getLogger("ftsync.sync")
@@ -45,7 +45,7 @@ class OutboxFeed(Feed):
     def _check_history(self, turn: Turn, replaced: bool) -> None:
         state, has_outbox = turn.state, turn.layout.has_outbox
         with source_errors(turn.shard):
-            broken = replaced or (has_outbox and not outbox.holds(turn.source, state.position))
+            broken = replaced or (has_outbox and not outbox.contains(turn.source, state.position))
             if broken and has_outbox:
                 state.watermark, state.token = outbox.head(turn.source)
         if broken:
@@ -63,6 +63,6 @@ class OutboxFeed(Feed):
         with source_errors(turn.shard):
             version = turn.source, turn.source.execute("PRAGMA data_version").fetchone()[0]
         is_same, self._data_version = version == self._data_version, version
-        if not (is_same or turn.state.is_unchanged(Stamps.of(turn.shard.source))):
+        if not (is_same or turn.state.is_unchanged(FileStats.of(turn.shard.source))):
             for index in unwatched:
                 turn.reconcile(index.id, "unwatched", turn.started_at)

@@ -13,7 +13,7 @@ from ftsync.storage.locks import SetUpMark
 from ftsync_producers.shared.changes import events, outbox, watch
 from ftsync_producers.shared.errors import StorageError
 from ftsync_producers.shared.sqlite.database import has_table
-from ftsync_producers.shared.sqlite.source import CHECKSUMS, Guest
+from ftsync_producers.shared.sqlite.source import CHECKSUMS, SourceConnection
 
 if TYPE_CHECKING:
     from ftsync.plan.planner import Query
@@ -38,7 +38,7 @@ class OutboxSource(Source):
     ) -> tuple[list[str], list[str]]:
         from ftsync.plan.planner import watch_for
 
-        if isinstance(source, Guest) and source.has_checksums:
+        if isinstance(source, SourceConnection) and source.has_checksums:
             raise StorageError(
                 f'{self.shard.source}: {CHECKSUMS}. Set capture = "wal", which only reads.'
             )
@@ -55,7 +55,9 @@ class OutboxSource(Source):
         from ftsync.plan.schema import Schema
 
         with closing(open_source(self.shard, write=True)) as source, source_errors(self.shard):
-            if outbox.reported(source) != (wanted := watch_for(plannable(Schema(source), queries))):
+            if outbox.watch_list(source) != (
+                wanted := watch_for(plannable(Schema(source), queries))
+            ):
                 with write_transaction(source):
                     if not has_table(source, outbox.TABLE):
                         source.execute(outbox.CREATE)

@@ -15,7 +15,7 @@ from ftsync.sources.wal import btree
 from ftsync.sources.wal.btree import UnreadableError
 from ftsync.sources.wal.pages import Pages, page_hash
 from ftsync.sources.wal.shadow import Node, Shadow
-from ftsync.sources.wal.watched_table import Subject
+from ftsync.sources.wal.watched_table import WatchedTable
 
 # A diff cannot be sliced, so these bound its memory and how long it holds the lock.
 MAX_CHANGED_ROWS = 200_000
@@ -33,7 +33,7 @@ class Comparison:
     """Of one shadow with one snapshot. After an error, the shadow must be started again."""
 
     def __init__(
-        self, shadow: Shadow, subject: Subject, source: sqlite3.Connection, pages: Pages
+        self, shadow: Shadow, subject: WatchedTable, source: sqlite3.Connection, pages: Pages
     ) -> None:
         self._shadow = shadow
         self._subject = subject

@@ -22,7 +22,7 @@ from ftsync.sources.wal.diff import Comparison, TooLargeError
 from ftsync.sources.wal.pages import Pages
 from ftsync.sources.wal.shadow import Shadow, owners, shadows_for
 from ftsync.sources.wal.tracker import Tracker
-from ftsync.sources.wal.watched_table import Subject
+from ftsync.sources.wal.watched_table import WatchedTable
 from ftsync.storage import sizes
 from ftsync.storage.connections import ending_snapshot, source_errors
 from ftsync.storage.followed import FollowedFile
@@ -32,7 +32,7 @@ from ftsync_producers.shared.changes import events, outbox
 from ftsync_producers.shared.changes.events import TableChanges, Touch
 from ftsync_producers.shared.config.project import Shard
 from ftsync_producers.shared.errors import EventError
-from ftsync_producers.shared.sqlite.source import Guest
+from ftsync_producers.shared.sqlite.source import SourceConnection
 from ftsync_producers.shared.sqlite.wal_index import Header, Position
 from ftsync_producers.shared.state import SyncState, now_ms
 
@@ -56,12 +56,12 @@ class WalFeed(Feed):
     def __init__(self, shard: Shard) -> None:
         self._shard = shard
         self._tracker = Tracker(shard)
-        self._taken_from: Guest | None = None
+        self._taken_from: SourceConnection | None = None
         """The connection of the last turn."""
         self._pinned: Header | None = None
         self._pages: Pages | None = None
         self._layout: Layout | None = None
-        self._subjects: dict[bytes, Subject] = {}
+        self._subjects: dict[bytes, WatchedTable] = {}
         self._readers: dict[bytes, list[int]] = {}
         """The generations that rely on each shadow."""
         self._shadows: dict[bytes, Shadow] = {}
@@ -70,7 +70,9 @@ class WalFeed(Feed):
     def reopening_seconds(self) -> float:
         return SCAN_SECONDS_PER_PAGE * sum(shadow.pages for shadow in self._shadows.values())
 
-    def connect(self, file: FollowedFile[Guest], state: SyncState, purpose: Purpose) -> Guest:
+    def connect(
+        self, file: FollowedFile[SourceConnection], state: SyncState, purpose: Purpose
+    ) -> SourceConnection:
         if purpose == "turn":
             self._tracker.follow(file.connection()).make_way()
         return self._tracker.examine(
@@ -92,7 +94,7 @@ class WalFeed(Feed):
         follower = self._tracker.follower
         return bool(follower and follower.db.is_open and follower.stirred())
 
-    def has_news(self, source: Guest, state: SyncState) -> bool:
+    def has_news(self, source: SourceConnection, state: SyncState) -> bool:
         self.has_new_commits()
         tracker = self._tracker
         if tracker.scan_cause or tracker.is_doubted or not tracker.file:
@@ -103,7 +105,7 @@ class WalFeed(Feed):
         return False
 
     @contextmanager
-    def snapshot(self, source: Guest) -> Iterator[None]:
+    def snapshot(self, source: SourceConnection) -> Iterator[None]:
         follower, earlier = self._tracker.follow(source), self._tracker.file
         with ending_snapshot(source):
             with source_errors(self._shard):
@@ -189,7 +191,7 @@ class WalFeed(Feed):
             for index in turn.layout.indexes.values():
                 for table, columns in index.plan.reads.items():
                     links = {c for route in index.plan.routes[table] for c in route.images.columns}
-                    subject = Subject.of(schema, table, columns, links)
+                    subject = WatchedTable.of(schema, table, columns, links)
                     self._subjects[subject.signature] = subject
                     self._readers[subject.signature].append(index.id)
 
@@ -272,7 +274,7 @@ def _position(state: SyncState) -> Position:
 def _take_touches(turn: Turn, delivery: Delivery | None) -> Intake:
     """Of the events, only those that ask for an entity say more than the pages do."""
     with source_errors(turn.shard):
-        if turn.layout.has_outbox and not outbox.holds(turn.source, turn.state.position):
+        if turn.layout.has_outbox and not outbox.contains(turn.source, turn.state.position):
             turn.state.watermark, turn.state.token = outbox.head(turn.source)
     taken, kept = take_events(turn, delivery, poll=True), Intake()
     kept.announced, kept.more = taken.announced, taken.full

@@ -7,8 +7,8 @@ from typing import NamedTuple
 from ftsync.sources.wal.frames import FrameIndex, Run, Trail, WalFile
 from ftsync.sources.wal.monitors import MainFileWitness
 from ftsync.sources.wal.pages import Pages
-from ftsync_producers.shared.sqlite.file_stats import Stamp, Stamps
-from ftsync_producers.shared.sqlite.source import Guest
+from ftsync_producers.shared.sqlite.file_stats import FileStat, FileStats
+from ftsync_producers.shared.sqlite.source import SourceConnection
 from ftsync_producers.shared.sqlite.wal_index import Header, Mark, Position
 
 # SQLite empties a reader's cache at each commit of another, so a large one would only take memory.
@@ -30,14 +30,14 @@ LOOK_SECONDS = 0.001
 class FileState(NamedTuple):
     """The main file between two checkpoints."""
 
-    stamp: Stamp
+    stamp: FileStat
     header: Header
     is_old: bool
     """Any later write will change the stamp."""
 
 
 class Follower:
-    def __init__(self, db: Guest, counted_since: int | None) -> None:
+    def __init__(self, db: SourceConnection, counted_since: int | None) -> None:
         """The wal-index has counted every commit since the turn `counted_since`, if that is given."""
         self.db = db
         # Reading a mapping kills the process if `cp` has just emptied the file.
@@ -65,7 +65,7 @@ class Follower:
         return True
 
     def make_way(self) -> None:
-        """Hold no snapshot while the application's checkpoint is due, so that its WAL can restart."""
+        """IdleTimer no snapshot while the application's checkpoint is due, so that its WAL can restart."""
         self.stirred()
         first, started = self.wal_index.header(), time.monotonic()
         if not first or first.mark.frames < CHECKPOINT_FRAMES or started < self._no_pause_before:
@@ -108,7 +108,7 @@ class Follower:
 
     def was_overwritten_since(self, earlier: FileState) -> bool:
         """Whether the main file has been written since then, and not by a checkpoint."""
-        stamp, busy = Stamps.of(self.db.path).main, self.wal_index.is_checkpointing()
+        stamp, busy = FileStats.of(self.db.path).main, self.wal_index.is_checkpointing()
         if stamp == earlier.stamp or stamp.inode != earlier.stamp.inode or busy:
             return False
         header = self.wal_index.header()
@@ -151,7 +151,7 @@ class Follower:
         # The main file held the last turn's whole state. If it is unchanged, the WAL holds all the rest.
         mark = pinned.mark
         run = self._wal.run(mark.salt, 0, mark.frames) if self._wal else Run([], 0)
-        if len(run.pages) != mark.frames or Stamps.of(self.db.path).main != position.stamp:
+        if len(run.pages) != mark.frames or FileStats.of(self.db.path).main != position.stamp:
             return None
         return set(run.pages), run.commits
 

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
-from ftsync_producers.shared.sqlite.access import companions
+from ftsync_producers.shared.sqlite.access import wal_files
 from ftsync_producers.shared.sqlite.wal_index import Mark, WalIndex
 
 _FILE_HEADER_BYTES = 32
@@ -39,7 +39,7 @@ class WalFile:
 
     def __init__(self, source: Path, page_size: int) -> None:
         self._page_size = page_size
-        self._descriptor = os.open(companions(source)[0], os.O_RDONLY)
+        self._descriptor = os.open(wal_files(source)[0], os.O_RDONLY)
 
     def frame(self, number: int) -> Frame | None:
         """Frames are numbered from 1."""

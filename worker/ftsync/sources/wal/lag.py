@@ -13,8 +13,8 @@ from ftsync.indexfile.files import lag_file
 from ftsync.storage.permissions import create_private
 from ftsync.storage.sizes import modified_at
 from ftsync_producers.shared.config.project import Shard
-from ftsync_producers.shared.sqlite.file_stats import Stamps
-from ftsync_producers.shared.sqlite.source import Guest
+from ftsync_producers.shared.sqlite.file_stats import FileStats
+from ftsync_producers.shared.sqlite.source import SourceConnection
 from ftsync_producers.shared.sqlite.wal_index import Position
 from ftsync_producers.shared.state import now_ms
 
@@ -26,12 +26,12 @@ def note_current(shard: Shard) -> None:
         os.utime(_existing(shard))
 
 
-def waiting(shard: Shard, source: Guest, position: Position) -> tuple[int, int | None]:
+def waiting(shard: Shard, source: SourceConnection, position: Position) -> tuple[int, int | None]:
     """How many commits wait, at least, and the time of the first. An audit counts as one."""
     if position.owes_audit:
         return 1, position.doubted_at or position.seen_at
     header = next(filter(None, (source.wal_index.header() for _ in range(HEADER_ATTEMPTS))), None)
-    if position.is_current(header, Stamps.of(shard.source).main):
+    if position.is_current(header, FileStats.of(shard.source).main):
         note_current(shard)
         return 0, None
     commits = max(header.mark.commits - position.mark.commits, 1) if header else 1

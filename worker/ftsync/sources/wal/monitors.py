@@ -3,9 +3,9 @@
 from pathlib import Path
 
 from ftsync.sources.wal.file_events import OPENED_OR_CLOSED, WRITTEN, FileWatch, joined
-from ftsync_producers.shared.sqlite.access import companions
-from ftsync_producers.shared.sqlite.file_stats import Stamp
-from ftsync_producers.shared.sqlite.source import Guest
+from ftsync_producers.shared.sqlite.access import wal_files
+from ftsync_producers.shared.sqlite.file_stats import FileStat
+from ftsync_producers.shared.sqlite.source import SourceConnection
 
 # A checkpoint is one run of writes. `cp` is another, and opens and closes the file around its own.
 _TWO_WRITERS = WRITTEN + OPENED_OR_CLOSED + WRITTEN
@@ -18,34 +18,34 @@ class MainFileWitness:
         self._source = source
         self._watch: FileWatch | None = None
         self._inode = 0
-        self._since: Stamp | None = None
+        self._since: FileStat | None = None
         """The stamp from which all events are known."""
         self._before_look = ""
         self._after_look = ""
         """Events that came just around the last look, and so may be on either side of its stamp."""
 
-    def look(self) -> Stamp:
+    def look(self) -> FileStat:
         """The file's stamp. Raises OSError."""
         if self._watch:
             self._before_look = joined(self._before_look, self._after_look, self._watch.read())
-        stamp = Stamp.of(self._source)
+        stamp = FileStat.of(self._source)
         if not (self._watch and self._watch.is_complete and self._inode == stamp.inode):
             self.close()
             self._watch, self._inode = FileWatch(self._source), stamp.inode
-            stamp = Stamp.of(self._source)
+            stamp = FileStat.of(self._source)
         self._after_look = self._watch.read()
         return stamp
 
-    def start_from(self, stamp: Stamp) -> None:
+    def start_from(self, stamp: FileStat) -> None:
         """Discard the events before the last `look`, which returned this stamp."""
         self._since, self._before_look = stamp, ""
 
-    def agree(self, seen: Stamp, recorded: Stamp) -> None:
+    def agree(self, seen: FileStat, recorded: FileStat) -> None:
         """Discard the earlier events if another worker's turn has already recorded this stamp."""
         if seen == recorded and self._since != recorded:
             self.start_from(seen)
 
-    def saw_write_after(self, stamp: Stamp) -> bool:
+    def saw_write_after(self, stamp: FileStat) -> bool:
         """A write within the same tick of the clock leaves the stamp as it was."""
         return self._since == stamp and WRITTEN in self._before_look
 
@@ -71,12 +71,12 @@ class WalIndexWitness:
     The last connection deletes the file, and after a crash the next one truncates it.
     """
 
-    def __init__(self, db: Guest) -> None:
+    def __init__(self, db: SourceConnection) -> None:
         """Start watching before `db` is closed."""
-        self._watch = FileWatch(companions(db.path)[1])
+        self._watch = FileWatch(wal_files(db.path)[1])
         self._identity = db.wal_index.file and db.wal_index.file.identity.st_ino
 
-    def has_lasted(self, db: Guest) -> bool:
+    def has_lasted(self, db: SourceConnection) -> bool:
         """Call this once, with the new connection. It ends the watch."""
         is_same = db.wal_index.file and db.wal_index.file.identity.st_ino == self._identity
         is_untouched = WRITTEN not in self._watch.read() and self._watch.is_complete

@@ -14,7 +14,7 @@ from ftsync.sources.interface import Feed, Source
 from ftsync.sources.wal import lag
 from ftsync_producers.shared.changes import outbox, watch
 from ftsync_producers.shared.sqlite.database import has_table
-from ftsync_producers.shared.sqlite.source import Guest
+from ftsync_producers.shared.sqlite.source import SourceConnection
 from ftsync_producers.shared.sqlite.wal_index import Position
 from ftsync_producers.shared.state import SyncState, now_ms
 
@@ -55,7 +55,7 @@ class WalSource(Source):
         meta.delete(index, "wal")
         shadows_for(index, ())
 
-    def examine(self, source: Guest | None, state: SyncState, health: Health) -> None:
+    def examine(self, source: SourceConnection | None, state: SyncState, health: Health) -> None:
         if source and state.wal:
             health.pending_events, since = lag.waiting(self.shard, source, state.wal)
             health.add_waiting(since)

@@ -8,8 +8,8 @@ from ftsync.sources.wal.monitors import MainFileWitness, WalIndexWitness
 from ftsync.storage.connections import source_errors
 from ftsync.storage.followed import FollowedFile
 from ftsync_producers.shared.config.project import Shard
-from ftsync_producers.shared.sqlite.file_stats import TICK_NS, Stamp
-from ftsync_producers.shared.sqlite.source import Guest
+from ftsync_producers.shared.sqlite.file_stats import TICK_NS, FileStat
+from ftsync_producers.shared.sqlite.source import SourceConnection
 from ftsync_producers.shared.sqlite.wal_index import Header, Position
 from ftsync_producers.shared.state import now_ms
 
@@ -30,7 +30,7 @@ class Tracker:
         self._away: tuple[WalIndexWitness, int] | None = None
         """While the source is closed: the turn since which its wal-index has counted commits."""
 
-    def follow(self, source: Guest) -> Follower:
+    def follow(self, source: SourceConnection) -> Follower:
         if self.follower is None or self.follower.db is not source:
             self.disconnect()
             away, self._away = self._away, None
@@ -40,8 +40,13 @@ class Tracker:
         return self.follower
 
     def examine(
-        self, source: FollowedFile[Guest], position: Position, *, for_turn: bool, is_last: bool
-    ) -> Guest:
+        self,
+        source: FollowedFile[SourceConnection],
+        position: Position,
+        *,
+        for_turn: bool,
+        is_last: bool,
+    ) -> SourceConnection:
         """Look at the main file, and return a connection with no pages cached from an earlier file."""
         follower = self.follow(source.connection())
         self.file, self.scan_cause, self.is_doubted = self.look(follower, for_turn), None, False
@@ -82,7 +87,7 @@ class Tracker:
         if has_scanned and (self.scan_cause or file.stamp == self.follower.db.opened_with):
             position.scanned_stamp, position.scanned_at = file.stamp, seen_at
         elif not position.owes_audit:
-            position.scanned_stamp = Stamp() if self.is_doubted else file.stamp
+            position.scanned_stamp = FileStat() if self.is_doubted else file.stamp
             if self.is_doubted:
                 position.doubted_turn, position.doubted_at = position.turn, seen_at
         position.stamp, position.checkpoint = file.stamp, file.header.checkpoint

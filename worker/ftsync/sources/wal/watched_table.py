@@ -15,7 +15,7 @@ from ftsync.sources.wal import records
 from ftsync.sources.wal.btree import Page, UnreadableError
 from ftsync.sources.wal.pages import Pages
 from ftsync.storage.damage import error_code
-from ftsync_producers.shared.sqlite.database import added_value
+from ftsync_producers.shared.sqlite.database import added_column_default
 from ftsync_producers.shared.sqlite.sqltext import fold_name, quote
 
 Rows = tuple[list[int], list[Any]]
@@ -25,7 +25,7 @@ _encode = msgspec.msgpack.Encoder().encode
 
 
 @dataclass(frozen=True)
-class Subject:
+class WatchedTable:
     table: str
     links: tuple[str, ...]
     signature: bytes
@@ -39,7 +39,7 @@ class Subject:
     @classmethod
     def of(
         cls, schema: Schema, name: str, reads: Collection[str], links: Collection[str]
-    ) -> "Subject":
+    ) -> "WatchedTable":
         table, first = schema.table(name), tuple(sorted(links))
         key = [table.rowid.name] if table.rowid else table.primary_key
         # A VIRTUAL column is not stored, and what it is computed from is among `reads`.
@@ -60,7 +60,9 @@ class Subject:
         order = [fold_name(column) for (column,) in stored]
         declared = schema.db.execute("SELECT name, dflt_value FROM pragma_table_xinfo(?)", (name,))
         clauses = {fold_name(column): clause for column, clause in declared}
-        defaults = tuple(added_value(table.columns[c].affinity, clauses[c]) for c in columns)
+        defaults = tuple(
+            added_column_default(table.columns[c].affinity, clauses[c]) for c in columns
+        )
         return cls(name, first, signature, root, None, tuple(map(order.index, columns)), defaults)
 
     def rows(self, source: sqlite3.Connection, pages: Pages, page: Page) -> Rows:

@@ -154,7 +154,7 @@ class Replica:
         """Append the event that a capturing connection would."""
         if changes and (watched := (watch.read_watch(self.db) or {}).get(table.name)):
             # A link can be a rowid that is not copied, where the query does not read it.
-            known = [column for column in watched.links if column in table.columns]
+            known = [column for column in watched.join_columns if column in table.columns]
             positions = [table.columns.index(column) for column in known]
             images = (tuple(row[p] for p in positions) for pair in changes for row in pair if row)
             distinct = list({packed(image): image for image in images}.values())
