@@ -115,7 +115,7 @@ def test_a_migration_gets_its_exclusive_lock_during_bulk_work(app, monkeypatch):
 
     def works_on():
         with sync.turn() as turn:
-            return "migrated" in turn.layout.tables
+            return "migrated" in turn.plans.tables
 
     until(works_on)
     assert app.writer.finish() == []

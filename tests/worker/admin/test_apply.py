@@ -141,7 +141,7 @@ def test_a_rebuild_takes_in_writes_and_search_never_sees_it_half_built(make):
 @pytest.mark.server
 def test_apply_finishes_a_rebuild_that_was_left_off(notes):
     with notes.syncs[0].turn() as turn:
-        generation = next(iter(turn.layout.indexes.values())).generation
+        generation = next(iter(turn.plans.indexes.values())).generation
         plans.start(turn.db, generation.definition, live=False)
     assert notes.json("apply")["shards"][0]["indexes"] == {"notes": "resume"}
     assert notes.index_rows("SELECT count(*) FROM generations") == [(1,)]

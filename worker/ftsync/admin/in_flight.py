@@ -22,7 +22,7 @@ class InFlight:
         self._keys: set[Key] = set()
         self._traced_to = 0
         self._needs_reconcile_to = 0
-        self._last_chunk: dict[pending.Lane, int] = {"bulk": 0, "embed": 0}
+        self._last_chunk: dict[pending.Queue, int] = {"bulk": 0, "embed": 0}
 
     def exclude(self, turn: Turn, index: PlannedIndex, keys: Sequence[Key]) -> list[Key]:
         if not keys or any(s.generation == index.id and s.since for s in scans.running(turn.db)):
@@ -38,7 +38,7 @@ class InFlight:
             changes = Changes()
             for event in (*taken.events, *self._unread):
                 try:
-                    changes.add(event, turn.layout)
+                    changes.add(event, turn.plans)
                 except EventError:
                     taken.lost = "malformed"
             self._traced_to = ahead.state.watermark

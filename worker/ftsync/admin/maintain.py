@@ -159,7 +159,7 @@ def _merge_segments(sync: ShardSync, meanwhile: Callable[[], object]) -> None:
         with sync.turn(bulk=True) as turn:
             tables = [
                 table
-                for index in turn.layout.indexes.values()
+                for index in turn.plans.indexes.values()
                 for table in index.generation.store.fts_tables()
             ]
             pages = min(MERGE_PAGES, turn.room // DISK_PER_MERGED_PAGE // max(len(tables), 1) + 1)

@@ -79,7 +79,7 @@ def retry_failures(sync: ShardSync) -> int:
     with sync.turn() as turn:
         count = failure_count(turn.db)
         failures.retry_paused_indexes(turn.db)
-        for index in turn.layout.indexes.values():
+        for index in turn.plans.indexes.values():
             keys = pending.batched(failures.failed_keys(turn.db, index.id), index.plan.slice_size)
             pending.add(turn.db, index.id, "bulk", keys, now_ms())
         live.apply_events(turn, failures.take_events(turn.db), now_ms())

@@ -60,14 +60,14 @@ def _verify_index(
     except QueryError as error:
         with sync.view() as turn:
             verdict.problem = str(error)
-            verdict.damaged = "index" if number in turn.layout.damaged else None
+            verdict.damaged = "index" if number in turn.plans.damaged else None
     return verdict
 
 
 def _index(turn: Turn, number: int) -> PlannedIndex:
-    if number not in turn.layout.indexes:
-        raise QueryError(turn.layout.paused.get(number, "it was replaced meanwhile. Verify again."))
-    return turn.layout.indexes[number]
+    if number not in turn.plans.indexes:
+        raise QueryError(turn.plans.paused.get(number, "it was replaced meanwhile. Verify again."))
+    return turn.plans.indexes[number]
 
 
 def _compare_all(
@@ -148,4 +148,4 @@ def _check_structure(sync: ShardSync, number: int, verdict: Verdict, repair: boo
         verdict.orphaned += len(strays)
         if repair and not verdict.damaged:
             store.delete([stray for (stray,) in strays])
-        turn.tally.add("drift", verdict.index, amount=verdict.drift)
+        turn.counters.add("drift", verdict.index, amount=verdict.drift)

@@ -15,7 +15,7 @@ Counts = dict[tuple[str, tuple[str, ...]], float]
 """By name and labels. A histogram's last label is its bucket's position, or `SUM`."""
 
 
-class Tally:
+class Counters:
     def __init__(self) -> None:
         self._counts: Counts = defaultdict(int)
 

@@ -14,7 +14,7 @@ from ftsync.storage.damage import decoding
 from ftsync_producers.shared.sqlite.sqltext import marks
 from ftsync_producers.shared.values import Key
 
-Lane = Literal["bulk", "embed"]
+Queue = Literal["bulk", "embed"]
 T = TypeVar("T")
 
 KEYS_COMPARED_AT_ONCE = 20_000
@@ -41,7 +41,7 @@ def batched(items: Iterable[T], size: int) -> Iterator[list[T]]:
 def add(
     db: sqlite3.Connection,
     generation: int,
-    lane: Lane,
+    lane: Queue,
     chunks: Iterable[list[Key]],
     since: int,
     attempts: int = 0,
@@ -56,7 +56,7 @@ def add(
 
 
 def add_new(
-    db: sqlite3.Connection, generation: int, lane: Lane, keys: Iterable[Key], size: int, since: int
+    db: sqlite3.Connection, generation: int, lane: Queue, keys: Iterable[Key], size: int, since: int
 ) -> bool:
     """Add, in chunks of `size`, those of the keys that are not waiting already.
 
@@ -86,19 +86,23 @@ def total(db: sqlite3.Connection) -> int:
     return int(db.execute("SELECT total(size) FROM pending").fetchone()[0])
 
 
-def count(db: sqlite3.Connection, generation: int, lane: Lane) -> int:
+def count(db: sqlite3.Connection, generation: int, lane: Queue) -> int:
     sql = "SELECT total(size) FROM pending WHERE generation = ? AND lane = ?"
     return int(db.execute(sql, (generation, lane)).fetchone()[0])
 
 
-def discard(db: sqlite3.Connection, generation: int, lane: Lane) -> int:
+def discard(db: sqlite3.Connection, generation: int, lane: Queue) -> int:
     """Delete a lane's waiting keys, and return the time since which the oldest had waited."""
     sql = "DELETE FROM pending WHERE generation = ? AND lane = ? RETURNING since"
     return int(min(since for (since,) in db.execute(sql, (generation, lane)).fetchall()))
 
 
 def chunks(
-    db: sqlite3.Connection, lane: Lane, limit: int = -1, after: int = 0, skipped: Sequence[int] = ()
+    db: sqlite3.Connection,
+    lane: Queue,
+    limit: int = -1,
+    after: int = 0,
+    skipped: Sequence[int] = (),
 ) -> Iterator[Chunk]:
     """Oldest first, apart from those of the `skipped` generations."""
     rows = db.execute(

@@ -20,7 +20,7 @@ ORPHAN_SECONDS = 5.0
 
 
 @dataclass(frozen=True)
-class Orders:
+class WorkerOptions:
     config: str
     queues: list[str]
     burst: bool
@@ -37,15 +37,15 @@ def _die_with_supervisor() -> None:
 
 
 def main() -> int:
-    orders = msgspec.json.decode(sys.argv[1], type=Orders)
-    logs.configure(orders.log_format)
+    options = msgspec.json.decode(sys.argv[1], type=WorkerOptions)
+    logs.configure(options.log_format)
     threading.Thread(target=_die_with_supervisor, daemon=True).start()
     from ftsync.queue.worker import Worker
 
     try:
-        worker = Worker(orders.queues, config=load_config(orders.config))
+        worker = Worker(options.queues, config=load_config(options.config))
         gc.freeze()  # or an edit would wait while each full collection walks all that was imported
-        worker.work(burst=orders.burst, logging_level="WARNING")
+        worker.work(burst=options.burst, logging_level="WARNING")
     except FtsyncError as error:
         logs.log.error("%s", error)
         return EXIT_REFUSED

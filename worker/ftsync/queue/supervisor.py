@@ -17,7 +17,7 @@ from ftsync.config import Config
 from ftsync.indexes.definition import Definition
 from ftsync.indexfile import catalog
 from ftsync.indexfile.files import open_index
-from ftsync.queue.child import EXIT_REFUSED, Orders
+from ftsync.queue.child import EXIT_REFUSED, WorkerOptions
 from ftsync.queue.embedded import EmbeddedServer
 from ftsync.queue.queues import INDEX_QUEUES, connectors_of, queues_of
 from ftsync.search.shards.placement import PlacementWatch
@@ -39,13 +39,13 @@ EMBEDDER_CHECK_EVERY = 4
 
 
 class _Child:
-    def __init__(self, orders: Orders) -> None:
-        self.orders = orders
+    def __init__(self, options: WorkerOptions) -> None:
+        self.options = options
         self.started = time.monotonic()
         # In a session of its own, so that Ctrl-C reaches the supervisor alone. -P keeps files in the
         # current folder, such as a user's `queue.py`, from shadowing the standard library.
         self.process = subprocess.Popen(
-            [sys.executable, "-P", "-m", "ftsync.queue.child", msgspec.json.encode(orders)],
+            [sys.executable, "-P", "-m", "ftsync.queue.child", msgspec.json.encode(options)],
             stdin=subprocess.PIPE,
             start_new_session=True,
         )
@@ -122,7 +122,7 @@ class Supervisor:
                     "Worker %d ended with status %d. Starting another.", child.process.pid, status
                 )
                 child.ask_to_stop()
-                self._children[position] = _Child(child.orders)
+                self._children[position] = _Child(child.options)
         ended = [status for status in statuses if status is not None and status >= 0]
         return max(ended) if self._burst and len(ended) == len(statuses) else None
 
@@ -182,7 +182,7 @@ class Supervisor:
             for name in queues_of(self._config, shard)
             if name in names
         ]
-        return _Child(Orders(str(project.path), queues, self._burst, self._log_format))
+        return _Child(WorkerOptions(str(project.path), queues, self._burst, self._log_format))
 
     def _needs_embedder(self) -> bool:
         """Asked of the index files, so that a vector index applied later is noticed."""

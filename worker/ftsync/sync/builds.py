@@ -10,7 +10,7 @@ log = logging.getLogger("ftsync.sync")
 
 
 def conclude(turn: Turn) -> None:
-    for index in turn.layout.indexes.values():
+    for index in turn.plans.indexes.values():
         generation = index.generation
         if generation.ready or not progress.is_complete(turn.db, index.id):
             continue
@@ -21,7 +21,7 @@ def conclude(turn: Turn) -> None:
 
 
 def abandon_rebuilds(turn: Turn, reason: str) -> None:
-    for index in turn.layout.indexes.values():
+    for index in turn.plans.indexes.values():
         if not index.generation.live:
             _abandon(turn, index.generation, reason)
 

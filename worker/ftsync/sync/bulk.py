@@ -36,10 +36,10 @@ def work(turn: Turn, seconds: float, rotation: int, held: Container[int]) -> Non
     while tasks := _tasks(turn, held):
         task = tasks[rotation % len(tasks)]
         rotation += 1
-        if isinstance(task, Scan) and task.generation in turn.layout.paused:
+        if isinstance(task, Scan) and task.generation in turn.plans.paused:
             withdrawal.check_page(turn, task)
         else:
-            _slice(turn, turn.layout.indexes[task.generation], task, is_large=bool(seconds))
+            _slice(turn, turn.plans.indexes[task.generation], task, is_large=bool(seconds))
         if time.monotonic() >= deadline or turn.allowance <= 0:
             return
 
@@ -70,7 +70,7 @@ def _scan(turn: Turn, index: PlannedIndex, scan: Scan, size: int) -> None:
         return
     differed = refresh(turn, index, keys, since)
     if scan.cause == SCHEDULE and not backlog.has_more_than_a_scan(turn.db, index.id):
-        turn.tally.add("drift", index.name, amount=differed)
+        turn.counters.add("drift", index.name, amount=differed)
     scans.save(turn.db, scan)
 
 

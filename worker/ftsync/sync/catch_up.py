@@ -37,8 +37,8 @@ def catch_up(sync: ShardSync, report: Report | None = None) -> None:
     Texts whose embedder stays down are left to the workers.
     """
     with sync.view() as turn:
-        target = outbox.head(turn.source).id if turn.layout.has_outbox else 0
-        serving = any(index.generation.ready for index in turn.layout.indexes.values())
+        target = outbox.head(turn.source).id if turn.plans.has_outbox else 0
+        serving = any(index.generation.ready for index in turn.plans.indexes.values())
         had_outage = bool(outages.current(turn.db))
     if had_outage:
         with sync.turn() as turn:
@@ -51,7 +51,7 @@ def catch_up(sync: ShardSync, report: Report | None = None) -> None:
             down = outages.current(turn.db)
             building = {
                 index.name: coverage(turn.db, index.id)
-                for index in turn.layout.indexes.values()
+                for index in turn.plans.indexes.values()
                 if not index.generation.ready and not pause_reason(turn.db, index.id)
             }
             backlog = Backlog.read(turn.db)

@@ -30,7 +30,7 @@ def embed_next(sync: ShardSync) -> bool:
         with sync.turn(bulk=True) as turn:
             pausing = outages.pausing(turn.db)
             chunks = list(pending.chunks(turn.db, "embed", EMBED_BATCH_SIZE, skipped=pausing))
-            if not chunks or (index := turn.layout.indexes.get(chunks[0].generation)) is None:
+            if not chunks or (index := turn.plans.indexes.get(chunks[0].generation)) is None:
                 return False
             batch = _take_suspect(turn, chunks[0]) if chunks[0].attempts else _fill_batch(chunks)
             batch, texts = _read_texts(turn, index, batch)
@@ -102,10 +102,10 @@ def _embed_batch(
     results = dict(zip(texts.items(), vectors, strict=True))
     seconds = time.perf_counter() - started
     with sync.turn() as turn:
-        turn.tally.stage("embed", [seconds])
+        turn.counters.stage("embed", [seconds])
         if texts:
             outages.clear(turn.db, index.id)
-        if current := turn.layout.indexes.get(index.id):
+        if current := turn.plans.indexes.get(index.id):
             for chunk in batch:
                 pending.remove(turn.db, chunk)
             since = min(chunk.since for chunk in batch)
@@ -135,7 +135,7 @@ def _attach(
     index.generation.store.attach(dict(attached.values()))
     failures.clear_entities(turn.db, index.id, attached)
     failures.record_entities(turn.db, index.id, errors)
-    turn.tally.add("entities", index.name, "failed", amount=len(errors))
+    turn.counters.add("entities", index.name, "failed", amount=len(errors))
     pending.add(turn.db, index.id, "embed", pending.batched(again, EMBED_BATCH_SIZE), since)
 
 

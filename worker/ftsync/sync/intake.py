@@ -78,7 +78,7 @@ def take_events(turn: Turn, delivery: Delivery | None, poll: bool) -> Intake:
         # Where the cursor has moved since the stream was read, another worker has these entries.
         if delivery and delivery.after == turn.state.stream_cursor:
             _take_entries(turn, delivery, intake)
-        if poll and turn.layout.has_outbox and not intake.full:
+        if poll and turn.plans.has_outbox and not intake.full:
             _take_outbox(turn, intake, 2**63 - 1)
     return intake
 
@@ -97,15 +97,15 @@ def _take_entries(turn: Turn, delivery: Delivery, intake: Intake) -> None:
             intake.announced += entry.commits
         elif entry.outbox is None:
             intake.add(entry.payload, published_at)
-        elif entry.outbox > state.watermark and turn.layout.has_outbox:
+        elif entry.outbox > state.watermark and turn.plans.has_outbox:
             for row in _relayed_rows(turn, entry):
                 _accept(turn, intake, row)
             if state.watermark < entry.outbox and not _take_outbox(turn, intake, entry.outbox):
                 return
-            turn.tally.stage(
+            turn.counters.stage(
                 "publish", [(published_at - at) / 1000 for at in intake.committed_at[first:]]
             )
-        turn.tally.stage("queued", [(now - published_at) / 1000] * (len(intake.events) - first))
+        turn.counters.stage("queued", [(now - published_at) / 1000] * (len(intake.events) - first))
         state.stream_cursor = entry.id
 
 

@@ -35,24 +35,24 @@ def apply_events(
     changes, malformed = Changes(), False
     for event in events:
         try:
-            changes.add(event, turn.layout)
+            changes.add(event, turn.plans)
         except EventError as error:
             log.error("Shard %d set a malformed event aside: %s", turn.shard.number, error)
             failures.record_event(turn.db, event, str(error))
             malformed = True
     if malformed:  # it may have stood for a real change
         turn.reconcile_all("malformed", since)
-    put_off = malformed
-    for index in turn.layout.indexes.values():
+    deferred = malformed
+    for index in turn.plans.indexes.values():
         own = changes.including(rows[index.id]) if rows and index.id in rows else changes
         with turn.pausing_on_error(index):
-            put_off |= _apply(turn, index, own, since) and index.generation.live
-    return put_off
+            deferred |= _apply(turn, index, own, since) and index.generation.live
+    return deferred
 
 
 def _apply(turn: Turn, index: PlannedIndex, changes: Changes, since: int) -> bool:
     now: set[Key] = set()
-    put_off = False
+    deferred = False
     try:
         for rows, keys in trace(turn, index, changes):
             room = max(min(rows + FAN_OUT, MAX_AT_ONCE - len(now)), 0)
@@ -60,13 +60,13 @@ def _apply(turn: Turn, index: PlannedIndex, changes: Changes, since: int) -> boo
             if len(first) <= room:
                 now.update(first)
             else:
-                refresh.put_off(turn, index, chain(first, keys), since)
-                put_off = True
+                refresh.defer(turn, index, chain(first, keys), since)
+                deferred = True
     except NeedsReconcileError as needed:
         turn.reconcile(index.id, str(needed), since)
-        put_off = True
+        deferred = True
     refresh.refresh(turn, index, sorted(now, key=_numbers_first), since)
-    return put_off
+    return deferred
 
 
 def _numbers_first(key: Key) -> int:
@@ -77,11 +77,11 @@ def _numbers_first(key: Key) -> int:
 def retry_due(turn: Turn) -> None:
     if not (due := failures.take_due_retries(turn.db, RETRIES_AT_ONCE)):
         return
-    turn.tally.add("retries", amount=len(due))
+    turn.counters.add("retries", amount=len(due))
     if any(key is None for _, key in due):
         sync_state.raise_catalog_version(turn.db)  # the next turn plans afresh
         turn.state.source_schema = None
-    for index in turn.layout.indexes.values():
+    for index in turn.plans.indexes.values():
         keys = [key for generation, key in due if generation == index.id and key]
         with turn.pausing_on_error(index):
             refresh.refresh(turn, index, keys, now_ms())

@@ -22,7 +22,7 @@ from ftsync.plan.schema import Schema
 from ftsync.storage.connections import source_errors
 from ftsync.sync import withdrawal
 from ftsync.sync.define import resolve
-from ftsync.sync.turn import Layout, PlannedIndex, Turn, Version
+from ftsync.sync.turn import PlannedIndex, Plans, Turn, Version
 from ftsync_producers.shared.changes import outbox
 from ftsync_producers.shared.config.project import Shard
 from ftsync_producers.shared.sqlite.database import has_table
@@ -45,7 +45,7 @@ def load(
     version: Version,
     *,
     sees_all: bool,
-) -> Layout:
+) -> Plans:
     """Writes nothing. `sees_all` says that changes are found whatever writers report."""
     generations = catalog.generations(db)
     paused = {g.id: damage for g in generations if (damage := g.damage())}
@@ -66,7 +66,7 @@ def load(
     tables, views = frozenset(schema.spelling), frozenset(schema.views)
     serving = destinations_of(config, shard)
     destinations = {g.id: [d for d in serving if d.takes(db, g)] for g in generations}
-    return Layout(version, indexes, paused, damaged, names, tables, views, has_outbox, destinations)
+    return Plans(version, indexes, paused, damaged, names, tables, views, has_outbox, destinations)
 
 
 def _why_paused(db: sqlite3.Connection, schema: Schema, generation: Generation, error: str) -> str:
@@ -94,19 +94,19 @@ def _replan(schema: Schema, applied: Definition) -> Plan:
 
 
 def adopt(turn: Turn) -> None:
-    """Record what a fresh layout has found: indexes to pause, to resume, or to reconcile."""
-    db, layout = turn.db, turn.layout
+    """Record what a fresh plans has found: indexes to pause, to resume, or to reconcile."""
+    db, plans = turn.db, turn.plans
     with source_errors(turn.shard):
         schema = Schema(turn.source)
-        plans = {
-            number: withdrawal.last_plan(schema, i.plan) for number, i in layout.indexes.items()
+        last_plans = {
+            number: withdrawal.last_plan(schema, i.plan) for number, i in plans.indexes.items()
         }
-    withdrawal.remember(db, plans)
+    withdrawal.remember(db, last_plans)
     for generation in catalog.generations(db):
-        if generation.id in layout.paused:
-            turn.pause(generation, layout.paused[generation.id])
+        if generation.id in plans.paused:
+            turn.pause(generation, plans.paused[generation.id])
             continue
-        index = layout.indexes[generation.id]
+        index = plans.indexes[generation.id]
         for table in generation.store.fts_tables():
             merging.tune(db, table)
         wants_index = index.plan.has_integer_key and not generation.store.key_is_rowid

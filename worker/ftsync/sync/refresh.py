@@ -93,7 +93,7 @@ def _compare(turn: Turn, index: PlannedIndex, keys: Sequence[Key]) -> Difference
     for key, values in found.rows.items():
         try:
             attributes, record = generation.prepare(values)
-            for destination in turn.layout.destinations[index.id]:
+            for destination in turn.plans.destinations[index.id]:
                 destination.check(record)
         except EntityError as error:
             difference.errors[key] = str(error)
@@ -135,12 +135,12 @@ def refresh(turn: Turn, index: PlannedIndex, keys: Sequence[Key], since: int) ->
             )
         done, started = done + len(batch), time.perf_counter()
         if turn.allowance <= 0:
-            put_off(turn, index, keys[done:], since)
+            defer(turn, index, keys[done:], since)
             break
     return differed
 
 
-def put_off(turn: Turn, index: PlannedIndex, keys: Iterable[Key], since: int) -> None:
+def defer(turn: Turn, index: PlannedIndex, keys: Iterable[Key], since: int) -> None:
     """Leave these entities to bulk work. A backlog that would cost more gives way to a reconcile."""
     db = turn.db
     is_exact = pending.add_new(db, index.id, "bulk", keys, index.plan.slice_size, since)
@@ -174,7 +174,7 @@ def write(
         # A new entity may have been given the number of one that has just gone.
         store.write(records, {n: old for n, old in difference.stored.items() if n not in gone})
     progress.add_entities(turn.db, index.id, len(difference.missing) - len(gone))
-    for destination in turn.layout.destinations[index.id]:
+    for destination in turn.plans.destinations[index.id]:
         # An entity that is both indexed and failed was refused by a destination, so send it again.
         refused = failures.among(turn.db, index.id, [*difference.unchanged, *difference.stale])
         stale = difference.stale if destination.takes_unindexed else difference.rewritten
@@ -199,5 +199,5 @@ def write(
         ("deleted", difference.size - len(ids)),
         ("failed", len(difference.errors)),
     ):
-        turn.tally.add("entities", index.name, outcome, amount=count)
+        turn.counters.add("entities", index.name, outcome, amount=count)
     return awaiting

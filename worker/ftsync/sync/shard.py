@@ -31,7 +31,7 @@ from ftsync.storage.held_source import HeldSource
 from ftsync.storage.locks import SetUpMark
 from ftsync.sync import builds, bulk, live, plans, withdrawal
 from ftsync.sync.intake import Delivery
-from ftsync.sync.turn import Layout, Turn, Version
+from ftsync.sync.turn import Plans, Turn, Version
 from ftsync_producers.shared.changes import outbox
 from ftsync_producers.shared.config.project import Shard
 from ftsync_producers.shared.errors import StorageError
@@ -66,7 +66,7 @@ class ShardSync:
         self.set_up = SetUpMark()
         self._checkpoints: Checkpoints | None = None
         self._follow(shard)
-        self._layout: Layout | None = None
+        self._plans: Plans | None = None
         self._planned_on: object = None
         self._schema: tuple[SourceConnection, int] | None = None
         """A connection, and what identifies the schema that it found."""
@@ -211,12 +211,12 @@ class ShardSync:
                         yield turn
                 turn.merge()
                 builds.conclude(turn)
-                turn.tally.latencies(backlog.take_finished_events(db))
+                turn.counters.latencies(backlog.take_finished_events(db))
                 if vars(state) != before:
                     sync_state.save(db, state)
-                turn.tally.save(db)
+                turn.counters.save(db)
         except BaseException:
-            self._layout = None
+            self._plans = None
             self._feed.forget()
             raise
         self.source.timer.scan_seconds = self._feed.reopening_seconds()
@@ -227,7 +227,7 @@ class ShardSync:
 
     @contextmanager
     def _taking_in(self, turn: Turn, delivery: Delivery | None, poll: bool) -> Iterator[None]:
-        state, schema, started = turn.state, turn.layout.version.schema, time.perf_counter()
+        state, schema, started = turn.state, turn.plans.version.schema, time.perf_counter()
         if not self._adopted or state.source_schema != schema:
             plans.adopt(turn)
             self._adopted, state.source_schema = True, schema
@@ -239,17 +239,17 @@ class ShardSync:
         if taken.lost:
             turn.reconcile_all(taken.lost, since)
         withdrawal.request(turn, has_commits=bool(taken.committed_at))
-        put_off = False
+        deferred = False
         if taken.events or taken.rows:
-            put_off = live.apply_events(turn, taken.events, since, taken.rows)
+            deferred = live.apply_events(turn, taken.events, since, taken.rows)
             self._edited_at = time.monotonic()
         recompute_seconds = time.perf_counter() - started
         yield
         if commits := sorted(taken.committed_at):
-            turn.tally.batch(len(commits), recompute_seconds)
-            if put_off:  # a batch is traced as a whole, so its oldest event stands for that work
+            turn.counters.batch(len(commits), recompute_seconds)
+            if deferred:  # a batch is traced as a whole, so its oldest event stands for that work
                 backlog.defer_event(turn.db, commits.pop(0))
-            turn.tally.latencies(commits)
+            turn.counters.latencies(commits)
 
     @contextmanager
     def view(self) -> Iterator[Turn]:
@@ -299,16 +299,16 @@ class ShardSync:
         with source_errors(self.shard):
             reported = outbox.watch_list(source) if state.writers_report else None
             version = Version(state.catalog_version, schema_version(source), reported)
-            is_outdated = self._layout is None or self._layout.version != version
+            is_outdated = self._plans is None or self._plans.version != version
             if self._schema is None or self._schema[0] is not source or is_outdated:
                 self._schema = source, plans.identify_schema(source)
         files = db, self._schema[1]
-        if self._layout is None or is_outdated or self._planned_on != files:
-            self._layout = plans.load(
+        if self._plans is None or is_outdated or self._planned_on != files:
+            self._plans = plans.load(
                 self.config, self.shard, db, source, version, sees_all=not state.writers_report
             )
             self._planned_on, self._adopted = files, False
-        return Turn(self.config, self.shard, db, source, state, self._layout, started_at)
+        return Turn(self.config, self.shard, db, source, state, self._plans, started_at)
 
     def finish_checkpoint(self) -> None:
         if self._checkpoints:

@@ -18,7 +18,7 @@ from ftsync.plan.routing.routes import Route
 from ftsync.plan.schema import Column
 from ftsync.storage.connections import source_errors
 from ftsync.sync.documents import is_data_error
-from ftsync.sync.turn import Layout, PlannedIndex, Turn
+from ftsync.sync.turn import PlannedIndex, Plans, Turn
 from ftsync_producers.shared.changes import events
 from ftsync_producers.shared.changes.events import Image, RowChange, TableChanges, Touch
 from ftsync_producers.shared.sqlite.sqltext import fold_name, marks
@@ -41,13 +41,13 @@ class Changes:
     )
     touched: dict[str, set[Key]] = field(default_factory=lambda: defaultdict(set))
 
-    def add(self, event: bytes, layout: Layout) -> None:
+    def add(self, event: bytes, plans: Plans) -> None:
         """Add an event.
 
         Raises EventError if it is malformed, or names an unknown table or index.
         """
         for change in events.decode(event):
-            events.check_names(change, layout.tables, layout.names)
+            events.check_names(change, plans.tables, plans.names)
             if isinstance(change, Touch):
                 self.touched[change.index].add(change.key)
             else:
@@ -76,7 +76,7 @@ def trace(turn: Turn, index: PlannedIndex, changes: Changes) -> Iterator[tuple[i
         ):
             cause = "cascade"
         # An event for a view does not say which rows of the view's tables changed.
-        if table in turn.layout.views:
+        if table in turn.plans.views:
             cause = "thin_event"
         relevant = [change for change in table_changes if _matters(change, plan.reads.get(table))]
         if relevant and table in plan.untraced:

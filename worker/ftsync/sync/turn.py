@@ -15,7 +15,7 @@ from ftsync.errors import QueryError
 from ftsync.indexes import merging
 from ftsync.indexes.generation import Generation
 from ftsync.indexfile import failures, scans
-from ftsync.indexfile.counters import Tally
+from ftsync.indexfile.counters import Counters
 from ftsync.plan.planner import Plan
 from ftsync_producers.shared.changes.watch import WatchList
 from ftsync_producers.shared.config.project import Shard
@@ -49,7 +49,7 @@ class PlannedIndex:
 
 
 class Version(NamedTuple):
-    """All that a layout is worked out from."""
+    """All that a plans is worked out from."""
 
     catalog: int
     schema: int
@@ -57,7 +57,7 @@ class Version(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Layout:
+class Plans:
     """The plans for one state of the index file's generations and the source's schema."""
 
     version: Version
@@ -83,10 +83,10 @@ class Turn:
     db: sqlite3.Connection
     source: sqlite3.Connection
     state: SyncState
-    layout: Layout
+    plans: Plans
     started_at: int
     """Its snapshot of the source holds all that was committed before this."""
-    tally: Tally = field(default_factory=Tally)
+    counters: Counters = field(default_factory=Counters)
     room: int = sys.maxsize
     """The bytes of disk that it may take."""
     left_events: bool = False
@@ -106,16 +106,16 @@ class Turn:
     def merge(self) -> None:
         for number, written in self.unmerged.items():
             merging.keep_up(
-                self.db, self.layout.indexes[number].generation.store.fts_tables(), written
+                self.db, self.plans.indexes[number].generation.store.fts_tables(), written
             )
 
     def reconcile_all(self, cause: str, since: int | None) -> None:
-        for generation in self.layout.indexes:
+        for generation in self.plans.indexes:
             self.reconcile(generation, cause, since)
 
     def reconcile(self, generation: int, cause: str, since: int | None) -> None:
         if scans.request(self.db, generation, cause, since):
-            self.tally.add("reconciles", cause)
+            self.counters.add("reconciles", cause)
 
     @contextmanager
     def pausing_on_error(self, index: PlannedIndex) -> Iterator[None]:
@@ -129,7 +129,7 @@ class Turn:
 
     def pause(self, generation: Generation, reason: str) -> None:
         log.error("Index %s on shard %d is paused: %s", generation.name, self.shard.number, reason)
-        is_withdrawing = generation.id in self.layout.paused.keys() - self.layout.damaged and any(
+        is_withdrawing = generation.id in self.plans.paused.keys() - self.plans.damaged and any(
             (scan.generation, scan.cause) == (generation.id, scans.WITHDRAWAL)
             for scan in scans.running(self.db)
         )

@@ -60,7 +60,7 @@ def what_is_lost(db: sqlite3.Connection, schema: Schema, generation: int) -> Ite
 
 def request(turn: Turn, has_commits: bool) -> None:
     """Have each paused index's keys checked, if the source has changed since they last were."""
-    for generation in turn.layout.paused.keys() - turn.layout.damaged:
+    for generation in turn.plans.paused.keys() - turn.plans.damaged:
         last, stats = _load(turn.db, generation), FileStats.of(turn.shard.source)
         if last and last.own_tables and (has_commits or stats != last.checked):
             last.checked = stats
@@ -81,8 +81,8 @@ def check_page(turn: Turn, scan: Scan) -> None:
         generation.store.delete(ids)
         generation.entities.delete(ids)
         progress.add_entities(turn.db, generation.id, -len(ids))
-        turn.tally.add("entities", generation.name, "deleted", amount=len(ids))
-        for destination in turn.layout.destinations[generation.id]:
+        turn.counters.add("entities", generation.name, "deleted", amount=len(ids))
+        for destination in turn.plans.destinations[generation.id]:
             destination.changed(turn.db, generation, list(gone), now_ms(), bulk=True)
     scan.cursor = keys[-1]
     scans.save(turn.db, scan)

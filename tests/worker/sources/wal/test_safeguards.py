@@ -65,7 +65,7 @@ def test_downtime_costs_a_scan_and_only_the_changed_entities(many):
 def test_a_value_that_changes_and_changes_back_around_a_turn_that_takes_no_events(many):
     many.writer.run(edit(1, "second"))
     with many.syncs[0].turn() as turn:  # as a slice of bulk work or a repair does
-        refresh(turn, *turn.layout.indexes.values(), [(1,)], None)
+        refresh(turn, *turn.plans.indexes.values(), [(1,)], None)
     assert many.search("second") == [1]
     assert cost_of(many, edit(1, "first"))[2] == 1
 

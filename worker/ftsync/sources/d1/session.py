@@ -12,7 +12,7 @@ from dataclasses import dataclass
 from ftsync.config import Config
 from ftsync.destinations.registry import destinations_of
 from ftsync.indexfile import backlog
-from ftsync.indexfile.counters import Tally
+from ftsync.indexfile.counters import Counters
 from ftsync.sources.d1 import audit, state_file
 from ftsync.sources.d1.client.gateway import Answer, Gateway
 from ftsync.sources.d1.client.throttled import Line
@@ -53,7 +53,7 @@ class Link:
         """When it last fetched a row."""
         self._config = config
         self._sender = next(d for d in destinations_of(config, shard) if isinstance(d, Sender))
-        self._tally = Tally()
+        self._tally = Counters()
         rate = config.d1.bulk_rows_per_second
         self.is_capped = rate is not None
         self.lines = {hop: Line(gateway, shard.binding, hop, self._tally, rate) for hop in HOPS}

@@ -43,7 +43,7 @@ class OutboxFeed(Feed):
         self._data_version = None
 
     def _check_history(self, turn: Turn, replaced: bool) -> None:
-        state, has_outbox = turn.state, turn.layout.has_outbox
+        state, has_outbox = turn.state, turn.plans.has_outbox
         with source_errors(turn.shard):
             broken = replaced or (has_outbox and not outbox.contains(turn.source, state.position))
             if broken and has_outbox:
@@ -55,8 +55,8 @@ class OutboxFeed(Feed):
 
     def _poll_unwatched(self, turn: Turn) -> None:
         """No event tells of a change to an unwatched index, so any commit may have been one."""
-        unwatched = [index for index in turn.layout.indexes.values() if index.unwatched]
-        is_polled = unwatched or turn.layout.version.reported is None
+        unwatched = [index for index in turn.plans.indexes.values() if index.unwatched]
+        is_polled = unwatched or turn.plans.version.reported is None
         turn.state.polled_at = turn.started_at if is_polled else None
         if not unwatched:
             return

@@ -27,7 +27,7 @@ from ftsync.storage import sizes
 from ftsync.storage.connections import ending_snapshot, source_errors
 from ftsync.storage.followed import FollowedFile
 from ftsync.sync.intake import Delivery, Intake, take_events
-from ftsync.sync.turn import Layout, Turn
+from ftsync.sync.turn import Plans, Turn
 from ftsync_producers.shared.changes import events, outbox
 from ftsync_producers.shared.changes.events import TableChanges, Touch
 from ftsync_producers.shared.config.project import Shard
@@ -60,7 +60,7 @@ class WalFeed(Feed):
         """The connection of the last turn."""
         self._pinned: Header | None = None
         self._pages: Pages | None = None
-        self._layout: Layout | None = None
+        self._plans: Plans | None = None
         self._subjects: dict[bytes, WatchedTable] = {}
         self._readers: dict[bytes, list[int]] = {}
         """The generations that rely on each shadow."""
@@ -133,7 +133,7 @@ class WalFeed(Feed):
         intake, started = _take_touches(turn, delivery), time.monotonic()
         intake.rows = self._diff(turn, None if cause else pages)
         if cause and position.turn:
-            turn.tally.add("page_scans", cause)
+            turn.counters.add("page_scans", cause)
         if follower.db is not self._taken_from and (cause or commits):
             cost = round((time.monotonic() - started) * 1000) if cause else 0
             position.reopening_ms = (*position.reopening_ms, cost)[-REOPENINGS_KEPT:]
@@ -155,11 +155,11 @@ class WalFeed(Feed):
         return held
 
     def forget(self) -> None:
-        self._layout = None
+        self._plans = None
         self._tracker.forget()
 
     def close(self) -> None:
-        self._layout = None
+        self._plans = None
         self._tracker.close()
 
     def _note_current(self) -> None:
@@ -170,7 +170,7 @@ class WalFeed(Feed):
     def _diff(
         self, turn: Turn, candidates: Collection[int] | None
     ) -> dict[int, list[TableChanges]]:
-        if self._layout is not turn.layout:
+        if self._plans is not turn.plans:
             self._choose_subjects(turn)
         self._shadows, found = shadows_for(turn.db, self._subjects), defaultdict(list)
         written = None if candidates is None else owners(turn.db, candidates)
@@ -185,10 +185,10 @@ class WalFeed(Feed):
         return found
 
     def _choose_subjects(self, turn: Turn) -> None:
-        self._layout, self._subjects, self._readers = turn.layout, {}, defaultdict(list)
+        self._plans, self._subjects, self._readers = turn.plans, {}, defaultdict(list)
         with source_errors(turn.shard):
             schema = Schema(turn.source)
-            for index in turn.layout.indexes.values():
+            for index in turn.plans.indexes.values():
                 for table, columns in index.plan.reads.items():
                     links = {c for route in index.plan.routes[table] for c in route.images.columns}
                     subject = WatchedTable.of(schema, table, columns, links)
@@ -262,7 +262,7 @@ class WalFeed(Feed):
 
     def _count_pages(self, turn: Turn) -> None:
         if self._pages:
-            turn.tally.add("pages_read", amount=self._pages.read_count)
+            turn.counters.add("pages_read", amount=self._pages.read_count)
             self._pages.read_count = 0
 
 
@@ -274,7 +274,7 @@ def _position(state: SyncState) -> Position:
 def _take_touches(turn: Turn, delivery: Delivery | None) -> Intake:
     """Of the events, only those that ask for an entity say more than the pages do."""
     with source_errors(turn.shard):
-        if turn.layout.has_outbox and not outbox.contains(turn.source, turn.state.position):
+        if turn.plans.has_outbox and not outbox.contains(turn.source, turn.state.position):
             turn.state.watermark, turn.state.token = outbox.head(turn.source)
     taken, kept = take_events(turn, delivery, poll=True), Intake()
     kept.announced, kept.more = taken.announced, taken.full

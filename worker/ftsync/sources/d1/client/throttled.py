@@ -4,7 +4,7 @@ import time
 from collections.abc import Sequence
 from typing import Any
 
-from ftsync.indexfile.counters import Tally
+from ftsync.indexfile.counters import Counters
 from ftsync.sources.d1.client.gateway import D1Error, Gateway, Statement
 
 MAX_ROWS = 1000
@@ -14,7 +14,7 @@ TARGET_BYTES = 4 * 1024**2
 
 class Line:
     def __init__(
-        self, gateway: Gateway, database: str, hop: str, tally: Tally, bulk_rate: float | None
+        self, gateway: Gateway, database: str, hop: str, tally: Counters, bulk_rate: float | None
     ) -> None:
         self.where = f"d1:{database}"
         self.size = MAX_ROWS

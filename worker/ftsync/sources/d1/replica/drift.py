@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 from ftsync.indexfile import catalog
-from ftsync.indexfile.counters import Tally
+from ftsync.indexfile.counters import Counters
 from ftsync.plan.planner import plannable
 from ftsync.plan.schema import Schema
 from ftsync.sources.d1.client.throttled import MAX_ROWS, Line
@@ -22,7 +22,7 @@ from ftsync_producers.shared.values import Key
 
 def count_entities(index: sqlite3.Connection, name: str, amount: int) -> None:
     """Call it within a write transaction."""
-    tally = Tally()
+    tally = Counters()
     tally.add("drift", name, amount=amount)
     tally.save(index)
 
