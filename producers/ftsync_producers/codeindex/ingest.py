@@ -149,7 +149,7 @@ def _infrequent_gc() -> Iterator[None]:
 
 @contextmanager
 def _only_run(source: Path) -> Iterator[None]:
-    """IdleTimer a lock file, so that only one ingestion runs at a time."""
+    """Hold a lock file, so that only one ingestion runs at a time."""
     with Path(f"{source}-ingest.lock").open("a") as lock:
         try:
             fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)

@@ -2,7 +2,7 @@
 
 import resource
 
-# A source, an index file and their wal_files, with room to spare.
+# A source, an index file and their WAL files, with room to spare.
 PER_SHARD = 16
 
 

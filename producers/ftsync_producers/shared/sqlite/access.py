@@ -1,6 +1,6 @@
 """Keeping a database writable for its owner when another user opens it.
 
-Even a reader of a database in WAL mode creates its wal_files, the `-wal` and `-shm` files, if they
+Even a reader of a database in WAL mode creates its companions, the `-wal` and `-shm` files, if they
 are missing. They get the database's permissions but the reader's user and group, and they remain
 after the reader closes. A user who cannot write them can then no longer write the database.
 """
@@ -31,7 +31,7 @@ def protect(database: Path) -> bool:
     except OSError:
         return False  # opening the database will report the error
     user = os.geteuid()
-    # When root creates the wal_files, SQLite gives them to the database's owner.
+    # When root creates these files, SQLite gives them to the database's owner.
     if user == 0 or db_stat.st_mode & _ALL_WRITE == _ALL_WRITE:
         return False
     shared = bool(db_stat.st_mode & stat.S_IWGRP)

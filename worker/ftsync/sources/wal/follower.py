@@ -65,7 +65,7 @@ class Follower:
         return True
 
     def make_way(self) -> None:
-        """IdleTimer no snapshot while the application's checkpoint is due, so that its WAL can restart."""
+        """Hold no snapshot while the application's checkpoint is due, so that its WAL can restart."""
         self.stirred()
         first, started = self.wal_index.header(), time.monotonic()
         if not first or first.mark.frames < CHECKPOINT_FRAMES or started < self._no_pause_before:
