@@ -8,7 +8,7 @@ groups:
         labels: { severity: warning }
         annotations:
           summary: Search is behind its source.
-          runbook: docs/runbook.md#ftsynclaghigh
+          runbook: docs/how-to/runbook.md#ftsynclaghigh
 
       - alert: FtsyncShardStalled
         expr: |
@@ -23,7 +23,7 @@ groups:
         labels: { severity: critical }
         annotations:
           summary: A shard cannot be read, or has pending work and makes no progress.
-          runbook: docs/runbook.md#ftsyncshardstalled
+          runbook: docs/how-to/runbook.md#ftsyncshardstalled
 
       # The other causes have their own alerts, or clear without an operator.
       - alert: FtsyncBehind
@@ -32,7 +32,7 @@ groups:
         labels: { severity: critical }
         annotations:
           summary: An index may be behind its source, and needs an operator.
-          runbook: docs/runbook.md#ftsyncbehind
+          runbook: docs/how-to/runbook.md#ftsyncbehind
 
       - alert: FtsyncNoWorkers
         expr: max by (project, shard) (ftsync_workers) == 0
@@ -40,7 +40,7 @@ groups:
         labels: { severity: critical }
         annotations:
           summary: No worker serves a shard.
-          runbook: docs/runbook.md#ftsyncnoworkers
+          runbook: docs/how-to/runbook.md#ftsyncnoworkers
 
       - alert: FtsyncRedisDown
         expr: min by (project) (ftsync_redis_up) == 0
@@ -48,7 +48,7 @@ groups:
         labels: { severity: warning }
         annotations:
           summary: Redis cannot be reached.
-          runbook: docs/runbook.md#ftsyncredisdown
+          runbook: docs/how-to/runbook.md#ftsyncredisdown
 
       - alert: FtsyncFailedEntities
         expr: |
@@ -58,7 +58,7 @@ groups:
         labels: { severity: warning }
         annotations:
           summary: Entities or events could not be indexed.
-          runbook: docs/runbook.md#ftsyncfailedentities
+          runbook: docs/how-to/runbook.md#ftsyncfailedentities
 
       - alert: FtsyncIndexPaused
         expr: max by (project, shard, index) (ftsync_index_paused) == 1
@@ -66,14 +66,14 @@ groups:
         labels: { severity: critical }
         annotations:
           summary: An index's query no longer runs.
-          runbook: docs/runbook.md#ftsyncindexpaused
+          runbook: docs/how-to/runbook.md#ftsyncindexpaused
 
       - alert: FtsyncDrift
         expr: max by (project, shard, index) (increase(ftsync_drift_total[1h])) > 0
         labels: { severity: warning }
         annotations:
           summary: An index differed from its query.
-          runbook: docs/runbook.md#ftsyncdrift
+          runbook: docs/how-to/runbook.md#ftsyncdrift
 
       # A WAL keeps its size after one large transaction, which is harmless.
       - alert: FtsyncWalGrowing
@@ -84,7 +84,7 @@ groups:
         labels: { severity: warning }
         annotations:
           summary: A source's WAL is large and keeps growing.
-          runbook: docs/runbook.md#ftsyncwalgrowing
+          runbook: docs/how-to/runbook.md#ftsyncwalgrowing
 
       - alert: FtsyncExporterMissing
         expr: up{job="ftsync"} == 0 or absent(up{job="ftsync"})
@@ -92,4 +92,4 @@ groups:
         labels: { severity: critical }
         annotations:
           summary: An exporter cannot be scraped, so the other alerts have no data from it.
-          runbook: docs/runbook.md#ftsyncexportermissing
+          runbook: docs/how-to/runbook.md#ftsyncexportermissing

@@ -18,10 +18,10 @@ from ftsync.http.app import App
 from ftsync.kinds.registry import KINDS, kind_named
 from ftsync_producers.shared.config import project
 from tests.helpers.harness import ROOT
-from tests.helpers.reader import blocks, follow
+from tests.helpers.reader import blocks, follow, page_text
 
-PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").glob("*.md"))]
-REFERENCE = (ROOT / "docs" / "reference.md").read_text()
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").rglob("*.md"))]
+REFERENCE = page_text("reference.md")
 
 
 def test_getting_started(tmp_path):

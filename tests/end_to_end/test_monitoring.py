@@ -13,6 +13,7 @@ import urllib3
 
 from tests.helpers.d1 import localized, needs_workerd
 from tests.helpers.harness import NOTES, ROOT
+from tests.helpers.reader import page_text
 from tests.helpers.servers import free_port, until
 
 needs_prometheus = pytest.mark.skipif(
@@ -63,7 +64,7 @@ def test_promtool_accepts_the_shipped_files(command):
 def test_every_alert_has_a_case_and_a_runbook_entry():
     cases, runbook = (
         (FOLDER / "alerts.test.yml").read_text(),
-        (ROOT / "docs" / "runbook.md").read_text(),
+        page_text("runbook.md"),
     )
     alerts = re.findall(r"alert: (\w+)", (FOLDER / "alerts.yml").read_text())
     assert alerts

@@ -14,10 +14,14 @@ from tests.helpers.servers import Service
 FILE_NAME = re.compile(r"(?:#|//) ([\w/.]+\.\w+)(, at the end)?\n")
 
 
-def blocks(page):
-    return re.findall(
-        r"^```(\w+)\n(.*?)^```", (ROOT / "docs" / page).read_text(), re.MULTILINE | re.DOTALL
-    )
+def page_text(name):
+    """A page of the manual, by its file's name alone."""
+    (path,) = (ROOT / "docs").rglob(name)
+    return path.read_text()
+
+
+def blocks(name):
+    return re.findall(r"^```(\w+)\n(.*?)^```", page_text(name), re.MULTILINE | re.DOTALL)
 
 
 def follow(folder, steps):

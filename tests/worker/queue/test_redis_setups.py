@@ -4,7 +4,8 @@ import re
 
 import pytest
 
-from tests.helpers.harness import ROOT, get, scrape
+from tests.helpers.harness import get, scrape
+from tests.helpers.reader import page_text
 from tests.helpers.servers import free_port, until
 
 pytestmark = pytest.mark.server
@@ -52,7 +53,7 @@ def test_a_server_that_cannot_be_used_is_named_everywhere(
 
 
 def test_the_documented_acl_is_enough(make_kitchen, redis):
-    manual = (ROOT / "docs" / "operating.md").read_text()
+    manual = page_text("operating.md")
     redis.client.execute_command(*re.search(r"^ACL SETUSER .*", manual, re.MULTILINE)[0].split())
     url = redis.url.replace("://", "://ftsync:PASSWORD@")
     kitchen = make_kitchen(redis=url, relay={"worker": False})
