@@ -3,6 +3,7 @@
 from pkgutil import resolve_name
 
 from ftsync.kinds.interface import Kind
+from ftsync_producers.shared.errors import StorageError
 
 KINDS = {
     "fts": "ftsync.kinds.fts.kind:FTS",
@@ -12,7 +13,9 @@ KINDS = {
 
 
 def kind_named(name: str) -> Kind:
-    if name not in KINDS:
-        raise ValueError(f'there is no kind of index called "{name}"')
+    if name not in KINDS:  # the config refuses such a name, so it comes from an index file
+        raise StorageError(
+            f'An index was built with kind = "{name}", which this ftsync lacks. Upgrade ftsync.'
+        )
     kind: Kind = resolve_name(KINDS[name])
     return kind
