@@ -7,9 +7,10 @@ import sqlite3
 import sys
 
 from benchmarks import (
+    application,
     code,
     d1,
-    guest,
+    default_config,
     large,
     many_shards,
     relevance,
@@ -22,9 +23,10 @@ from benchmarks import (
 )
 
 PARTS = {
-    "guest-writers": guest.writers,
-    "guest-large": guest.large_source,
-    "guest-no-timeout": guest.no_busy_timeout,
+    "default-config": default_config.run,
+    "application-writers": application.writers,
+    "application-large": application.large_source,
+    "application-no-timeout": application.no_busy_timeout,
     "writers": writers.run,
     "backlog": workers.backlog,
     "backfill": workers.backfill,

@@ -138,8 +138,8 @@ def outbox_progress(made):
     return made.producer.connect(), start, "SELECT watermark FROM sync_state"
 
 
-def latencies(made, go_on, first=None, progress=outbox_progress):
-    """Commit 500 edits a second, and watch from outside for when each one is applied."""
+def latencies(made, edits, per_second, *, progress, go_on=lambda _: True, first=None):
+    """Commit the edits at a steady rate, and watch from outside for when each one is applied."""
     db, start, applied = progress(made)
     db, commits, seen, done = made.keep(tuned(db)), [], [], threading.Event()
 
@@ -150,10 +150,9 @@ def latencies(made, go_on, first=None, progress=outbox_progress):
                 seen.extend([time.perf_counter()] * (last + 1 - start - len(seen)))
                 time.sleep(0.001)
 
-    edits = workload.edits(60_000, LARGE, seed=start)
     watcher = threading.Thread(target=watch)
     watcher.start()
-    for number, (item, key) in enumerate(workload.paced(edits, 500)):
+    for number, (item, key) in enumerate(workload.paced(edits, per_second)):
         if number % 100 == 0 and number and not go_on(number):
             break
         with db:
@@ -172,7 +171,12 @@ def latency():
 
 
 def latency_of(made, progress, p99):
-    measure = partial(latencies, made, progress=progress)
+    seeds = itertools.count(1)
+
+    def measure(go_on, first=None):
+        edits = workload.edits(60_000, LARGE, next(seeds))
+        return latencies(made, edits, 500, progress=progress, go_on=go_on, first=first)
+
     start_workers(made)
     measure(lambda count: count < 500)
     steady = measure(lambda count: count < 10_000)
