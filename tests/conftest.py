@@ -1,3 +1,4 @@
+import gc
 import logging
 import os
 from contextlib import ExitStack, closing
@@ -28,6 +29,12 @@ def pytest_configure():
     for name in ("FTSYNC_REDIS_URL", "FTSYNC_CONFIG", "FTSYNC_TOKEN", "FTSYNC_LOG_FORMAT"):
         os.environ.pop(name, None)
     os.environ.pop("FTSYNC_D1_TOKEN", None)
+    # Many containers set this. Each process that a test starts would then compile ftsync again.
+    os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
+
+
+def pytest_collection_finish():
+    gc.freeze()  # or each full collection would walk every module and every test
 
 
 @pytest.fixture(autouse=True)

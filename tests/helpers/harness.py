@@ -229,9 +229,12 @@ class Project:
             return db.execute(sql, values).fetchall()
 
     def index_rows(self, sql, *values, shard=0):
-        uri = f"{self.index_files[shard].as_uri()}?mode=rw"
-        with closing(sqlite3.connect(uri, uri=True, timeout=30)) as db, db:
+        with self.open_index(shard) as db, db:
             return db.execute(sql, values).fetchall()
+
+    def open_index(self, shard=0):
+        uri = f"{self.index_files[shard].as_uri()}?mode=rw"
+        return closing(sqlite3.connect(uri, uri=True, timeout=30))
 
     def events(self, shard=0):
         rows = self.rows("SELECT event FROM _ftsync_outbox WHERE id > 1 ORDER BY id", shard=shard)
@@ -256,43 +259,39 @@ class Project:
             name: index for name, index in indexes.items() if index.get("kind", "fts") == "fts"
         }
         assert checked
-        for shard in range(len(self.sources)):
-            for name, index in checked.items():
-                stored, expected = self._stored(name, index, shard), self._expected(index, shard)
-                assert sorted(map(repr, stored)) == sorted(map(repr, expected)), name
+        for shard, path in enumerate(self.sources):
+            with closing(sqlite3.connect(path)) as source, self.open_index(shard) as db:
+                for name, index in checked.items():
+                    stored, expected = self._stored(db, name, index), self._expected(source, index)
+                    assert sorted(map(repr, stored)) == sorted(map(repr, expected)), name
 
-    def _expected(self, index, shard):
+    def _expected(self, source, index):
         key = index["key"] if isinstance(index["key"], list) else [index["key"]]
-        with closing(sqlite3.connect(self.sources[shard])) as db:
-            cursor = db.execute(index["query"])
-            names = [column[0].lower() for column in cursor.description]
-            keys = [names.index(name.lower()) for name in key]
-            return [
-                (
-                    *(row[n] for n in keys),
-                    *("" if v is None else v for n, v in enumerate(row) if n not in keys),
-                )
-                for row in cursor
-            ]
+        cursor = source.execute(index["query"])
+        names = [column[0].lower() for column in cursor.description]
+        keys = [names.index(name.lower()) for name in key]
+        return [
+            (
+                *(row[n] for n in keys),
+                *("" if v is None else v for n, v in enumerate(row) if n not in keys),
+            )
+            for row in cursor
+        ]
 
-    def _stored(self, name, index, shard):
+    def _stored(self, db, name, index):
         table = _quoted(index.get("table", f"{name}_fts"))
-        keys = self.index_rows(f"SELECT * FROM {_quoted(name + '_keys')}", shard=shard)
-        keys = {row[0]: row[1:] for row in keys}
-        rows = self.index_rows(f"SELECT rowid, * FROM {table}", shard=shard)
+        keys = {row[0]: row[1:] for row in db.execute(f"SELECT * FROM {_quoted(name + '_keys')}")}
+        rows = db.execute(f"SELECT rowid, * FROM {table}").fetchall()
         assert len(rows) == len(keys)
         if "tokenizer" not in index:
-            rows = self._originals(name, index, rows, shard)
+            rows = self._originals(db, name, index, rows)
         end = -1 if index.get("identifiers") else None
         return [keys[row[0]] + row[1:end] for row in rows]
 
-    def _originals(self, name, index, analysed, shard):
+    def _originals(self, db, name, index, analysed):
         """The texts that are kept beside the FTS5 rows, each of which must hold its text's words."""
-        live = "SELECT id FROM generations WHERE live AND name = ?"
-        ((generation,),) = self.index_rows(live, name, shard=shard)
-        texts = self.index_rows(
-            f"SELECT * FROM _ftsync_{generation}_texts ORDER BY id", shard=shard
-        )
+        ((generation,),) = db.execute("SELECT id FROM generations WHERE live AND name = ?", (name,))
+        texts = db.execute(f"SELECT * FROM _ftsync_{generation}_texts ORDER BY id")
         texts = [tuple("" if value is None else value for value in row) for row in texts]
         language = index.get("language")
         for row, original in zip(sorted(analysed, key=lambda row: row[0]), texts, strict=True):

@@ -21,11 +21,14 @@ from ftsync.queue.embedded import server_binary
 def until(condition, timeout=30, what=None):
     """Poll until `condition()` is true, and return its value."""
     deadline = time.monotonic() + timeout
-    while not (value := condition()):
+    while True:
+        spent = time.thread_time()
+        if value := condition():
+            return value
         if time.monotonic() > deadline:
             raise AssertionError(f"Timed out waiting for {what or condition.__code__}")
-        time.sleep(0.01)
-    return value
+        # A costly condition is checked less often, which leaves the CPU to what it waits for.
+        time.sleep(min(0.01 + 10 * (time.thread_time() - spent), 0.2))
 
 
 def free_port(below=2**16):
