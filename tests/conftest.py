@@ -31,6 +31,7 @@ def pytest_configure():
     os.environ.pop("FTSYNC_D1_TOKEN", None)
     # Many containers set this. Each process that a test starts would then compile ftsync again.
     os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
+    Project.forks = True
 
 
 def pytest_collection_finish():

@@ -2,9 +2,11 @@
 
 import itertools
 import json
+import operator
 import os
 import shutil
 import sqlite3
+import sys
 import tomllib
 from contextlib import ExitStack, closing
 from functools import cached_property
@@ -95,13 +97,13 @@ def copy_database(source, target):
 
 def steps(db, action):
     """How many instructions SQLite runs on `db` meanwhile, which no other load on the machine changes."""
-    taken = itertools.count()
-    db.set_progress_handler(lambda: next(taken) < 0, 1)
+    left = itertools.repeat(False, sys.maxsize)  # counts several times faster than a lambda
+    db.set_progress_handler(left.__next__, 1)
     try:
         action()
     finally:
         db.set_progress_handler(None, 1)
-    return next(taken)
+    return sys.maxsize - operator.length_hint(left)
 
 
 def get(url, **keywords):
@@ -121,6 +123,9 @@ def _quoted(name):
 
 
 class Project:
+    # Whether `start` forks its command. The tests set this, and the benchmarks leave it off.
+    forks = False
+
     def __init__(self, folder, schema="", *, shards=1, copy=None, **settings):
         folder.mkdir(parents=True, exist_ok=True)
         self.folder, self.path = folder, folder / "ftsync.toml"
@@ -164,7 +169,9 @@ class Project:
         return self
 
     def start(self, *arguments, command="run", env=None):
-        service = Service(self.folder, command, "--listen", "127.0.0.1:0", *arguments, env=env)
+        fork = self.forks and "PYTHONPATH" not in (env or {})  # only a new Python reads that
+        arguments = command, "--listen", "127.0.0.1:0", *arguments
+        service = Service(self.folder, *arguments, env=env, fork=fork)
         self._cleanup.callback(service.stop)
         return service
 

@@ -16,6 +16,7 @@ from redis.backoff import NoBackoff
 from redis.retry import Retry
 
 from ftsync.queue.embedded import server_binary
+from tests.helpers.forked import ForkedCommand
 
 
 def until(condition, timeout=30, what=None):
@@ -137,17 +138,18 @@ def command_line(pid):
 class Service:
     """`ftsync run`, `ftsync serve` or another long-lived command."""
 
-    def __init__(self, folder, *arguments, env=None, module="ftsync"):
+    def __init__(self, folder, *arguments, env=None, module="ftsync", fork=False):
         descriptor, name = tempfile.mkstemp(".log", dir=folder)
         self._log = Path(name)
         self._arguments = arguments
-        self.process = subprocess.Popen(
-            [sys.executable, "-m", module, *map(str, arguments)],
-            cwd=folder,
-            stdout=descriptor,
-            stderr=descriptor,
-            env=os.environ | (env or {}),
-        )
+        arguments, env = list(map(str, arguments)), os.environ | (env or {})
+        if fork:
+            self.process = ForkedCommand(folder, arguments, env, self._log)
+        else:
+            command = [sys.executable, "-m", module, *arguments]
+            self.process = subprocess.Popen(
+                command, cwd=folder, stdout=descriptor, stderr=descriptor, env=env
+            )
         os.close(descriptor)
 
     @property

@@ -111,6 +111,7 @@ def test_the_stock_rq_commands_work(make_kitchen, redis):
 
 @pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGINT, signal.SIGKILL])
 def test_no_process_outlives_the_supervisor(kitchen, number):
+    kitchen.forks = False
     service = kitchen.start("--workers", 2)
     until(lambda: workers(kitchen) == 2)
     family = descendants(service.process.pid)
