@@ -1,10 +1,12 @@
 """Local D1 on real workerd, and a project whose shards are there."""
 
+import atexit
 import json
 import shutil
 import sqlite3
 import subprocess
 from contextlib import closing
+from functools import cache
 
 import pytest
 import urllib3
@@ -63,6 +65,23 @@ def localized(query, key="id", **options):
     return {"kind": "localized", "query": query, "key": key} | options
 
 
+@cache
+def _node():
+    command = ["node", ROOT / "tests" / "js" / "serve.js"]
+    node = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True)
+    atexit.register(node.communicate)
+    return node
+
+
+def _tell_node(**order):
+    """Sends an order to `tests/js/serve.js`, and waits until it has been carried out."""
+    line = json.dumps(order) + "\n"
+    print(line, end="", file=_node().stdin, flush=True)
+    if line not in _node().stdout:
+        _node.cache_clear()  # so that the next test gets another
+        raise RuntimeError(f"Node ended before it had carried out {line}")
+
+
 class LocalD1:
     def __init__(self, folder, shards=1):
         self.folder, self.names = folder, [f"DB_{n}" for n in range(shards)]
@@ -71,18 +90,10 @@ class LocalD1:
         self.start()
 
     def start(self):
-        arguments = self.folder, len(self.names), self._port, TOKEN
-        self._process = subprocess.Popen(
-            ["node", ROOT / "tests" / "js" / "serve.js", *map(str, arguments)],
-            stdin=subprocess.PIPE,
-            stdout=subprocess.PIPE,
-            text=True,
-        )
-        assert self._process.stdout.readline().strip() == self.url
+        _tell_node(port=self._port, folder=str(self.folder), shards=len(self.names), token=TOKEN)
 
     def stop(self):
-        if self._process.poll() is None:
-            self._process.communicate(timeout=30)
+        _tell_node(port=self._port)
 
     close = stop
 

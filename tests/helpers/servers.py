@@ -143,6 +143,8 @@ class Service:
         self._log = Path(name)
         self._arguments = arguments
         arguments, env = list(map(str, arguments)), os.environ | (env or {})
+        if "PYTHONPATH" in os.environ:  # it may name the checkout that is being tested
+            env["PYTHONPATH"] += os.pathsep + os.environ["PYTHONPATH"]
         if fork:
             self.process = ForkedCommand(folder, arguments, env, self._log)
         else:
