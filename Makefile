@@ -11,8 +11,9 @@ demo: $(VENV)/.runtime
 demo-d1: $(VENV)/.runtime node_modules
 	FTSYNC="$(abspath $(BIN))/ftsync" node examples/d1/run.js $(if $(KEEP),--keep-running)
 
+# More workers than a small machine has cores, because many tests wait on a server or the disk.
 test: $(VENV)/.dev
-	$(BIN)/pytest -n 3 -ra -m "not long"
+	$(BIN)/pytest -n 4 -ra -m "not long"
 
 quick: $(VENV)/.dev
 	$(BIN)/pytest -n 2 -q -m "not (server or slow or long)" \

@@ -34,6 +34,12 @@ def pytest_configure():
     Project.forks = True
 
 
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if "start_redis" in item.fixturenames:
+            item.add_marker(pytest.mark.redis)
+
+
 def pytest_collection_finish():
     gc.freeze()  # or each full collection would walk every module and every test
 

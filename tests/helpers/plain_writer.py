@@ -9,7 +9,7 @@ import sys
 class PlainWriter:
     def __init__(self, database):
         pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
-        self._process = subprocess.Popen([sys.executable, "-I", __file__, database], **pipes)
+        self._process = subprocess.Popen([sys.executable, "-IS", __file__, database], **pipes)
 
     def send(self, *scripts):
         """Start on these scripts. "REOPEN" closes the connection, and opens another when needed."""

@@ -36,6 +36,7 @@ def install_only(tmp_path, monkeypatch):
     return install
 
 
+@pytest.mark.redis
 @pytest.mark.parametrize("name", ["valkey-server", "redis-server"])
 def test_a_server_on_the_path_takes_its_place(project, install_only, name):
     server = shutil.which(name) or shutil.which(redis_binary())
