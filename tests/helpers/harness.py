@@ -9,7 +9,7 @@ import sqlite3
 import sys
 import tomllib
 from contextlib import ExitStack, closing
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 
 import pytest
@@ -261,16 +261,24 @@ class Project:
 
     def assert_exact(self):
         """Every `fts` index holds just what its query gives when run directly."""
+        for shard, path in enumerate(self.sources):
+            with closing(sqlite3.connect(path)) as source, self.open_index(shard) as db:
+                self._assert_exact(source, db)
+
+    def exactness_check(self):
+        """Returns `assert_exact` for a loop over one shard: it keeps both files open."""
+        source = self.keep(sqlite3.connect(self.sources[0]))
+        return partial(self._assert_exact, source, self._cleanup.enter_context(self.open_index()))
+
+    def _assert_exact(self, source, db):
         indexes = self.settings["indexes"]
         checked = {
             name: index for name, index in indexes.items() if index.get("kind", "fts") == "fts"
         }
         assert checked
-        for shard, path in enumerate(self.sources):
-            with closing(sqlite3.connect(path)) as source, self.open_index(shard) as db:
-                for name, index in checked.items():
-                    stored, expected = self._stored(db, name, index), self._expected(source, index)
-                    assert sorted(map(repr, stored)) == sorted(map(repr, expected)), name
+        for name, index in checked.items():
+            stored, expected = self._stored(db, name, index), self._expected(source, index)
+            assert sorted(map(repr, stored)) == sorted(map(repr, expected)), name
 
     def _expected(self, source, index):
         key = index["key"] if isinstance(index["key"], list) else [index["key"]]

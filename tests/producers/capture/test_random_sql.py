@@ -138,12 +138,13 @@ def test_capture_misses_nothing_and_changes_nothing(make, mode, seed):
         for name, value in mode.items():
             setattr(db, name, value)
     dice = random.Random(f"{mode} {seed}")
+    assert_exact = project.exactness_check()
     for step in range(600):
         action = random_action(dice)
         assert outcome(capturing, action) == outcome(plain, action), step
         if step % 4 == 0:
             project.sync()
-            project.assert_exact()
+            assert_exact()
     for table in ("parent", "child", "typed", "wrapped", "late"):
         assert project.rows(f"SELECT * FROM {table}") == twin.rows(f"SELECT * FROM {table}")
     assert project.count("entities", "written") > 10

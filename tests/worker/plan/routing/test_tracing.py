@@ -88,12 +88,13 @@ def prepare(make, shape, seed):
 
 
 def write_in_batches(project, writer, tables):
+    assert_exact = project.exactness_check()
     for _ in range(25):
         for _ in range(writer.dice.randint(1, 8)):
             writer.change(tables)
         writer.db.commit()
         project.sync()
-        project.assert_exact()
+        assert_exact()
     assert project.count("entities", "written") > len(project.index_rows("SELECT * FROM docs_keys"))
     assert project.failures() == []
 
@@ -109,12 +110,13 @@ def test_a_traced_change_recomputes_only_the_entities_linked_to_it(make, monkeyp
         return fetch(source, plan, keys, *rest)
 
     monkeypatch.setattr(documents, "fetch", spy)
+    assert_exact = project.exactness_check()
     for _ in range(40):
         recomputed.clear()
         table, images = writer.change(tables)
         writer.db.commit()
         project.sync()
-        project.assert_exact()
+        assert_exact()
         assert recomputed <= {
             tuple(row) for image in images for row in writer.db.execute(linked[table], image)
         }
