@@ -13,7 +13,7 @@ from tests.helpers.harness import Project
     ("seed", "capture"),
     [
         (1, "wal"),
-        (2, "outbox"),
+        pytest.param(2, "outbox", marks=pytest.mark.long),
         *(pytest.param(seed, "wal", marks=pytest.mark.long) for seed in range(3, 7)),
         pytest.param(7, "outbox", marks=pytest.mark.long),
     ],

@@ -10,6 +10,8 @@ from ftsync import Searcher
 from tests.helpers.harness import NOTES, fts
 from tests.helpers.servers import free_port, freeze, until
 
+pytestmark = pytest.mark.long
+
 SENTINEL = """sentinel monitor main 127.0.0.1 {port} 1
 sentinel auth-pass main hunter2
 sentinel down-after-milliseconds main 500

@@ -40,6 +40,7 @@ def test_the_page_on_testing(tmp_path):
 
 
 @pytest.mark.skipif(not shutil.which("sqlite3"), reason="needs the sqlite3 shell")
+@pytest.mark.long
 def test_backing_up_restoring_and_resetting(tmp_path):
     back_up, restore, reset, copy, _ = blocks("source-files.md")
 

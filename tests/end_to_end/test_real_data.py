@@ -1,6 +1,10 @@
 """Public data, edited through the producer and synced by real workers."""
 
+import pytest
+
 from tests.helpers.harness import example, fts, json_lines, public_data
+
+pytestmark = pytest.mark.long
 
 TRACKS = """
     SELECT t.TrackId, t.Name, al.Title AS album, ar.Name AS artist, g.Name AS genre,

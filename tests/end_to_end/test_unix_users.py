@@ -16,6 +16,7 @@ from tests.helpers import sql_folder
 from tests.helpers.harness import NOTES, Project
 
 pytestmark = [
+    pytest.mark.long,
     pytest.mark.skipif(os.geteuid() != 0, reason="needs root, to become other users"),
     pytest.mark.filterwarnings("ignore:.*use of fork"),
 ]

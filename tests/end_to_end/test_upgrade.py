@@ -16,6 +16,8 @@ from tests.helpers.harness import NOTES
 from tests.helpers.servers import until
 from tests.worker.indexes import test_public_costs as public_costs
 
+pytestmark = pytest.mark.long
+
 QUERY = "SELECT id, body FROM notes"
 INDEXES = {
     "notes": {"query": QUERY, "key": "id", "tokenizer": "unicode61"},
@@ -193,7 +195,6 @@ def test_text_that_the_release_lost_in_a_key_change_comes_back(make_first, relea
     assert found(project, "harbour") == ["b"]
 
 
-@pytest.mark.long
 def test_the_public_tables_of_an_old_file_become_cheap(make_first, released, log_embeddings):
     indexes = {
         name: index | ({"embedder": "logged:embed", "dimensions": 2} if "embedder" in index else {})

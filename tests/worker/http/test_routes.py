@@ -183,6 +183,7 @@ def test_lag_rises_with_no_worker_and_no_redis_and_is_zero_when_idle(kitchen, ur
     ) == (1, True)
 
 
+@pytest.mark.long
 def test_counters_never_fall_over_restarting_workers_and_no_files_pile_up(kitchen, url):
     def own_files():
         return set(kitchen.folder.iterdir()) - set(kitchen.folder.glob("app.db-*"))

@@ -8,7 +8,7 @@ from tests.helpers.harness import get, scrape
 from tests.helpers.reader import page_text
 from tests.helpers.servers import free_port, until
 
-pytestmark = pytest.mark.server
+pytestmark = [pytest.mark.server, pytest.mark.long]
 
 
 def test_a_failover_behind_one_address(make_kitchen, start_redis, tmp_path):
