@@ -114,8 +114,8 @@ def test_no_process_outlives_the_supervisor(kitchen, number):
     kitchen.forks = False
     service = kitchen.start("--workers", 2)
     until(lambda: workers(kitchen) == 2)
-    family = descendants(service.process.pid)
-    assert len(family) == 4
+    # A worker that is starting may have a short-lived child of its own.
+    family = until(lambda: len(pids := descendants(service.process.pid)) == 4 and pids)
     assert service.stop(number) == (-number if number == signal.SIGKILL else 0)
     until(lambda: not any(map(is_alive, family)))
     assert "Traceback" not in service.log
