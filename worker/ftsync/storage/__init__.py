@@ -1,4 +1,4 @@
-"""A shard's files: connections, locks, disk space, and one module for each table of sync state.
+"""Low-level handling of a shard's files: connections, locks, disk space and migrations.
 
-It knows nothing of queries or of the kinds of index.
+This package knows nothing of queries or of the kinds of index.
 """

@@ -14,20 +14,19 @@ from ftsync.storage.disk import DiskFullError
 from ftsync_producers.shared.config.project import Shard
 from ftsync_producers.shared.errors import StorageError
 from ftsync_producers.shared.sqlite.access import wal_files
-from ftsync_producers.shared.sqlite.database import (
-    BUSY_TIMEOUT_SECONDS,
-)
+from ftsync_producers.shared.sqlite.database import BUSY_TIMEOUT_SECONDS
 from ftsync_producers.shared.sqlite.source import SourceConnection, connect_source
 
 CACHE_KIB = 64 * 1024
 MMAP_BYTES = 1024**3
-# SQLite's own busy handler sleeps up to 100 ms, and would miss every gap between two bulk slices.
+# Poll for the write lock this often. SQLite's busy handler sleeps for up to 100 ms, and would miss
+# the short gaps between another worker's bulk slices.
 LOCK_POLL_SECONDS = 0.0005
 
 
 @contextmanager
 def source_errors(shard: Shard) -> Iterator[None]:
-    """Tell a source's faults from an index file's, which are healed by starting again."""
+    """Raise SQLite's errors as SourceError, so that they are not blamed on the index file."""
     try:
         yield
     except sqlite3.Error as error:
@@ -38,7 +37,10 @@ def source_errors(shard: Shard) -> Iterator[None]:
 
 @contextmanager
 def index_errors(shard: Shard) -> Iterator[None]:
-    """Name the index file in an error. Corruption passes as it is, for callers to heal."""
+    """Add the index file's path to SQLite's errors.
+
+    Corruption is raised unchanged, so that callers can recognize it and build the file again.
+    """
     try:
         yield
     except sqlite3.Error as error:
@@ -92,7 +94,7 @@ def write_transaction(
 
 @contextmanager
 def snapshot(db: sqlite3.Connection) -> Iterator[None]:
-    """All reads inside see one state: that of the first."""
+    """Run a read transaction. Every read inside sees the database as it was at the first read."""
     db.execute("BEGIN")
     with ending_snapshot(db):
         yield
@@ -100,10 +102,11 @@ def snapshot(db: sqlite3.Connection) -> Iterator[None]:
 
 @contextmanager
 def ending_snapshot(db: sqlite3.Connection) -> Iterator[None]:
+    """End, on exit, a read transaction that the caller begins."""
     try:
         yield
     finally:
-        # Not a rollback, which would take the temporary tables and prepared statements with it.
+        # Commit, because a rollback would discard the temporary tables and prepared statements.
         try:
             db.commit()
         except sqlite3.Error:

@@ -1,4 +1,4 @@
-"""Telling that an index file has to be built again."""
+"""Recognizing the errors which mean that an index file has to be built again."""
 
 import sqlite3
 from collections.abc import Iterator
@@ -14,22 +14,22 @@ class MissingIndexError(StorageError):
 
 
 class DamagedValueError(sqlite3.DatabaseError):
-    """SQLite reads the page, but a value in it is not one that ftsync wrote."""
+    """SQLite can read the index file, but a value in it is not one that ftsync wrote."""
 
 
 def error_code(error: sqlite3.Error) -> int | None:
-    """The primary result code, or None for an error of Python's own."""
+    """Return SQLite's primary result code, or None if Python's sqlite3 module raised the error itself."""
     code = getattr(error, "sqlite_errorcode", None)
     return code and code & 0xFF
 
 
 def reason(error: BaseException) -> str:
-    """The message, less the whole text that Python quotes when it cannot decode it."""
+    """Return the error's message, without the column text that Python quotes when it cannot decode it."""
     return str(error).partition(" with text ")[0]
 
 
 def is_corruption(error: BaseException) -> bool:
-    """For an error from an index file, where ftsync stores no text that is not UTF-8."""
+    """Whether an error from an index file shows damage. ftsync never stores invalid UTF-8 there."""
     return isinstance(error, sqlite3.Error) and (
         error_code(error) in (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB)
         or isinstance(error, DamagedValueError)
@@ -43,6 +43,7 @@ def is_lost(error: BaseException) -> bool:
 
 @contextmanager
 def decoding(what: str) -> Iterator[None]:
+    """Raise DamagedValueError if a value from the index file cannot be decoded. `what` names the value."""
     try:
         yield
     except (TypeError, ValueError, msgspec.DecodeError) as error:

@@ -1,4 +1,4 @@
-"""The limit on open files, whose usual 1,024 is too few for a hundred shards."""
+"""Raising the limit on open files. The usual 1,024 is too few for a hundred shards."""
 
 import resource
 
@@ -7,7 +7,7 @@ PER_SHARD = 16
 
 
 def allow_descriptors(wanted: int) -> int:
-    """Raise this process's limit as near to `wanted` as it may, and return how many of those it has."""
+    """Raise the process's limit towards `wanted`, and return `wanted` or the hard limit if that is lower."""
     soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
     allowed = wanted if hard == resource.RLIM_INFINITY else min(wanted, hard)
     if 0 <= soft < allowed:

@@ -1,4 +1,4 @@
-"""Leaving the application room on the disk that it shares with the index files."""
+"""Keeping a reserve of free disk space for the application, which shares the disk with the index files."""
 
 import shutil
 import sqlite3
@@ -11,7 +11,7 @@ from ftsync_producers.shared.errors import StorageError
 
 # The reserve is an eighth of the disk, up to this.
 MAX_RESERVE_BYTES = 128 * 1024**2
-# With more room than this, no one transaction can reach the reserve.
+# With more room than this, a single transaction cannot reach the reserve, so none is limited.
 PLENTY_BYTES = 2 * 1024**3
 # Even the smallest transaction rewrites some dozens of pages.
 MIN_ROOM_BYTES = 256 * 1024
@@ -19,7 +19,7 @@ MIN_ROOM_BYTES = 256 * 1024
 BYTES_PER_NEW_BYTE = 3
 
 _NO_PAGE_LIMIT = 2**30 - 1
-_STEPS_BETWEEN_LOOKS = 50
+_STEPS_BETWEEN_CHECKS = 50
 
 
 class DiskFullError(StorageError):
@@ -34,7 +34,7 @@ class DiskFullError(StorageError):
 
 
 def room(path: Path, *, urgent: bool = False) -> int:
-    """The bytes that may be written beside `path`. Urgent work may take half of the reserve."""
+    """Return how many bytes may be written beside `path`. Urgent work may use half of the reserve."""
     usage = shutil.disk_usage(path.parent)
     return usage.free - _reserve(usage.total) // (2 if urgent else 1)
 
@@ -45,15 +45,16 @@ def require_room(path: Path, size: int = MIN_ROOM_BYTES) -> None:
 
 
 def limit_growth(db: sqlite3.Connection, path: Path, *, urgent: bool) -> int:
-    """Have an index file's next transaction fail before it outgrows its room, and return that."""
+    """Make the index file's next transaction fail before it exceeds its room, and return that room."""
     available, pages = room(path, urgent=urgent), _NO_PAGE_LIMIT
     if available < PLENTY_BYTES:
         (count,), (size,) = (db.execute(f"PRAGMA page_{p}").fetchone() for p in ("count", "size"))
-        # Pages that are only in the WAL will take their space again at the next checkpoint.
-        owed = max(count * size - path.stat().st_size, 0)
-        if available - owed < MAX_RESERVE_BYTES and truncate_wal(db):
-            available, owed = room(path, urgent=urgent), 0
-        available -= owed
+        # Pages that are only in the WAL will take the same space again in the main file at the next
+        # checkpoint.
+        wal_only = max(count * size - path.stat().st_size, 0)
+        if available - wal_only < MAX_RESERVE_BYTES and truncate_wal(db):
+            available, wal_only = room(path, urgent=urgent), 0
+        available -= wal_only
         if available < MIN_ROOM_BYTES:
             raise DiskFullError(path)
         pages = count + available // BYTES_PER_NEW_BYTE // size
@@ -63,7 +64,10 @@ def limit_growth(db: sqlite3.Connection, path: Path, *, urgent: bool) -> int:
 
 
 def truncate_wal(db: sqlite3.Connection) -> bool:
-    """For an index file. It blocks writers while it waits for readers, so it gets only a moment."""
+    """Checkpoint and empty an index file's WAL, and return whether that succeeded.
+
+    The checkpoint blocks writers while it waits for readers, so it waits only 20 ms.
+    """
     (timeout,) = db.execute("PRAGMA busy_timeout").fetchone()
     db.execute("PRAGMA busy_timeout = 20")
     try:
@@ -86,8 +90,8 @@ def stopping_at_reserve(db: sqlite3.Connection, path: Path) -> Iterator[None]:
         return reached
 
     if room(path) < PLENTY_BYTES:
-        db.execute("PRAGMA cache_size = -128")  # so that what is written shows on the disk at once
-        db.set_progress_handler(is_first_to_reach, _STEPS_BETWEEN_LOOKS)
+        db.execute("PRAGMA cache_size = -128")  # a small cache makes writes reach the disk at once
+        db.set_progress_handler(is_first_to_reach, _STEPS_BETWEEN_CHECKS)
     try:
         yield
     except sqlite3.OperationalError as error:

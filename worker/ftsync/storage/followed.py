@@ -1,4 +1,4 @@
-"""A connection that follows its file when another takes its place."""
+"""A connection that is reopened when its database file is replaced."""
 
 import sqlite3
 from collections.abc import Callable
@@ -17,6 +17,7 @@ class FollowedFile(Generic[Connection]):
         self.current: Connection | None = None
         """None while the file is closed."""
         self._seen = (0, 0)
+        """The file's inode and mtime when it was opened."""
         self._size = 0
 
     @property
@@ -24,14 +25,15 @@ class FollowedFile(Generic[Connection]):
         return self._seen[0]
 
     def connection(self, *, if_modified: bool = False) -> Connection:
-        """Reconnect if the file was replaced or cut short or, on request, if it was written.
+        """Return the connection, reopened if the file was replaced or has shrunk.
 
-        SQLite does not notice a backup that is copied over a file in WAL mode, and reading a
-        mapping beyond the end of its file kills the process.
+        With `if_modified`, any write to the file reopens it too. SQLite does not notice a backup
+        that is copied over a database in WAL mode, and reading a memory-mapped file beyond its end
+        kills the process.
         """
         try:
-            found = self._path.stat()
-            now, size = (found.st_ino % 2**63, found.st_mtime_ns), found.st_size
+            info = self._path.stat()
+            now, size = (info.st_ino % 2**63, info.st_mtime_ns), info.st_size
         except FileNotFoundError:
             now, size = (0, 0), 0
         except OSError as error:

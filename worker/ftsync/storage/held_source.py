@@ -1,4 +1,9 @@
-"""A worker's connection to its source, which it closes once nothing is happening there."""
+"""A worker's connection to its source, which the worker closes when the source is idle.
+
+SQLite deletes the `-wal` and `-shm` files only when the last connection closes, and people who copy
+or move a database rely on that. Before closing, the worker takes a last turn, which records the
+files' stats. While the stats stay the same, nobody has to open the source.
+"""
 
 import time
 from collections.abc import Callable, Iterator
@@ -20,16 +25,16 @@ class HeldSource:
         take_last_turn: Callable[[FileStats, bool], object],
         before_closing: Callable[[], object],
     ) -> None:
-        """`take_last_turn` is given the files' stats, and whether the main file holds all commits."""
+        """`take_last_turn` receives the files' stats, and whether the WAL is fully checkpointed."""
         self.file = FollowedFile(shard.source, lambda: open_source(shard))
         self.timer = IdleTimer(shard.source)
         self.idle: Idle | None = None
-        """The latest record of how the files looked when a worker closed them."""
+        """The files' stats when a worker last closed the source."""
         self._shard = shard
         self._releases = releases and not shard.is_replica  # a replica is ftsync's own file
         self._take_last_turn = take_last_turn
         self._before_closing = before_closing
-        self._asked_with = self.timer.look()
+        self._last_stats = self.timer.look()
 
     @property
     def is_held(self) -> bool:
@@ -37,9 +42,12 @@ class HeldSource:
         return self._releases and self.file.current is not None
 
     def was_written(self) -> bool:
-        """Whether the files changed since the last call. The feed watches an open source's WAL."""
-        before, now = self._asked_with, self.timer.look()
-        self._asked_with = now
+        """Whether the source's files have changed since the last call.
+
+        While the source is open, only the main file counts, since the feed watches the WAL.
+        """
+        before, now = self._last_stats, self.timer.look()
+        self._last_stats = now
         if self.file.current is None:
             return now != before and not (self.idle and self.idle.matches(now))
         return now.main != before.main
@@ -59,14 +67,18 @@ class HeldSource:
             self.timer.end_use()
 
     def release_if_idle(self) -> None:
-        """A waiting worker calls this every few milliseconds."""
+        """Close the source if it is idle or has been replaced.
+
+        A waiting worker calls this every few milliseconds.
+        """
         if (db := self.file.current) is None or self._shard.is_replica:
             return
         stats, is_quiet = self.timer.look(), self.timer.quiet_seconds > MIN_IDLE_SECONDS
         if stats.main.inode != db.opened_with.inode or (is_quiet and db.has_foreign_wal()):
             self.close()
         elif self._releases and is_quiet and stats.are_old(time.time_ns()):
-            self._checkpoint()  # long before a large source is closed, so that `cp` gets every commit
+            # A large source stays open for longer. Checkpoint now, so that `cp` copies every commit.
+            self._checkpoint()
             if self.timer.is_over and not db.wal_index.is_being_written():
                 self.record_idle()
                 self.timer.look()
@@ -85,7 +97,7 @@ class HeldSource:
             self.close()
 
     def record_idle(self) -> None:
-        """Record the source's stats in the index file. Does nothing while it is being written."""
+        """Record the source's stats in the index file, unless the source is being written."""
         if (db := self.file.current) is None:
             return
         self._checkpoint()

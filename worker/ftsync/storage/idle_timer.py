@@ -1,4 +1,4 @@
-"""When a worker closes a source on which nothing is happening."""
+"""Deciding when a source has been idle for long enough that a worker should close it."""
 
 import math
 import time
@@ -11,12 +11,13 @@ from ftsync_producers.shared.sqlite.file_stats import FileStats
 MIN_IDLE_SECONDS = 0.05
 MAX_IDLE_SECONDS = 2.0
 IDLE_PER_SCAN = 10
-# Bulk work closes the source this often. If another process wants it, the gap is longer than SQLite's
-# busy handler sleeps at a time, so that a migration which waits for an exclusive lock gets it.
+# Bulk work closes the source this often, so that a migration waiting for an exclusive lock can get
+# it. If another process is connected or waiting, the gap outlasts the longest sleep of SQLite's busy
+# handler.
 BULK_OPEN_SECONDS = 1.0
 BULK_GAP_SECONDS = 0.11
 UNWANTED_GAP_SECONDS = 0.01
-LOOK_SECONDS = 0.002
+POLL_SECONDS = 0.002
 
 
 class IdleTimer:
@@ -24,13 +25,14 @@ class IdleTimer:
 
     def __init__(self, source: Path) -> None:
         self._source = source
-        self._stamps = FileStats.of(source)
+        self._stats = FileStats.of(source)
         self._changed_at = self._used_at = self._working_since = -math.inf
         self.scan_seconds = 0.0
-        """About what a page scan of the source takes."""
+        """The estimated duration of a page scan of the source."""
 
     @property
     def seconds(self) -> float:
+        """How long the source stays open after a write."""
         return min(max(IDLE_PER_SCAN * self.scan_seconds, MIN_IDLE_SECONDS), MAX_IDLE_SECONDS)
 
     @property
@@ -44,7 +46,10 @@ class IdleTimer:
 
     @property
     def is_gap_due(self) -> bool:
-        """A source that is being written stays open, since closing it may cost a page scan."""
+        """Whether a long run of reads should close the source briefly.
+
+        A source that is being written stays open, since closing it may cost a page scan.
+        """
         worked = time.monotonic() - self._working_since
         is_long = self._is_working and worked > max(BULK_OPEN_SECONDS, self.seconds)
         return is_long and self.quiet_seconds > MIN_IDLE_SECONDS
@@ -54,12 +59,14 @@ class IdleTimer:
         return time.monotonic() - self._used_at < MIN_IDLE_SECONDS
 
     def look(self) -> FileStats:
-        if (stats := FileStats.of(self._source)) != self._stamps:
-            self._stamps, self._changed_at = stats, time.monotonic()
+        """Return the files' stats, and restart the timer if they have changed."""
+        if (stats := FileStats.of(self._source)) != self._stats:
+            self._stats, self._changed_at = stats, time.monotonic()
         return stats
 
     def skip_own_write(self) -> None:
-        self._stamps = FileStats.of(self._source)
+        """Take the files' stats after ftsync's own checkpoint, without restarting the timer."""
+        self._stats = FileStats.of(self._source)
 
     def begin_use(self) -> None:
         if not self._is_working:
@@ -69,9 +76,9 @@ class IdleTimer:
         self._used_at = time.monotonic()
 
     def leave_gap(self, is_wanted: bool) -> None:
-        """Wait with the source closed. A write ends the wait, since it is to be indexed."""
+        """Wait while the source is closed. A write ends the wait early, since it has to be indexed."""
         deadline = time.monotonic() + (BULK_GAP_SECONDS if is_wanted else UNWANTED_GAP_SECONDS)
         stats = FileStats.of(self._source)
         while time.monotonic() < deadline and self.look() == stats:
-            time.sleep(LOOK_SECONDS)
+            time.sleep(POLL_SECONDS)
         self._used_at = -math.inf

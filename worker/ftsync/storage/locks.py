@@ -17,18 +17,20 @@ PURPOSES: tuple[Purpose, ...] = get_args(Purpose)
 
 
 def lock_file(shard: Shard, purpose: Purpose) -> Path:
-    # Never the database itself: closing any descriptor of a file drops SQLite's locks on it.
+    # Never lock the database file itself: closing any descriptor of a file drops SQLite's locks on
+    # it.
     return Path(f"{shard.index_file}-{purpose}.lock")
 
 
 @contextmanager
 def locked(shard: Shard, purpose: Purpose, *, wait: bool = False) -> Iterator[bool]:
-    """Yields whether the lock was taken."""
+    """Try to take one of the shard's locks, and yield whether it was taken."""
     path = lock_file(shard, purpose)
     try:
         if not path.exists():
             with suppress(FileExistsError):
-                # A replica is made under a lock, and with the permissions of its folder.
+                # A replica is created under a lock, so it may not exist yet. Use its folder's
+                # permissions.
                 create_private(path, path.parent if shard.is_replica else shard.source)
         descriptor = os.open(path, os.O_RDONLY)
     except OSError as error:
@@ -40,27 +42,30 @@ def locked(shard: Shard, purpose: Purpose, *, wait: bool = False) -> Iterator[bo
 
 
 def is_free(shard: Shard, purpose: Purpose) -> bool:
-    with locked(shard, purpose) as is_mine:
-        return is_mine
+    with locked(shard, purpose) as is_taken:
+        return is_taken
 
 
 class SetUpMark:
-    """Tells an index file that was lost from one that `remove` has taken away.
+    """Tells whether a missing index file was lost, or was deleted on purpose by `remove`.
 
-    With capture from the WAL, the source holds no sign of ftsync. The setup lock's file is that sign.
-    `remove` takes away its permissions before deleting it, which a worker can still see afterwards.
+    With capture from the WAL, nothing in the source shows that `apply` has run, so the setup lock's
+    file serves as the sign. `remove` clears that file's permissions before deleting it. A worker
+    that has the file open can therefore tell `remove` from any other deletion.
     """
 
     def __init__(self) -> None:
         self._file: IO[bytes] | None = None
 
     def note(self, shard: Shard) -> None:
+        """Open the setup lock's file, if it exists, and keep it open."""
         with suppress(OSError):
             file = lock_file(shard, "setup").open("rb")
             self.close()
             self._file = file
 
     def holds(self, shard: Shard) -> bool:
+        """Whether the shard is still set up."""
         if self._file is None:
             return lock_file(shard, "setup").exists()
         return bool(stat.S_IMODE(os.fstat(self._file.fileno()).st_mode))

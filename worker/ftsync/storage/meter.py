@@ -6,16 +6,17 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-# A batch takes a few times this in all, with the tokens and copies that are made of it.
+# The limit on a batch's rows. With their tokens and copies, a batch takes a few times this much
+# memory.
 MAX_BATCH_BYTES = 32 * 1024**2
 
 
 class BatchTooLargeError(Exception):
-    """More has been read than the batch may hold. Its argument is the number of rows that fitted."""
+    """A batch's rows exceed the limit. The argument is the number of rows that fitted."""
 
 
 class Meter:
-    """A row factory that adds up the rows that it passes on."""
+    """A row factory that adds up the size of the rows, and returns them unchanged."""
 
     def __init__(self, limit: float) -> None:
         self._limit = limit
@@ -32,7 +33,7 @@ class Meter:
 
 @contextmanager
 def metered(limit: float, *connections: sqlite3.Connection) -> Iterator[Meter]:
-    """Reading more than `limit` bytes from these connections raises BatchTooLargeError."""
+    """Raise BatchTooLargeError once more than `limit` bytes have been read from these connections."""
     meter = Meter(limit)
     for db in connections:
         db.row_factory = meter

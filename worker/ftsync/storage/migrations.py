@@ -1,4 +1,4 @@
-"""Numbered SQL migrations: the one runner, for ftsync's own tables and for users' schemas."""
+"""Running numbered SQL migrations, both on ftsync's own tables and on users' schemas."""
 
 import hashlib
 import re
@@ -35,7 +35,7 @@ class Migration:
 
     @property
     def checksum(self) -> str:
-        """Of the tokens, so that an editor's line endings or a new comment are not an edit."""
+        """A hash of the script's tokens, so that line endings and comments do not count as edits."""
         words = "\0".join(token[0] for token in tokens(read_text(self.up)))
         return hashlib.sha256(words.encode()).hexdigest()
 
@@ -51,23 +51,20 @@ def discover(folder: Path) -> list[Migration]:
     for path in sorted(folder.glob("[!.]*.[sS][qQ][lL]")):
         if not (name := _FILE_NAME.fullmatch(path.name)):
             raise ConfigError(f"{path}: begin the name with a number, as in 0001_create.sql.")
-        found = downs if (name[2] or "").lower() == ".down" else ups
-        if (twin := found.setdefault(int(name[1]), path)) != path:
+        scripts = downs if (name[2] or "").lower() == ".down" else ups
+        if (twin := scripts.setdefault(int(name[1]), path)) != path:
             raise ConfigError(f"{path}: has the same number as {twin.name}. Renumber one.")
     if orphans := downs.keys() - ups.keys():
-        raise ConfigError(
-            f"{downs[min(orphans)]}: has no migration to undo. Add it, or remove this."
-        )
+        orphan = downs[min(orphans)]
+        raise ConfigError(f"{orphan}: has no migration to undo. Add one, or remove this file.")
     return [Migration(version, ups[version], downs.get(version)) for version in sorted(ups)]
 
 
 def applied(db: sqlite3.Connection) -> dict[int, str]:
-    """Checksums by version."""
+    """Return the checksum of each applied migration, by version."""
     if not has_table(db, "migration_history"):
         return {}
-    columns = [
-        name for (name,) in db.execute("SELECT name FROM pragma_table_info('migration_history')")
-    ]
+    columns = [name for _, name, *_ in db.execute("PRAGMA table_info(migration_history)")]
     if columns != ["version", "name", "checksum", "applied_at"]:
         raise ConfigError(
             f"The table migration_history({', '.join(columns)}) belongs to another migration tool. "
@@ -77,34 +74,34 @@ def applied(db: sqlite3.Connection) -> dict[int, str]:
 
 
 def steps(
-    db: sqlite3.Connection, known: Sequence[Migration], target: int | None = None
+    db: sqlite3.Connection, migrations: Sequence[Migration], target: int | None = None
 ) -> list[tuple[Migration, bool]]:
-    """What it takes to reach `target`, or the newest: each migration, and whether it goes up."""
+    """List the migrations that lead to `target`, or to the newest.
+
+    Each is paired with True if it is to be applied, and False if it is to be undone.
+    """
     history = applied(db)
-    if lost := history.keys() - {migration.version for migration in known}:
-        raise ConfigError(
-            f"Migration {min(lost)} has been applied, but its file is gone. Restore it."
-        )
-    if target and target not in {migration.version for migration in known}:
+    versions = {migration.version for migration in migrations}
+    if lost := history.keys() - versions:
+        raise ConfigError(f"Migration {min(lost)} was applied, but its file is gone. Restore it.")
+    if target and target not in versions:
         raise ConfigError(f"There is no migration {target}. Name one that exists, or 0 for none.")
     ups, downs = [], []
-    for migration in known:
-        wanted = target is None or migration.version <= target
+    for migration in migrations:
+        path, wanted = migration.up, target is None or migration.version <= target
         if migration.version not in history:
             if wanted and migration.version < max(history, default=0):
-                raise ConfigError(
-                    f"{migration.up}: is older than one already applied. Renumber it."
-                )
+                raise ConfigError(f"{path}: is older than one already applied. Renumber it.")
             if wanted:
                 ups.append((migration, True))
         elif history[migration.version] != migration.checksum:
             raise ConfigError(
-                f"{migration.up}: was edited after it was applied. "
+                f"{path}: was edited after it was applied. "
                 "Restore it, and put the change in a new migration."
             )
         elif not wanted:
             if migration.down is None:
-                raise ConfigError(f"{migration.up}: has no .down.sql beside it to undo it with.")
+                raise ConfigError(f"{path}: has no .down.sql beside it to undo it with.")
             downs.append((migration, False))
     return downs[::-1] + ups
 
@@ -112,7 +109,7 @@ def steps(
 def run(
     db: sqlite3.Connection, migration: Migration, up: bool, before_commit: Callable[[], object]
 ) -> None:
-    """Run one script and record it, all or nothing. Does nothing if another process just has."""
+    """Run one script and record it, in one transaction. Does nothing if another process has just run it."""
     statements = _without_own_transaction(migration.script(up))
     with write_transaction(db):
         if (migration.version in applied(db)) == up:
@@ -129,15 +126,15 @@ def run(
 
 
 def _without_own_transaction(script: Path) -> list[str]:
-    """The runner's transaction takes the place of the script's BEGIN and COMMIT."""
-    kept = []
+    """Return the script's statements without BEGIN and COMMIT, since `run` supplies the transaction."""
+    statements = []
     for statement in split_statements(read_text(script)):
         words = [token[0].upper() for token, _ in zip(tokens(statement), range(3), strict=False)]
         if words[0] == "ROLLBACK" and "TO" not in words:
             raise ConfigError(f"{script}: a migration cannot ROLLBACK. Remove that statement.")
         if words[0] not in ("BEGIN", "COMMIT", "END"):
-            kept.append(statement)
-    return kept
+            statements.append(statement)
+    return statements
 
 
 def run_script(db: sqlite3.Connection, name: str) -> None:

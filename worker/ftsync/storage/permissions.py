@@ -1,4 +1,4 @@
-"""Making the files that lie beside a source, with no more permissions than it has."""
+"""Giving the files beside a source no more permissions than the source has."""
 
 import os
 import stat
@@ -6,7 +6,7 @@ from pathlib import Path
 
 
 def create_private(path: Path, like: Path) -> None:
-    """Create an empty file that no one can read who cannot read `like`."""
+    """Create an empty file that can be read only by users who can read `like`."""
     model = like.stat()
     descriptor = os.open(path, os.O_CREAT | os.O_EXCL | os.O_WRONLY, 0o600)
     try:
@@ -21,7 +21,7 @@ def create_private(path: Path, like: Path) -> None:
 
 
 def restrict_to(path: Path, like: Path) -> None:
-    """Take away whatever permissions `like` has lost."""
+    """Remove from `path` any permission that `like` lacks, except the owner's reading and writing."""
     mode, allowed = stat.S_IMODE(path.stat().st_mode), like.stat().st_mode | 0o600
     if mode & ~allowed:
         path.chmod(mode & allowed)

@@ -1,5 +1,6 @@
 """How much disk a shard's files take, and when its source was written."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -16,13 +17,8 @@ class Sizes:
 
 
 def sizes(shard: Shard) -> Sizes:
-    return Sizes(
-        *(
-            _size(Path(f"{p}{end}"))
-            for p in (shard.source, shard.index_file)
-            for end in ("", "-wal")
-        )
-    )
+    databases = shard.source, shard.index_file
+    return Sizes(*(_size(Path(f"{path}{suffix}")) for path in databases for suffix in ("", "-wal")))
 
 
 def _size(path: Path) -> int:
@@ -33,12 +29,10 @@ def _size(path: Path) -> int:
 
 
 def modified_at(shard: Shard) -> int:
-    """When the source was last written, in Unix milliseconds."""
+    """Return when the source was last written, in Unix milliseconds."""
     times = [0]
     for path in (shard.source, access.wal_files(shard.source)[0]):
-        try:
-            if (found := path.stat()).st_size:  # a reader can make an empty WAL
-                times.append(found.st_mtime_ns // 1_000_000)
-        except OSError:
-            continue
+        with suppress(OSError):
+            if (info := path.stat()).st_size:  # skip an empty WAL, which a reader can create
+                times.append(info.st_mtime_ns // 1_000_000)
     return max(times)

@@ -1,4 +1,4 @@
-"""Changes as events: the outbox's rows in order, a relay's copies of them, and direct events."""
+"""The `Feed` that reads events: the outbox's rows in order, a relay's copies of them, and direct events."""
 
 import logging
 import sqlite3
@@ -15,7 +15,7 @@ from ftsync_producers.shared.state import SyncState, now_ms
 
 log = logging.getLogger("ftsync.sync")
 
-# How often the source is polled for commits while writers do not report all that an index reads.
+# How often the source is polled for commits while the watch list lacks something that an index reads.
 UNWATCHED_POLL_MS = 200
 
 
@@ -35,7 +35,8 @@ class OutboxFeed(Feed):
         self._check_history(turn, replaced)
         self._poll_unwatched(turn)
         intake = take_events(turn, delivery, poll)
-        if intake.announced:  # by a producer whose config says "wal", and which reports no rows
+        # A producer whose config says "wal" announces its commits without saying which rows changed.
+        if intake.announced:
             intake.lost = "coarse"
         return intake
 
@@ -43,6 +44,7 @@ class OutboxFeed(Feed):
         self._data_version = None
 
     def _check_history(self, turn: Turn, replaced: bool) -> None:
+        """Reconcile everything if the source was replaced, or its outbox has lost the watermark's row."""
         state, has_outbox = turn.state, turn.plans.has_outbox
         with source_errors(turn.shard):
             broken = replaced or (has_outbox and not outbox.contains(turn.source, state.position))
@@ -54,7 +56,7 @@ class OutboxFeed(Feed):
             turn.reconcile_all("broken_history", turn.started_at)
 
     def _poll_unwatched(self, turn: Turn) -> None:
-        """No event tells of a change to an unwatched index, so any commit may have been one."""
+        """After any commit, reconcile the indexes whose changes the writers do not report."""
         unwatched = [index for index in turn.plans.indexes.values() if index.unwatched]
         is_polled = unwatched or turn.plans.version.reported is None
         turn.state.polled_at = turn.started_at if is_polled else None

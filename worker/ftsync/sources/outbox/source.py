@@ -55,15 +55,15 @@ class OutboxSource(Source):
         from ftsync.plan.schema import Schema
 
         with closing(open_source(self.shard, write=True)) as source, source_errors(self.shard):
-            if outbox.watch_list(source) != (
-                wanted := watch_for(plannable(Schema(source), queries))
-            ):
-                with write_transaction(source):
-                    if not has_table(source, outbox.TABLE):
-                        source.execute(outbox.CREATE)
-                    if not outbox.head(source).id:
-                        outbox.append(source.cursor(), [events.NOTHING_CHANGED])
-                    watch.write_watch(source, wanted)
+            current = outbox.watch_list(source)
+            if current == (wanted := watch_for(plannable(Schema(source), queries))):
+                return
+            with write_transaction(source):
+                if not has_table(source, outbox.TABLE):
+                    source.execute(outbox.CREATE)
+                if not outbox.head(source).id:
+                    outbox.append(source.cursor(), [events.NOTHING_CHANGED])
+                watch.write_watch(source, wanted)
 
     def is_set_up(self, mark: SetUpMark) -> bool:
         with self.planning() as source:
