@@ -5,14 +5,15 @@ import time
 from pathlib import Path
 from typing import NamedTuple
 
-# A file's times come from a clock that ticks about this often, so a newer stamp may hide a write.
+# File times come from a clock that ticks about this often. A second write within the same tick may
+# leave the stat unchanged.
 TICK_NS = 12_000_000
 # Some file systems round their times to one or two seconds.
 _COARSE_TICK_NS = 2_000_000_000
 
 
 class FileStat(NamedTuple):
-    """Changes whenever anything writes to a file."""
+    """The parts of a `stat` result that change when a file is written."""
 
     inode: int = 0
     size: int = 0
@@ -20,28 +21,29 @@ class FileStat(NamedTuple):
 
     @classmethod
     def of(cls, source: Path) -> "FileStat":
-        found = source.stat()
-        return cls(found.st_ino, found.st_size, found.st_ctime_ns)
+        info = source.stat()
+        return cls(info.st_ino, info.st_size, info.st_ctime_ns)
 
     def is_old(self, now_ns: int) -> bool:
-        """Whether any write after `now_ns` will change the stamp."""
+        """Whether the clock has ticked since the last write, so any later write changes the stat."""
         tick = TICK_NS if self.changed_ns % 10**9 else _COARSE_TICK_NS
         return abs(now_ns - self.changed_ns) > tick
 
 
 class FileStats(NamedTuple):
-    """Of a database and its WAL. A missing file, or an empty WAL, has the empty stamp."""
+    """The stats of a database and its WAL. A missing file, or an empty WAL, has a stat of zeros."""
 
     main: FileStat = FileStat()
     wal: FileStat = FileStat()
 
     @classmethod
     def of(cls, source: Path) -> "FileStats":
-        # The WAL comes first, since a commit moves from there to the main file.
+        # Stat the WAL first. A commit moves from the WAL to the main file, so the other order could
+        # miss it.
         try:
-            found = os.stat(f"{source}-wal")  # noqa: PTH116
+            info = os.stat(f"{source}-wal")  # noqa: PTH116
             # Use the WAL's mtime, since its ctime changes whenever root opens the database.
-            wal = FileStat(found.st_ino, found.st_size, found.st_mtime_ns)
+            wal = FileStat(info.st_ino, info.st_size, info.st_mtime_ns)
         except OSError:
             wal = FileStat()
         try:
@@ -54,7 +56,10 @@ class FileStats(NamedTuple):
 
     @classmethod
     def once_old(cls, source: Path) -> "FileStats | None":
-        """FileStats that any later write will change, after a short wait if need be. None if busy."""
+        """Return stats that any later write will change, waiting one tick if necessary.
+
+        Returns None if the files are still too new after that wait.
+        """
         for is_last_try in (False, True):
             now, stats = time.time_ns(), cls.of(source)
             if stats.are_old(now):

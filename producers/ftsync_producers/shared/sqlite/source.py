@@ -3,7 +3,8 @@
 When the last connection to a WAL database closes, SQLite copies the WAL into the main file and
 deletes `-wal` and `-shm`. Whoever copies, moves or deletes a database relies on that. A read-only
 connection cannot checkpoint, and a writable one checkpoints even after `cp` has replaced the data.
-So a guest reads through a read-only connection, and opens a writable one just to close last.
+So a source connection is normally read-only, and opens a second, writable connection only to
+checkpoint or to be the last to close.
 """
 
 import logging
@@ -29,7 +30,7 @@ _WRITER_VERSION_AT = 96
 # The first byte of SQLite's SHARED lock. Every connection in WAL mode holds that lock, and so does
 # a connection that is waiting for an EXCLUSIVE lock.
 _SHARED_LOCK_AT = 0x40000002
-# SQLite's checksum VFS reserves this many bytes of each page, and knows its files by that alone.
+# SQLite's checksum VFS reserves 8 bytes of each page, and recognizes its files by that number alone.
 _CHECKSUM_BYTES = b"\x08"
 
 CHECKSUMS = (
@@ -39,15 +40,15 @@ CHECKSUMS = (
 
 
 class SourceConnection(sqlite3.Connection):
-    """Made by `connect_source`."""
+    """A connection to a source. Open one with `connect_source`."""
 
     path: Path
     opened_with: FileStat
-    """The main file's stamp just before the connection read anything."""
+    """The main file's stat just before the connection read anything."""
     opened_at_ns: int
     opened_mtime_ns: int
     recovered_wal: FileStat | None
-    """The WAL's stamp, if this was the first connection, and so has read all of the WAL."""
+    """The WAL's stat at opening, if this was the first connection. The first one reads the whole WAL."""
     main: KeptFile
     wal_index: WalIndex
     is_open = False
@@ -55,12 +56,6 @@ class SourceConnection(sqlite3.Connection):
     @property
     def has_checksums(self) -> bool:
         return self.main.read(1, _RESERVED_BYTES_AT) == _CHECKSUM_BYTES
-
-    @property
-    def writer_version(self) -> str:
-        """The version of the SQLite that last changed the main file's header."""
-        number = int.from_bytes(self.main.read(4, _WRITER_VERSION_AT))
-        return f"{number // 10**6}.{number // 1000 % 1000}.{number % 1000}"
 
     def is_wanted_elsewhere(self) -> bool:
         """Whether another process is connected, or is waiting for an exclusive lock."""
@@ -77,11 +72,11 @@ class SourceConnection(sqlite3.Connection):
         if wal_check.ends_at(wal_files(self.path)[0], header.mark):
             return False
         if FileStats.of(self.path).wal == self.recovered_wal:
-            return False  # the frames after the last commit were left by a crash
+            return False  # a crash left the extra frames, and SQLite has already rejected them
         return not self.wal_index.is_being_written() and self.wal_index.header() == header
 
     def checkpoint_if_alone(self) -> bool:
-        """Copy the WAL into the main file, if the application has closed. Returns whether it did."""
+        """Checkpoint if no other process is connected, and return whether the wal-index header changed."""
         header = self.wal_index.header()
         if header is None or header.is_copied or not self._may_checkpoint():
             return False
@@ -96,12 +91,13 @@ class SourceConnection(sqlite3.Connection):
         self.is_open = False
         try:
             with suppress(sqlite3.Error, StorageError, OSError):
-                self._leave()
+                self._clean_up()
         finally:
             super().close()
         kept_files.close_if_unused(self.main, *filter(None, [self.wal_index.file]))
 
-    def _leave(self) -> None:
+    def _clean_up(self) -> None:
+        """Close. If this is the last connection, remove the WAL too, provided that is safe."""
         if not self.wal_index.file and self.execute("PRAGMA journal_mode").fetchone()[0] == "wal":
             self.wal_index = WalIndex(self.path, self)  # the database has entered WAL mode
         if not (shm := self.wal_index.file):
@@ -127,6 +123,7 @@ class SourceConnection(sqlite3.Connection):
             )
 
     def _may_checkpoint(self) -> bool:
+        """Whether no other process is connected, and the WAL can safely be applied to the main file."""
         if self.wal_index.is_shared() or not self.main.is_at(self.path) or self.has_foreign_wal():
             return False
         header = self.wal_index.header()
@@ -143,8 +140,8 @@ class SourceConnection(sqlite3.Connection):
         if self.opened_with.changed_ns > written_ns:
             return True  # the main file was already newer at opening, so leave both files alone
         # `chmod` and `chown` leave the mtime alone. `cp` sets the mtime to now, or to the copy's.
-        is_own = self.opened_at_ns - TICK_NS <= main.st_mtime_ns <= written_ns
-        return not (is_own or main.st_mtime_ns == self.opened_mtime_ns)
+        is_by_checkpoint = self.opened_at_ns - TICK_NS <= main.st_mtime_ns <= written_ns
+        return not (is_by_checkpoint or main.st_mtime_ns == self.opened_mtime_ns)
 
     def _writable(self) -> sqlite3.Connection:
         writer = open_existing(self.path, write=True, timeout=0, protect=False)
@@ -157,31 +154,33 @@ class SourceConnection(sqlite3.Connection):
         return writer
 
     def _clear_old_wal(self, shm: KeptFile) -> None:
-        """The database has been moved or deleted. SQLite would apply its WAL to the next one here."""
+        """Remove the WAL of a database that has been moved or deleted, or move it to follow the database.
+
+        Otherwise SQLite would apply that WAL to the next database at this path.
+        """
         wal_path, shm_path = wal_files(self.path)
         if self.wal_index.is_shared() or shm.is_open_elsewhere() or self.has_foreign_wal():
             return
         stats = FileStats.of(self.path)
         if stats.main.inode and stats.wal.changed_ns > stats.main.changed_ns:
-            return  # the WAL may hold commits of the new database by now
+            return  # the WAL may contain commits of the new database by now
         header, moved_to = self.wal_index.header(), self.main.current_path()
         if self.main.is_deleted() or (header and header.is_copied):
             wal_path.unlink(missing_ok=True)
         elif moved_to and not wal_files(moved_to)[0].exists():
             wal_path.rename(wal_files(moved_to)[0])
         else:
-            kept = wal_path.rename(f"{wal_path}.{self.main.identity.st_ino}")
-            log.warning(
-                "%s was moved away without its last commits. They are in %s.", self.path, kept
-            )
+            saved = wal_path.rename(f"{wal_path}.{self.main.identity.st_ino}")
+            log.warning("%s was moved without its last commits. They are in %s.", self.path, saved)
         shm_path.unlink()
 
 
 def connect_source(path: Path, *, write: bool = False, protect: bool = True) -> SourceConnection:
-    """As `open_existing`, for a source. Raises StorageError or sqlite3.Error.
+    """Open a source. The arguments are those of `open_existing`. Raises StorageError or sqlite3.Error.
 
-    What this SQLite cannot parse of the schema is skipped. So before writing to a table of the
-    application's, whose indexes and triggers might be skipped, ask `reason_not_to_write`.
+    The connection skips any part of the schema that this version of SQLite cannot parse. That may
+    include the indexes and triggers of an application's table, so call `reason_not_to_write` before
+    writing to such a table.
     """
     try:
         return _open(path, write, protect)
@@ -195,23 +194,23 @@ def connect_source(path: Path, *, write: bool = False, protect: bool = True) -> 
 
 
 def _open(path: Path, write: bool, protect: bool) -> SourceConnection:
-    stamp, wal_stamp = FileStats.of(path)
+    stat, wal_stat = FileStats.of(path)
     db = open_existing(path, write=write, protect=protect, factory=SourceConnection)
     assert isinstance(db, SourceConnection)
     with ExitStack() as on_error:
         try:
-            db.path, db.opened_with, db.main = path, stamp, kept_open(path)
+            db.path, db.opened_with, db.main = path, stat, kept_open(path)
             db.opened_at_ns = time.time_ns()
             db.opened_mtime_ns = os.fstat(db.main.descriptor).st_mtime_ns
             on_error.callback(kept_files.close_if_unused, db.main)
             on_error.callback(db.close)
-            if db.main.identity.st_ino != stamp.inode:
+            if db.main.identity.st_ino != stat.inode:
                 raise StorageError(f"{path}: was replaced while it was being opened.")
             if write and db.has_checksums:
                 raise StorageError(f"{path}: {CHECKSUMS}.")
             _start_reading(db)
             db.wal_index = WalIndex(path, db)
-            db.recovered_wal = None if db.wal_index.is_shared() else wal_stamp
+            db.recovered_wal = None if db.wal_index.is_shared() else wal_stat
         except OSError as error:
             db.close()
             raise StorageError(f"{error.filename}: {error.strerror}.") from error
@@ -221,26 +220,30 @@ def _open(path: Path, write: bool, protect: bool) -> SourceConnection:
 
 
 def _start_reading(db: sqlite3.Connection) -> None:
-    schema_version(db)  # first, since the next setting also lets a file that is cut short pass
+    # `writable_schema` makes SQLite skip what it cannot parse of the schema. It also makes SQLite accept
+    # a truncated file, so read once before turning it on.
+    schema_version(db)
     db.execute("PRAGMA writable_schema = ON")
 
 
 def reason_not_to_write(db: SourceConnection) -> str | None:
-    """Why ftsync must leave the application's own tables alone."""
+    """Return why ftsync must not write to the application's tables, or None if it may."""
     return CHECKSUMS if db.has_checksums else unparsed_schema(db)
 
 
 def unparsed_schema(db: SourceConnection) -> str | None:
-    """Why this SQLite cannot read all of the schema, as when the application's is newer."""
+    """Return why this SQLite cannot parse the whole schema, as when the application's is newer, or None."""
     db.execute("PRAGMA writable_schema = RESET")
     try:
         db.execute("SELECT 1 FROM sqlite_master LIMIT 0")
     except sqlite3.DatabaseError as error:
         if not str(error).startswith("malformed database schema"):
             raise
+        # This is the version of the SQLite that last changed the main file's header.
+        writer = int.from_bytes(db.main.read(4, _WRITER_VERSION_AT))
         return (
             f"SQLite {sqlite3.sqlite_version}, which ftsync runs on, cannot parse all of the schema, "
-            f"which SQLite {db.writer_version} wrote ({error})"
+            f"which SQLite {writer // 10**6}.{writer // 1000 % 1000}.{writer % 1000} wrote ({error})"
         )
     finally:
         db.execute("PRAGMA writable_schema = ON")

@@ -1,40 +1,62 @@
-"""Telling whether the `-wal` file beside a database is the one that its wal-index describes."""
+"""The format of the `-wal` file, and checking that the file is the one that its wal-index describes."""
 
 import os
 import struct
-from itertools import count
 from pathlib import Path
+from typing import NamedTuple
 
-from ftsync_producers.shared.sqlite.wal_index import Mark
+from ftsync_producers.shared.sqlite.wal_index import CommitPosition
 
-# The page size and the salt.
-_FILE_HEADER = struct.Struct(">8xI4xQ8x")
-# The database's size if the frame ends a commit, and the salt.
-_FRAME_HEADER = struct.Struct(">4xIQ8x")
+# Only the page size and the salt are decoded.
+FILE_HEADER = struct.Struct(">8xI4xQ8x")
+FRAME_HEADER = struct.Struct(">IIQQ")
 
 
-def ends_at(wal: Path, mark: Mark) -> bool:
-    """Whether the file's last commit is this one, as far as salts and its length show."""
+class Frame(NamedTuple):
+    """The header of a frame. A copy of one database page follows it."""
+
+    page: int
+    commit_size: int
+    """The database's size in pages if this frame ends a commit, and otherwise 0."""
+    salt: int
+    checksum: int
+
+    @property
+    def is_unsalted(self) -> bool:
+        """After a ROLLBACK TO, some versions of SQLite commit frames with no salt and no checksum."""
+        return not (self.salt or self.checksum)
+
+
+def read_file_header(descriptor: int) -> tuple[int, int] | None:
+    """Return the page size and the salt, or None if the file is too short."""
+    raw = os.pread(descriptor, FILE_HEADER.size, 0)
+    return FILE_HEADER.unpack(raw) if len(raw) == FILE_HEADER.size else None
+
+
+def read_frame(descriptor: int, offset: int) -> Frame | None:
+    raw = os.pread(descriptor, FRAME_HEADER.size, offset)
+    return Frame(*FRAME_HEADER.unpack(raw)) if len(raw) == FRAME_HEADER.size else None
+
+
+def ends_at(wal: Path, commit: CommitPosition) -> bool:
+    """Whether `commit` is the last commit in the file, judging by the salts and the file's length."""
     try:
-        descriptor = os.open(wal, os.O_RDONLY)  # SQLite takes no lock on this file
+        descriptor = os.open(wal, os.O_RDONLY)  # safe to close: SQLite takes no lock on this file
     except FileNotFoundError:
-        return not mark.frames
+        return not commit.frames
     try:
-        raw = os.pread(descriptor, _FILE_HEADER.size, 0)
-        if len(raw) < _FILE_HEADER.size:
-            return not mark.frames
-        page_size, salt = _FILE_HEADER.unpack(raw)
-        if salt != mark.salt:  # a restart adds one to its upper half, before the file is written
-            return not mark.frames and (mark.salt >> 32) - (salt >> 32) == 1
-        frame_size = _FRAME_HEADER.size + page_size
-        end = _FILE_HEADER.size + mark.frames * frame_size
-        for offset in count(end, frame_size):
-            raw = os.pread(descriptor, _FRAME_HEADER.size, offset)
-            commit_size, own_salt = _FRAME_HEADER.unpack(raw.ljust(_FRAME_HEADER.size, b"\0"))
-            if own_salt != salt or len(raw) < _FRAME_HEADER.size:
-                break
-            if commit_size:
+        if (header := read_file_header(descriptor)) is None:
+            return not commit.frames
+        page_size, salt = header
+        if salt != commit.salt:
+            # A restart adds one to the salt's upper half, in the wal-index first and in the file later.
+            return not commit.frames and (commit.salt >> 32) - (salt >> 32) == 1
+        frame_size = FRAME_HEADER.size + page_size
+        offset = end = FILE_HEADER.size + commit.frames * frame_size
+        while (frame := read_frame(descriptor, offset)) and frame.salt == salt:
+            if frame.commit_size:
                 return False
-        return bool(os.fstat(descriptor).st_size >= end)
+            offset += frame_size
+        return os.fstat(descriptor).st_size >= end
     finally:
         os.close(descriptor)

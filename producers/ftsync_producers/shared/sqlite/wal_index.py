@@ -1,4 +1,10 @@
-"""The header of a source's wal-index (its `-shm` file), and how far the workers have followed it."""
+"""The header of a source's wal-index, and how far the workers have followed the WAL.
+
+The wal-index is SQLite's `-shm` file. Its header says where the last commit ends in the WAL, and
+how much of the WAL has been checkpointed into the main file. The WAL is a series of frames, each a
+new copy of one page. Once all frames are checkpointed, SQLite restarts the WAL: it picks a new
+salt, and overwrites the file from the front.
+"""
 
 import sqlite3
 import struct
@@ -6,7 +12,7 @@ from itertools import takewhile
 from pathlib import Path
 from typing import NamedTuple
 
-from msgspec import Struct
+from msgspec import Struct, field
 
 from ftsync_producers.shared.sqlite.access import wal_files
 from ftsync_producers.shared.sqlite.file_stats import FileStat
@@ -15,81 +21,92 @@ from ftsync_producers.shared.sqlite.kept_files import kept_open
 _VERSION = 3007000
 _HEADER = struct.Struct("=I4xI?3xI4xII8s8x")
 _HEADER_COPIES = 2 * _HEADER.size
-# Frames copied to the main file, and then frames that a checkpoint has set out to copy.
+# The number of frames copied to the main file, and the number that a checkpoint has set out to copy.
 _CHECKPOINT = struct.Struct("=I28xI")
-# The bytes of the file that SQLite locks. Every connected process has a shared lock on the last.
+# The offsets of the bytes that SQLite locks. Every connected process holds a shared lock on the last.
 _WRITE_LOCK, _CHECKPOINT_LOCK, _CONNECTED_LOCK = 120, 121, 128
-# The file is made of blocks, whose first halves list the page that each frame holds.
+# The file is made of blocks. The first half of each block lists page numbers, one for each frame.
 _BLOCK_BYTES = 32768
 _FIRST_PAGE_LIST = 136
 
 
-class Mark(NamedTuple):
-    """The end of one commit in the WAL."""
+class CommitPosition(NamedTuple):
+    """Where a commit ends in the WAL."""
 
     salt: int = 0
     """Changes whenever the WAL is restarted."""
     frames: int = 0
+    """The number of the commit's last frame, or 0 if the WAL is empty."""
     checksum: int = 0
-    """Of that last frame, and so of all before it."""
+    """The checksum of that frame, which also covers all earlier frames."""
     commits: int = 0
-    """Counts across restarts, but only for as long as some connection stays open."""
+    """The commit counter. It survives restarts of the WAL, but only while some connection stays open."""
 
 
 class Header(NamedTuple):
-    mark: Mark = Mark()
+    mark: CommitPosition = CommitPosition()
+    """The position of the last commit."""
     backfilled: int = 0
+    """The number of frames that have been copied to the main file."""
     attempted: int = 0
+    """The number of frames that a checkpoint has set out to copy."""
 
     @property
     def checkpoint(self) -> tuple[int, int, int]:
-        """Changes whenever SQLite writes to the main file."""
+        """A value that changes whenever a checkpoint writes to the main file."""
         return self.mark.salt, self.backfilled, self.attempted
 
     @property
     def is_copied(self) -> bool:
-        """Whether the main file holds all that the WAL does."""
+        """Whether every frame of the WAL has been copied to the main file."""
         return self.backfilled == self.mark.frames
 
 
 class Position(Struct):
-    """The state of the source that the shadows describe. Times are Unix milliseconds."""
+    """The state of the source that the shadows describe.
+
+    The index file stores this as JSON, under the keys that `name` gives. Times are Unix milliseconds.
+    An audit is a precautionary page scan, for when a program such as `cp` may have written the main
+    file around the time of a checkpoint.
+    """
 
     turn: int = 0
+    """The number of turns that have moved this position."""
     seen_at: int = 0
-    """All that was committed before this is included."""
-    mark: Mark = Mark()
-    stamp: FileStat = FileStat()
+    """The shadows include every commit made before this time."""
+    commit: CommitPosition = field(name="mark", default=CommitPosition())
+    main_stat: FileStat = field(name="stamp", default=FileStat())
     checkpoint: tuple[int, int, int] = (0, 0, 0)
-    """As it was when the stamp was taken."""
-    settled: bool = False
-    """The main file alone, with that stamp, holds this state."""
+    """`Header.checkpoint` at the moment `main_stat` was taken."""
+    is_in_main_file: bool = field(name="settled", default=False)
+    """The main file alone contains this state, for as long as its stat equals `main_stat`."""
     copied_commits: int | None = None
-    """The count of commits when the stamp was taken, if the WAL was fully checkpointed then."""
-    stamp_is_stale: bool = False
-    """A checkpoint kept the last turn from looking at the main file."""
-    scanned_stamp: FileStat = FileStat()
-    """The last stamp at which the main file was known not to have been overwritten unseen."""
+    """The commit counter when `main_stat` was taken, if the WAL was fully checkpointed then."""
+    stat_is_stale: bool = field(name="stamp_is_stale", default=False)
+    """A running checkpoint kept the last turn from updating `main_stat`."""
+    verified_stat: FileStat = field(name="scanned_stamp", default=FileStat())
+    """Equals `main_stat` unless an audit is owed."""
     scanned_at: int = 0
-    doubted_turn: int = 0
-    doubted_at: int = 0
+    audit_needed_turn: int = field(name="doubted_turn", default=0)
+    audit_needed_at: int = field(name="doubted_at", default=0)
     """The turn and the time at which the pending audit became necessary."""
     reopening_ms: tuple[int, ...] = ()
-    """What page scans cost, on each of the last few times that the source was opened again."""
+    """The duration of the page scan after each recent reopening of the source. 0 means no scan."""
 
     @property
     def owes_audit(self) -> bool:
-        return self.scanned_stamp != self.stamp
+        return self.verified_stat != self.main_stat
 
-    def is_current(self, header: Header | None, stamp: FileStat) -> bool:
+    def is_current(self, header: Header | None, stat: FileStat) -> bool:
         """Whether the last turn saw the source as it is now. An audit may be owed all the same."""
-        if header is None or stamp != self.stamp:
+        if header is None or stat != self.main_stat:
             return False
-        return header.mark[:3] == self.mark[:3] if header.mark.frames else self.settled
+        # Leave out the commit counter, which is reset when the last connection closes.
+        return header.mark[:3] == self.commit[:3] if header.mark.frames else self.is_in_main_file
 
 
 class WalIndex:
-    """Valid while the connection that it was made with stays open."""
+    """Reads a database's wal-index. It is valid only while the connection `db` stays open."""
 
     def __init__(self, source: Path, db: sqlite3.Connection) -> None:
         db.execute("PRAGMA schema_version").fetchall()  # a first read sets the wal-index up
@@ -100,21 +117,23 @@ class WalIndex:
         return b"" if self.file is None else self.file.read(_HEADER_COPIES, 0)
 
     def header(self, earlier: bytes | None = None) -> Header | None:
-        """None if it has changed since `raw` gave `earlier`, is half written, or is of another version.
+        """Read the header. A source that is not in WAL mode has the header of an empty WAL.
 
-        A source that is not in WAL mode has the header of an empty WAL.
+        Returns None if the header is half written, has an unknown version, or differs from
+        `earlier`, a previous result of `raw`.
         """
         if self.file is None:
             return Header()
         raw = self.raw() if earlier is None else earlier
         checkpoint = self.file.read(_CHECKPOINT.size, _HEADER_COPIES)
-        # A restart changes the header before it clears the checkpoint's figures.
+        # Read the header again, since a restart changes the header before it clears the checkpoint's
+        # counts.
         return parse_header(raw, checkpoint) if self.raw() == raw else None
 
     def listed_pages(self) -> list[int]:
-        """The page of each frame, perhaps with more after them.
+        """Return the page number of each frame, in order. Stale entries may follow the last frame's.
 
-        The list outlasts a checkpoint that truncates the WAL, until the next frame is written.
+        The list survives a checkpoint that truncates the WAL, until the next frame is written.
         """
         pages: list[int] = []
         start, end = _FIRST_PAGE_LIST, _BLOCK_BYTES // 2
@@ -139,11 +158,12 @@ class WalIndex:
 
 
 def parse_header(raw: bytes, checkpoint: bytes) -> Header | None:
+    """Decode the header. SQLite writes two copies, which differ while it is changing them."""
     first, second = raw[: _HEADER.size], raw[_HEADER.size :]
     if len(raw) != _HEADER_COPIES or len(checkpoint) != _CHECKPOINT.size or first != second:
         return None
     version, commits, is_set_up, frames, high, low, salt = _HEADER.unpack(first)
     if version != _VERSION or not is_set_up:
         return None
-    mark = Mark(int.from_bytes(salt), frames, high << 32 | low, commits)
-    return Header(mark, *_CHECKPOINT.unpack(checkpoint))
+    commit = CommitPosition(int.from_bytes(salt), frames, high << 32 | low, commits)
+    return Header(commit, *_CHECKPOINT.unpack(checkpoint))

@@ -12,11 +12,11 @@ from ftsync.plan.schema import Schema
 from ftsync.sources.wal import btree
 from ftsync.sources.wal.btree import UnreadableError
 from ftsync.sources.wal.diff import Comparison, TooLargeError
-from ftsync.sources.wal.frames import FrameIndex, Trail, WalFile
+from ftsync.sources.wal.frames import FrameIndex, WalFile, WrittenPages
 from ftsync.sources.wal.pages import Pages
 from ftsync.sources.wal.shadow import shadows_for
 from ftsync.sources.wal.watched_table import WatchedTable
-from ftsync_producers.shared.sqlite.wal_index import Mark, WalIndex, parse_header
+from ftsync_producers.shared.sqlite.wal_index import CommitPosition, WalIndex, parse_header
 from tests.helpers.harness import fts, wal_capture
 
 PAGE = 512
@@ -75,7 +75,7 @@ def test_damaged_pages(tmp_path, options):
                 build(data)
             shadow = build(sound)
             try:
-                Comparison(shadow, subject, source, pages_of(data)).changed_links(None)
+                Comparison(shadow, subject, source, pages_of(data)).changed_join_values(None)
             except (UnreadableError, TooLargeError):
                 refused += 1
     assert 25 < refused < 225
@@ -100,11 +100,13 @@ def test_a_damaged_wal_never_passes_for_a_whole_one(tmp_path):
         (tmp_path / "copy.db-wal").write_bytes(data)
         with closing(WalFile(copy, PAGE)) as wal:
             is_whole = len(data) >= len(sound) - PAGE and (at - 32) % (24 + PAGE) > 24
-            assert Trail(wal, index, start, connected=False).advance(end) == is_whole
+            assert WrittenPages(wal, index, start, connected=False).advance(end) == is_whole
             assert (FrameIndex(wal).up_to(end) is not None) == is_whole
             refused += not is_whole
             (tmp_path / "copy.db-wal").write_bytes(damaged(sound, dice))
-            Trail(wal, index, Mark(1, dice.randrange(2**32)), connected=True).advance(end)
+            WrittenPages(
+                wal, index, CommitPosition(1, dice.randrange(2**32)), connected=True
+            ).advance(end)
             FrameIndex(wal).up_to(end._replace(frames=dice.randrange(2**32)))
     assert 50 < refused < 290
     for at in range(96):

@@ -92,14 +92,14 @@ def test_a_commit_between_reading_the_header_and_taking_the_snapshot(many, monke
 
 def test_a_wal_that_is_overwritten_under_a_snapshot_of_the_main_file(many, monkeypatch):
     many.writer.run(edit(900), "PRAGMA wal_checkpoint(PASSIVE)")
-    changed_links = diff.Comparison.changed_links
+    changed_join_values = diff.Comparison.changed_join_values
 
     def write_first(self, candidates):
-        monkeypatch.setattr(diff.Comparison, "changed_links", changed_links)
+        monkeypatch.setattr(diff.Comparison, "changed_join_values", changed_join_values)
         many.writer.run("INSERT INTO other VALUES (zeroblob(100000))")
-        return changed_links(self, candidates)
+        return changed_join_values(self, candidates)
 
-    monkeypatch.setattr(diff.Comparison, "changed_links", write_first)
+    monkeypatch.setattr(diff.Comparison, "changed_join_values", write_first)
     assert cost_of(many)[2] == 1
 
 
@@ -277,17 +277,17 @@ def test_frames_that_a_rollback_to_a_savepoint_left_with_no_salt(many, undone, b
 
 
 def test_a_copy_that_is_made_during_a_turn_undoes_the_turn(many, monkeypatch):
-    copy, changed_links = edited_copy(many), diff.Comparison.changed_links
+    copy, changed_join_values = edited_copy(many), diff.Comparison.changed_join_values
 
     def copy_first(self, candidates):
-        monkeypatch.setattr(diff.Comparison, "changed_links", changed_links)
+        monkeypatch.setattr(diff.Comparison, "changed_join_values", changed_join_values)
         subprocess.run(["cp", copy, many.sources[0]], check=True)
-        return changed_links(self, None)
+        return changed_join_values(self, None)
 
     many.writer.run(edit(801), TRUNCATE)
     with many.syncs[0].view() as turn:  # which fills the connection's cache
         turn.source.execute("SELECT body FROM notes").fetchall()
-    monkeypatch.setattr(diff.Comparison, "changed_links", copy_first)
+    monkeypatch.setattr(diff.Comparison, "changed_join_values", copy_first)
     many.sync()
     assert (many.search("copied"), many.search("edited")) == ([800], [])
 

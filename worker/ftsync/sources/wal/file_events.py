@@ -1,4 +1,4 @@
-"""What the kernel tells of a file's use, on Linux. Watching a file does not hold it open."""
+"""Linux inotify events: when a file is written, opened or closed. Watching a file does not keep it open."""
 
 import os
 import re
@@ -11,13 +11,14 @@ from pathlib import Path
 from typing import Any
 
 WRITTEN, OPENED_OR_CLOSED = "w", "|"
-# The events alternate, so this many show any pattern that is asked for.
+# Repeats are collapsed, so the two kinds of event alternate. This many show any pattern that callers
+# look for.
 _MAX_EVENTS = 8
 _REPEATS = re.compile(r"(.)\1+")
 
 
 class FileWatch:
-    """The events of one file, as a string of WRITTEN and OPENED_OR_CLOSED."""
+    """Collects one file's events, as a string of the characters WRITTEN and OPENED_OR_CLOSED."""
 
     def __init__(self, path: Path) -> None:
         self.events = ""
@@ -26,7 +27,7 @@ class FileWatch:
         self._number = _inotify.add(path, self)
 
     def read(self) -> str:
-        """The events since the last call."""
+        """Return the events since the last call."""
         with _inotify.lock:
             _inotify.dispatch()
             events, self.events = self.events, ""
@@ -38,11 +39,12 @@ class FileWatch:
 
 
 def joined(*events: str) -> str:
+    """Concatenate strings of events, and collapse each run of the same event into one."""
     return _REPEATS.sub(r"\1", "".join(events))[:_MAX_EVENTS]
 
 
 class _Inotify:
-    """One instance serves the process, since a user has only 128 and the application may need some."""
+    """The process's single inotify instance. A user gets only 128, and the application may need some."""
 
     def __init__(self) -> None:
         self.lock = threading.Lock()
@@ -74,6 +76,7 @@ class _Inotify:
                         self._instance.rm_watch(number)
 
     def dispatch(self) -> None:
+        """Pass the kernel's queued events to their watches. The caller holds `lock`."""
         if self._instance is None:
             return
         from inotify_simple import flags
@@ -89,7 +92,7 @@ class _Inotify:
                     watch.events = joined(watch.events, event)
 
     def forget_in_child(self) -> None:
-        """The parent goes on reading the same queue."""
+        """Drop the instance after a fork. The child would otherwise take events from the parent's queue."""
         self._give_up(*self._watches)
         self.lock, self._instance = threading.Lock(), None
 

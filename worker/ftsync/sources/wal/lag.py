@@ -1,8 +1,9 @@
-"""When the oldest commit that the workers have yet to see was made. The WAL holds no times.
+"""Estimating the time of the oldest commit that the workers have not seen. The WAL records no times.
 
-It lies between the last moment at which anyone found the shard current, and the last write to its
-files. Whoever first sees the shard behind makes an estimate and records it, so that lag rises steadily.
-A small file beside the index file holds the estimate, and its time is that last moment.
+That commit was made after anyone last found the shard up to date, and no later than the last write
+to the source's files. The first process to find the shard behind records its estimate, and the
+others reuse it, so that the reported lag rises steadily. The estimate is stored in a small file
+beside the index file. That file's mtime says when the shard was last found up to date.
 """
 
 import os
@@ -22,19 +23,23 @@ HEADER_ATTEMPTS = 100
 
 
 def note_current(shard: Shard) -> None:
+    """Record that the shard is up to date at this moment."""
     with suppress(OSError):
-        os.utime(_existing(shard))
+        os.utime(_ensure_lag_file(shard))
 
 
 def waiting(shard: Shard, source: SourceConnection, position: Position) -> tuple[int, int | None]:
-    """How many commits wait, at least, and the time of the first. An audit counts as one."""
+    """Return a lower bound on the number of unseen commits, and the time of the oldest.
+
+    An audit that is owed counts as one commit.
+    """
     if position.owes_audit:
-        return 1, position.doubted_at or position.seen_at
+        return 1, position.audit_needed_at or position.seen_at
     header = next(filter(None, (source.wal_index.header() for _ in range(HEADER_ATTEMPTS))), None)
     if position.is_current(header, FileStats.of(shard.source).main):
         note_current(shard)
         return 0, None
-    commits = max(header.mark.commits - position.mark.commits, 1) if header else 1
+    commits = max(header.mark.commits - position.commit.commits, 1) if header else 1
     earliest = position.seen_at
     with suppress(OSError, ValueError):
         earliest = max(earliest, lag_file(shard).stat().st_mtime_ns // 1_000_000)
@@ -43,15 +48,15 @@ def waiting(shard: Shard, source: SourceConnection, position: Position) -> tuple
             return commits, since
     if earliest > now_ms():  # the clock has been stepped back
         earliest = modified_at(shard)
-    # As if the commits were evenly spread, which is exact for a single one.
+    # Assume that the commits were evenly spread. For a single commit, the result is exact.
     latest = max(modified_at(shard), earliest)
     since = earliest + (latest - earliest) // commits
     with suppress(OSError):
-        _existing(shard).write_text(f"{position.seen_at} {since}")
+        _ensure_lag_file(shard).write_text(f"{position.seen_at} {since}")
     return commits, since
 
 
-def _existing(shard: Shard) -> Path:
+def _ensure_lag_file(shard: Shard) -> Path:
     if not (path := lag_file(shard)).exists():
         create_private(path, shard.index_file)
     return path

@@ -1,12 +1,12 @@
-"""A source's pages, exactly as one SQL snapshot of it sees them."""
+"""Reading a source's raw pages, exactly as one SQL snapshot sees them."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator
 from functools import cached_property
 
 from xxhash import xxh3_64_intdigest
 
 from ftsync.sources.wal.btree import Spilled, UnreadableError
-from ftsync.sources.wal.frames import WalFile
+from ftsync.sources.wal.frames import FrameMap, WalFile
 from ftsync_producers.shared.sqlite.kept_files import KeptFile
 
 _MAGIC = b"SQLite format 3\0"
@@ -16,14 +16,12 @@ _READ_AHEAD_BYTES = 128 * 1024
 
 
 def page_hash(data: bytes | memoryview) -> int:
-    return xxh3_64_intdigest(data) >> 1  # so that SQLite can store it
+    return xxh3_64_intdigest(data) >> 1  # 63 bits fit in an SQLite integer
 
 
 class Pages:
-    def __init__(
-        self, main: KeptFile, size: int, wal: WalFile | None, frames: Mapping[int, int]
-    ) -> None:
-        """`frames` says which frame of `wal` holds each page that is not to be read from `main`."""
+    def __init__(self, main: KeptFile, size: int, wal: WalFile | None, frames: FrameMap) -> None:
+        """A page that is in `frames` is read from `wal`, and any other page from `main`."""
         self._main = main
         self._size = size
         self._wal = wal
@@ -31,17 +29,20 @@ class Pages:
         self.read_count = 0
 
     def raw(self, number: int) -> bytes:
-        """Short or empty for a page beyond the end of the file."""
+        """Read a page. The result is short or empty if the page lies beyond the end of the file."""
         self.read_count += 1
         if self._wal and (frame := self._frames.get(number)):
             return self._wal.content(frame)
         return self._main.read(self._size, (number - 1) * self._size)
 
     def differing(self, hashes: Iterable[tuple[int, int]]) -> Iterator[int]:
-        """Those of these pages that no longer have their hash. Neighbours are read together."""
+        """Given pairs of a page number and a hash, yield the pages that have a different hash now.
+
+        Consecutive pages of the main file are read in blocks.
+        """
         size, frames = self._size, self._frames
         block, first, end, previous = memoryview(b""), 0, 0, -1
-        for number, known in hashes:
+        for number, old_hash in hashes:
             if number in frames:
                 data: bytes | memoryview = self.raw(number)
             else:
@@ -52,22 +53,22 @@ class Pages:
                 start = (number - first) * size
                 data = block[start : start + size]
                 self.read_count += 1
-            if page_hash(data) != known:
+            if page_hash(data) != old_hash:
                 yield number
             previous = number
 
     def usable(self, data: bytes) -> bytes:
-        """A page without its reserved bytes. Raises UnreadableError."""
+        """Cut the reserved bytes off a page. Raises UnreadableError."""
         if len(data) != self._size:
             raise UnreadableError("a page lies beyond the end of the file")
-        return data[: self._size - self._first[20]]
+        return data[: self._size - self._first_page[20]]
 
     @cached_property
     def encoding(self) -> str:
-        return _ENCODINGS[self._first[59]]
+        return _ENCODINGS[self._first_page[59]]
 
     def record(self, cell: Spilled) -> bytes:
-        """With the rest that lies on overflow pages."""
+        """Return a whole record, by joining its start to the parts on its overflow pages."""
         parts, size, number, seen = [cell.local], len(cell.local), cell.overflow, set()
         while size < cell.size:
             if not number or number in seen:
@@ -79,7 +80,7 @@ class Pages:
         return b"".join(parts)
 
     @cached_property
-    def _first(self) -> bytes:
+    def _first_page(self) -> bytes:
         data = self.raw(1)
         is_plain = len(data) == self._size and data.startswith(_MAGIC)
         if not is_plain or data[59] not in _ENCODINGS or len(data) - data[20] < _MIN_USABLE_BYTES:

@@ -1,4 +1,4 @@
-"""`capture = "wal"` as the commands and the health check see it."""
+"""The `Source` for `capture = "wal"`: what `apply`, `status` and the health check need."""
 
 from __future__ import annotations
 
@@ -21,7 +21,8 @@ from ftsync_producers.shared.state import SyncState, now_ms
 if TYPE_CHECKING:
     from ftsync.sync.define import Resolved
 
-# A page scan that is longer than this takes more time than noticing and indexing a write do.
+# A page scan longer than this outweighs the time to notice and index a write, so `status` warns of
+# it.
 SLOW_SCAN_MS = 30
 
 
@@ -68,13 +69,10 @@ class WalSource(Source):
         if not (index and (position := SyncState.read(index).wal)):
             return
         report.shadow_bytes = total_size(index)
-        is_reopened = self.config.settings.release_source and len(position.reopening_ms) > 2
-        usual_ms = statistics.median(position.reopening_ms) if is_reopened else None
-        if (
-            usual_ms is not None
-            and usual_ms > SLOW_SCAN_MS
-            and not meta.has_flag(index, "not_in_wal_mode")
-        ):
+        if not (self.config.settings.release_source and len(position.reopening_ms) > 2):
+            return
+        usual_ms = statistics.median(position.reopening_ms)
+        if usual_ms > SLOW_SCAN_MS and not meta.has_flag(index, "not_in_wal_mode"):
             report.warnings.append(
                 f"{self.shard.name} is closed by the application between writes, so most of the time "
                 f"to index one goes to a page scan ({usual_ms:,.0f} ms). Keep a connection open in "
