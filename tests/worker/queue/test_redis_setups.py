@@ -53,7 +53,7 @@ def test_a_server_that_cannot_be_used_is_named_everywhere(
 
 
 def test_the_documented_acl_is_enough(make_kitchen, redis):
-    manual = page_text("operating.md")
+    manual = page_text("redis.md")
     redis.client.execute_command(*re.search(r"^ACL SETUSER .*", manual, re.MULTILINE)[0].split())
     url = redis.url.replace("://", "://ftsync:PASSWORD@")
     kitchen = make_kitchen(redis=url, relay={"worker": False})
