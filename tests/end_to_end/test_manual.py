@@ -21,7 +21,7 @@ from tests.helpers.harness import ROOT
 from tests.helpers.reader import blocks, follow, page_text
 
 PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").rglob("*.md"))]
-REFERENCE = page_text("reference.md")
+COMMANDS, CONFIG, METRICS = map(page_text, ("commands.md", "config.md", "metrics.md"))
 
 
 def test_getting_started(tmp_path):
@@ -79,7 +79,7 @@ def commands(group, prefix="ftsync"):
 
 def test_every_command_and_option_is_documented():
     for name, command in commands(main):
-        (row,) = re.findall(rf"^\| `{name}\b.*?`", REFERENCE, re.MULTILINE)
+        (row,) = re.findall(rf"^\| `{name}\b.*?`", COMMANDS, re.MULTILINE)
         options = {p.opts[0] for p in command.params if isinstance(p, click.Option)} - {"--config"}
         assert set(re.findall(r"--[\w-]+", row)) == options, name
 
@@ -99,16 +99,14 @@ def test_every_config_key_and_variable_is_documented():
     )
     sources = [*(ROOT / "worker").rglob("*.py"), *(ROOT / "producers").rglob("*.py")]
     keys |= {name for file in sources for name in re.findall(r"FTSYNC_[A-Z\d_]+", file.read_text())}
-    assert [key for key in keys if f"`{key}`" not in REFERENCE] == []
+    assert [key for key in keys if f"`{key}`" not in CONFIG] == []
 
 
 def test_every_metric_is_documented(kitchen):
     loaded = config.load_config(kitchen.path)
     app = kitchen.keep(App(loaded, loaded.project.shards, loopback=True, expect_workers=False))
     served = re.findall(r"^# TYPE (\w+)", generate_latest(app._registry).decode(), re.MULTILINE)
-    assert set(served) == set(
-        re.findall(r"^\| `(ftsync_\w+)` \|.*\|.*\|$", REFERENCE, re.MULTILINE)
-    )
+    assert set(served) == set(re.findall(r"^\| `(ftsync_\w+)` \|.*\|.*\|$", METRICS, re.MULTILINE))
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
