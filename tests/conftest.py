@@ -60,7 +60,10 @@ def _no_unmarked_server(request, monkeypatch):
     def refuse(*_, **__):
         pytest.fail("This test starts a server, so mark it `server`.")
 
-    if not (request.node.get_closest_marker("server") or "end_to_end" in request.path.parts):
+    if not (
+        request.node.get_closest_marker("server")
+        or {"end_to_end", "manual"} & set(request.path.parts)
+    ):
         monkeypatch.setattr(RedisServer, "__init__", refuse)
         monkeypatch.setattr(LocalD1, "__init__", refuse)
         monkeypatch.setattr(Service, "__init__", refuse)
