@@ -8,7 +8,7 @@ import pytest
 
 from ftsync.admin import apply
 from ftsync.config import load_config
-from ftsync.sync import catch_up, plans
+from ftsync.sync import builds, catch_up
 from tests.helpers.harness import NOTES, fts
 from tests.helpers.servers import Service, until
 
@@ -142,7 +142,7 @@ def test_a_rebuild_takes_in_writes_and_search_never_sees_it_half_built(make):
 def test_apply_finishes_a_rebuild_that_was_left_off(notes):
     with notes.syncs[0].turn() as turn:
         generation = next(iter(turn.plans.indexes.values())).generation
-        plans.start(turn.db, generation.definition, live=False)
+        builds.start(turn.db, generation.definition, live=False)
     assert notes.json("apply")["shards"][0]["indexes"] == {"notes": "resume"}
     assert notes.index_rows("SELECT count(*) FROM generations") == [(1,)]
 

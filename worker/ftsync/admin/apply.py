@@ -20,7 +20,7 @@ from ftsync.storage.connections import index_errors, open_source, source_errors,
 from ftsync.storage.damage import MissingIndexError, is_lost
 from ftsync.storage.disk import require_room
 from ftsync.storage.permissions import restrict_to
-from ftsync.sync import plans
+from ftsync.sync import builds
 from ftsync.sync.catch_up import Report, catch_up, flush
 from ftsync.sync.define import Resolved, check_keys, resolve_all
 from ftsync.sync.shard import ShardSync
@@ -90,7 +90,7 @@ def _checked_actions(
     resolved: list[Resolved],
 ) -> dict[str, str]:
     """With no `source`, there are no rows yet whose keys could be checked."""
-    actions = plans.changes_needed(existing, [definition for definition, _ in resolved])
+    actions = builds.changes_needed(existing, [definition for definition, _ in resolved])
     for definition, plan in resolved:
         try:
             if source and actions[definition.name] in ("create", "rebuild"):
@@ -204,7 +204,7 @@ def _install(
             )
         for destination in destinations:
             destination.activate(db)
-        plans.install(db, [definition for definition, _ in resolved], kept)
+        builds.install(db, [definition for definition, _ in resolved], kept)
 
     if inode(shard.index_file) == corrupt_inode or _generations(shard) is None:
         create_index(shard, version, fill)

@@ -12,7 +12,7 @@ from ftsync.destinations.registry import destinations_of
 from ftsync.indexfile import catalog, failures, pending
 from ftsync.sources.registry import source_of
 from ftsync.storage.damage import MissingIndexError, is_lost
-from ftsync.sync import live, plans
+from ftsync.sync import builds, live
 from ftsync.sync.catch_up import Report, catch_up, keep_up
 from ftsync.sync.shard import ShardSync
 from ftsync.verdict import Verdict
@@ -70,7 +70,7 @@ def rebuild(sync: ShardSync, names: Collection[str], report: Report | None = Non
                     f"{sync.config.where(name)}: is not built yet. Run `ftsync apply`."
                 )
             if own[-1].ready:  # or else a build is under way, and is resumed
-                plans.start(turn.db, own[-1].definition, live=False)
+                builds.start(turn.db, own[-1].definition, live=False)
     catch_up(sync, report)
 
 

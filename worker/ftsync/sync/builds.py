@@ -1,12 +1,66 @@
-"""Ending a backfill: putting it in service, or giving up a rebuild that would do harm."""
+"""Starts the builds that the config calls for, and activates or abandons each when it ends."""
 
 import logging
+import sqlite3
+from collections.abc import Sequence
 
+from ftsync.indexes.definition import Definition
 from ftsync.indexes.generation import Generation
-from ftsync.indexfile import catalog, failures, progress
+from ftsync.indexfile import catalog, failures, progress, scans
 from ftsync.sync.turn import Turn
+from ftsync_producers.shared.state import now_ms
 
 log = logging.getLogger("ftsync.sync")
+
+
+def changes_needed(existing: Sequence[Generation], wanted: Sequence[Definition]) -> dict[str, str]:
+    """By index name: "create", "rebuild", "resume", "update", "keep" or "drop"."""
+    needed = {generation.name: "drop" for generation in existing}
+    for definition in wanted:
+        own = [generation for generation in existing if generation.name == definition.name]
+        same = [g for g in own if g.definition.stores_the_same_as(definition)]
+        if not same:
+            action = "rebuild" if any(generation.ready for generation in own) else "create"
+        elif not same[-1].ready:
+            action = "resume"
+        else:
+            action = "keep" if [g.definition for g in own] == [definition] else "update"
+        needed[definition.name] = action
+    return needed
+
+
+def install(
+    db: sqlite3.Connection,
+    definitions: Sequence[Definition],
+    untouched: frozenset[str] = frozenset(),
+) -> None:
+    """Make the generations match the config. A live index stays until its successor is complete."""
+    existing = [g for g in catalog.generations(db) if g.name not in untouched]
+    wanted = {definition.name: definition for definition in definitions}
+    needed = changes_needed(existing, definitions)
+    for name in needed:
+        progress.set_abandoned(db, name, None)
+    for generation in existing:
+        action, definition = needed[generation.name], wanted.get(generation.name)
+        if action in ("rebuild", "resume") and generation.ready:
+            continue
+        if (
+            definition
+            and action != "create"
+            and generation.definition.stores_the_same_as(definition)
+        ):
+            if generation.definition != definition:
+                catalog.redefine(db, generation, definition)
+        else:
+            catalog.drop(db, generation)
+    for definition in definitions:
+        if (action := needed[definition.name]) in ("create", "rebuild"):
+            start(db, definition, live=action == "create")
+
+
+def start(db: sqlite3.Connection, definition: Definition, live: bool) -> None:
+    progress.set_abandoned(db, definition.name, None)
+    scans.request(db, catalog.create(db, definition, live).id, scans.BACKFILL, now_ms())
 
 
 def conclude(turn: Turn) -> None:

@@ -1,8 +1,7 @@
-"""Planning a shard's generations against its source, and keeping them equal to the config."""
+"""Plans the query of each of a shard's generations against the source's current schema."""
 
 import logging
 import sqlite3
-from collections.abc import Sequence
 
 from ftsync.config import Config
 from ftsync.destinations.registry import destinations_of
@@ -139,53 +138,3 @@ def adopt(turn: Turn) -> None:
         journal_mode = turn.source.execute("PRAGMA journal_mode").fetchone()[0]
     meta.set_flag(db, "missing_tables", turn.state.writers_report and not has_tables)
     meta.set_flag(db, "not_in_wal_mode", journal_mode != "wal")
-
-
-def changes_needed(existing: Sequence[Generation], wanted: Sequence[Definition]) -> dict[str, str]:
-    """By index name: "create", "rebuild", "resume", "update", "keep" or "drop"."""
-    needed = {generation.name: "drop" for generation in existing}
-    for definition in wanted:
-        own = [generation for generation in existing if generation.name == definition.name]
-        same = [g for g in own if g.definition.stores_the_same_as(definition)]
-        if not same:
-            action = "rebuild" if any(generation.ready for generation in own) else "create"
-        elif not same[-1].ready:
-            action = "resume"
-        else:
-            action = "keep" if [g.definition for g in own] == [definition] else "update"
-        needed[definition.name] = action
-    return needed
-
-
-def install(
-    db: sqlite3.Connection,
-    definitions: Sequence[Definition],
-    untouched: frozenset[str] = frozenset(),
-) -> None:
-    """Make the generations match the config. A live index stays until its successor is complete."""
-    existing = [g for g in catalog.generations(db) if g.name not in untouched]
-    wanted = {definition.name: definition for definition in definitions}
-    needed = changes_needed(existing, definitions)
-    for name in needed:
-        progress.set_abandoned(db, name, None)
-    for generation in existing:
-        action, definition = needed[generation.name], wanted.get(generation.name)
-        if action in ("rebuild", "resume") and generation.ready:
-            continue
-        if (
-            definition
-            and action != "create"
-            and generation.definition.stores_the_same_as(definition)
-        ):
-            if generation.definition != definition:
-                catalog.redefine(db, generation, definition)
-        else:
-            catalog.drop(db, generation)
-    for definition in definitions:
-        if (action := needed[definition.name]) in ("create", "rebuild"):
-            start(db, definition, live=action == "create")
-
-
-def start(db: sqlite3.Connection, definition: Definition, live: bool) -> None:
-    progress.set_abandoned(db, definition.name, None)
-    scans.request(db, catalog.create(db, definition, live).id, scans.BACKFILL, now_ms())
