@@ -13,7 +13,7 @@ from ftsync_producers.shared.values import Key, Value
 _SPARE_IDS = range(-(2**62), -(2**62) + 2**40)
 # A searcher that has missed more changes than this loads its facets' columns again.
 CHANGES_KEPT = 5000
-_LISTED = "(SELECT value FROM json_each(?))"
+_JSON_ARRAY = "(SELECT value FROM json_each(?))"
 
 
 class Entity(NamedTuple):
@@ -23,16 +23,10 @@ class Entity(NamedTuple):
 
 class Entities:
     def __init__(
-        self,
-        db: sqlite3.Connection,
-        prefix: str,
-        definition: Definition,
-        key_is_rowid: bool,
-        indexes_order: bool,
+        self, db: sqlite3.Connection, prefix: str, definition: Definition, key_is_rowid: bool
     ) -> None:
         self._db = db
         self._definition = definition
-        self._indexes_order = indexes_order
         self._view = quote(f"{definition.name}_keys")
         self.table = f"{prefix}_entities"
         self._integer_index = f"{prefix}_by_integer"
@@ -42,9 +36,8 @@ class Entities:
         self.attribute_columns = [f"a{n}" for n in range(len(definition.stored))]
         names = [*(column.name for column in definition.key), *definition.stored]
         self.columns = dict(zip(names, self.key_columns + self.attribute_columns, strict=True))
-        self.keyed_by_rowid = (
-            key_is_rowid and len(definition.key) == 1 and definition.key[0].affinity != "TEXT"
-        )
+        may_be_integer = len(definition.key) == 1 and definition.key[0].affinity != "TEXT"
+        self.keyed_by_rowid = key_is_rowid and may_be_integer
 
     def create(self) -> None:
         # No types, so that values keep theirs; but keys are told apart as the query tells them apart.
@@ -80,21 +73,19 @@ class Entities:
 
     def index_ordering(self) -> None:
         """Lets a search that matches nearly everything stop at the end of its page."""
-        self._db.execute(f"DROP INDEX IF EXISTS {self.table}_in_order")
-        if self._indexes_order and self._definition.spec.order_by:
-            terms = [
+        name = f"{self.table}_in_order"
+        self._db.execute(f"DROP INDEX IF EXISTS {name}")
+        if self._definition.spec.order_by:
+            columns = [
                 f"{o.column} COLLATE BINARY {'DESC' if o.descending else 'ASC'}"
                 for o in self.ordering()
             ]
-            self._db.execute(
-                f"CREATE INDEX {self.table}_in_order ON {self.table} ({', '.join(terms)})"
-            )
+            self._db.execute(f"CREATE INDEX {name} ON {self.table} ({', '.join(columns)})")
 
     def activate(self) -> None:
         keys = [f"{self.columns[key.name]} AS {quote(key.name)}" for key in self._definition.key]
-        self._db.execute(
-            f"CREATE VIEW {self._view} AS SELECT id AS rowid, {', '.join(keys)} FROM {self.table}"
-        )
+        select = f"SELECT id AS rowid, {', '.join(keys)} FROM {self.table}"
+        self._db.execute(f"CREATE VIEW {self._view} AS {select}")
 
     def drop(self, is_live: bool) -> None:
         if is_live:
@@ -113,18 +104,16 @@ class Entities:
 
     def set_integer_index(self, wanted: bool) -> None:
         """For keys that are all integers. SQLite can join an INTEGER column to no untyped index."""
-        self._db.execute(f"DROP INDEX IF EXISTS {self._integer_index}")
-        if wanted:
-            self._db.execute(
-                f"CREATE INDEX {self._integer_index} ON {self.table} (CAST(k0 AS INTEGER))"
-            )
+        create = f"CREATE INDEX {self._integer_index} ON {self.table} (CAST(k0 AS INTEGER))"
+        if wanted != self.has_integer_index():
+            self._db.execute(create if wanted else f"DROP INDEX {self._integer_index}")
 
     def find(self, keys: Sequence[Key]) -> dict[Key, Entity]:
         """By their stored keys, which under NOCASE may be spelled otherwise than those given."""
         return self._select(*key_filter(self.key_columns, keys)) if keys else {}
 
     def by_id(self, ids: Sequence[int]) -> dict[Key, Entity]:
-        return self._select(f"id IN {_LISTED}", [str(list(ids))])
+        return self._select(f"id IN {_JSON_ARRAY}", [str(list(ids))])
 
     def page(self, after: Key | None, size: int) -> list[Key]:
         order = ", ".join(self.key_columns)
@@ -140,10 +129,8 @@ class Entities:
 
     def add(self, attributes: Mapping[Key, Sequence[Value]]) -> dict[Key, int]:
         numbers = _SPARE_IDS if self.keyed_by_rowid else range(1, 2**62)
-        (last,) = self._db.execute(
-            f"SELECT max(id) FROM {self.table} WHERE id >= ? AND id < ?",
-            (numbers.start, numbers.stop),
-        ).fetchone()
+        sql = f"SELECT max(id) FROM {self.table} WHERE id >= ? AND id < ?"
+        (last,) = self._db.execute(sql, (numbers.start, numbers.stop)).fetchone()
         free = iter(numbers if last is None else range(last + 1, numbers.stop))
         ids = {
             key: key[0] if self.keyed_by_rowid and isinstance(key[0], int) else next(free)
@@ -153,7 +140,7 @@ class Entities:
             f"INSERT INTO {self.table} VALUES ({marks(len(self.columns) + 1)})",
             [(ids[key], *key, *values) for key, values in attributes.items()],
         )
-        self._log(list(ids.values()))
+        log_changes(self._db, self.changes, list(ids.values()), CHANGES_KEPT)
         return ids
 
     def update(self, entities: Sequence[Entity]) -> None:
@@ -163,25 +150,22 @@ class Entities:
                 f"UPDATE {self.table} SET {assignments} WHERE id = ?",
                 [(*entity.attributes, entity.id) for entity in entities],
             )
-            self._log([entity.id for entity in entities])
+            log_changes(self._db, self.changes, [entity.id for entity in entities], CHANGES_KEPT)
 
     def delete(self, ids: Sequence[int]) -> None:
         self._db.executemany(f"DELETE FROM {self.table} WHERE id = ?", [(n,) for n in ids])
-
-    def _log(self, ids: Sequence[int]) -> None:
-        if self.changes and ids:
-            self._db.execute(
-                f"INSERT INTO {self.changes} (id) SELECT value FROM json_each(?)", (str(ids),)
-            )
-            newest = f"SELECT max(number) FROM {self.changes}"
-            self._db.execute(
-                f"DELETE FROM {self.changes} WHERE number <= ({newest}) - {CHANGES_KEPT}"
-            )
 
     def _select(self, condition: str, values: Sequence[Value]) -> dict[Key, Entity]:
         end = len(self.key_columns) + 1
         rows = self._db.execute(f"SELECT * FROM {self.table} WHERE {condition}", values)
         return {row[1:end]: Entity(row[0], row[end:]) for row in rows}
+
+
+def log_changes(db: sqlite3.Connection, log: str | None, ids: list[int], keep: int) -> None:
+    """Append entity numbers to the table `log`, if there is one, and keep only its last `keep` rows."""
+    if log and ids:
+        db.execute(f"INSERT INTO {log} (id) SELECT value FROM json_each(?)", (str(ids),))
+        db.execute(f"DELETE FROM {log} WHERE number <= (SELECT max(number) FROM {log}) - {keep}")
 
 
 def entity_id_sql(key: Sequence[str]) -> str:
@@ -199,5 +183,5 @@ def rows_by_id(
     db: sqlite3.Connection, select: str, column: str, ids: Sequence[int]
 ) -> dict[int, tuple[Value, ...]]:
     """Run a SELECT whose first column is `column`, for these values of it."""
-    rows = db.execute(f"{select} WHERE {column} IN {_LISTED}", (str(list(ids)),)) if ids else ()
+    rows = db.execute(f"{select} WHERE {column} IN {_JSON_ARRAY}", (str(list(ids)),)) if ids else ()
     return {row[0]: row[1:] for row in rows}

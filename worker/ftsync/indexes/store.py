@@ -46,7 +46,11 @@ class Store(ABC):
         self._live = live
         self._searched = {definition.fields.index(name): name for name in definition.searched}
         """The searched fields, by their positions in a document."""
-        self.entities = Entities(db, prefix, definition, self.key_is_rowid, self.indexes_order)
+        self.entities = Entities(db, prefix, definition, self.key_is_rowid)
+        self._configure(prefix)
+
+    def _configure(self, prefix: str) -> None:
+        """Set the subclass's own attributes, such as its tables' names. Runs no SQL."""
 
     @abstractmethod
     def create(self) -> None: ...

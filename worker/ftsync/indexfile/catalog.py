@@ -45,13 +45,13 @@ def _assemble(
 
 
 def create(db: sqlite3.Connection, definition: Definition, live: bool) -> Generation:
-    number = db.execute(
-        "INSERT INTO generations (name, live, definition) VALUES (?, ?, ?)",
-        (definition.name, live, msgspec.json.encode(definition).decode()),
-    ).lastrowid
+    encoded = msgspec.json.encode(definition).decode()
+    sql = "INSERT INTO generations (name, live, definition) VALUES (?, ?, ?)"
+    number = db.execute(sql, (definition.name, live, encoded)).lastrowid
     generation = _assemble(db, number or 0, live, False, definition)
     generation.entities.create()
-    generation.entities.index_ordering()
+    if generation.store.indexes_order:
+        generation.entities.index_ordering()
     generation.store.create()
     for table in generation.store.fts_tables():
         merging.tune(db, table)
@@ -65,7 +65,8 @@ def redefine(db: sqlite3.Connection, generation: Generation, definition: Definit
     """For a change that affects only how the index is searched."""
     encoded = msgspec.json.encode(definition).decode()
     db.execute("UPDATE generations SET definition = ? WHERE id = ?", (encoded, generation.id))
-    if definition.spec.order_by != generation.definition.spec.order_by:
+    is_reordered = definition.spec.order_by != generation.definition.spec.order_by
+    if is_reordered and generation.store.indexes_order:
         generation = _assemble(db, generation.id, generation.live, generation.ready, definition)
         generation.entities.index_ordering()
     changed(db)

@@ -11,7 +11,7 @@ from ftsync.search import snippets
 from ftsync.search.corpus import SATURATING
 from ftsync.search.query import terms
 from ftsync.search.query.terms import Term, any_of
-from ftsync.search.scope import NOTHING, Matches, Scope, Shown
+from ftsync.search.scope import NOTHING, Matches, Scope, Show, Shown
 from ftsync.search.snippets import Pattern
 from ftsync.search.sql import Sql
 from ftsync.text.folding import fold
@@ -54,20 +54,17 @@ class FtsCorpus:
         return self._by_bm25(expression, [], partial(self.show, terms=typed))
 
     def contains(self, query: str) -> Matches:
-        """No index serves this: it reads every document. A localized index has one."""
+        """No index serves this: it reads conditions document. A localized index has one."""
         if not (needle := fold(query).strip()):
             return NOTHING
-        test = self._calling("ftsync_contains", [needle], self._scope.fields)
+        test = self._function_test("ftsync_contains", [needle], self._scope.fields)
         table = self._store.originals or self._store.table
-        found = Sql(
-            f"SELECT rowid AS id, NULL AS extra FROM {table} WHERE {test.text}", test.values
-        )
-        return Matches(found, found, "unused", partial(self._marked, [snippets.Substring(needle)]))
+        ids = Sql(f"SELECT rowid AS id, NULL AS extra FROM {table} WHERE {test.text}", test.values)
+        return Matches(ids, ids, "unused", partial(self._marked, [snippets.Substring(needle)]))
 
     def can_find(self, term: Term) -> bool:
-        return bool(fts_terms.expression(self._spec, term)) or fts_terms.is_too_short(
-            self._spec, term
-        )
+        has_tokens = bool(fts_terms.expression(self._spec, term))
+        return has_tokens or fts_terms.is_too_short(self._spec, term)
 
     def having(self, terms: Sequence[Term], fields: Sequence[str] = ()) -> Sql:
         rows = self._rows(*self._all_of([terms], fields or self._limited_to))
@@ -82,18 +79,16 @@ class FtsCorpus:
 
         if not (expression := self._any_of(terms)):
             return []
-        own = {
-            **self.weights,
-            **({IDENTIFIERS: self._weight(IDENTIFIERS)} if self._spec.identifiers else {}),
-        }
-        *heavier, lightest = sorted(set(own.values()), reverse=True)
-        cases = [f"WHEN {bm25('1', [f for f in own if own[f] == w])} THEN ?" for w in heavier]
+        chosen = dict(self.weights)
+        if self._spec.identifiers:
+            chosen[IDENTIFIERS] = self._weight(IDENTIFIERS)
+        *heavier, lightest = sorted(set(chosen.values()), reverse=True)
+        cases = [f"WHEN {bm25('1', [f for f in chosen if chosen[f] == w])} THEN ?" for w in heavier]
         weight = f"CASE {' '.join(cases)} ELSE ? END" if cases else "?"
         rows = self._among(expression, ids)
-        return self._scope.db.execute(
-            f"SELECT rowid, ifnull({bm25('1', own)} / {bm25(SATURATING, own)}, 0), {weight} {rows.text}",
-            [*heavier, lightest, *rows.values],
-        )
+        strength = f"ifnull({bm25('1', chosen)} / {bm25(SATURATING, chosen)}, 0)"
+        sql = f"SELECT rowid, {strength}, {weight} {rows.text}"
+        return self._scope.db.execute(sql, [*heavier, lightest, *rows.values])
 
     def texts(self, ids: Sequence[int]) -> Mapping[int, Sequence[str]]:
         return {n: self._searched(fields) for n, fields in self._fields(ids).items()}
@@ -101,30 +96,19 @@ class FtsCorpus:
     def show(self, extras: Mapping[int, int | None], terms: Sequence[Term]) -> Mapping[int, Shown]:
         spec = self._spec
         if terms and spec.tokenizer and not (spec.identifiers or spec.has_trigrams):
-            marked = self._marked_by_fts5(
-                self._within(self._any_of(terms), self._limited_to), terms, extras
-            )
+            expression = self._within(self._any_of(terms), self._limited_to)
+            marked = self._marked_by_fts5(expression, terms, extras)
             return marked | self._marked([], {n: None for n in extras if n not in marked})
         return self._marked(fts_terms.patterns(spec, terms), extras)
 
-    def _by_bm25(
-        self, expression: str, tests: Sequence[Sql], show: Callable[..., Mapping[int, Shown]]
-    ) -> Matches:
+    def _by_bm25(self, expression: str, tests: Sequence[Sql], show: Show) -> Matches:
         rows, weights = self._rows(expression, tests), list(map(self._weight, self._store.columns))
-        score = (
-            Sql(f"-bm25({self._store.table}, {marks(len(weights))})", weights)
-            if expression
-            else Sql("1.0")
-        )
-        return Matches(
-            Sql(f"SELECT rowid AS id {rows.text}", rows.values),
-            Sql(
-                f"SELECT rowid AS id, {score.text} AS score, NULL AS extra {rows.text}",
-                [*score.values, *rows.values],
-            ),
-            "last" if self._spec.order_by else "first",
-            show,
-        )
+        bm25 = Sql(f"-bm25({self._store.table}, {marks(len(weights))})", weights)
+        score = bm25 if expression else Sql("1.0")
+        select = f"SELECT rowid AS id, {score.text} AS score, NULL AS extra {rows.text}"
+        ids = Sql(f"SELECT rowid AS id {rows.text}", rows.values)
+        scored = Sql(select, [*score.values, *rows.values])
+        return Matches(ids, scored, "last" if self._spec.order_by else "first", show)
 
     def _weight(self, column: str) -> float:
         is_parts = self._spec.identifiers and column == IDENTIFIERS
@@ -133,13 +117,13 @@ class FtsCorpus:
     def _any_of(self, terms: Sequence[Term]) -> str:
         if not self._spec.language:  # a prefix finds the word itself too, though not its stem
             terms = [term for term in terms if term.prefix or Term(term.text, True) not in terms]
-        found = list(filter(None, (fts_terms.expression(self._spec, term) for term in terms)))
-        return any_of(found) if len(found) > 1 else "".join(found)
+        options = list(filter(None, (fts_terms.expression(self._spec, term) for term in terms)))
+        return any_of(options) if len(options) > 1 else "".join(options)
 
     @staticmethod
     def _within(expression: str, fields: Sequence[str]) -> str:
-        listed = " ".join(map(terms.phrase, fields))
-        return f"{{{listed}}} : ({expression})" if fields and expression else expression
+        columns = " ".join(map(terms.phrase, fields))
+        return f"{{{columns}}} : ({expression})" if fields and expression else expression
 
     def _all_of(
         self, groups: Iterable[Sequence[Term]], fields: Sequence[str]
@@ -148,16 +132,14 @@ class FtsCorpus:
         expressions, tests = [], []
         for group in groups:
             expression = self._any_of(group)
-            short = [
-                term.text.lower() for term in group if fts_terms.is_too_short(self._spec, term)
-            ]
+            short = [t.text.lower() for t in group if fts_terms.is_too_short(self._spec, t)]
             if short:
-                test = self._holding(short, fields or self._scope.fields)
+                test = self._contains_test(short, fields or self._scope.fields)
                 tests.append(self._or_matching(test, self._within(expression, fields)))
             elif self._limited_to and self._spec.identifiers:
                 # The parts of identifiers are in one column, whichever field they came from.
                 parts = [term.text + "*" * term.prefix for term in group]
-                test = self._calling("ftsync_has_part", parts, fields)
+                test = self._function_test("ftsync_has_part", parts, fields)
                 tests.append(self._or_matching(test, self._within(expression, fields)))
                 expressions.append(expression or '""')
             else:
@@ -168,45 +150,39 @@ class FtsCorpus:
         if not expression:
             return test
         rows = self._rows(expression, [])
-        return Sql(
-            f"(+rowid IN (SELECT rowid {rows.text}) OR {test.text})", [*rows.values, *test.values]
-        )
+        text = f"(+rowid IN (SELECT rowid {rows.text}) OR {test.text})"
+        return Sql(text, [*rows.values, *test.values])
 
-    def _holding(self, needles: Sequence[str], fields: Sequence[str]) -> Sql:
+    def _contains_test(self, needles: Sequence[str], fields: Sequence[str]) -> Sql:
         """A test that some field has some needle, in any case. SQLite knows only the cases of ASCII."""
         if not all(map(str.isascii, needles)):
-            return self._calling("ftsync_holds", needles, fields)
+            return self._function_test("ftsync_holds", needles, fields)
         tests = [f"instr(lower({quote(field)}), ?)" for field in fields for _ in needles]
         return Sql(f"({' OR '.join(tests)})", [*needles] * len(fields))
 
-    def _calling(self, function: str, needles: Sequence[str], fields: Sequence[str]) -> Sql:
+    def _function_test(self, function: str, needles: Sequence[str], fields: Sequence[str]) -> Sql:
         """A test that some field has some needle."""
-        names, is_found = self._scope.definition.fields, _FUNCTIONS[function]
-        columns = [
-            f"f{names.index(field)}" if self._store.originals else quote(field) for field in fields
-        ]
+        columns, is_found = list(map(self._store.text_column, fields)), _FUNCTIONS[function]
         self._scope.db.create_function(
-            function, 2, lambda text, listed: any(is_found(text, n) for n in listed.split("\0"))
+            function, 2, lambda text, joined: any(is_found(text, n) for n in joined.split("\0"))
         )
         tests = " OR ".join(f"{function}(CAST({column} AS TEXT), ?)" for column in columns)
         return Sql(f"({tests})", ["\0".join(needles)] * len(columns))
 
     def _rows(self, expression: str, tests: Sequence[Sql]) -> Sql:
         table = self._store.table
-        every = [*([Sql(f"{table} MATCH ?", [expression])] if expression else []), *tests]
-        text = f"FROM {table} WHERE {' AND '.join(test.text for test in every)}"
-        return Sql(text, [value for test in every for value in test.values])
+        conditions = [*([Sql(f"{table} MATCH ?", [expression])] if expression else []), *tests]
+        text = f"FROM {table} WHERE {' AND '.join(test.text for test in conditions)}"
+        return Sql(text, [value for test in conditions for value in test.values])
 
     def _among(self, expression: str, ids: Sequence[int]) -> Sql:
         # The plus keeps FTS5 to one pass over its matches; it would begin afresh for each row.
-        listed = "rowid BETWEEN ? AND ? AND +rowid IN (SELECT value FROM json_each(?))"
-        return self._rows(expression, [Sql(listed, [min(ids), max(ids), str(list(ids))])])
+        test = "rowid BETWEEN ? AND ? AND +rowid IN (SELECT value FROM json_each(?))"
+        return self._rows(expression, [Sql(test, [min(ids), max(ids), str(list(ids))])])
 
     def _fields(self, ids: Sequence[int]) -> dict[int, dict[str, Value]]:
-        names = self._scope.definition.fields
-        return {
-            n: dict(zip(names, values, strict=True)) for n, values in self._store.texts(ids).items()
-        }
+        names, texts = self._scope.definition.fields, self._store.texts(ids)
+        return {n: dict(zip(names, values, strict=True)) for n, values in texts.items()}
 
     def _searched(self, fields: Mapping[str, Value]) -> list[str]:
         return [as_text(fields[name], name) for name in self._scope.fields]
@@ -227,13 +203,13 @@ class FtsCorpus:
         names, rows = self._scope.definition.fields, self._among(expression, list(extras))
         if "*" not in expression:  # with no prefix to expand again, seeking each row is quicker
             rows = self._rows(expression, [Sql(f"rowid IN ({', '.join(map(str, extras))})")])
-        found = self._scope.db.execute(
+        cursor = self._scope.db.execute(
             f"SELECT rowid, snippet({self._store.table}, -1, ?, ?, '…', {SNIPPET_TOKENS}), * {rows.text}",
             [snippets.OPEN, snippets.CLOSE, *rows.values],
         )
         shown = {
             number: Shown(dict(zip(names, values, strict=True)), snippets.to_html(snippet or ""))
-            for number, snippet, *values in found
+            for number, snippet, *values in cursor
         }
         # FTS5's snippet() leaves out the text between a NUL and the next match.
         if cut := [n for n, hit in shown.items() if "\0" in "".join(self._searched(hit.fields))]:

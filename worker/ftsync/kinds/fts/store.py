@@ -1,9 +1,7 @@
 """`kind = "fts"`: one FTS5 row for each entity."""
 
-import sqlite3
 from collections.abc import Mapping, Sequence
 
-from ftsync.indexes.definition import Definition
 from ftsync.indexes.entities import rows_by_id
 from ftsync.indexes.store import Record, Store, as_text
 from ftsync.indexes.vocabulary import Vocabulary
@@ -22,19 +20,17 @@ class FtsStore(Store):
 
     key_is_rowid = True
 
-    def __init__(
-        self, db: sqlite3.Connection, prefix: str, definition: Definition, live: bool
-    ) -> None:
-        super().__init__(db, prefix, definition, live)
+    def _configure(self, prefix: str) -> None:
+        definition = self._definition
         assert isinstance(definition.spec, FtsSpec)
         self.spec = definition.spec
         self._fields = definition.fields
         self._public = quote(self.spec.public_table(definition.name))
         # MATCH does not work through a view, so this is the one table that a swap renames.
-        self.table = self._public if live else f"{prefix}_fts"
+        self.table = self._public if self._live else f"{prefix}_fts"
         self.columns = self.spec.weighted_columns(list(definition.fields))
         self.originals = None if self.spec.tokenizer else f"{prefix}_texts"
-        self.vocabulary = Vocabulary(db, prefix) if definition.vocabulary else None
+        self.vocabulary = Vocabulary(self._db, prefix) if definition.vocabulary else None
         self._replace = (
             f"REPLACE INTO {self.table} (rowid, {', '.join(map(quote, self.columns))}) "
             f"VALUES ({marks(len(self.columns) + 1)})"
@@ -95,6 +91,10 @@ class FtsStore(Store):
         columns = ", ".join(map(quote, self._fields))
         return rows_by_id(self._db, f"SELECT rowid, {columns} FROM {self.table}", "rowid", ids)
 
+    def text_column(self, field: str) -> str:
+        """Name the column that stores a field's original text, in `originals` or else in `table`."""
+        return f"f{self._fields.index(field)}" if self.originals else quote(field)
+
     def write(self, records: Mapping[int, Record], old: Mapping[int, Record]) -> None:
         # FTS5 writes out a segment whenever rowids stop ascending, so each row is replaced in turn.
         rows, width = sorted(records.items()), len(self.columns)
@@ -102,17 +102,15 @@ class FtsStore(Store):
         if self.vocabulary:
             self.vocabulary.add(*self._changed_texts(records, old))
         if self.originals:
-            self._db.executemany(
-                f"REPLACE INTO {self.originals} VALUES ({marks(width + 1)})",
-                [(number, *record[width:]) for number, record in rows],
-            )
+            sql = f"REPLACE INTO {self.originals} VALUES ({marks(width + 1)})"
+            self._db.executemany(sql, [(number, *record[width:]) for number, record in rows])
 
     def _changed_texts(
         self, records: Mapping[int, Record], old: Mapping[int, Record]
     ) -> tuple[list[str], list[str]]:
         """The searched fields that differ, as they now are and as they were."""
         positions = [n + len(self.columns) * bool(self.originals) for n in self._searched]
-        new, known = [], []
+        new, previous = [], []
         for number, record in records.items():
             if len(before := old.get(number, ())) <= positions[-1]:
                 new += [record[n] for n in positions]
@@ -120,24 +118,19 @@ class FtsStore(Store):
             for n in positions:
                 if record[n] != before[n]:
                     new.append(record[n])
-                    known.append(before[n])
-        return _texts(new), _texts(known)
+                    previous.append(before[n])
+        return _texts(new), _texts(previous)
 
     def delete(self, ids: Sequence[int]) -> None:
+        rowids = [(n,) for n in sorted(ids)]
         for table in filter(None, (self.table, self.originals)):
-            self._db.executemany(
-                f"DELETE FROM {table} WHERE rowid = ?", [(n,) for n in sorted(ids)]
-            )
+            self._db.executemany(f"DELETE FROM {table} WHERE rowid = ?", rowids)
 
     def reindex(self) -> None:
         self._db.execute(f"INSERT INTO {self.table} ({self.table}) VALUES ('rebuild')")
         if self.vocabulary:
-            columns = [
-                f"f{n}" if self.originals else quote(self._fields[n]) for n in self._searched
-            ]
-            rows = self._db.execute(
-                f"SELECT {', '.join(columns)} FROM {self.originals or self.table}"
-            )
+            columns = ", ".join(map(self.text_column, self._searched.values()))
+            rows = self._db.execute(f"SELECT {columns} FROM {self.originals or self.table}")
             self.vocabulary.replace(text for row in rows for text in _texts(row))
 
     def ids_sql(self) -> str:

@@ -30,21 +30,17 @@ def expression(tokenizer: str, term: Term, identifiers: bool) -> str:
     text = term.text
     if identifiers and not term.prefix:
         text = text.strip(".")  # a full stop that was typed with the word
-    if (
-        not (text.isascii() and text.isalnum() and len(text) > 2)
-        and not _tokens(tokenizer, [text])[0]
-    ):
+    surely_has_token = text.isascii() and text.isalnum() and len(text) > 2
+    if not surely_has_token and not _tokens(tokenizer, [text])[0]:
         return ""
     if not term.prefix or not tokenizer.lower().startswith("porter"):
         return phrase(text, term.prefix)
     head, typed = re.split(r"(\w*)\W*$", text, maxsplit=1)[:2]
-    if len(typed) < _SHORTEST_STEMMED or not (
-        unstemmed := _tokens(tokenizer[len("porter") :].strip() or "unicode61", [typed])[0]
-    ):
+    inner = tokenizer[len("porter") :].strip() or "unicode61"
+    if len(typed) < _SHORTEST_STEMMED or not (unstemmed := _tokens(inner, [typed])[0]):
         return phrase(text, True)
-    return any_of(
-        phrase(head + word, star) for word, star in _completions(tokenizer, " ".join(unstemmed))
-    )
+    completions = _completions(tokenizer, " ".join(unstemmed))
+    return any_of(phrase(head + word, star) for word, star in completions)
 
 
 def _completions(tokenizer: str, typed: str) -> list[tuple[str, bool]]:
@@ -65,9 +61,7 @@ def _completions(tokenizer: str, typed: str) -> list[tuple[str, bool]]:
     if stems[typed] == typed:
         prefixes = [typed]
     else:
-        prefixes = [
-            word for word in longer if stems[word].startswith(typed) and stems[word] != typed
-        ]
+        prefixes = [w for w in longer if stems[w].startswith(typed) and stems[w] != typed]
     covered = tuple(stems[word] for word in prefixes)
     words = {stem: word for word, stem in reversed(stems.items()) if not stem.startswith(covered)}
     return [(word, True) for word in prefixes] + [(word, False) for word in words.values()]
@@ -75,21 +69,20 @@ def _completions(tokenizer: str, typed: str) -> list[tuple[str, bool]]:
 
 def _tokens(tokenizer: str, texts: Sequence[str]) -> list[list[str]]:
     """Ask FTS5 itself, through a scratch table."""
-    known = vars(_local)
-    if tokenizer not in known:
-        db = known[tokenizer] = sqlite3.connect(":memory:")
+    connections = vars(_local)
+    if tokenizer not in connections:
+        db = connections[tokenizer] = sqlite3.connect(":memory:")
         db.execute(
             f"CREATE VIRTUAL TABLE texts USING fts5(text, content = '', tokenize = {quote_text(tokenizer)})"
         )
         db.execute("CREATE VIRTUAL TABLE tokens USING fts5vocab(texts, instance)")
-    db = known[tokenizer]
-    found: list[list[str]] = [[] for _ in texts]
+    db = connections[tokenizer]
+    tokens: list[list[str]] = [[] for _ in texts]
     try:
         db.executemany("INSERT INTO texts (rowid, text) VALUES (?, ?)", enumerate(texts))
-        for number, token in db.execute(
-            "SELECT doc, CAST(term AS BLOB) FROM tokens ORDER BY offset"
-        ):
-            found[number].append(token.decode(errors="replace"))
+        rows = db.execute("SELECT doc, CAST(term AS BLOB) FROM tokens ORDER BY offset")
+        for number, token in rows:
+            tokens[number].append(token.decode(errors="replace"))
     finally:
         db.rollback()
-    return found
+    return tokens

@@ -4,18 +4,9 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import partial
 
 from ftsync.errors import SearchError
-from ftsync.kinds.localized.store import (
-    ENTITY_SHIFT,
-    FIELD_BITS,
-    GRAM,
-    LOCALE_BITS,
-    MAX_FIELDS,
-    LocalizedStore,
-    gram_tag,
-    locale_of,
-    owned_by,
-    projection_id,
-)
+from ftsync.kinds.localized import rowids
+from ftsync.kinds.localized.rowids import locale_of
+from ftsync.kinds.localized.store import GRAM, LocalizedStore, gram_tag
 from ftsync.search import snippets
 from ftsync.search.corpus import SATURATING
 from ftsync.search.query import terms
@@ -32,9 +23,9 @@ MAX_GRAMS = 12
 # Matches may bunch at the far end of the order, so walking has to look this many times cheaper.
 WALK_MARGIN = 4
 
-_ENTITY = f"rowid >> {ENTITY_SHIFT}"
-_FIELD = f"(rowid & {MAX_FIELDS - 1})"
-_LOCALE = f"(rowid >> {FIELD_BITS} & {(1 << LOCALE_BITS) - 1})"
+_ENTITY = f"rowid >> {rowids.ENTITY_SHIFT}"
+_FIELD = f"(rowid & {rowids.MAX_FIELDS - 1})"
+_LOCALE = f"(rowid >> {rowids.FIELD_BITS} & {(1 << rowids.LOCALE_BITS) - 1})"
 
 
 class LocalizedCorpus:
@@ -50,9 +41,7 @@ class LocalizedCorpus:
         self.vocabulary = store.vocabulary
         self.keeps_identifiers = False
         self.language: str | None = language_of(locale)
-        self.weights = {
-            field: self._definition.spec.weights.get(field, 1.0) for field in scope.fields
-        }
+        self.weights = {f: self._definition.spec.weights.get(f, 1.0) for f in scope.fields}
 
     def words(self, query: str) -> Matches:
         typed = [term for term in terms.parse(query) if self.can_find(term)]
@@ -73,30 +62,25 @@ class LocalizedCorpus:
             for number in self._chain.values()
         )
         scope, table, projections = self._scope, self._store.grams, self._store.table
-        found = f"FROM {table} WHERE {table} MATCH ? AND {self._tests(table, any_locale=False)}"
+        rows = f"FROM {table} WHERE {table} MATCH ? AND {self._tests(table, any_locale=False)}"
         values = [expression]
         if len(needle) > GRAM:
-            found += f" AND instr((SELECT folded FROM {projections} WHERE id = {table}.rowid), ?)"
+            rows += f" AND instr((SELECT folded FROM {projections} WHERE id = {table}.rowid), ?)"
             values.append(needle)
-        ids = Sql(f"SELECT DISTINCT {_ENTITY} AS id {found}", values)
-        total, preferred = scope.count(ids), f"{self._preference()} << {FIELD_BITS} | {_FIELD}"
-        entities, depth = (
-            scope.generation.entities.table,
-            scope.request.offset + scope.request.limit,
-        )
+        ids = Sql(f"SELECT DISTINCT {_ENTITY} AS id {rows}", values)
+        total = scope.count(ids)
+        preferred = f"{self._preference()} << {rowids.FIELD_BITS} | {_FIELD}"
+        entities, request = scope.generation.entities.table, scope.request
         # Trying entities in order costs (page size / share that match) lookups; sorting costs one a match.
         (highest,) = scope.db.execute(f"SELECT max(id) FROM {entities}").fetchone()
-        if walk := not scope.request.order_by and total * total > WALK_MARGIN * depth * (
-            highest or 0
-        ):
-            own = f"FROM {projections} p WHERE {owned_by('m.id')} AND {self._tests('p')} AND instr(folded, ?)"
-            best = f"(SELECT p.id {own} ORDER BY {preferred} LIMIT 1)"
+        threshold = WALK_MARGIN * (request.offset + request.limit) * (highest or 0)
+        if walk := not request.order_by and total * total > threshold:
+            test = f"{rowids.owned_by('m.id')} AND {self._tests('p')} AND instr(folded, ?)"
+            best = f"(SELECT p.id FROM {projections} p WHERE {test} ORDER BY {preferred} LIMIT 1)"
             scored = Sql(f"SELECT id, {best} AS extra FROM {entities} m WHERE extra", [needle])
         else:
-            scored = Sql(
-                f"SELECT {_ENTITY} AS id, rowid AS extra, min({preferred}) {found} GROUP BY 1",
-                values,
-            )
+            columns = f"{_ENTITY} AS id, rowid AS extra, min({preferred})"
+            scored = Sql(f"SELECT {columns} {rows} GROUP BY 1", values)
         show = partial(self._marked, lambda _: [snippets.Substring(needle)])
         return Matches(ids, scored, "unused", show, total, walk=walk)
 
@@ -118,8 +102,8 @@ class LocalizedCorpus:
         )
 
     def texts(self, ids: Sequence[int]) -> Mapping[int, Sequence[str]]:
-        found = self._projections(ids)
-        return {n: list(self._matchable(own).values()) for n, own in found.items()}
+        projections = self._projections(ids)
+        return {n: list(self._matchable(texts).values()) for n, texts in projections.items()}
 
     def show(self, extras: Mapping[int, int | None], terms: Sequence[Term]) -> Mapping[int, Shown]:
         return self._marked(lambda tag: [snippets.Words.of(term, tag) for term in terms], extras)
@@ -129,14 +113,13 @@ class LocalizedCorpus:
             return NOTHING
         rows, weight = self._rows(expression), self._weight()
         # bm25() cannot be used under an aggregate, and the LIMIT keeps SQLite from moving it there.
-        each = (
+        matches = (
             f"SELECT rowid AS extra, -bm25({self._store.words}) * {weight.text} AS score, "
             f"{self._preference()} AS preference {rows.text} LIMIT -1"
         )
         best = "max(score * (1 - preference * 1e-9))"  # of equal scores, the preferred locale's
-        scored = (
-            f"SELECT extra >> {ENTITY_SHIFT} AS id, score, extra, {best} FROM ({each}) GROUP BY 1"
-        )
+        entity = f"extra >> {rowids.ENTITY_SHIFT}"
+        scored = f"SELECT {entity} AS id, score, extra, {best} FROM ({matches}) GROUP BY 1"
         return Matches(
             Sql(f"SELECT DISTINCT {_ENTITY} AS id {rows.text}", rows.values),
             Sql(scored, [*weight.values, *rows.values]),
@@ -147,74 +130,57 @@ class LocalizedCorpus:
     def _expression(self, term: Term) -> str:
         stemmed = [] if term.prefix else [" ".join(stems(term.text, tag)) for tag in self._chain]
         exact = f"words : {terms.phrase(' '.join(words(term.text)), term.prefix)}"
-        return terms.any_of(
-            [exact, *(f"stems : {terms.phrase(s)}" for s in dict.fromkeys(stemmed) if s)]
-        )
+        by_stem = [f"stems : {terms.phrase(stem)}" for stem in dict.fromkeys(stemmed) if stem]
+        return terms.any_of([exact, *by_stem])
 
-    def _any_of(self, listed: Iterable[Term]) -> str:
-        return " OR ".join(map(self._expression, filter(self.can_find, listed))) or '""'
+    def _any_of(self, options: Iterable[Term]) -> str:
+        return " OR ".join(map(self._expression, filter(self.can_find, options))) or '""'
 
     def _rows(self, expression: str, fields: Sequence[str] = ()) -> Sql:
         table = self._store.words
-        return Sql(
-            f"FROM {table} WHERE {table} MATCH ? AND {self._tests(table, fields)}", [expression]
-        )
+        tests = self._tests(table, fields)
+        return Sql(f"FROM {table} WHERE {table} MATCH ? AND {tests}", [expression])
 
     def _weight(self) -> Sql:
-        searched = self._definition.searched
-        cases = " ".join(f"WHEN {n} THEN ?" for n in range(len(searched)))
-        return Sql(
-            f"CASE {_FIELD} {cases} END", [self.weights.get(field, 1.0) for field in searched]
-        )
+        weights = [self.weights.get(field, 1.0) for field in self._definition.searched]
+        cases = " ".join(f"WHEN {n} THEN ?" for n in range(len(weights)))
+        return Sql(f"CASE {_FIELD} {cases} END", weights)
 
     def _preference(self) -> str:
-        ranks = " ".join(
-            f"WHEN {number} THEN {rank}" for rank, number in enumerate(self._chain.values())
-        )
-        return f"CASE {_LOCALE} {ranks} END"
+        cases = [f"WHEN {number} THEN {rank}" for rank, number in enumerate(self._chain.values())]
+        return f"CASE {_LOCALE} {' '.join(cases)} END"
 
     def _tests(self, table: str, fields: Sequence[str] = (), any_locale: bool = True) -> str:
         """Of the projections that may match. `any_locale` says that some are outside the chain."""
         ids, searched = list(self._chain.values()), self._definition.searched
         tests = [f"{_LOCALE} IN ({', '.join(map(str, ids))})"] if any_locale else []
         if len(chosen := fields or self._scope.fields) < len(searched):
-            tests.append(
-                f"{_FIELD} IN ({', '.join(str(searched.index(field)) for field in chosen)})"
-            )
+            positions = ", ".join(str(searched.index(field)) for field in chosen)
+            tests.append(f"{_FIELD} IN ({positions})")
         for rank, number in enumerate(ids if self._fallback == "missing" else []):
-            if better := [
-                f"{table}.rowid + {(other - number) << FIELD_BITS}" for other in ids[:rank]
-            ]:
-                exists = f"SELECT 1 FROM {self._store.table} WHERE id IN ({', '.join(better)})"
+            if offsets := [(other - number) << rowids.FIELD_BITS for other in ids[:rank]]:
+                better = ", ".join(f"{table}.rowid + {offset}" for offset in offsets)
+                exists = f"SELECT 1 FROM {self._store.table} WHERE id IN ({better})"
                 tests.append(f"({_LOCALE} != {number} OR NOT EXISTS ({exists}))")
         return " AND ".join(tests) or "1"
 
     def _projections(self, ids: Iterable[int]) -> dict[int, dict[int, str]]:
         """Each entity's texts in the chain by their rowids: the best locale first, field by field."""
-        fields = range(len(self._definition.searched))
-        places = {
-            n: [
-                projection_id(n, locale, field)
-                for locale in self._chain.values()
-                for field in fields
-            ]
-            for n in ids
-        }
-        texts = self._store.texts([place for own in places.values() for place in own])
-        return {
-            n: {place: texts[place] for place in own if place in texts} for n, own in places.items()
-        }
+        fields, locales = range(len(self._definition.searched)), self._chain.values()
+        wanted = {n: [rowids.pack(n, loc, f) for loc in locales for f in fields] for n in ids}
+        texts = self._store.texts([rowid for group in wanted.values() for rowid in group])
+        return {n: {r: texts[r] for r in group if r in texts} for n, group in wanted.items()}
 
     def _field(self, projection: int) -> str:
-        return self._definition.searched[projection % MAX_FIELDS]
+        return self._definition.searched[projection % rowids.MAX_FIELDS]
 
-    def _matchable(self, own: Mapping[int, str]) -> dict[int, str]:
-        first = {self._field(place): place for place in reversed(list(own))}
+    def _matchable(self, texts: Mapping[int, str]) -> dict[int, str]:
+        first = {self._field(rowid): rowid for rowid in reversed(list(texts))}
         takes_any = self._fallback == "any"
         return {
-            place: text
-            for place, text in own.items()
-            if self._field(place) in self.weights and (takes_any or place in first.values())
+            rowid: text
+            for rowid, text in texts.items()
+            if self._field(rowid) in self.weights and (takes_any or rowid in first.values())
         }
 
     def _marked(
@@ -223,18 +189,17 @@ class LocalizedCorpus:
         """An entity's `extra` is the projection that matched, where that is known."""
         tags, shown = {number: tag for tag, number in self._chain.items()}, {}
         by_locale = {number: patterns(tag) for number, tag in tags.items()}
-        for number, own in self._projections(extras).items():
+        for number, texts in self._projections(extras).items():
             fields: dict[str, str | None] = dict.fromkeys(self._definition.searched)
-            fields |= {self._field(place): own[place] for place in reversed(list(own))}
-            places = [matched] if (matched := extras[number]) else list(self._matchable(own))
-            passages = {p: snippets.passage(own[p], by_locale[locale_of(p)]) for p in places}
+            fields |= {self._field(rowid): texts[rowid] for rowid in reversed(list(texts))}
+            candidates = [matched] if (matched := extras[number]) else self._matchable(texts)
+            passages = {r: snippets.passage(texts[r], by_locale[locale_of(r)]) for r in candidates}
             if not passages:
                 shown[number] = Shown(fields, "")
                 continue
-            place = max(passages, key=lambda p: passages[p].terms)
-            field, text = self._field(place), own[place]
-            snippet = snippets.excerpt(text, passages[place])
-            shown[number] = Shown(
-                fields | {field: text}, snippet, tags[locale_of(place)], field, text
-            )
+            rowid = max(passages, key=lambda r: passages[r].terms)
+            field, text = self._field(rowid), texts[rowid]
+            snippet = snippets.excerpt(text, passages[rowid])
+            fields[field] = text
+            shown[number] = Shown(fields, snippet, tags[locale_of(rowid)], field, text)
         return shown

@@ -1,6 +1,5 @@
 """`kind = "localized"`: one projection for each entity, locale and field, with two ways to find it."""
 
-import sqlite3
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from typing import ClassVar, Self
@@ -8,12 +7,12 @@ from typing import ClassVar, Self
 import orjson
 
 from ftsync.errors import QueryError
-from ftsync.indexes.definition import Definition
 from ftsync.indexes.entities import rows_by_id
 from ftsync.indexes.projection import project
 from ftsync.indexes.spec import IndexSpec
 from ftsync.indexes.store import Projection, Record, Store, View
 from ftsync.indexes.vocabulary import Vocabulary
+from ftsync.kinds.localized import rowids
 from ftsync.text.folding import ANALYSIS_VERSION, fold
 from ftsync.text.words import indexed_words, stemmer_version, stems
 from ftsync_producers.shared.errors import ConfigError
@@ -21,12 +20,6 @@ from ftsync_producers.shared.sqlite.sqltext import quote_text
 from ftsync_producers.shared.state import now_ms
 from ftsync_producers.shared.values import Value
 
-# A projection's rowid is its entity, locale and field side by side, so that a search can group and
-# filter what FTS5 finds without reading a row.
-FIELD_BITS = 8
-LOCALE_BITS = 15
-ENTITY_SHIFT = FIELD_BITS + LOCALE_BITS
-MAX_FIELDS = 1 << FIELD_BITS
 GRAM = 3
 # Few enough projections to hold in memory with their grams, even if each is very long.
 REINDEXED_AT_ONCE = 16
@@ -35,14 +28,6 @@ _PUNCTUATION = "".join(chr(code) for code in range(32, 127) if not chr(code).isa
 
 Place = tuple[int, str, int]
 """Entity, locale and field."""
-
-
-def projection_id(entity: int, locale_id: int, field: int) -> int:
-    return entity << ENTITY_SHIFT | locale_id << FIELD_BITS | field
-
-
-def locale_of(projection: int) -> int:
-    return (projection >> FIELD_BITS) % (1 << LOCALE_BITS)
 
 
 def gram_tag(locale_id: int) -> str:
@@ -69,8 +54,8 @@ class LocalizedSpec(IndexSpec, frozen=True):
             raise ConfigError('fallback: write "any" or "missing".')
 
     def weighted_columns(self, searched: list[str]) -> list[str]:
-        if len(searched) > MAX_FIELDS:
-            raise QueryError(f"a localized index can search at most {MAX_FIELDS} columns.")
+        if len(searched) > rowids.MAX_FIELDS:
+            raise QueryError(f"a localized index can search at most {rowids.MAX_FIELDS} columns.")
         return searched
 
     def analysis(self) -> str:
@@ -82,21 +67,18 @@ class LocalizedStore(Store):
 
     indexes_order = True
 
-    def __init__(
-        self, db: sqlite3.Connection, prefix: str, definition: Definition, live: bool
-    ) -> None:
-        super().__init__(db, prefix, definition, live)
+    def _configure(self, prefix: str) -> None:
         self.table = f"{prefix}_projections"
         self.locales = f"{prefix}_locales"
         self.grams = f"{prefix}_grams"
         self.words = f"{prefix}_words"
-        self.vocabulary = Vocabulary(db, prefix) if definition.vocabulary else None
+        self.vocabulary = Vocabulary(self._db, prefix) if self._definition.vocabulary else None
 
     def create(self) -> None:
         gram_tokenizer = quote_text(f"ascii tokenchars {quote_text(_PUNCTUATION)}")
         for statement in (
             f"""CREATE TABLE {self.locales} (
-                    id INTEGER PRIMARY KEY CHECK (id < {1 << LOCALE_BITS}),
+                    id INTEGER PRIMARY KEY CHECK (id < {1 << rowids.LOCALE_BITS}),
                     tag TEXT NOT NULL UNIQUE,
                     entities INTEGER NOT NULL DEFAULT 0)""",
             # FTS5 must be told exactly which tokens to delete, so what was analysed is kept.
@@ -128,9 +110,9 @@ class LocalizedStore(Store):
         # Without NOT INDEXED, SQLite indexes `locale` on the fly, and reads all of it for each entity.
         return (
             f"SELECT {quote_text(self._definition.name)}, {self.entities.entity_id_sql(typed)}, p.locale, "
-            f"CASE p.id & {MAX_FIELDS - 1} {names} END, p.content, p.updated_at "
+            f"CASE p.id & {rowids.MAX_FIELDS - 1} {names} END, p.content, p.updated_at "
             f"FROM {self.entities.table} e CROSS JOIN {self.table} p NOT INDEXED "
-            f"ON {owned_by('e.id')}"
+            f"ON {rowids.owned_by('e.id')}"
         )
 
     def drop(self) -> None:
@@ -149,12 +131,12 @@ class LocalizedStore(Store):
 
     def read(self, ids: Sequence[int]) -> dict[int, Record]:
         records: dict[int, list[tuple[str, int, str]]] = {number: [] for number in ids}
-        for number, locale, content in self._db.execute(
+        for n, locale, content in self._db.execute(
             f"SELECT p.id, p.locale, p.content FROM json_each(?) j "
-            f"CROSS JOIN {self.table} p ON {owned_by('j.value')}",
+            f"CROSS JOIN {self.table} p ON {rowids.owned_by('j.value')}",
             (str(list(records)),),
         ):
-            records[number >> ENTITY_SHIFT].append((locale, number % MAX_FIELDS, content))
+            records[n >> rowids.ENTITY_SHIFT].append((locale, n % rowids.MAX_FIELDS, content))
         return {number: sorted(record) for number, record in records.items()}
 
     def write(self, records: Mapping[int, Record], old: Mapping[int, Record]) -> None:
@@ -162,14 +144,13 @@ class LocalizedStore(Store):
         locale_ids = self._count_locales(before, after)
 
         def rowid(place: Place) -> int:
-            return projection_id(place[0], locale_ids[place[1]], place[2])
+            return rowids.pack(place[0], locale_ids[place[1]], place[2])
 
         if self.vocabulary:
             self.vocabulary.add(after.values(), before.values())
         self._remove(sorted(rowid(place) for place in before if after.get(place) != before[place]))
-        self._add(
-            sorted((rowid(p), p[1], text) for p, text in after.items() if before.get(p) != text)
-        )
+        added = [(rowid(p), p[1], text) for p, text in after.items() if before.get(p) != text]
+        self._add(sorted(added))
 
     def delete(self, ids: Sequence[int]) -> None:
         self.write(dict.fromkeys(ids, ()), self.read(ids))
@@ -185,29 +166,28 @@ class LocalizedStore(Store):
             self.vocabulary.replace(text for (text,) in rows)
 
     def ids_sql(self) -> str:
-        return f"SELECT DISTINCT id >> {ENTITY_SHIFT} FROM {self.table}"
+        return f"SELECT DISTINCT id >> {rowids.ENTITY_SHIFT} FROM {self.table}"
 
     def fts_tables(self) -> list[str]:
         return [self.words, self.grams]
 
     def locale_ids(self) -> dict[str, int]:
-        (listed,) = self._db.execute(
-            f"SELECT json_group_object(tag, id) FROM {self.locales}"
-        ).fetchone()
-        ids: dict[str, int] = orjson.loads(listed)
+        sql = f"SELECT json_group_object(tag, id) FROM {self.locales}"
+        ids: dict[str, int] = orjson.loads(self._db.execute(sql).fetchone()[0])
         return ids
 
-    def texts(self, rowids: Sequence[int]) -> dict[int, str]:
-        rows = rows_by_id(self._db, f"SELECT id, content FROM {self.table}", "id", rowids)
+    def texts(self, ids: Sequence[int]) -> dict[int, str]:
+        rows = rows_by_id(self._db, f"SELECT id, content FROM {self.table}", "id", ids)
         return {number: str(content) for number, (content,) in rows.items()}
 
     def locale_sizes(self) -> dict[str, int]:
         return dict(self._db.execute(f"SELECT tag, entities FROM {self.locales} ORDER BY tag"))
 
     def projections(self, number: int) -> list[Projection]:
-        sql = f"SELECT id, locale, content, folded, updated_at FROM {self.table} p WHERE {owned_by('?1')}"
+        test = rowids.owned_by("?1")
+        sql = f"SELECT id, locale, content, folded, updated_at FROM {self.table} p WHERE {test}"
         return [
-            Projection(locale, self._definition.searched[rowid % MAX_FIELDS], *rest)
+            Projection(locale, self._definition.searched[rowid % rowids.MAX_FIELDS], *rest)
             for rowid, locale, *rest in self._db.execute(sql, (number,))
         ]
 
@@ -221,25 +201,17 @@ class LocalizedStore(Store):
         )
         return self.locale_ids()
 
-    def _remove(self, rowids: Sequence[int]) -> None:
+    def _remove(self, ids: Sequence[int]) -> None:
         select = f"SELECT id, folded, words, stems FROM {self.table} WHERE id = ?"
-        rows = [row for number in rowids for row in self._db.execute(select, (number,)).fetchall()]
+        rows = [row for number in ids for row in self._db.execute(select, (number,)).fetchall()]
         self._db.executemany(f"DELETE FROM {self.table} WHERE id = ?", [row[:1] for row in rows])
         self._index(rows, "delete")
 
     def _add(self, projections: Sequence[tuple[int, str, str]]) -> None:
         now = now_ms()
         rows = [
-            (
-                number,
-                fold(text),
-                indexed_words(text),
-                " ".join(stems(text, locale)),
-                locale,
-                text,
-                now,
-            )
-            for number, locale, text in projections
+            (n, fold(text), indexed_words(text), " ".join(stems(text, locale)), locale, text, now)
+            for n, locale, text in projections
         ]
         self._db.executemany(
             f"INSERT INTO {self.table} (id, folded, words, stems, locale, content, updated_at) "
@@ -255,13 +227,8 @@ class LocalizedStore(Store):
         )
         self._db.executemany(
             f"INSERT INTO {self.grams} ({self.grams}, rowid, grams) VALUES (?, ?, ?)",
-            [(command, n, _grams(folded, locale_of(n))) for n, folded, *_ in rows],
+            [(command, n, _grams(folded, rowids.locale_of(n))) for n, folded, *_ in rows],
         )
-
-
-def owned_by(entity: str) -> str:
-    """A test on the projection aliased `p`."""
-    return f"p.id >= {entity} << {ENTITY_SHIFT} AND p.id < ({entity} + 1) << {ENTITY_SHIFT}"
 
 
 def _by_place(records: Iterable[tuple[int, Record]]) -> dict[Place, str]:

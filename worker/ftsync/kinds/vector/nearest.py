@@ -31,7 +31,7 @@ class Matrix:
     """A searcher's threads share it, and take turns through the lock of the index's cache."""
 
     def __init__(self) -> None:
-        self._owner: object = None
+        self._origin: object = None
         self._change = 0
         self._reset(0, 0)
 
@@ -41,25 +41,24 @@ class Matrix:
         self._positions: dict[int, int] = {}
 
     def follow(
-        self, db: sqlite3.Connection, store: VectorStore, dimensions: int, owner: object
+        self, db: sqlite3.Connection, store: VectorStore, dimensions: int, origin: object
     ) -> None:
         first, last = db.execute(
             f"SELECT (SELECT min(number) FROM {store.changes}), (SELECT max(number) FROM {store.changes})"
         ).fetchone()
         select = f"SELECT id, embedding FROM {store.vectors}"
-        if owner != self._owner or not (first or 1) - 1 <= self._change <= (last or 0):
-            self._owner = None
-            self._reset(
-                db.execute(f"SELECT count(*) FROM {store.vectors}").fetchone()[0], dimensions
-            )
+        if origin != self._origin or not (first or 1) - 1 <= self._change <= (last or 0):
+            self._origin = None
+            (count,) = db.execute(f"SELECT count(*) FROM {store.vectors}").fetchone()
+            self._reset(count, dimensions)
             self._add(db.execute(select))
         elif self._change != (last or 0):
-            self._owner = None
+            self._origin = None
             changed = f"SELECT id FROM {store.changes} WHERE number > ?"
             for (number,) in db.execute(changed, (self._change,)):
                 self._remove(number)
             self._add(db.execute(f"{select} WHERE id IN ({changed})", (self._change,)))
-        self._owner, self._change = owner, last or 0
+        self._origin, self._change = origin, last or 0
 
     def _add(self, rows: Iterable[tuple[int, bytes]]) -> None:
         for batch in batched(rows, LOAD_BATCH):
@@ -103,9 +102,9 @@ def search(scope: Scope, store: VectorStore) -> ShardPage:
     if not (query := scope.query_vector):
         return pipeline.answer(scope, lambda: NOTHING)
     matrix = scope.cache.values.setdefault(Matrix, Matrix())
-    owner = scope.cache.inode, formats.created_at(scope.db), scope.generation.id
+    origin = scope.cache.inode, formats.created_at(scope.db), scope.generation.id
     with deadlines.exempt(scope.db):
-        matrix.follow(scope.db, store, len(query) // 4, owner)
+        matrix.follow(scope.db, store, len(query) // 4, origin)
     return pipeline.answer(scope, partial(match, scope, store, matrix, query))
 
 
@@ -114,14 +113,11 @@ def match(scope: Scope, store: VectorStore, matrix: Matrix, vector: bytes) -> Ma
     request, among = scope.request, None
     if scope.filter:
         among = [number for (number,) in scope.db.execute(*scope.passing(scope.everything()))]
-    total, scores = matrix.nearest(
-        unit_rows([vector], len(vector) // 4)[0], request.offset + request.limit, among
-    )
-    listed = "SELECT CAST(key AS INTEGER) AS id, value AS score, NULL AS extra FROM json_each(?)"
-    ids = Sql(f"SELECT id FROM {store.vectors}")
-    return Matches(
-        ids, Sql(listed, [json.dumps(scores)]), "first", partial(show, scope, store), total
-    )
+    query = unit_rows([vector], len(vector) // 4)[0]
+    total, scores = matrix.nearest(query, request.offset + request.limit, among)
+    select = "SELECT CAST(key AS INTEGER) AS id, value AS score, NULL AS extra FROM json_each(?)"
+    ids, scored = Sql(f"SELECT id FROM {store.vectors}"), Sql(select, [json.dumps(scores)])
+    return Matches(ids, scored, "first", partial(show, scope, store), total)
 
 
 def show(scope: Scope, store: VectorStore, extras: Mapping[int, int | None]) -> dict[int, Shown]:

@@ -1,11 +1,9 @@
 """`kind = "vector"`: each entity's text and, once an embedder has seen it, its vector."""
 
-import sqlite3
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Self
 
-from ftsync.indexes.definition import Definition
-from ftsync.indexes.entities import rows_by_id
+from ftsync.indexes.entities import log_changes, rows_by_id
 from ftsync.indexes.store import Record, Store, View, as_text
 from ftsync_producers.shared.sqlite.sqltext import marks, quote
 from ftsync_producers.shared.values import Value
@@ -17,24 +15,20 @@ CHANGES_KEPT = 20_000
 class VectorStore(Store):
     """A record is the searched fields. Writing one removes the vector of the text it replaces."""
 
-    def __init__(
-        self, db: sqlite3.Connection, prefix: str, definition: Definition, live: bool
-    ) -> None:
-        super().__init__(db, prefix, definition, live)
-        self.view = quote(f"{definition.name}_embeddings")
+    def _configure(self, prefix: str) -> None:
+        self.view = quote(f"{self._definition.name}_embeddings")
         self._texts = f"{prefix}_texts"
         self.vectors = f"{prefix}_vectors"
         self.changes = f"{prefix}_changes"
 
     def create(self) -> None:
         fields = ", ".join(f"f{n} TEXT NOT NULL" for n in range(len(self._searched)))
-        self._db.execute(f"CREATE TABLE {self._texts} (id INTEGER PRIMARY KEY, {fields})")
-        self._db.execute(
-            f"CREATE TABLE {self.vectors} (id INTEGER PRIMARY KEY, embedding BLOB NOT NULL)"
-        )
-        self._db.execute(
-            f"CREATE TABLE {self.changes} (number INTEGER PRIMARY KEY, id INTEGER NOT NULL)"
-        )
+        for table in (
+            f"{self._texts} (id INTEGER PRIMARY KEY, {fields})",
+            f"{self.vectors} (id INTEGER PRIMARY KEY, embedding BLOB NOT NULL)",
+            f"{self.changes} (number INTEGER PRIMARY KEY, id INTEGER NOT NULL)",
+        ):
+            self._db.execute(f"CREATE TABLE {table}")
 
     @classmethod
     def views(cls, stores: Sequence[Self]) -> Iterable[View]:
@@ -42,10 +36,10 @@ class VectorStore(Store):
 
     def _view_sql(self) -> str:
         # A join here would make SQLite copy the whole view for any LEFT JOIN to it.
-        own = f"FROM {self.vectors} v WHERE v.id = e.id"
+        vector = f"FROM {self.vectors} v WHERE v.id = e.id"
         return (
             f"SELECT {self.entities.entity_id_sql(self.entities.has_integer_index())}, "
-            f"(SELECT embedding {own}) FROM {self.entities.table} e WHERE EXISTS (SELECT 1 {own})"
+            f"(SELECT embedding {vector}) FROM {self.entities.table} e WHERE EXISTS (SELECT 1 {vector})"
         )
 
     def drop(self) -> None:
@@ -61,10 +55,8 @@ class VectorStore(Store):
         return rows_by_id(self._db, f"SELECT * FROM {self._texts}", "id", ids)
 
     def write(self, records: Mapping[int, Record], old: Mapping[int, Record]) -> None:
-        self._db.executemany(
-            f"REPLACE INTO {self._texts} VALUES ({marks(len(self._searched) + 1)})",
-            [(number, *record) for number, record in records.items()],
-        )
+        sql = f"REPLACE INTO {self._texts} VALUES ({marks(len(self._searched) + 1)})"
+        self._db.executemany(sql, [(number, *record) for number, record in records.items()])
         self._remove_vectors(list(records))
 
     def delete(self, ids: Sequence[int]) -> None:
@@ -82,7 +74,7 @@ class VectorStore(Store):
 
     def attach(self, vectors: Mapping[int, bytes]) -> None:
         self._db.executemany(f"REPLACE INTO {self.vectors} VALUES (?, ?)", vectors.items())
-        self._log(vectors)
+        log_changes(self._db, self.changes, list(vectors), CHANGES_KEPT)
 
     def _embedded(self, ids: Sequence[int]) -> set[int]:
         return set(rows_by_id(self._db, f"SELECT id FROM {self.vectors}", "id", ids))
@@ -90,11 +82,4 @@ class VectorStore(Store):
     def _remove_vectors(self, ids: Sequence[int]) -> None:
         embedded = self._embedded(ids)
         self._db.executemany(f"DELETE FROM {self.vectors} WHERE id = ?", [(n,) for n in embedded])
-        self._log(embedded)
-
-    def _log(self, ids: Iterable[int]) -> None:
-        self._db.executemany(f"INSERT INTO {self.changes} (id) VALUES (?)", [(n,) for n in ids])
-        self._db.execute(
-            f"DELETE FROM {self.changes} "
-            f"WHERE number <= (SELECT max(number) FROM {self.changes}) - {CHANGES_KEPT}"
-        )
+        log_changes(self._db, self.changes, list(embedded), CHANGES_KEPT)
