@@ -34,14 +34,14 @@ class Columns:
         fields = list(values)
         for n in self._html:
             fields[n] = self._without_markup(n, fields[n])
-        kept = fields.copy()
+        stored = fields.copy()
         for n in self._lists:
             items = _items(fields[n], self._names[n])
-            kept[n] = fields[n] = dump_json(items).decode()
+            stored[n] = fields[n] = dump_json(items).decode()
             if n in self._searched:
                 text = BETWEEN_ITEMS.join(map(str, items))
                 fields[n] = dump_json({self._locale: text}).decode() if self._locale else text
-        return tuple([kept[n] for n in self._stored]), fields
+        return tuple([stored[n] for n in self._stored]), fields
 
     def _without_markup(self, position: int, value: Value) -> Value:
         name = self._names[position]
@@ -66,6 +66,5 @@ def _items(value: Value, name: str) -> list[Item]:
         raise EntityError(f"{name} is not a JSON array. Select it with json_group_array")
     if any(type(item) in (list, dict) or (type(item) is str and "\0" in item) for item in items):
         raise EntityError(f"{name} has an item that is neither plain text nor a number")
-    return list(
-        {int(item) if type(item) is bool else item: None for item in items if item is not None}
-    )
+    values = [int(item) if type(item) is bool else item for item in items if item is not None]
+    return list(dict.fromkeys(values))

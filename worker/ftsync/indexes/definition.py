@@ -68,15 +68,15 @@ class Definition(Struct, frozen=True):
         """By default the index's own. Raises QueryError for more than a list of stored columns."""
         if not (order_by := self.spec.order_by if order_by is None else order_by):
             return []
-        terms: list[list[str]] = [[]]
+        items: list[list[str]] = [[]]
         for token in tokens(order_by):
             if token[0] == ",":
-                terms.append([])
+                items.append([])
             else:
-                terms[-1].append(token[0])
-        return [self._order_term(term) for term in terms]
+                items[-1].append(token[0])
+        return [self._parse_ordering(item) for item in items]
 
-    def _order_term(self, words: list[str]) -> Ordering:
+    def _parse_ordering(self, words: list[str]) -> Ordering:
         options = re.fullmatch(r"(ASC|DESC)? ?(?:NULLS (FIRST|LAST))?", " ".join(words[1:]).upper())
         if not words or not options:
             raise QueryError(

@@ -18,11 +18,9 @@ Embed = Callable[[list[str]], Any]
 
 def load(embedder: Embedder, folder: Path) -> Embed:
     """Modules and model folders are looked for beside the config too."""
-    return (
-        _load_function(embedder.function, folder)
-        if embedder.function
-        else _load_model(embedder.model, folder)
-    )
+    if embedder.function:
+        return _load_function(embedder.function, folder)
+    return _load_model(embedder.model, folder)
 
 
 @cache
@@ -75,7 +73,7 @@ def embed_documents(
         try:
             vectors += _call(embedder, folder, part)
         except EntityError as error:
-            if len(part) in (1, len(texts)) and not _answers(embedder, folder):
+            if len(part) in (1, len(texts)) and not _is_up(embedder, folder):
                 raise EmbedderOutageError(str(error)) from None
             if middle := len(part) // 2:
                 parts += [part[middle:], part[:middle]]
@@ -84,7 +82,7 @@ def embed_documents(
     return vectors
 
 
-def _answers(embedder: Embedder, folder: Path) -> bool:
+def _is_up(embedder: Embedder, folder: Path) -> bool:
     """The text is new each time, or a cache in the embedder could answer for an endpoint that is down."""
     with suppress(EntityError):
         return bool(_call(embedder, folder, [f"hello {secrets.randbelow(10**9)}"]))
@@ -115,8 +113,8 @@ def _encode(vector: Any, dimensions: int | None) -> bytes | EntityError:
     except (TypeError, ValueError, OverflowError):
         return EntityError("the embedder returned something other than numbers")
     if array.shape != (dimensions,):
-        found = " x ".join(map(str, array.shape)) or "no"
-        return EntityError(f"the embedder returned {found} dimensions, not {dimensions}")
+        shape = " x ".join(map(str, array.shape)) or "no"
+        return EntityError(f"the embedder returned {shape} dimensions, not {dimensions}")
     if not np.isfinite(array).all():
         return EntityError("the embedder returned NaN or infinity")
     return array.tobytes()

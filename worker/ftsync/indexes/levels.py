@@ -34,16 +34,14 @@ def drop_empty(db: sqlite3.Connection, table: str) -> None:
     record = _record(db, data)
     numbers = _varints(record[_COOKIE_BYTES:])
     count, segments, pages_written = islice(numbers, 3)
-    kept = []
+    levels = []
     for level in range(count):
         merging, size = islice(numbers, 2)
         if size or level < KEPT_LEVELS:
-            kept.append([merging, size, *islice(numbers, size * _VARINTS_PER_SEGMENT)])
-    encoded = b"".join(map(_varint, chain([len(kept), segments, pages_written], *kept)))
-    db.execute(
-        f"UPDATE {data} SET block = ? WHERE id = {_STRUCTURE_ROWID}",
-        (record[:_COOKIE_BYTES] + encoded,),
-    )
+            levels.append([merging, size, *islice(numbers, size * _VARINTS_PER_SEGMENT)])
+    encoded = b"".join(map(_varint, chain([len(levels), segments, pages_written], *levels)))
+    sql = f"UPDATE {data} SET block = ? WHERE id = {_STRUCTURE_ROWID}"
+    db.execute(sql, (record[:_COOKIE_BYTES] + encoded,))
 
 
 def _stored_levels(db: sqlite3.Connection, data: str) -> int:

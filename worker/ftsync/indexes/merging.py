@@ -4,7 +4,6 @@ Left to itself, FTS5 merges hundreds of pages in every 64th commit, and edits wa
 """
 
 import sqlite3
-from collections.abc import Iterable
 
 from ftsync.indexes import levels
 from ftsync_producers.shared.sqlite.sqltext import quote, unquote
@@ -26,9 +25,8 @@ def tune(db: sqlite3.Connection, table: str) -> None:
         db.execute(f"INSERT INTO {table} ({table}, rank) VALUES (?, ?)", setting)
 
 
-def keep_up(db: sqlite3.Connection, tables: Iterable[str], written_bytes: int) -> None:
-    for table in tables:
-        merge(db, table, LEVELS + MERGES_PER_PAGE * written_bytes // PAGE_BYTES)
+def keep_up(db: sqlite3.Connection, table: str, written_bytes: int) -> None:
+    merge(db, table, LEVELS + MERGES_PER_PAGE * written_bytes // PAGE_BYTES)
 
 
 def merge(db: sqlite3.Connection, table: str, pages: int) -> bool:

@@ -66,9 +66,8 @@ class Vocabulary:
 
     @cached_property
     def _sieve(self) -> "SeenWords":
-        from ftsync.text.seen_words import (
-            SeenWords,  # and so NumPy, which a live edit has no need of
-        )
+        # Imported late because it loads NumPy, which a live edit does not need.
+        from ftsync.text.seen_words import SeenWords
 
         return SeenWords()
 
@@ -93,9 +92,9 @@ class Vocabulary:
                 batch, size = [], 0
         self.add(batch)
 
-    def add(self, texts: Iterable[str], known: Iterable[str] = ()) -> None:
-        """`known` are texts that have been added before."""
-        text = b" ".join([each.encode() for each in texts])
+    def add(self, texts: Iterable[str], old_texts: Iterable[str] = ()) -> None:
+        """`old_texts` are texts that have been added before."""
+        text = b" ".join(map(str.encode, texts))
         is_bulk = len(text) > SIEVED_FROM
         pieces = (self._sieve.unseen(text) if is_bulk else set(text.split())) - self._seen
         if not pieces:
@@ -103,17 +102,14 @@ class Vocabulary:
         if len(self._seen) > MAX_REMEMBERED:
             self._seen.clear()
         self._seen.update(piece for piece in pieces if len(piece) <= MAX_WORD)
-        pieces.difference_update(() if is_bulk else " ".join(known).encode().split())
+        pieces.difference_update(() if is_bulk else " ".join(old_texts).encode().split())
         plain = [piece for piece in pieces if piece.isascii()]
-        found = {
-            s
-            for some in (plain, pieces.difference(plain))
-            for s in spellings_in(b" ".join(some).decode())
-        }
-        rows = [(bare(s), s) for s in found if len(s) <= MAX_WORD and not is_unspaced(s)]
-        self._db.executemany(
-            f"INSERT OR IGNORE INTO {self._table} VALUES (length(?1), ?1, ?2)", sorted(rows)
-        )
+        # ASCII text is searched separately, because its patterns are much faster.
+        spellings = spellings_in(b" ".join(plain).decode())
+        spellings |= spellings_in(b" ".join(pieces.difference(plain)).decode())
+        rows = [(bare(s), s) for s in spellings if len(s) <= MAX_WORD and not is_unspaced(s)]
+        sql = f"INSERT OR IGNORE INTO {self._table} VALUES (length(?1), ?1, ?2)"
+        self._db.executemany(sql, sorted(rows))
 
     def spellings(self, word: str) -> list[str]:
         """Those of a bare word."""

@@ -12,7 +12,7 @@ def due(db: sqlite3.Connection) -> tuple[bool, bool]:
                   EXISTS (SELECT 1 FROM pending WHERE lane = 'embed')"""
     ).fetchone()
     if has_texts and (pausing := outages.pausing(db)):
-        has_texts = any(pending.chunks(db, "embed", limit=1, skipped=pausing))
+        has_texts = any(pending.chunks(db, "embed", limit=1, skip=pausing))
     return bool(has_bulk), bool(has_texts)
 
 

@@ -62,10 +62,8 @@ def record_entities(db: sqlite3.Connection, generation: int, errors: Mapping[Key
 def give_up_on(db: sqlite3.Connection, generation: int, errors: Mapping[Key, str]) -> None:
     """Record these entities with no timed retry. They are tried again when next recomputed."""
     record_entities(db, generation, errors)
-    db.executemany(
-        "UPDATE failures SET retry_at = NULL WHERE generation = ? AND key = ?",
-        [(generation, _encode(key)) for key in errors],
-    )
+    sql = "UPDATE failures SET retry_at = NULL WHERE generation = ? AND key = ?"
+    db.executemany(sql, [(generation, _encode(key)) for key in errors])
 
 
 def clear_entities(db: sqlite3.Connection, generation: int, keys: Collection[Key]) -> None:
@@ -75,10 +73,8 @@ def clear_entities(db: sqlite3.Connection, generation: int, keys: Collection[Key
 
 
 def failed_keys(db: sqlite3.Connection, generation: int) -> Iterator[Key]:
-    rows = db.execute(
-        "SELECT key FROM failures WHERE generation = ? AND key NOT NULL", (generation,)
-    )
-    return (decode_key(key) for (key,) in rows)
+    sql = "SELECT key FROM failures WHERE generation = ? AND key NOT NULL"
+    return (decode_key(key) for (key,) in db.execute(sql, (generation,)))
 
 
 def among(db: sqlite3.Connection, generation: int, keys: Collection[Key]) -> set[Key]:
@@ -89,10 +85,8 @@ def among(db: sqlite3.Connection, generation: int, keys: Collection[Key]) -> set
 def pause_index(db: sqlite3.Connection, generation: int, error: str, keep_scan: bool) -> None:
     since = paused_at(db, generation) or now_ms()
     resume_index(db, generation)
-    db.execute(
-        "INSERT INTO failures (generation, error, failed_at, retry_at) VALUES (?, ?, ?, ?)",
-        (generation, shorten(error), since, now_ms() + INDEX_RETRY_MS),
-    )
+    sql = "INSERT INTO failures (generation, error, failed_at, retry_at) VALUES (?, ?, ?, ?)"
+    db.execute(sql, (generation, shorten(error), since, now_ms() + INDEX_RETRY_MS))
     # Resuming begins with a reconcile, which covers all of this.
     if not keep_scan:
         db.execute("DELETE FROM scans WHERE generation = ?", (generation,))
@@ -147,10 +141,8 @@ def retry_paused_indexes(db: sqlite3.Connection) -> None:
 
 def record_event(db: sqlite3.Connection, event: bytes, error: str) -> None:
     # One byte past the limit is kept, so that a retry refuses it again.
-    db.execute(
-        "INSERT INTO failures (event, error, failed_at) VALUES (?, ?, ?)",
-        (event[: MAX_EVENT_BYTES + 1], shorten(error), now_ms()),
-    )
+    sql = "INSERT INTO failures (event, error, failed_at) VALUES (?, ?, ?)"
+    db.execute(sql, (event[: MAX_EVENT_BYTES + 1], shorten(error), now_ms()))
 
 
 def take_events(db: sqlite3.Connection) -> list[bytes]:

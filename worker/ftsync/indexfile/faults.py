@@ -14,14 +14,14 @@ def record(shard: Shard, fault: Fault, reason: str, index_inode: int | None) -> 
     """Does nothing where the folder cannot be written: the caller reports the fault as well."""
     if index_inode is None:
         return
-    draft = Path(f"{fault_file(shard, fault)}-{threading.get_native_id()}")
+    staging = Path(f"{fault_file(shard, fault)}-{threading.get_native_id()}")
     try:
-        create_private(draft, shard.index_file)
-        draft.write_text(f"{index_inode} {reason}", "utf-8", "replace")
-        draft.replace(fault_file(shard, fault))
+        create_private(staging, shard.index_file)
+        staging.write_text(f"{index_inode} {reason}", "utf-8", "replace")
+        staging.replace(fault_file(shard, fault))
     except OSError:
         with suppress(OSError):
-            draft.unlink()
+            staging.unlink()
 
 
 def clear(shard: Shard, *faults: Fault) -> None:

@@ -50,18 +50,18 @@ def require_own(db: sqlite3.Connection, path: Path) -> None:
 
 def create_index(shard: Shard, version: int, fill: Callable[[sqlite3.Connection], object]) -> None:
     """Put a new index file in place of whatever is there, in one step."""
-    draft = Path(f"{shard.index_file}-new")
-    delete_database(draft)
+    staging = Path(f"{shard.index_file}-new")
+    delete_database(staging)
     require_room(shard.index_file)
-    create_private(draft, shard.source)
-    with index_errors(shard), closing(open_existing(draft, write=True)) as db:
+    create_private(staging, shard.source)
+    with index_errors(shard), closing(open_existing(staging, write=True)) as db:
         formats.upgrade(db, version)
         with write_transaction(db):
             fill(db)
         db.execute("PRAGMA journal_mode = WAL")
     delete_database(shard.index_file)
     faults.clear(shard)
-    draft.rename(shard.index_file)
+    staging.rename(shard.index_file)
 
 
 def delete_index(shard: Shard) -> None:

@@ -41,7 +41,7 @@ def batched(items: Iterable[T], size: int) -> Iterator[list[T]]:
 def add(
     db: sqlite3.Connection,
     generation: int,
-    lane: Queue,
+    queue: Queue,
     chunks: Iterable[list[Key]],
     since: int,
     attempts: int = 0,
@@ -51,26 +51,28 @@ def add(
     db.executemany(
         "INSERT OR IGNORE INTO pending (generation, lane, since, attempts, size, digest, keys) "
         "VALUES (?, ?, ?, ?, ?, ?, ?)",
-        ((generation, lane, since, attempts, size, _digest(keys), keys) for size, keys in encoded),
+        ((generation, queue, since, attempts, size, _digest(keys), keys) for size, keys in encoded),
     )
 
 
 def add_new(
-    db: sqlite3.Connection, generation: int, lane: Queue, keys: Iterable[Key], size: int, since: int
+    db: sqlite3.Connection,
+    generation: int,
+    queue: Queue,
+    keys: Iterable[Key],
+    size: int,
+    since: int,
 ) -> bool:
     """Add, in chunks of `size`, those of the keys that are not waiting already.
 
     Returns False if the backlog was too large to check in full, so that a key may now wait twice.
     """
     (newest,) = db.execute("SELECT coalesce(max(id), 0) FROM pending").fetchone()
+    sql = "SELECT size, keys FROM pending WHERE generation = ? AND lane = ? AND +id <= ?"
     is_exact = True
     for batch in batched(keys, KEYS_COMPARED_AT_ONCE):
         new, budget = dict.fromkeys(batch), WAITING_KEYS_READ_PER_KEY * len(batch)
-        rows = db.execute(
-            "SELECT size, keys FROM pending WHERE generation = ? AND lane = ? AND +id <= ?",
-            (generation, lane, newest),
-        )
-        with closing(rows):
+        with closing(db.execute(sql, (generation, queue, newest))) as rows:
             for length, encoded in rows:
                 if budget <= 0 or not new:
                     is_exact &= not new
@@ -78,7 +80,7 @@ def add_new(
                 budget -= length
                 for key in new.keys() & _decode(encoded):
                     del new[key]
-        add(db, generation, lane, batched(new, size), since)
+        add(db, generation, queue, batched(new, size), since)
     return is_exact
 
 
@@ -86,40 +88,32 @@ def total(db: sqlite3.Connection) -> int:
     return int(db.execute("SELECT total(size) FROM pending").fetchone()[0])
 
 
-def count(db: sqlite3.Connection, generation: int, lane: Queue) -> int:
+def count(db: sqlite3.Connection, generation: int, queue: Queue) -> int:
     sql = "SELECT total(size) FROM pending WHERE generation = ? AND lane = ?"
-    return int(db.execute(sql, (generation, lane)).fetchone()[0])
+    return int(db.execute(sql, (generation, queue)).fetchone()[0])
 
 
-def discard(db: sqlite3.Connection, generation: int, lane: Queue) -> int:
+def discard(db: sqlite3.Connection, generation: int, queue: Queue) -> int:
     """Delete a lane's waiting keys, and return the time since which the oldest had waited."""
     sql = "DELETE FROM pending WHERE generation = ? AND lane = ? RETURNING since"
-    return int(min(since for (since,) in db.execute(sql, (generation, lane)).fetchall()))
+    return int(min(since for (since,) in db.execute(sql, (generation, queue)).fetchall()))
 
 
 def chunks(
-    db: sqlite3.Connection,
-    lane: Queue,
-    limit: int = -1,
-    after: int = 0,
-    skipped: Sequence[int] = (),
+    db: sqlite3.Connection, queue: Queue, limit: int = -1, after: int = 0, skip: Sequence[int] = ()
 ) -> Iterator[Chunk]:
-    """Oldest first, apart from those of the `skipped` generations."""
+    """Oldest first, apart from those of the `skip` generations."""
     rows = db.execute(
         "SELECT id, generation, since, keys, attempts FROM pending "
-        f"WHERE lane = ? AND id > ? AND generation NOT IN ({marks(len(skipped))}) ORDER BY id LIMIT ?",
-        (lane, after, *skipped, limit),
+        f"WHERE lane = ? AND id > ? AND generation NOT IN ({marks(len(skip))}) ORDER BY id LIMIT ?",
+        (queue, after, *skip, limit),
     )
     for number, generation, since, encoded, attempts in rows:
         yield Chunk(number, generation, since, _decode(encoded), attempts)
 
 
-def count_attempt(db: sqlite3.Connection, chunk: Chunk) -> None:
-    db.execute("UPDATE pending SET attempts = attempts + 1 WHERE id = ?", (chunk.id,))
-
-
-def forget_attempt(db: sqlite3.Connection, chunk: Chunk) -> None:
-    db.execute("UPDATE pending SET attempts = ? WHERE id = ?", (chunk.attempts, chunk.id))
+def set_attempts(db: sqlite3.Connection, chunk: Chunk, attempts: int) -> None:
+    db.execute("UPDATE pending SET attempts = ? WHERE id = ?", (attempts, chunk.id))
 
 
 def remove(db: sqlite3.Connection, chunk: Chunk) -> None:

@@ -32,25 +32,17 @@ def request(db: sqlite3.Connection, generation: int, cause: str, since: int | No
     A pass that has begun is followed by one more: joining it would miss changes behind its cursor,
     and restarting it might never end.
     """
-    row = db.execute(
-        "SELECT phase > 0 OR cursor IS NOT NULL, next_cause FROM scans WHERE generation = ?",
-        (generation,),
-    ).fetchone()
-    values = {"generation": generation, "cause": cause, "since": since}
+    sql = "SELECT phase > 0 OR cursor IS NOT NULL, next_cause FROM scans WHERE generation = ?"
+    row, values = db.execute(sql, (generation,)).fetchone(), (generation, cause, since)
     if row is None:
-        db.execute(
-            "INSERT INTO scans (generation, cause, since) VALUES (:generation, :cause, :since)",
-            values,
-        )
+        db.execute("INSERT INTO scans (generation, cause, since) VALUES (?, ?, ?)", values)
         return True
-    prefix = "next_" if row[0] else ""
-    db.execute(
-        f"""UPDATE scans SET {prefix}cause = coalesce({prefix}cause, :cause),
-                             {prefix}since = coalesce({prefix}since, :since)
-            WHERE generation = :generation""",
-        values,
-    )
-    return bool(row[0]) and row[1] is None
+    has_begun, next_cause = row
+    prefix = "next_" if has_begun else ""
+    sql = f"""UPDATE scans SET {prefix}cause = coalesce({prefix}cause, ?2),
+                               {prefix}since = coalesce({prefix}since, ?3) WHERE generation = ?1"""
+    db.execute(sql, values)
+    return bool(has_begun) and next_cause is None
 
 
 def request_all(db: sqlite3.Connection, generations: Iterable[int], cause: str) -> None:
@@ -70,23 +62,18 @@ def running(db: sqlite3.Connection) -> list[Scan]:
 
 def save(db: sqlite3.Connection, scan: Scan) -> None:
     cursor = scan.cursor and msgspec.msgpack.encode(scan.cursor)
-    db.execute(
-        "UPDATE scans SET phase = ?, cursor = ?, done = ?, total = ? WHERE generation = ?",
-        (scan.phase, cursor, scan.done, scan.total, scan.generation),
-    )
+    sql = "UPDATE scans SET phase = ?, cursor = ?, done = ?, total = ? WHERE generation = ?"
+    db.execute(sql, (scan.phase, cursor, scan.done, scan.total, scan.generation))
 
 
 def finish(db: sqlite3.Connection, generation: int) -> None:
-    cause, since = db.execute(
-        "DELETE FROM scans WHERE generation = ? RETURNING next_cause, next_since", (generation,)
-    ).fetchall()[0]
+    sql = "DELETE FROM scans WHERE generation = ? RETURNING next_cause, next_since"
+    cause, since = db.execute(sql, (generation,)).fetchall()[0]
     if cause:
         request(db, generation, cause, since)
 
 
 def restart(db: sqlite3.Connection, generation: int) -> None:
     """For a changed plan, to which the old cursor means nothing."""
-    db.execute(
-        "UPDATE scans SET phase = 0, cursor = NULL, done = 0, total = NULL WHERE generation = ?",
-        (generation,),
-    )
+    sql = "UPDATE scans SET phase = 0, cursor = NULL, done = 0, total = NULL WHERE generation = ?"
+    db.execute(sql, (generation,))

@@ -15,18 +15,18 @@ log = logging.getLogger("ftsync.sync")
 
 def changes_needed(existing: Sequence[Generation], wanted: Sequence[Definition]) -> dict[str, str]:
     """By index name: "create", "rebuild", "resume", "update", "keep" or "drop"."""
-    needed = {generation.name: "drop" for generation in existing}
+    actions = {generation.name: "drop" for generation in existing}
     for definition in wanted:
-        own = [generation for generation in existing if generation.name == definition.name]
-        same = [g for g in own if g.definition.stores_the_same_as(definition)]
+        namesakes = [generation for generation in existing if generation.name == definition.name]
+        same = [g for g in namesakes if g.definition.stores_the_same_as(definition)]
         if not same:
-            action = "rebuild" if any(generation.ready for generation in own) else "create"
+            action = "rebuild" if any(g.ready for g in namesakes) else "create"
         elif not same[-1].ready:
             action = "resume"
         else:
-            action = "keep" if [g.definition for g in own] == [definition] else "update"
-        needed[definition.name] = action
-    return needed
+            action = "keep" if [g.definition for g in namesakes] == [definition] else "update"
+        actions[definition.name] = action
+    return actions
 
 
 def install(
@@ -37,24 +37,20 @@ def install(
     """Make the generations match the config. A live index stays until its successor is complete."""
     existing = [g for g in catalog.generations(db) if g.name not in untouched]
     wanted = {definition.name: definition for definition in definitions}
-    needed = changes_needed(existing, definitions)
-    for name in needed:
+    actions = changes_needed(existing, definitions)
+    for name in actions:
         progress.set_abandoned(db, name, None)
     for generation in existing:
-        action, definition = needed[generation.name], wanted.get(generation.name)
+        action, definition = actions[generation.name], wanted.get(generation.name)
         if action in ("rebuild", "resume") and generation.ready:
             continue
-        if (
-            definition
-            and action != "create"
-            and generation.definition.stores_the_same_as(definition)
-        ):
-            if generation.definition != definition:
-                catalog.redefine(db, generation, definition)
-        else:
+        is_same = definition and generation.definition.stores_the_same_as(definition)
+        if action == "create" or not is_same:
             catalog.drop(db, generation)
+        elif definition and generation.definition != definition:
+            catalog.redefine(db, generation, definition)
     for definition in definitions:
-        if (action := needed[definition.name]) in ("create", "rebuild"):
+        if (action := actions[definition.name]) in ("create", "rebuild"):
             start(db, definition, live=action == "create")
 
 
@@ -68,8 +64,8 @@ def conclude(turn: Turn) -> None:
         generation = index.generation
         if generation.ready or not progress.is_complete(turn.db, index.id):
             continue
-        if not generation.live and (loss := _loss(turn, generation)):
-            _abandon(turn, generation, loss)
+        if not generation.live and (reason := _reason_to_abandon(turn, generation)):
+            _abandon(turn, generation, reason)
         else:
             catalog.complete(turn.db, generation)
 
@@ -80,7 +76,7 @@ def abandon_rebuilds(turn: Turn, reason: str) -> None:
             _abandon(turn, index.generation, reason)
 
 
-def _loss(turn: Turn, rebuilt: Generation) -> str | None:
+def _reason_to_abandon(turn: Turn, rebuilt: Generation) -> str | None:
     """Why swapping would take most of what can be found today out of search."""
     live = catalog.live_generations(turn.db)[rebuilt.name].id
     entities = progress.entity_count(turn.db, live)

@@ -27,34 +27,28 @@ EXISTENCE_PAGE = 1024
 MAX_NULL_KEYS = 100
 
 
-def work(turn: Turn, seconds: float, rotation: int, held: Container[int]) -> None:
-    """Do at least one slice. Tasks go in rotation, so that a long one holds up no other.
-
-    The scans of the `held` generations wait.
-    """
+def work(turn: Turn, seconds: float, rotation: int, waiting: Container[int]) -> None:
+    """Do at least one slice."""
     deadline, turn.in_bulk = time.monotonic() + seconds, True
-    while tasks := _tasks(turn, held):
+    while tasks := _tasks(turn, waiting):
         task = tasks[rotation % len(tasks)]
         rotation += 1
         if isinstance(task, Scan) and task.generation in turn.plans.paused:
             withdrawal.check_page(turn, task)
         else:
-            _slice(turn, turn.plans.indexes[task.generation], task, is_large=bool(seconds))
+            with turn.pausing_on_error(index := turn.plans.indexes[task.generation]):
+                if isinstance(task, Scan):
+                    size = index.plan.batch_size if seconds else index.plan.slice_size
+                    _scan(turn, index, task, size)
+                else:
+                    pending.remove(turn.db, task)
+                    refresh(turn, index, task.keys, task.since)
         if time.monotonic() >= deadline or turn.allowance <= 0:
             return
 
 
-def _slice(turn: Turn, index: PlannedIndex, task: Scan | pending.Chunk, is_large: bool) -> None:
-    with turn.pausing_on_error(index):
-        if isinstance(task, Scan):
-            _scan(turn, index, task, index.plan.batch_size if is_large else index.plan.slice_size)
-        else:
-            pending.remove(turn.db, task)
-            refresh(turn, index, task.keys, task.since)
-
-
-def _tasks(turn: Turn, held: Container[int]) -> list[Scan | pending.Chunk]:
-    running = [scan for scan in scans.running(turn.db) if scan.generation not in held]
+def _tasks(turn: Turn, waiting: Container[int]) -> list[Scan | pending.Chunk]:
+    running = [scan for scan in scans.running(turn.db) if scan.generation not in waiting]
     return [*running, *pending.chunks(turn.db, "bulk", limit=1)]
 
 
@@ -81,8 +75,7 @@ def next_page(turn: Turn, index: PlannedIndex, scan: Scan, size: int) -> tuple[l
     """
     plan, width = index.plan, len(index.plan.key)
     if scan.phase < len(plan.key_lists):
-        sql = plan.key_lists[scan.phase].page(first=scan.cursor is None)
-        keys, cursor = _listed(turn, plan, sql, scan.cursor or (), size)
+        keys, cursor = _source_keys(turn, plan, scan, size)
         scan.done += len(keys)
     elif scan.phase == len(plan.key_lists):
         size = max(size, EXISTENCE_PAGE // width)
@@ -96,11 +89,10 @@ def next_page(turn: Turn, index: PlannedIndex, scan: Scan, size: int) -> tuple[l
     return keys, False
 
 
-def _listed(
-    turn: Turn, plan: Plan, sql: str, after: Key, size: int
-) -> tuple[list[Key], Key | None]:
+def _source_keys(turn: Turn, plan: Plan, scan: Scan, size: int) -> tuple[list[Key], Key | None]:
     """A page of keys and, unless it is the last, where the next one starts."""
-    width = len(plan.key)
+    sql = plan.key_lists[scan.phase].page(first=scan.cursor is None)
+    width, after = len(plan.key), scan.cursor or ()
     try:
         rows = _query(turn, sql, *after, size)
         more, keys = len(rows) == size, [row[-width:] for row in rows]

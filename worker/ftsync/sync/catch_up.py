@@ -6,9 +6,7 @@ from contextlib import contextmanager
 from functools import partial
 
 from ftsync.destinations.registry import destinations_of
-from ftsync.indexfile import outages
-from ftsync.indexfile.failures import pause_reason
-from ftsync.indexfile.progress import coverage
+from ftsync.indexfile import failures, outages, progress
 from ftsync.sources.registry import source_of
 from ftsync.sync.embedding import embed_next
 from ftsync.sync.shard import ShardSync
@@ -50,25 +48,21 @@ def catch_up(sync: ShardSync, report: Report | None = None) -> None:
         with sync.view() as turn:
             down = outages.current(turn.db)
             building = {
-                index.name: coverage(turn.db, index.id)
+                index.name: progress.coverage(turn.db, index.id)
                 for index in turn.plans.indexes.values()
-                if not index.generation.ready and not pause_reason(turn.db, index.id)
+                if not index.generation.ready and not failures.pause_reason(turn.db, index.id)
             }
             backlog = Backlog.read(turn.db)
-            taken = turn.state.watermark >= target or not due.live
+            has_all_events = turn.state.watermark >= target or not due.live
         if report:
             report(sync.shard.number, building)
-        if taken and not building and horizon.is_passed(backlog):
+        if has_all_events and not building and horizon.is_passed(backlog):
             return
         if has_embedded and not down:
             tries = TRIES_OF_WORKING_EMBEDDER
         is_waiting = not (has_embedded or due.bulk or due.live)
-        if (
-            is_waiting
-            and down
-            and not due.embed
-            and all(o.failures >= tries for o in down.values())
-        ):
+        stays_down = down and all(outage.failures >= tries for outage in down.values())
+        if is_waiting and stays_down and not due.embed:
             return
         time.sleep(EMBEDDING_ELSEWHERE_SECONDS if is_waiting else BETWEEN_SLICES_SECONDS)
 

@@ -44,12 +44,12 @@ def resolve_all(
     if errors and not (skip_broken and resolved):
         raise QueryError(errors[0])
     for message in errors:
-        log.error("%s It is left out until you mend it and run `ftsync apply`.", message)
+        log.error("%s The index is left out until you fix it and run `ftsync apply`.", message)
     return resolved
 
 
 def resolve(
-    schema: Schema, name: str, spec: IndexSpec, default_locale: str, *, vocabulary: bool = True
+    schema: Schema, name: str, spec: IndexSpec, default_locale: str, vocabulary: bool = True
 ) -> Resolved:
     vocabulary = vocabulary and not spec.embedder_used()
     plan = make_plan(schema, spec.query, spec.key)
@@ -63,9 +63,8 @@ def resolve(
     if not searched:
         raise QueryError("the query has no column to search. Select one besides the key.")
     weighted = spec.weighted_columns(searched)
-    weights = {
-        find_column(weighted, c, "weights", "a searched column"): w for c, w in spec.weights.items()
-    }
+    what = "a searched column"
+    weights = {find_column(weighted, c, "weights", what): w for c, w in spec.weights.items()}
     definition = Definition(
         name,
         msgspec.structs.replace(spec, unindexed=unindexed, weights=weights, lists=lists, html=html),
@@ -83,11 +82,11 @@ def resolve(
 def check_keys(source: sqlite3.Connection, plan: Plan) -> None:
     """Run the whole query once, to refuse it while that is still harmless."""
     columns = [quote(column.name) for column in plan.key]
-    listed, null = ", ".join(columns), " OR ".join(f"{column} IS NULL" for column in columns)
+    key, has_null = ", ".join(columns), " OR ".join(f"{column} IS NULL" for column in columns)
     try:
         row = source.execute(
-            f"SELECT count(*), {listed} FROM {plan.statement.relation} "
-            f"GROUP BY {listed} HAVING count(*) > 1 OR {null} LIMIT 1"
+            f"SELECT count(*), {key} FROM {plan.statement.relation} "
+            f"GROUP BY {key} HAVING count(*) > 1 OR {has_null} LIMIT 1"
         ).fetchone()
     except sqlite3.Error as error:
         if is_data_error(error):

@@ -19,23 +19,26 @@ from ftsync_producers.shared.values import Key
 log = logging.getLogger("ftsync.sync")
 
 # One death may be a coincidence, such as a deploy.
-MAX_DEATHS = 2
+MAX_CRASHES = 2
+
+Results = dict[tuple[Key, str], bytes | EntityError]
+"""What the embedder gave for each key and text."""
 
 
 def embed_next(sync: ShardSync) -> bool:
     """Return whether there was anything to do that no other process is doing."""
-    with locked(sync.shard, "embed") as mine:
-        if not mine:
+    with locked(sync.shard, "embed") as has_lock:
+        if not has_lock:
             return False
         with sync.turn(bulk=True) as turn:
             pausing = outages.pausing(turn.db)
-            chunks = list(pending.chunks(turn.db, "embed", EMBED_BATCH_SIZE, skipped=pausing))
+            chunks = list(pending.chunks(turn.db, "embed", EMBED_BATCH_SIZE, skip=pausing))
             if not chunks or (index := turn.plans.indexes.get(chunks[0].generation)) is None:
                 return False
-            batch = _take_suspect(turn, chunks[0]) if chunks[0].attempts else _fill_batch(chunks)
+            batch = _after_crash(turn, chunks[0]) if chunks[0].attempts else _fill_batch(chunks)
             batch, texts = _read_texts(turn, index, batch)
             for chunk in batch:
-                pending.count_attempt(turn.db, chunk)
+                pending.set_attempts(turn.db, chunk, chunk.attempts + 1)
         try:
             if batch:
                 _embed_batch(sync, index, batch, texts)
@@ -43,7 +46,7 @@ def embed_next(sync: ShardSync) -> bool:
             log.error("The embedder of %s is down, and will be retried: %s", index.name, error)
             with sync.turn() as turn:
                 for chunk in batch:
-                    pending.forget_attempt(turn.db, chunk)
+                    pending.set_attempts(turn.db, chunk, chunk.attempts)
                 outages.record(turn.db, index.id, str(error))
         return True
 
@@ -59,20 +62,21 @@ def _fill_batch(chunks: list[Chunk]) -> list[Chunk]:
     return batch
 
 
-def _take_suspect(turn: Turn, chunk: Chunk) -> list[Chunk]:
+def _after_crash(turn: Turn, chunk: Chunk) -> list[Chunk]:
     """A process died with this chunk in hand, so its texts are tried one at a time."""
-    if len(chunk.keys) == 1 and chunk.attempts < MAX_DEATHS:
+    if len(chunk.keys) == 1 and chunk.attempts < MAX_CRASHES:
         return [chunk]
-    pending.remove(turn.db, chunk)
     if len(chunk.keys) == 1:
+        pending.remove(turn.db, chunk)
         error = "the process died each time that it was embedded"
         failures.record_entities(turn.db, chunk.generation, {chunk.keys[0]: error})
     else:
-        _add_singly(turn, chunk, attempts=1)
+        _split(turn, chunk, attempts=1)
     return []
 
 
-def _add_singly(turn: Turn, chunk: Chunk, attempts: int) -> None:
+def _split(turn: Turn, chunk: Chunk, attempts: int) -> None:
+    pending.remove(turn.db, chunk)
     singles = [[key] for key in chunk.keys]
     pending.add(turn.db, chunk.generation, "embed", singles, chunk.since, attempts)
 
@@ -87,8 +91,7 @@ def _read_texts(
             return batch, {key: text for key, (_, text) in _awaiting(index, keys).items()}
     except BatchTooLargeError:
         if len(batch) == 1:
-            pending.remove(turn.db, batch[0])
-            _add_singly(turn, batch[0], attempts=0)
+            _split(turn, batch[0], attempts=0)
     return _read_texts(turn, index, batch[: len(batch) // 2])
 
 
@@ -113,21 +116,17 @@ def _embed_batch(
                 # The source may have changed while the embedder ran, and its event not have arrived.
                 for keys, difference in differences(turn, current, _keys(batch)):
                     changed = [key for key in keys if key not in difference.unchanged]
-                    write(turn, current, changed, replace(difference, unchanged={}), since)
+                    write(
+                        turn, current.generation, changed, replace(difference, unchanged={}), since
+                    )
                     _attach(turn, current, [*keys, *difference.missing], results, since)
 
 
-def _attach(
-    turn: Turn,
-    index: PlannedIndex,
-    keys: list[Key],
-    results: dict[tuple[Key, str], bytes | EntityError],
-    since: int,
-) -> None:
-    again, attached, errors = [], {}, {}
+def _attach(turn: Turn, index: PlannedIndex, keys: list[Key], results: Results, since: int) -> None:
+    outdated, attached, errors = [], {}, {}
     for key, (number, text) in _awaiting(index, keys).items():
         if (vector := results.get((key, text))) is None:
-            again.append(key)
+            outdated.append(key)
         elif isinstance(vector, EntityError):
             errors[key] = str(vector)
         else:
@@ -136,7 +135,7 @@ def _attach(
     failures.clear_entities(turn.db, index.id, attached)
     failures.record_entities(turn.db, index.id, errors)
     turn.counters.add("entities", index.name, "failed", amount=len(errors))
-    pending.add(turn.db, index.id, "embed", pending.batched(again, EMBED_BATCH_SIZE), since)
+    pending.add(turn.db, index.id, "embed", pending.batched(outdated, EMBED_BATCH_SIZE), since)
 
 
 def _keys(batch: list[Chunk]) -> list[Key]:

@@ -17,6 +17,9 @@ from ftsync_producers.shared.state import now_ms
 MAX_EVENTS = 1000
 MAX_BYTES = 4 * 1024 * 1024
 
+ChangedRows = Mapping[int, Sequence[TableChanges]]
+"""OutboxRow changes that a feed found without any event, by the id of the generation that reads them."""
+
 
 class Entry(NamedTuple):
     """A stream entry: a relay's copy of outbox rows up to number `outbox`, word of some commits, or
@@ -49,8 +52,7 @@ class Intake:
     size: int = 0
     lost: str | None = None
     """Why some events will never arrive."""
-    rows: Mapping[int, Sequence[TableChanges]] = field(default_factory=dict)
-    """By generation: changed rows that were found with no event."""
+    rows: ChangedRows = field(default_factory=dict)
     announced: list[int] = field(default_factory=list)
     """The times of commits that came with no event."""
     more: bool = False
@@ -65,7 +67,7 @@ class Intake:
         self.size += len(event)
 
 
-class Row(NamedTuple):
+class OutboxRow(NamedTuple):
     id: int
     token: int
     committed_at: int
@@ -102,18 +104,17 @@ def _take_entries(turn: Turn, delivery: Delivery, intake: Intake) -> None:
                 _accept(turn, intake, row)
             if state.watermark < entry.outbox and not _take_outbox(turn, intake, entry.outbox):
                 return
-            turn.counters.stage(
-                "publish", [(published_at - at) / 1000 for at in intake.committed_at[first:]]
-            )
+            delays = [(published_at - at) / 1000 for at in intake.committed_at[first:]]
+            turn.counters.stage("publish", delays)
         turn.counters.stage("queued", [(now - published_at) / 1000] * (len(intake.events) - first))
         state.stream_cursor = entry.id
 
 
-def _relayed_rows(turn: Turn, entry: Entry) -> list[Row]:
+def _relayed_rows(turn: Turn, entry: Entry) -> list[OutboxRow]:
     """An entry's rows, if they are whole, come next, and belong to this source's own history."""
     try:
         rows = [
-            Row(number, token, int(at), event.encode())
+            OutboxRow(number, token, int(at), event.encode())
             for number, token, at, event in orjson.loads(entry.payload)
             if number > turn.state.watermark
         ]
@@ -137,14 +138,14 @@ def _take_outbox(turn: Turn, intake: Intake, last: int) -> bool:
         ):
             if intake.full:
                 return False
-            _accept(turn, intake, Row(number, token, at, event))
+            _accept(turn, intake, OutboxRow(number, token, at, event))
     finally:
         cursor.close()
         source.text_factory = str
     return True
 
 
-def _accept(turn: Turn, intake: Intake, row: Row) -> None:
+def _accept(turn: Turn, intake: Intake, row: OutboxRow) -> None:
     if row.id != turn.state.watermark + 1:
         intake.lost = "outbox_gap"
     turn.state.watermark, turn.state.token = row.id, row.token

@@ -1,14 +1,14 @@
 """Applying events: small changes at once, and large ones by putting their keys off until later."""
 
 import logging
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable
 from itertools import chain, islice
 
 from ftsync.indexfile import failures, sync_state
 from ftsync.sync import refresh
+from ftsync.sync.intake import ChangedRows
 from ftsync.sync.tracing import Changes, NeedsReconcileError, trace
 from ftsync.sync.turn import PlannedIndex, Turn
-from ftsync_producers.shared.changes.events import TableChanges
 from ftsync_producers.shared.errors import EventError
 from ftsync_producers.shared.state import now_ms
 from ftsync_producers.shared.values import Key
@@ -23,10 +23,7 @@ RETRIES_AT_ONCE = 128
 
 
 def apply_events(
-    turn: Turn,
-    events: Iterable[bytes],
-    since: int,
-    rows: Mapping[int, Sequence[TableChanges]] | None = None,
+    turn: Turn, events: Iterable[bytes], since: int, rows: ChangedRows | None = None
 ) -> bool:
     """Return whether some of the work for a live index was put off.
 
@@ -44,28 +41,28 @@ def apply_events(
         turn.reconcile_all("malformed", since)
     deferred = malformed
     for index in turn.plans.indexes.values():
-        own = changes.including(rows[index.id]) if rows and index.id in rows else changes
+        its_changes = changes.including(rows[index.id]) if rows and index.id in rows else changes
         with turn.pausing_on_error(index):
-            deferred |= _apply(turn, index, own, since) and index.generation.live
+            deferred |= _apply(turn, index, its_changes, since) and index.generation.live
     return deferred
 
 
 def _apply(turn: Turn, index: PlannedIndex, changes: Changes, since: int) -> bool:
-    now: set[Key] = set()
+    at_once: set[Key] = set()
     deferred = False
     try:
         for rows, keys in trace(turn, index, changes):
-            room = max(min(rows + FAN_OUT, MAX_AT_ONCE - len(now)), 0)
+            room = max(min(rows + FAN_OUT, MAX_AT_ONCE - len(at_once)), 0)
             first = list(islice(keys, room + 1))
             if len(first) <= room:
-                now.update(first)
+                at_once.update(first)
             else:
                 refresh.defer(turn, index, chain(first, keys), since)
                 deferred = True
     except NeedsReconcileError as needed:
         turn.reconcile(index.id, str(needed), since)
         deferred = True
-    refresh.refresh(turn, index, sorted(now, key=_numbers_first), since)
+    refresh.refresh(turn, index, sorted(at_once, key=_numbers_first), since)
     return deferred
 
 

@@ -8,14 +8,7 @@ from ftsync.destinations.registry import destinations_of
 from ftsync.errors import QueryError
 from ftsync.indexes import merging
 from ftsync.indexes.definition import Definition
-from ftsync.indexes.generation import Generation
-from ftsync.indexfile import (
-    catalog,
-    failures,
-    meta,
-    progress,
-    scans,
-)
+from ftsync.indexfile import catalog, failures, meta, progress, scans
 from ftsync.plan.planner import Plan, is_watched
 from ftsync.plan.schema import Schema
 from ftsync.storage.connections import source_errors
@@ -25,6 +18,7 @@ from ftsync.sync.turn import PlannedIndex, Plans, Turn, Version
 from ftsync_producers.shared.changes import outbox
 from ftsync_producers.shared.config.project import Shard
 from ftsync_producers.shared.sqlite.database import has_table
+from ftsync_producers.shared.sqlite.source import SourceConnection
 from ftsync_producers.shared.state import now_ms
 
 log = logging.getLogger("ftsync.sync")
@@ -37,52 +31,33 @@ def identify_schema(source: sqlite3.Connection) -> int:
 
 
 def load(
-    config: Config,
-    shard: Shard,
-    db: sqlite3.Connection,
-    source: sqlite3.Connection,
-    version: Version,
-    *,
-    sees_all: bool,
+    config: Config, shard: Shard, db: sqlite3.Connection, source: SourceConnection, version: Version
 ) -> Plans:
     """Writes nothing. `sees_all` says that changes are found whatever writers report."""
     generations = catalog.generations(db)
     paused = {g.id: damage for g in generations if (damage := g.damage())}
     damaged, indexes = frozenset(paused), {}
+    watch_list = version.reported or {}
     with source_errors(shard):
         schema, has_outbox = Schema(source), has_table(source, outbox.TABLE)
-        watch = version.reported or {}
         for generation in generations:
             try:
                 plan = _replan(schema, generation.definition)
             except QueryError as error:
-                paused[generation.id] = _why_paused(db, schema, generation, str(error))
+                paused[generation.id] = withdrawal.explain(db, schema, generation.id, str(error))
             if generation.id not in paused:
-                indexes[generation.id] = PlannedIndex(
-                    generation, plan, not (sees_all or is_watched(plan, watch))
-                )
+                unwatched = version.writers_report and not is_watched(plan, watch_list)
+                indexes[generation.id] = PlannedIndex(generation, plan, unwatched)
     names = {generation.name: len(generation.definition.key) for generation in generations}
     tables, views = frozenset(schema.spelling), frozenset(schema.views)
-    serving = destinations_of(config, shard)
-    destinations = {g.id: [d for d in serving if d.takes(db, g)] for g in generations}
+    configured = destinations_of(config, shard)
+    destinations = {g.id: [d for d in configured if d.takes(db, g)] for g in generations}
     return Plans(version, indexes, paused, damaged, names, tables, views, has_outbox, destinations)
 
 
-def _why_paused(db: sqlite3.Connection, schema: Schema, generation: Generation, error: str) -> str:
-    if lost := list(withdrawal.what_is_lost(db, schema, generation.id)):
-        cure = "Undo that, or change the query to match and run `ftsync apply`."
-        return " ".join([error, *lost, cure])
-    return error
-
-
 def _replan(schema: Schema, applied: Definition) -> Plan:
-    current, plan = resolve(
-        schema,
-        applied.name,
-        applied.spec,
-        applied.default_locale or "en",
-        vocabulary=applied.vocabulary,
-    )
+    locale = applied.default_locale or "en"
+    current, plan = resolve(schema, applied.name, applied.spec, locale, applied.vocabulary)
     if current.analysis != applied.analysis:
         raise QueryError(
             "it was built with another version of the text analysis. Run `ftsync apply`."
@@ -95,12 +70,7 @@ def _replan(schema: Schema, applied: Definition) -> Plan:
 def adopt(turn: Turn) -> None:
     """Record what a fresh plans has found: indexes to pause, to resume, or to reconcile."""
     db, plans = turn.db, turn.plans
-    with source_errors(turn.shard):
-        schema = Schema(turn.source)
-        last_plans = {
-            number: withdrawal.last_plan(schema, i.plan) for number, i in plans.indexes.items()
-        }
-    withdrawal.remember(db, last_plans)
+    withdrawal.remember_plans(turn)
     for generation in catalog.generations(db):
         if generation.id in plans.paused:
             turn.pause(generation, plans.paused[generation.id])
@@ -109,8 +79,7 @@ def adopt(turn: Turn) -> None:
         for table in generation.store.fts_tables():
             merging.tune(db, table)
         wants_index = index.plan.has_integer_key and not generation.store.key_is_rowid
-        if generation.entities.has_integer_index() != wants_index:
-            generation.entities.set_integer_index(wants_index)
+        generation.entities.set_integer_index(wants_index)
         # Another SQLite may give other values, as when it turns a REAL into text.
         values = f"{index.plan.fingerprint} {sqlite3.sqlite_version}"
         fingerprint = f"{values} {index.plan.key_order}"

@@ -10,6 +10,7 @@ import msgspec
 
 from ftsync.errors import EntityError
 from ftsync.indexes.entities import Entity
+from ftsync.indexes.generation import Generation
 from ftsync.indexes.store import Record
 from ftsync.indexfile import failures, pending, progress
 from ftsync.plan.planner import SLICE_SIZE
@@ -46,7 +47,7 @@ class Difference:
     """The stale entities whose attributes differ."""
     errors: dict[Key, str] = field(default_factory=dict)
     stored: dict[int, Record] = field(default_factory=dict)
-    weight: int = 0
+    bytes_read: int = 0
     """The bytes that were read to find all this."""
 
     @property
@@ -74,23 +75,22 @@ def differences(
         except BatchTooLargeError as error:
             size = max(min(error.args[0], len(batch)) // 2, 1)
             continue
-        difference.weight, keys = meter.bytes, keys[size:]
+        difference.bytes_read, keys = meter.bytes, keys[size:]
         yield batch, difference
 
 
 def _compare(turn: Turn, index: PlannedIndex, keys: Sequence[Key]) -> Difference:
     generation = index.generation
     known_good = generation.entities.ends() if index.plan.scans else []
+    max_bytes = turn.config.settings.max_document_bytes
     with source_errors(turn.shard):
-        found = documents.fetch(
-            turn.source, index.plan, keys, turn.config.settings.max_document_bytes, known_good
-        )
+        fetched = documents.fetch(turn.source, index.plan, keys, max_bytes, known_good)
     entities = generation.entities.find(keys)
-    entities |= generation.entities.find(list(found.rows.keys() - set(keys)))
-    difference = Difference(errors=found.errors)
+    entities |= generation.entities.find(list(fetched.rows.keys() - set(keys)))
+    difference = Difference(errors=fetched.errors)
     difference.stored = generation.store.read([entity.id for entity in entities.values()])
     spellings = {key: key for key in entities}
-    for key, values in found.rows.items():
+    for key, values in fetched.rows.items():
         try:
             attributes, record = generation.prepare(values)
             for destination in turn.plans.destinations[index.id]:
@@ -120,7 +120,7 @@ def refresh(turn: Turn, index: PlannedIndex, keys: Sequence[Key], since: int) ->
     """
     differed, done, started = 0, 0, time.perf_counter()
     for batch, difference in differences(turn, index, keys):
-        awaiting = write(turn, index, batch, difference, since)
+        awaiting = write(turn, index.generation, batch, difference, since)
         if turn.in_bulk and not index.generation.ready:  # a backfill meets each key once
             chunks = pending.batched(awaiting, EMBED_BATCH_SIZE)
             pending.add(turn.db, index.id, "embed", chunks, since)
@@ -151,14 +151,15 @@ def defer(turn: Turn, index: PlannedIndex, keys: Iterable[Key], since: int) -> N
 
 
 def write(
-    turn: Turn, index: PlannedIndex, keys: Sequence[Key], difference: Difference, since: int
+    turn: Turn, generation: Generation, keys: Sequence[Key], difference: Difference, since: int
 ) -> list[Key]:
     """Apply a difference, and return the keys that now await a vector."""
-    entities, store = index.generation.entities, index.generation.store
-    if difference.size:
-        turn.written += difference.weight
-        turn.unmerged[index.id] += difference.weight
-        if difference.weight * BYTES_PER_NEW_BYTE > turn.room:
+    entities, store = generation.entities, generation.store
+    # A withdrawal measures no bytes, and its paused index is not merged.
+    if difference.size and difference.bytes_read:
+        turn.written += difference.bytes_read
+        turn.unmerged[generation.id] += difference.bytes_read
+        if difference.bytes_read * BYTES_PER_NEW_BYTE > turn.room:
             raise DiskFullError(turn.shard.index_file)
     if gone := set(difference.orphaned.values()):
         store.delete(list(gone))
@@ -173,31 +174,31 @@ def write(
     if records:
         # A new entity may have been given the number of one that has just gone.
         store.write(records, {n: old for n, old in difference.stored.items() if n not in gone})
-    progress.add_entities(turn.db, index.id, len(difference.missing) - len(gone))
-    for destination in turn.plans.destinations[index.id]:
+    progress.add_entities(turn.db, generation.id, len(difference.missing) - len(gone))
+    for destination in turn.plans.destinations[generation.id]:
         # An entity that is both indexed and failed was refused by a destination, so send it again.
-        refused = failures.among(turn.db, index.id, [*difference.unchanged, *difference.stale])
+        refused = failures.among(turn.db, generation.id, [*difference.unchanged, *difference.stale])
         stale = difference.stale if destination.takes_unindexed else difference.rewritten
         if changed := [*difference.missing, *stale, *difference.orphaned, *refused]:
-            destination.changed(turn.db, index.generation, changed, since, turn.in_bulk)
+            destination.changed(turn.db, generation, changed, since, turn.in_bulk)
 
     present = ids | difference.unchanged
     texts = store.awaiting_vectors(list(present.values()))
     awaiting = [key for key, number in present.items() if number in texts] if texts else []
     # An embedder's failure stands until it succeeds or the text changes.
     still_failed = difference.errors.keys() | (difference.unchanged.keys() & awaiting)
-    failures.clear_entities(turn.db, index.id, {*keys, *ids} - still_failed)
+    failures.clear_entities(turn.db, generation.id, {*keys, *ids} - still_failed)
     if difference.errors:
         log.warning(
             "%d entities of %s on shard %d failed. `ftsync failed list` says why.",
-            *(len(difference.errors), index.name, turn.shard.number),
+            *(len(difference.errors), generation.name, turn.shard.number),
         )
-        failures.record_entities(turn.db, index.id, difference.errors)
+        failures.record_entities(turn.db, generation.id, difference.errors)
     for outcome, count in (
         ("written", len(ids)),
         ("unchanged", len(difference.unchanged)),
         ("deleted", difference.size - len(ids)),
         ("failed", len(difference.errors)),
     ):
-        turn.counters.add("entities", index.name, outcome, amount=count)
+        turn.counters.add("entities", generation.name, outcome, amount=count)
     return awaiting

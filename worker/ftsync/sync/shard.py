@@ -11,13 +11,7 @@ from typing import Self
 
 from ftsync.config import Config
 from ftsync.errors import SourceChangedError
-from ftsync.indexfile import (
-    backlog,
-    failures,
-    faults,
-    meta,
-    sync_state,
-)
+from ftsync.indexfile import backlog, failures, faults, meta, sync_state
 from ftsync.indexfile.checkpoints import Checkpoints
 from ftsync.indexfile.files import open_index
 from ftsync.sources.interface import Feed, Purpose
@@ -25,7 +19,6 @@ from ftsync.sources.registry import source_of
 from ftsync.storage import disk
 from ftsync.storage.connections import index_errors, snapshot, source_errors, write_transaction
 from ftsync.storage.damage import DamagedValueError, decoding
-from ftsync.storage.disk import DiskFullError
 from ftsync.storage.followed import FollowedFile
 from ftsync.storage.held_source import HeldSource
 from ftsync.storage.locks import SetUpMark
@@ -52,10 +45,6 @@ class Due:
     bulk: bool
     embed: bool
     stream_cursor: str
-
-
-def _due(db: sqlite3.Connection, state: SyncState, live: bool) -> Due:
-    return Due(live, *backlog.due(db), state.stream_cursor)
 
 
 class ShardSync:
@@ -124,7 +113,8 @@ class ShardSync:
                 self._choose_feed(state)
             every = self.config.settings.schedule.reconcile_seconds
             timers = failures.is_retry_due(db) or meta.is_due(db, "reconcile", every)
-            return _due(db, state, bool(behind or timers or not self._adopted))
+            is_due = bool(behind or timers or not self._adopted)
+            return Due(is_due, *backlog.due(db), state.stream_cursor)
 
     def _is_behind(self, source: SourceConnection | None, state: SyncState) -> bool:
         if source is None:
@@ -147,7 +137,7 @@ class ShardSync:
             due = self._step(delivery, bulk_seconds, relay)
         except SourceChangedError:
             due = self._step(delivery, bulk_seconds, relay)
-        except DiskFullError:
+        except disk.DiskFullError:
             if bulk_seconds is None:
                 raise
             due = self._step(delivery, None, relay)  # live edits may still have room
@@ -163,10 +153,11 @@ class ShardSync:
             every = self.config.settings.schedule.reconcile_seconds
             if meta.claim(turn.db, "reconcile", every):
                 turn.reconcile_all(bulk.SCHEDULE, None)
-            if bulk_seconds is not None and not turn.left_events:
-                held = self._feed.prepare_scans(turn, bulk_seconds)
-                bulk.work(turn, 0 if held else bulk_seconds, next(self._rotation), held)
-            return _due(turn.db, turn.state, turn.left_events or turn.state.source_schema is None)
+            if bulk_seconds is not None and not turn.has_more_events:
+                waiting = self._feed.prepare_scans(turn, bulk_seconds)
+                bulk.work(turn, 0 if waiting else bulk_seconds, next(self._rotation), waiting)
+            is_due = turn.has_more_events or turn.state.source_schema is None
+            return Due(is_due, *backlog.due(turn.db), turn.state.stream_cursor)
 
     @contextmanager
     def turn(
@@ -184,7 +175,7 @@ class ShardSync:
                 self._turn("turn", delivery, poll, bulk) as turn,
             ):
                 yield turn
-        except DiskFullError:
+        except disk.DiskFullError:
             if bulk:
                 with self.turn() as turn:
                     builds.abandon_rebuilds(turn, "the disk is nearly full")
@@ -207,7 +198,7 @@ class ShardSync:
                 with self._feed.snapshot(source):
                     turn = self._begin(db, source, state, started_at)
                     turn.room, before = room, vars(state).copy()
-                    with self._taking_in(turn, delivery, poll):
+                    with self._applying_changes(turn, delivery, poll):
                         yield turn
                 turn.merge()
                 builds.conclude(turn)
@@ -226,26 +217,28 @@ class ShardSync:
             self._checkpoints.committed()
 
     @contextmanager
-    def _taking_in(self, turn: Turn, delivery: Delivery | None, poll: bool) -> Iterator[None]:
+    def _applying_changes(
+        self, turn: Turn, delivery: Delivery | None, poll: bool
+    ) -> Iterator[None]:
         state, schema, started = turn.state, turn.plans.version.schema, time.perf_counter()
         if not self._adopted or state.source_schema != schema:
             plans.adopt(turn)
             self._adopted, state.source_schema = True, schema
-        taken = self._feed.take(turn, state.source_inode != self.source.file.inode, delivery, poll)
-        state.source_inode, turn.left_events = self.source.file.inode, taken.full
+        intake = self._feed.take(turn, state.source_inode != self.source.file.inode, delivery, poll)
+        state.source_inode, turn.has_more_events = self.source.file.inode, intake.full
         if state.idle and not state.idle.matches(FileStats.of(self.shard.source)):
             sync_state.clear_idle(turn.db)  # or the loss of the WAL would pass for no change
-        since = min(taken.committed_at, default=now_ms())
-        if taken.lost:
-            turn.reconcile_all(taken.lost, since)
-        withdrawal.request(turn, has_commits=bool(taken.committed_at))
+        since = min(intake.committed_at, default=now_ms())
+        if intake.lost:
+            turn.reconcile_all(intake.lost, since)
+        withdrawal.request(turn, has_commits=bool(intake.committed_at))
         deferred = False
-        if taken.events or taken.rows:
-            deferred = live.apply_events(turn, taken.events, since, taken.rows)
+        if intake.events or intake.rows:
+            deferred = live.apply_events(turn, intake.events, since, intake.rows)
             self._edited_at = time.monotonic()
         recompute_seconds = time.perf_counter() - started
         yield
-        if commits := sorted(taken.committed_at):
+        if commits := sorted(intake.committed_at):
             turn.counters.batch(len(commits), recompute_seconds)
             if deferred:  # a batch is traced as a whole, so its oldest event stands for that work
                 backlog.defer_event(turn.db, commits.pop(0))
@@ -297,16 +290,15 @@ class ShardSync:
         self, db: sqlite3.Connection, source: SourceConnection, state: SyncState, started_at: int
     ) -> Turn:
         with source_errors(self.shard):
-            reported = outbox.watch_list(source) if state.writers_report else None
-            version = Version(state.catalog_version, schema_version(source), reported)
+            watch_list = outbox.watch_list(source) if state.writers_report else None
+            schema = schema_version(source)
+            version = Version(state.catalog_version, schema, watch_list, state.writers_report)
             is_outdated = self._plans is None or self._plans.version != version
             if self._schema is None or self._schema[0] is not source or is_outdated:
                 self._schema = source, plans.identify_schema(source)
         files = db, self._schema[1]
         if self._plans is None or is_outdated or self._planned_on != files:
-            self._plans = plans.load(
-                self.config, self.shard, db, source, version, sees_all=not state.writers_report
-            )
+            self._plans = plans.load(self.config, self.shard, db, source, version)
             self._planned_on, self._adopted = files, False
         return Turn(self.config, self.shard, db, source, state, self._plans, started_at)
 

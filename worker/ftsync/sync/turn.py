@@ -54,6 +54,8 @@ class Version(NamedTuple):
     catalog: int
     schema: int
     reported: WatchList | None
+    writers_report: bool
+    """If False, the feed finds every change itself, whatever the watch list says."""
 
 
 @dataclass(frozen=True)
@@ -89,7 +91,7 @@ class Turn:
     counters: Counters = field(default_factory=Counters)
     room: int = sys.maxsize
     """The bytes of disk that it may take."""
-    left_events: bool = False
+    has_more_events: bool = False
     """More events were waiting than it took."""
     written: int = 0
     """The bytes of documents that it has written."""
@@ -105,9 +107,8 @@ class Turn:
 
     def merge(self) -> None:
         for number, written in self.unmerged.items():
-            merging.keep_up(
-                self.db, self.plans.indexes[number].generation.store.fts_tables(), written
-            )
+            for table in self.plans.indexes[number].generation.store.fts_tables():
+                merging.keep_up(self.db, table, written)
 
     def reconcile_all(self, cause: str, since: int | None) -> None:
         for generation in self.plans.indexes:

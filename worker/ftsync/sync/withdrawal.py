@@ -5,18 +5,17 @@ unpublished must not stay searchable for as long as that lasts.
 """
 
 import sqlite3
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 
 import msgspec
 
-from ftsync.indexfile import catalog, meta, progress, scans
-from ftsync.indexfile.scans import Scan
+from ftsync.indexfile import catalog, meta, scans
 from ftsync.plan.key_filter import key_filter
 from ftsync.plan.key_tables import KeyTable, own_tables
-from ftsync.plan.planner import Plan
 from ftsync.plan.schema import Schema
 from ftsync.storage.connections import source_errors
+from ftsync.sync import refresh
 from ftsync.sync.documents import is_data_error
 from ftsync.sync.turn import Turn
 from ftsync_producers.shared.sqlite.file_stats import FileStats
@@ -35,27 +34,29 @@ class LastPlan(msgspec.Struct):
     """The source's stats when a check of the stored keys was last asked for."""
 
 
-def last_plan(schema: Schema, plan: Plan) -> LastPlan:
-    reads = {table: sorted(columns) for table, columns in plan.reads.items()}
-    return LastPlan(reads, own_tables(schema, plan))
+def remember_plans(turn: Turn) -> None:
+    """Store a `LastPlan` for each generation whose query could be planned."""
+    with source_errors(turn.shard):
+        schema = Schema(turn.source)
+        tables = {n: own_tables(schema, index.plan) for n, index in turn.plans.indexes.items()}
+    for number, index in turn.plans.indexes.items():
+        reads = {table: sorted(columns) for table, columns in index.plan.reads.items()}
+        meta.put(turn.db, f"plan_{number}", LastPlan(reads, tables[number]))
+    meta.delete_orphans(turn.db, "plan_")
 
 
-def remember(db: sqlite3.Connection, plans: Mapping[int, LastPlan]) -> None:
-    for generation, plan in plans.items():
-        meta.put(db, f"plan_{generation}", plan)
-    meta.delete_orphans(db, "plan_")
-
-
-def what_is_lost(db: sqlite3.Connection, schema: Schema, generation: int) -> Iterator[str]:
-    """A sentence for each table that lacks something which the query used to read."""
-    last = _load(db, generation)
+def explain(db: sqlite3.Connection, schema: Schema, generation: int, error: str) -> str:
+    """Add to a planning error the tables and columns that the last plan read and that are gone."""
+    last, losses = _load(db, generation), []
     for name, columns in last.reads.items() if last else ():
         if name not in schema.table_sql:
-            yield f"The table {name} is gone."
+            losses.append(f"The table {name} is gone.")
         elif (table := schema.table(name)).columns and (
             lost := [column for column in columns if table.column(column) is None]
         ):
-            yield f"The table {schema.spelling[name]} no longer has {', '.join(lost)}."
+            losses.append(f"The table {schema.spelling[name]} no longer has {', '.join(lost)}.")
+    fix = "Undo that, or change the query to match and run `ftsync apply`."
+    return " ".join([error, *losses, fix]) if losses else error
 
 
 def request(turn: Turn, has_commits: bool) -> None:
@@ -68,7 +69,7 @@ def request(turn: Turn, has_commits: bool) -> None:
             scans.request(turn.db, generation, scans.WITHDRAWAL, turn.started_at)
 
 
-def check_page(turn: Turn, scan: Scan) -> None:
+def check_page(turn: Turn, scan: scans.Scan) -> None:
     generation = next(g for g in catalog.generations(turn.db) if g.id == scan.generation)
     last, keys = _load(turn.db, generation.id), generation.entities.page(scan.cursor, KEYS_AT_ONCE)
     present = _present(turn, last.own_tables, keys) if last and last.own_tables and keys else None
@@ -76,33 +77,27 @@ def check_page(turn: Turn, scan: Scan) -> None:
         scans.finish(turn.db, generation.id)
         return
     gone = generation.entities.find([key for key in keys if key not in present])
-    ids = [entity.id for entity in gone.values()]
-    if ids:
-        generation.store.delete(ids)
-        generation.entities.delete(ids)
-        progress.add_entities(turn.db, generation.id, -len(ids))
-        turn.counters.add("entities", generation.name, "deleted", amount=len(ids))
-        for destination in turn.plans.destinations[generation.id]:
-            destination.changed(turn.db, generation, list(gone), now_ms(), bulk=True)
+    difference = refresh.Difference(orphaned={key: entity.id for key, entity in gone.items()})
+    refresh.write(turn, generation, (), difference, now_ms())
     scan.cursor = keys[-1]
     scans.save(turn.db, scan)
 
 
 def _present(turn: Turn, tables: Sequence[KeyTable], keys: list[Key]) -> set[Key] | None:
     """The keys whose rows are still in an entity table. None if such a table cannot be queried."""
-    found = set[Key]()
+    present = set[Key]()
     with source_errors(turn.shard):
         for table in tables:
             test, values = key_filter(table.key, keys)
             select = f"SELECT {', '.join(table.key)} FROM {table.relation} AS t WHERE {test}"
             conditions = [f" AND ({c})" for c in table.conditions if _compiles(turn, table, c)]
             try:
-                found.update(turn.source.execute(select + "".join(conditions), values))
+                present.update(turn.source.execute(select + "".join(conditions), values))
             except sqlite3.Error as error:
                 if is_data_error(error):
                     return None
                 raise
-    return found
+    return present
 
 
 def _compiles(turn: Turn, table: KeyTable, condition: str) -> bool:
