@@ -14,7 +14,11 @@ log = logging.getLogger("ftsync.sync")
 
 
 def changes_needed(existing: Sequence[Generation], wanted: Sequence[Definition]) -> dict[str, str]:
-    """By index name: "create", "rebuild", "resume", "update", "keep" or "drop"."""
+    """Return, by index name, what `install` would do.
+
+    The action is "create", "rebuild", "resume" (finish a backfill), "update" (which needs no
+    backfill), "keep" or "drop".
+    """
     actions = {generation.name: "drop" for generation in existing}
     for definition in wanted:
         namesakes = [generation for generation in existing if generation.name == definition.name]
@@ -34,7 +38,10 @@ def install(
     definitions: Sequence[Definition],
     untouched: frozenset[str] = frozenset(),
 ) -> None:
-    """Make the generations match the config. A live index stays until its successor is complete."""
+    """Make the generations match the config, except those of the indexes named in `untouched`.
+
+    A ready index stays in service until the rebuild that replaces it is complete.
+    """
     existing = [g for g in catalog.generations(db) if g.name not in untouched]
     wanted = {definition.name: definition for definition in definitions}
     actions = changes_needed(existing, definitions)
@@ -55,11 +62,13 @@ def install(
 
 
 def start(db: sqlite3.Connection, definition: Definition, live: bool) -> None:
+    """Create a generation and schedule its backfill."""
     progress.set_abandoned(db, definition.name, None)
     scans.request(db, catalog.create(db, definition, live).id, scans.BACKFILL, now_ms())
 
 
 def conclude(turn: Turn) -> None:
+    """Activate each generation whose backfill is complete, or abandon it if too much of it failed."""
     for index in turn.plans.indexes.values():
         generation = index.generation
         if generation.ready or not progress.is_complete(turn.db, index.id):
@@ -77,7 +86,7 @@ def abandon_rebuilds(turn: Turn, reason: str) -> None:
 
 
 def _reason_to_abandon(turn: Turn, rebuilt: Generation) -> str | None:
-    """Why swapping would take most of what can be found today out of search."""
+    """Return a reason if activating the rebuild would lose over half of the live index's entities."""
     live = catalog.live_generations(turn.db)[rebuilt.name].id
     entities = progress.entity_count(turn.db, live)
     failed, error = failures.summary(turn.db, rebuilt.id)

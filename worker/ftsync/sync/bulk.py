@@ -1,4 +1,4 @@
-"""The work that goes in slices: put-off keys, backfills and reconciles."""
+"""Does the work that is too large for one turn, in slices: deferred keys, backfills and reconciles."""
 
 import sqlite3
 import time
@@ -20,15 +20,20 @@ from ftsync_producers.shared.sqlite.sqltext import quote
 from ftsync_producers.shared.state import now_ms
 from ftsync_producers.shared.values import Key
 
-# The cause of a pass that no event asked for, so that whatever it finds is drift.
+# The cause of a scheduled reconcile. No event asked for it, so any difference it finds is drift.
 SCHEDULE = "schedule"
-# Checking that a stored key still exists is far cheaper than computing its document.
+# Key values to check in one page of stored keys. The page is large because checking that a key
+# still exists is far cheaper than computing its document.
 EXISTENCE_PAGE = 1024
 MAX_NULL_KEYS = 100
 
 
 def work(turn: Turn, seconds: float, rotation: int, waiting: Container[int]) -> None:
-    """Do at least one slice."""
+    """Do slices of work for `seconds`, and always at least one. With 0 seconds, the slice is small.
+
+    The tasks take turns, starting at position `rotation`, so that a long task does not delay the
+    others. The scans of the `waiting` generations are skipped.
+    """
     deadline, turn.in_bulk = time.monotonic() + seconds, True
     while tasks := _tasks(turn, waiting):
         task = tasks[rotation % len(tasks)]
@@ -71,7 +76,9 @@ def _scan(turn: Turn, index: PlannedIndex, scan: Scan, size: int) -> None:
 def next_page(turn: Turn, index: PlannedIndex, scan: Scan, size: int) -> tuple[list[Key], bool]:
     """Advance the scan, and return the keys to compare and whether they are the last.
 
-    It goes through each of the plan's key lists, then the stored keys, then what neither can hold.
+    A scan has one phase for each of the plan's key lists. The next phase finds the stored keys that
+    the query has lost. The last returns the keys that neither of those can find: NULL keys and the
+    keys of failed entities.
     """
     plan, width = index.plan, len(index.plan.key)
     if scan.phase < len(plan.key_lists):
@@ -90,7 +97,7 @@ def next_page(turn: Turn, index: PlannedIndex, scan: Scan, size: int) -> tuple[l
 
 
 def _source_keys(turn: Turn, plan: Plan, scan: Scan, size: int) -> tuple[list[Key], Key | None]:
-    """A page of keys and, unless it is the last, where the next one starts."""
+    """Return a page of the source's keys, and the next page's cursor, or None after the last page."""
     sql = plan.key_lists[scan.phase].page(first=scan.cursor is None)
     width, after = len(plan.key), scan.cursor or ()
     try:
@@ -100,7 +107,7 @@ def _source_keys(turn: Turn, plan: Plan, scan: Scan, size: int) -> tuple[list[Ke
         with plain_text(turn.source):
             rows = _query(turn, sql, *after, size)
         more = len(rows) == size
-        while more and any(map(is_garbled, rows[-1])):  # which cannot be a cursor
+        while more and any(map(is_garbled, rows[-1])):  # invalid UTF-8 cannot be a cursor
             rows.pop()
             if not rows:
                 raise
@@ -109,6 +116,7 @@ def _source_keys(turn: Turn, plan: Plan, scan: Scan, size: int) -> tuple[list[Ke
 
 
 def _absent(turn: Turn, index: PlannedIndex, stored: list[Key]) -> list[Key]:
+    """Return the stored keys that the query does not give. If a bad row fails it, return them all."""
     if not stored:
         return []
     sql, values = index.plan.select(stored, fields=False)
@@ -126,7 +134,7 @@ def _null_keys(turn: Turn, index: PlannedIndex) -> list[Key]:
     try:
         return _query(turn, sql, MAX_NULL_KEYS)
     except QueryError:
-        return []  # a bad row, which has been recorded under its own key
+        return []  # a bad row failed the query, and is already recorded under its own key
 
 
 def _query(turn: Turn, sql: str, *values: object) -> list[tuple[Any, ...]]:

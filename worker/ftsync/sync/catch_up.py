@@ -1,4 +1,4 @@
-"""Doing a shard's work in this process, for the commands that need no running worker."""
+"""Does a shard's work in this process, for the commands that need no running worker."""
 
 import time
 from collections.abc import Callable, Iterator, Mapping
@@ -14,17 +14,19 @@ from ftsync_producers.shared.changes import outbox
 from ftsync_producers.shared.state import Backlog, Horizon
 
 Report = Callable[[int, Mapping[str, float]], object]
-"""Given the shard's number, and how complete each of its unfinished backfills is."""
+"""A progress callback. It gets the shard's number and the share done of each unfinished backfill."""
 
-# Long slices are efficient, and these steps apply live events too. But while an index is being
-# searched, its edits should not wait for long.
+# The seconds of bulk work in one step. Long steps are more efficient, but new events are applied
+# only between steps. So steps are short once the shard has an index that can be searched.
 FIRST_BUILD_SECONDS = 1.0
 BESIDE_LIVE_SECONDS = 0.1
-# Lets a waiting worker take the write lock.
+# A pause between steps, in which a waiting worker can take the write lock.
 BETWEEN_SLICES_SECONDS = 0.001
+# The pause while another process is embedding, or while the embedder is down.
 EMBEDDING_ELSEWHERE_SECONDS = 0.02
-# A command gives up on an embedder that fails this often in a row: in seconds if it has never
-# answered, and in about a minute if it has, as one that limits its rate does.
+# A command gives up on an embedder after this many failures in a row. That takes seconds if the
+# embedder has never answered. If it has answered, it may only be limiting its rate, so it gets
+# about a minute.
 TRIES_OF_DEAD_EMBEDDER = 3
 TRIES_OF_WORKING_EMBEDDER = 8
 
@@ -32,7 +34,7 @@ TRIES_OF_WORKING_EMBEDDER = 8
 def catch_up(sync: ShardSync, report: Report | None = None) -> None:
     """Return once every backfill and all earlier changes are done, even under steady writing.
 
-    Texts whose embedder stays down are left to the workers.
+    If an embedder stays down, its texts are left for the workers to embed.
     """
     with sync.view() as turn:
         target = outbox.head(turn.source).id if turn.plans.has_outbox else 0
@@ -75,7 +77,7 @@ def keep_up(sync: ShardSync) -> None:
 
 
 def flush(sync: ShardSync) -> None:
-    """Return once the shard's destinations have all that the index has now."""
+    """Return once the shard's destinations have received everything that is now in the index."""
     for destination in destinations_of(sync.config, sync.shard):
         destination.flush(partial(keep_up, sync))
 

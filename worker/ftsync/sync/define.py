@@ -1,4 +1,4 @@
-"""Checking an index's config against a source, and resolving it into a definition and a plan."""
+"""Checks an index's config against a source, and resolves it into a definition and a plan."""
 
 import logging
 import sqlite3
@@ -26,9 +26,9 @@ Resolved = tuple[Definition, Plan]
 def resolve_all(
     config: Config, source: sqlite3.Connection, *, skip_broken: bool = False
 ) -> list[Resolved]:
-    """Raises QueryError, naming the index, for anything that `apply` would trip over.
+    """Resolve every index. Raises QueryError, naming the index, if `apply` could not build one.
 
-    With `skip_broken`, it does so only if that leaves no index.
+    With `skip_broken`, a broken index is logged and left out, unless every index is broken.
     """
     schema, resolved, errors = Schema(source), [], []
     with closing(sqlite3.connect(":memory:")) as trial:
@@ -71,16 +71,17 @@ def resolve(
         tuple(KeyColumn(column.name, column.affinity, column.collation) for column in plan.key),
         plan.fields,
         default_locale if spec.has_projections else None,
-        # Workers of the first release, which would keep no vocabulary, stop at another analysis.
+        # Workers of the first release do not maintain a vocabulary. They pause an index whose
+        # analysis has another name, so this suffix keeps them from writing to an index with one.
         f"{spec.analysis() or 'fts5'} with vocabulary" if vocabulary else spec.analysis(),
         vocabulary,
     )
-    definition.ordering()
+    definition.ordering()  # raises QueryError for a bad order_by
     return definition, plan
 
 
 def check_keys(source: sqlite3.Connection, plan: Plan) -> None:
-    """Run the whole query once, to refuse it while that is still harmless."""
+    """Run the whole query, and raise QueryError for a NULL or duplicate key before anything is built."""
     columns = [quote(column.name) for column in plan.key]
     key, has_null = ", ".join(columns), " OR ".join(f"{column} IS NULL" for column in columns)
     try:
@@ -90,7 +91,7 @@ def check_keys(source: sqlite3.Connection, plan: Plan) -> None:
         ).fetchone()
     except sqlite3.Error as error:
         if is_data_error(error):
-            return  # one bad row; the backfill isolates it, and checks keys as it goes
+            return  # the backfill isolates the bad row, and checks keys as it goes
         raise
     if row and None in row[1:]:
         raise QueryError("the query gives a NULL key. Leave those rows out with WHERE.")
@@ -102,6 +103,7 @@ def check_keys(source: sqlite3.Connection, plan: Plan) -> None:
 
 
 def _try_tables(trial: sqlite3.Connection, definition: Definition) -> None:
+    """Create the index's tables in a scratch database, and explain any error from FTS5."""
     try:
         catalog.create(trial, definition, live=True)
     except sqlite3.OperationalError as error:

@@ -1,4 +1,9 @@
-"""Embedding one batch of texts, with no lock held while the embedder runs."""
+"""Embeds one batch of texts, without keeping the index file locked while the embedder runs.
+
+One turn reads the texts and counts an attempt on their chunks. The embedder then runs. A second
+turn stores the vectors and removes the chunks. A waiting chunk with an attempt counted therefore
+means that a process died while embedding it.
+"""
 
 import logging
 import math
@@ -18,7 +23,8 @@ from ftsync_producers.shared.values import Key
 
 log = logging.getLogger("ftsync.sync")
 
-# One death may be a coincidence, such as a deploy.
+# A text fails once this many processes have died while embedding it. A single crash may have
+# another cause, such as a deploy.
 MAX_CRASHES = 2
 
 Results = dict[tuple[Key, str], bytes | EntityError]
@@ -26,7 +32,7 @@ Results = dict[tuple[Key, str], bytes | EntityError]
 
 
 def embed_next(sync: ShardSync) -> bool:
-    """Return whether there was anything to do that no other process is doing."""
+    """Embed one batch. Return False if no text is ready, or if another process is embedding."""
     with locked(sync.shard, "embed") as has_lock:
         if not has_lock:
             return False
@@ -52,7 +58,7 @@ def embed_next(sync: ShardSync) -> bool:
 
 
 def _fill_batch(chunks: list[Chunk]) -> list[Chunk]:
-    """Live edits arrive a few at a time, and an embedder is far faster given many."""
+    """Combine small chunks of one generation, since an embedder is far faster with many texts."""
     batch, size = [], 0
     for chunk in chunks:
         fits = size + len(chunk.keys) <= EMBED_BATCH_SIZE
@@ -63,7 +69,11 @@ def _fill_batch(chunks: list[Chunk]) -> list[Chunk]:
 
 
 def _after_crash(turn: Turn, chunk: Chunk) -> list[Chunk]:
-    """A process died with this chunk in hand, so its texts are tried one at a time."""
+    """Return the batch to embed for a chunk whose last attempt ended in a crash.
+
+    A chunk of several keys is split, so that the text at fault fails alone. A single key is tried
+    again, until it has reached `MAX_CRASHES`.
+    """
     if len(chunk.keys) == 1 and chunk.attempts < MAX_CRASHES:
         return [chunk]
     if len(chunk.keys) == 1:
@@ -76,6 +86,7 @@ def _after_crash(turn: Turn, chunk: Chunk) -> list[Chunk]:
 
 
 def _split(turn: Turn, chunk: Chunk, attempts: int) -> None:
+    """Replace a chunk with one chunk for each of its keys."""
     pending.remove(turn.db, chunk)
     singles = [[key] for key in chunk.keys]
     pending.add(turn.db, chunk.generation, "embed", singles, chunk.since, attempts)
@@ -84,7 +95,7 @@ def _split(turn: Turn, chunk: Chunk, attempts: int) -> None:
 def _read_texts(
     turn: Turn, index: PlannedIndex, batch: list[Chunk]
 ) -> tuple[list[Chunk], dict[Key, str]]:
-    """As much of the batch as fits in memory, and its texts."""
+    """Return the chunks of the batch whose texts fit in memory, and those texts."""
     keys = _keys(batch)
     try:
         with metered(MAX_BATCH_BYTES if len(keys) > 1 else math.inf, turn.db):
@@ -113,7 +124,8 @@ def _embed_batch(
                 pending.remove(turn.db, chunk)
             since = min(chunk.since for chunk in batch)
             with turn.pausing_on_error(current):
-                # The source may have changed while the embedder ran, and its event not have arrived.
+                # Compare again: the source may have changed while the embedder ran, and the event
+                # may still be on its way.
                 for keys, difference in differences(turn, current, _keys(batch)):
                     changed = [key for key in keys if key not in difference.unchanged]
                     write(
@@ -123,6 +135,7 @@ def _embed_batch(
 
 
 def _attach(turn: Turn, index: PlannedIndex, keys: list[Key], results: Results, since: int) -> None:
+    """Store the vectors and errors. Queue again each entity whose text has changed meanwhile."""
     outdated, attached, errors = [], {}, {}
     for key, (number, text) in _awaiting(index, keys).items():
         if (vector := results.get((key, text))) is None:
@@ -143,6 +156,7 @@ def _keys(batch: list[Chunk]) -> list[Key]:
 
 
 def _awaiting(index: PlannedIndex, keys: list[Key]) -> dict[Key, tuple[int, str]]:
+    """Return the number and text of each of these entities that still needs a vector."""
     entities = index.generation.entities.find(keys)
     texts = index.generation.store.awaiting_vectors([entity.id for entity in entities.values()])
     return {key: (e.id, texts[e.id]) for key, e in entities.items() if e.id in texts}

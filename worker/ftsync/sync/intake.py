@@ -1,4 +1,4 @@
-"""The changes that one turn takes in, and reading events from the stream and the outbox."""
+"""Collects the changes that one turn applies, reading events from the stream and the outbox."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -13,7 +13,7 @@ from ftsync_producers.shared.changes.broker import stream_order
 from ftsync_producers.shared.changes.events import MAX_EVENT_BYTES, TableChanges
 from ftsync_producers.shared.state import now_ms
 
-# One transaction takes about this much, so that memory follows the batch and not the backlog.
+# A turn takes about this much at most, so that a long backlog does not use more memory.
 MAX_EVENTS = 1000
 MAX_BYTES = 4 * 1024 * 1024
 
@@ -22,15 +22,17 @@ ChangedRows = Mapping[int, Sequence[TableChanges]]
 
 
 class Entry(NamedTuple):
-    """A stream entry: a relay's copy of outbox rows up to number `outbox`, word of some commits, or
-    else a direct event.
+    """An entry of the shard's Redis stream.
+
+    It is one of three things: a relay's copy of the outbox rows up to number `outbox`, a notice of
+    `commits`, or a direct event, which has no outbox row.
     """
 
     id: str
     outbox: int | None
     payload: bytes
     commits: Sequence[int] = ()
-    """When a producer with no hook made them."""
+    """The times of commits by a producer that does not capture rows."""
 
     @property
     def is_direct(self) -> bool:
@@ -39,10 +41,12 @@ class Entry(NamedTuple):
 
 @dataclass(frozen=True)
 class Delivery:
+    """The entries that were read from the stream after the cursor `after`."""
+
     after: str
     entries: Sequence[Entry]
     reset: bool
-    """The entry `after` is gone, so the stream was wiped or trimmed, and these are from its start."""
+    """The entry `after` is gone, so the stream was wiped or trimmed, and was read from its start."""
 
 
 @dataclass
@@ -51,11 +55,12 @@ class Intake:
     committed_at: list[int] = field(default_factory=list)
     size: int = 0
     lost: str | None = None
-    """Why some events will never arrive."""
+    """If events have been lost, the cause to record for the reconcile that makes up for them."""
     rows: ChangedRows = field(default_factory=dict)
     announced: list[int] = field(default_factory=list)
     """The times of commits that came with no event."""
     more: bool = False
+    """The feed has left some changes for the next turn."""
 
     @property
     def full(self) -> bool:
@@ -75,9 +80,10 @@ class OutboxRow(NamedTuple):
 
 
 def take_events(turn: Turn, delivery: Delivery | None, poll: bool) -> Intake:
+    """Take the delivery's events and, if `poll`, the outbox's. Move the turn's state past them."""
     intake = Intake()
     with source_errors(turn.shard):
-        # Where the cursor has moved since the stream was read, another worker has these entries.
+        # If the cursor has moved since the stream was read, another worker took these entries.
         if delivery and delivery.after == turn.state.stream_cursor:
             _take_entries(turn, delivery, intake)
         if poll and turn.plans.has_outbox and not intake.full:
@@ -111,7 +117,11 @@ def _take_entries(turn: Turn, delivery: Delivery, intake: Intake) -> None:
 
 
 def _relayed_rows(turn: Turn, entry: Entry) -> list[OutboxRow]:
-    """An entry's rows, if they are whole, come next, and belong to this source's own history."""
+    """Return the entry's new outbox rows, or [] if they must be read from the outbox instead.
+
+    The rows must be well formed and follow the watermark. The last must also be in the source's
+    outbox with the same token, which shows that the source has not been restored since.
+    """
     try:
         rows = [
             OutboxRow(number, token, int(at), event.encode())
@@ -125,9 +135,9 @@ def _relayed_rows(turn: Turn, entry: Entry) -> list[OutboxRow]:
 
 
 def _take_outbox(turn: Turn, intake: Intake, last: int) -> bool:
-    """Return whether all rows up to `last` fitted."""
+    """Take the outbox rows up to number `last`, and return whether they all fitted in the intake."""
     source = turn.source
-    source.text_factory = bytes  # another writer's invalid UTF-8 must fail its own event only
+    source.text_factory = bytes  # so that invalid UTF-8 fails only the event that contains it
     cursor = source.cursor()
     try:
         for number, token, at, event in cursor.execute(

@@ -1,4 +1,4 @@
-"""Applying events: small changes at once, and large ones by putting their keys off until later."""
+"""Applies events. A small change is recomputed at once, and the keys of a large one are deferred."""
 
 import logging
 from collections.abc import Iterable
@@ -15,9 +15,10 @@ from ftsync_producers.shared.values import Key
 
 log = logging.getLogger("ftsync.sync")
 
-# A route that reaches this many more keys than it had changed rows is a fan-out.
+# A route's keys are deferred if they outnumber its changed rows by more than this.
 FAN_OUT = 128
-# The most that one transaction recomputes for an index before it lets the next events in.
+# The most traced entities of one index that a turn recomputes at once. Further keys are deferred,
+# so that the next events do not wait.
 MAX_AT_ONCE = 2048
 RETRIES_AT_ONCE = 128
 
@@ -25,10 +26,7 @@ RETRIES_AT_ONCE = 128
 def apply_events(
     turn: Turn, events: Iterable[bytes], since: int, rows: ChangedRows | None = None
 ) -> bool:
-    """Return whether some of the work for a live index was put off.
-
-    `rows` are further changes, each for one generation.
-    """
+    """Apply the events and the changed `rows`. Return whether any live index deferred some work."""
     changes, malformed = Changes(), False
     for event in events:
         try:
@@ -37,7 +35,7 @@ def apply_events(
             log.error("Shard %d set a malformed event aside: %s", turn.shard.number, error)
             failures.record_event(turn.db, event, str(error))
             malformed = True
-    if malformed:  # it may have stood for a real change
+    if malformed:  # the event may have described a real change
         turn.reconcile_all("malformed", since)
     deferred = malformed
     for index in turn.plans.indexes.values():
@@ -48,6 +46,7 @@ def apply_events(
 
 
 def _apply(turn: Turn, index: PlannedIndex, changes: Changes, since: int) -> bool:
+    """Apply the changes to one index, and return whether any of the work was deferred."""
     at_once: set[Key] = set()
     deferred = False
     try:
@@ -67,16 +66,17 @@ def _apply(turn: Turn, index: PlannedIndex, changes: Changes, since: int) -> boo
 
 
 def _numbers_first(key: Key) -> int:
-    """FTS5 writes out a segment whenever rowids stop ascending."""
+    """Sort integer keys in order, since FTS5 writes out a segment whenever rowids stop ascending."""
     return key[0] if isinstance(key[0], int) else 0
 
 
 def retry_due(turn: Turn) -> None:
+    """Retry the failed entities and paused indexes whose retry time has come."""
     if not (due := failures.take_due_retries(turn.db, RETRIES_AT_ONCE)):
         return
     turn.counters.add("retries", amount=len(due))
     if any(key is None for _, key in due):
-        sync_state.raise_catalog_version(turn.db)  # the next turn plans afresh
+        sync_state.raise_catalog_version(turn.db)  # so that the next turn plans again
         turn.state.source_schema = None
     for index in turn.plans.indexes.values():
         keys = [key for generation, key in due if generation == index.id and key]

@@ -25,7 +25,10 @@ log = logging.getLogger("ftsync.sync")
 
 
 def identify_schema(source: sqlite3.Connection) -> int:
-    """Another database that has been put in a source's place can have the same schema version."""
+    """Hash the source's schema and journal mode.
+
+    The schema version is not enough: a database that replaces the source can have the same one.
+    """
     rows = source.execute("SELECT rootpage, CAST(sql AS BLOB) FROM sqlite_master").fetchall()
     return hash((*rows, source.execute("PRAGMA journal_mode").fetchone()))
 
@@ -33,7 +36,7 @@ def identify_schema(source: sqlite3.Connection) -> int:
 def load(
     config: Config, shard: Shard, db: sqlite3.Connection, source: SourceConnection, version: Version
 ) -> Plans:
-    """Writes nothing. `sees_all` says that changes are found whatever writers report."""
+    """Plan each generation, or note why it must be paused. Writes nothing: `adopt` does that."""
     generations = catalog.generations(db)
     paused = {g.id: damage for g in generations if (damage := g.damage())}
     damaged, indexes = frozenset(paused), {}
@@ -68,7 +71,7 @@ def _replan(schema: Schema, applied: Definition) -> Plan:
 
 
 def adopt(turn: Turn) -> None:
-    """Record what a fresh plans has found: indexes to pause, to resume, or to reconcile."""
+    """Bring the index file into line with newly loaded plans: pause, resume or reconcile indexes."""
     db, plans = turn.db, turn.plans
     withdrawal.remember_plans(turn)
     for generation in catalog.generations(db):
@@ -80,7 +83,8 @@ def adopt(turn: Turn) -> None:
             merging.tune(db, table)
         wants_index = index.plan.has_integer_key and not generation.store.key_is_rowid
         generation.entities.set_integer_index(wants_index)
-        # Another SQLite may give other values, as when it turns a REAL into text.
+        # Another version of SQLite may give other values, as when it turns a REAL into text. So a
+        # new version needs a reconcile, while a new key order only restarts a running scan.
         values = f"{index.plan.fingerprint} {sqlite3.sqlite_version}"
         fingerprint = f"{values} {index.plan.key_order}"
         recorded, was_unwatched = progress.recorded_plan(db, index.id)

@@ -1,4 +1,4 @@
-"""Making an index equal to its query for some keys. Every write to an index goes through here."""
+"""Makes an index equal to its query for some keys. Every change to a document goes through here."""
 
 import logging
 import math
@@ -24,20 +24,24 @@ from ftsync_producers.shared.values import Key, Value
 log = logging.getLogger("ftsync.sync")
 slow_log = logging.getLogger("ftsync.slow")
 
-# What an embedder is given at once.
+# The most texts that an embedder is given in one call.
 EMBED_BATCH_SIZE = 64
 
 _encode = msgspec.msgpack.Encoder().encode
 
 
 def _same(one: object, other: object) -> bool:
-    """Tells 1 from 1.0, which == does not."""
+    """Compare by type as well as by value, so that 1 differs from 1.0."""
     return _encode(one) == _encode(other)
 
 
 @dataclass
 class Difference:
-    """How the index stands against its query, for one batch of keys."""
+    """How the index differs from its query, for one batch of keys.
+
+    A missing entity is only in the query's results, and an orphaned one only in the index. A stale
+    entity is in both, with different values. The integers are entity numbers.
+    """
 
     missing: dict[Key, tuple[tuple[Value, ...], Record]] = field(default_factory=dict)
     stale: dict[Key, tuple[Entity, Record]] = field(default_factory=dict)
@@ -48,11 +52,11 @@ class Difference:
     errors: dict[Key, str] = field(default_factory=dict)
     stored: dict[int, Record] = field(default_factory=dict)
     bytes_read: int = 0
-    """The bytes that were read to find all this."""
+    """The bytes read from both files for the comparison. They estimate the size of the write."""
 
     @property
     def rewritten(self) -> list[Key]:
-        """The stale entities whose text differs, and not just their unindexed columns."""
+        """The stale entities whose record in the store differs, and not only their attributes."""
         pairs = self.stale.items()
         return [k for k, (entity, new) in pairs if not _same(new, self.stored.get(entity.id))]
 
@@ -64,7 +68,10 @@ class Difference:
 def differences(
     turn: Turn, index: PlannedIndex, keys: Sequence[Key]
 ) -> Iterator[tuple[Sequence[Key], Difference]]:
-    """Compare these entities with their query, in batches that are bounded in bytes."""
+    """Compare these entities with their query, yielding each batch of keys with its difference.
+
+    A batch that reads too many bytes is tried again with fewer keys.
+    """
     size = index.plan.batch_size
     while keys:
         batch = keys[:size]
@@ -108,7 +115,7 @@ def _compare(turn: Turn, index: PlannedIndex, keys: Sequence[Key]) -> Difference
             difference.stale[key] = Entity(entity.id, attributes), record
             if not _same(entity.attributes, attributes):
                 difference.reattributed.append(difference.stale[key][0])
-    # A failed entity goes too: its old text may be the very thing that was meant to be withdrawn.
+    # A failed entity is removed too, since the edit may have been meant to withdraw its old text.
     difference.orphaned = {key: entity.id for key, entity in entities.items()}
     return difference
 
@@ -116,12 +123,13 @@ def _compare(turn: Turn, index: PlannedIndex, keys: Sequence[Key]) -> Difference
 def refresh(turn: Turn, index: PlannedIndex, keys: Sequence[Key], since: int) -> int:
     """Recompute these entities, and return how many differed.
 
-    Those that are left when the turn has written its allowance are put off.
+    Once the turn has written its allowance, the remaining keys are deferred. `since` is the commit
+    time of the change, from which lag is measured.
     """
     differed, done, started = 0, 0, time.perf_counter()
     for batch, difference in differences(turn, index, keys):
         awaiting = write(turn, index.generation, batch, difference, since)
-        if turn.in_bulk and not index.generation.ready:  # a backfill meets each key once
+        if turn.in_bulk and not index.generation.ready:  # a backfill gives each key only once
             chunks = pending.batched(awaiting, EMBED_BATCH_SIZE)
             pending.add(turn.db, index.id, "embed", chunks, since)
         elif awaiting:
@@ -141,10 +149,14 @@ def refresh(turn: Turn, index: PlannedIndex, keys: Sequence[Key], since: int) ->
 
 
 def defer(turn: Turn, index: PlannedIndex, keys: Iterable[Key], since: int) -> None:
-    """Leave these entities to bulk work. A backlog that would cost more gives way to a reconcile."""
+    """Queue these keys for bulk work.
+
+    If the backlog may contain duplicates and has outgrown the index, a reconcile is cheaper, and
+    replaces it.
+    """
     db = turn.db
     is_exact = pending.add_new(db, index.id, "bulk", keys, index.plan.slice_size, since)
-    # A backfill is complete once its own keys have been done, so those are never discarded.
+    # A backfill counts as complete once its deferred keys are gone, so never discard those.
     may_discard = not is_exact and index.generation.ready and not turn.in_bulk
     if may_discard and pending.count(db, index.id, "bulk") > progress.entity_count(db, index.id):
         turn.reconcile(index.id, "backlog", pending.discard(db, index.id, "bulk"))
@@ -172,7 +184,7 @@ def write(
     ids |= {key: entity.id for key, (entity, _) in difference.stale.items()}
     records |= {ids[key]: difference.stale[key][1] for key in difference.rewritten}
     if records:
-        # A new entity may have been given the number of one that has just gone.
+        # A new entity may have been given the number of an entity that was just deleted.
         store.write(records, {n: old for n, old in difference.stored.items() if n not in gone})
     progress.add_entities(turn.db, generation.id, len(difference.missing) - len(gone))
     for destination in turn.plans.destinations[generation.id]:
@@ -185,7 +197,7 @@ def write(
     present = ids | difference.unchanged
     texts = store.awaiting_vectors(list(present.values()))
     awaiting = [key for key, number in present.items() if number in texts] if texts else []
-    # An embedder's failure stands until it succeeds or the text changes.
+    # An embedder's failure stays on record until the embedder succeeds or the text changes.
     still_failed = difference.errors.keys() | (difference.unchanged.keys() & awaiting)
     failures.clear_entities(turn.db, generation.id, {*keys, *ids} - still_failed)
     if difference.errors:

@@ -1,4 +1,4 @@
-"""One shard's transactions: what is due, and doing a step of it."""
+"""Runs the turns of one shard: finds out what work is due, and does one step of it."""
 
 import logging
 import sqlite3
@@ -35,12 +35,15 @@ from ftsync_producers.shared.state import SyncState, now_ms, recorded_fault
 
 log = logging.getLogger("ftsync.sync")
 
-# Once a lock has outlasted the full wait, a worker's other shards are not kept waiting for it again.
+# The wait for the index file's lock after a full wait has timed out. It is short so that one locked
+# shard does not keep delaying the worker's other shards.
 LOCKED_OUT_SECONDS = 0.02
 
 
 @dataclass(frozen=True)
 class Due:
+    """The kinds of work that a shard has waiting, and the last stream entry that it has applied."""
+
     live: bool
     bulk: bool
     embed: bool
@@ -48,17 +51,19 @@ class Due:
 
 
 class ShardSync:
+    """One process's connections to a shard's source and index file, and its cached plans."""
+
     def __init__(self, config: Config, shard: Shard) -> None:
         self.config = config
         self.moved = False
-        """A symbolic link has been pointed at another source since this began."""
+        """The source's symbolic link has been pointed at another file since this object was made."""
         self.set_up = SetUpMark()
         self._checkpoints: Checkpoints | None = None
         self._follow(shard)
         self._plans: Plans | None = None
         self._planned_on: object = None
         self._schema: tuple[SourceConnection, int] | None = None
-        """A connection, and what identifies the schema that it found."""
+        """The source connection last used, and the hash of the schema that it read."""
         self._edited_at = 0.0
         self._adopted = False
         self._lock_seconds = BUSY_TIMEOUT_SECONDS
@@ -95,7 +100,7 @@ class ShardSync:
         return self._feed.has_new_commits() | self.source.was_written()
 
     def due(self) -> Due:
-        """A cheap look that takes no lock, and leaves a closed source closed."""
+        """Return the work that is waiting, without taking a lock or opening a closed source."""
         if (current := self.shard.current()) != self.shard:
             log.warning("%s now leads to %s.", current.named, current.source)
             self.close()
@@ -132,7 +137,10 @@ class ShardSync:
         *,
         relay: bool = True,
     ) -> Due:
-        """Apply the next events and then, if asked, some bulk work. Returns what is left."""
+        """Apply the next events, then do `bulk_seconds` of bulk work. Return the work that is left.
+
+        With `relay`, events are read from the outbox as well as from the delivery.
+        """
         try:
             due = self._step(delivery, bulk_seconds, relay)
         except SourceChangedError:
@@ -163,10 +171,11 @@ class ShardSync:
     def turn(
         self, delivery: Delivery | None = None, *, poll: bool = False, bulk: bool = False
     ) -> Iterator[Turn]:
-        """One write transaction on the index file, against one snapshot of the source.
+        """Open one write transaction on the index file, with one snapshot of the source.
 
-        It begins by applying whatever the feed gives for `delivery` and `poll`. Bulk work leaves the
-        whole of the disk's reserve alone. Where it cannot, rebuilds are given up.
+        The turn begins by applying the changes that the feed gives for `delivery` and `poll`. A
+        `bulk` turn may not use any of the disk space that is reserved for live edits. If it runs
+        out of space, the shard's rebuilds are abandoned.
         """
         try:
             with (
@@ -192,7 +201,7 @@ class ShardSync:
             with write_transaction(db, lock_seconds):
                 self._lock_seconds, started_at = BUSY_TIMEOUT_SECONDS, now_ms()
                 state = SyncState.read(db)
-                if self._capture != state.capture:  # `apply` had the lock meanwhile
+                if self._capture != state.capture:  # `apply` switched it while we waited
                     source = self._choose_feed(state).connect(self.source.file, state, purpose)
                 # Lock before reading, or a slower worker could commit an older snapshot over ours.
                 with self._feed.snapshot(source):
@@ -211,7 +220,8 @@ class ShardSync:
             self._feed.forget()
             raise
         self.source.timer.scan_seconds = self._feed.reopening_seconds()
-        # The mapping serves later reads, so memory can follow the transaction and not the file.
+        # Free the page cache, so that memory use depends on the turn and not on the file's size.
+        # Later reads come from the memory-mapped file.
         db.execute("PRAGMA shrink_memory")
         if self._checkpoints:
             self._checkpoints.committed()
@@ -220,6 +230,7 @@ class ShardSync:
     def _applying_changes(
         self, turn: Turn, delivery: Delivery | None, poll: bool
     ) -> Iterator[None]:
+        """Apply the feed's changes on entry, and record their latency on exit."""
         state, schema, started = turn.state, turn.plans.version.schema, time.perf_counter()
         if not self._adopted or state.source_schema != schema:
             plans.adopt(turn)
@@ -227,7 +238,8 @@ class ShardSync:
         intake = self._feed.take(turn, state.source_inode != self.source.file.inode, delivery, poll)
         state.source_inode, turn.has_more_events = self.source.file.inode, intake.full
         if state.idle and not state.idle.matches(FileStats.of(self.shard.source)):
-            sync_state.clear_idle(turn.db)  # or the loss of the WAL would pass for no change
+            # If the WAL were lost later, the files would match the record again and look unchanged.
+            sync_state.clear_idle(turn.db)
         since = min(intake.committed_at, default=now_ms())
         if intake.lost:
             turn.reconcile_all(intake.lost, since)
@@ -240,22 +252,23 @@ class ShardSync:
         yield
         if commits := sorted(intake.committed_at):
             turn.counters.batch(len(commits), recompute_seconds)
-            if deferred:  # a batch is traced as a whole, so its oldest event stands for that work
+            # A batch is traced as a whole, so the deferred work is charged to its oldest event.
+            if deferred:
                 backlog.defer_event(turn.db, commits.pop(0))
             turn.counters.latencies(commits)
 
     @contextmanager
     def view(self) -> Iterator[Turn]:
-        """A read of both files that takes no lock. The source is at least as new as the index."""
+        """Read both files without a lock. The source's snapshot is at least as new as the index's."""
         with self.source.in_use(), index_errors(self.shard):
             source, db = self.source.file.connection(), self._index_connection()
             with snapshot(db), snapshot(source):
                 yield self._begin(db, source, SyncState.read(db), now_ms())
 
     def _take_last_turn(self, stats: FileStats, is_copied: bool) -> None:
-        """Record that nothing is new for as long as the source's files have these stats."""
+        """Before the source is closed, record that nothing is new while its files match `stats`."""
         lock_seconds, polls = self._lock_seconds, self.config.project.relay.worker
-        # The next turn meets the same fault, and reports it.
+        # An error can be ignored here, because the next turn will meet it and report it.
         with suppress(StorageError, sqlite3.Error):
             if not SyncState.read(self._index_connection()).is_caught_up(stats):
                 self._lock_seconds = LOCKED_OUT_SECONDS
@@ -272,14 +285,15 @@ class ShardSync:
         return db
 
     def _connections(self, purpose: Purpose) -> tuple[SourceConnection, sqlite3.Connection]:
-        self.source.file.connection()  # whose faults come first, since they are not cured by a new index
+        # Raise the source's errors first, since recreating the index file would not fix them.
+        self.source.file.connection()
         db = self._index_connection()
         with index_errors(self.shard), decoding("sync state"):
             state = SyncState.read(db)
         return self._choose_feed(state).connect(self.source.file, state, purpose), db
 
     def _choose_feed(self, state: SyncState) -> Feed:
-        """By what `apply` has recorded, so that running workers follow a switch."""
+        """Return the feed for the capture that `apply` recorded, so that workers follow a switch."""
         if self._capture != state.capture:
             self._feed.close()
             self._feed = source_of(self.config, self.shard, state.capture).feed()
@@ -289,6 +303,7 @@ class ShardSync:
     def _begin(
         self, db: sqlite3.Connection, source: SourceConnection, state: SyncState, started_at: int
     ) -> Turn:
+        """Make a `Turn`, planning again if the generations, the schema or the index file have changed."""
         with source_errors(self.shard):
             watch_list = outbox.watch_list(source) if state.writers_report else None
             schema = schema_version(source)
@@ -314,7 +329,7 @@ class ShardSync:
         self.index_file.close()
 
     def finish(self) -> None:
-        """Close for good, leaving the next worker no reason for a page scan."""
+        """Close for good. First record the source as idle, so that the next worker needs no page scan."""
         if self._adopted and self.is_watchable:
             self.source.record_idle()
         self.close()

@@ -1,4 +1,4 @@
-"""What one transaction on a shard has to work with."""
+"""The state of one turn, and the plans that are kept from one turn to the next."""
 
 import logging
 import sqlite3
@@ -23,10 +23,11 @@ from ftsync_producers.shared.state import SyncState
 
 log = logging.getLogger("ftsync.sync")
 
-# Bounds the index file's WAL, and how long other work waits.
+# The most bytes of documents that a turn writes. This bounds the size of the index file's WAL, and
+# how long other work waits.
 MAX_TURN_BYTES = 64 * 1024**2
-# A localized index can take 15 times its text, and writing that takes three times as much again.
-# The rest is margin.
+# Disk space to allow for each byte of a document. A localized index can be 15 times the size of its
+# text, and writing it takes three times that space again. The rest is margin.
 DISK_PER_DOCUMENT_BYTE = 96
 
 
@@ -49,7 +50,7 @@ class PlannedIndex:
 
 
 class Version(NamedTuple):
-    """All that a plans is worked out from."""
+    """The inputs of planning. When any of them changes, the plans are loaded again."""
 
     catalog: int
     schema: int
@@ -65,15 +66,16 @@ class Plans:
     version: Version
     indexes: dict[int, PlannedIndex]
     paused: dict[int, str]
+    """The reason why each of the other generations is paused."""
     damaged: frozenset[int]
-    """Those of the paused whose own tables are at fault."""
+    """The generations that are paused because their own tables are damaged."""
     names: dict[str, int]
     """The number of key columns of every index, paused or not."""
     tables: frozenset[str]
     views: frozenset[str]
     has_outbox: bool
     destinations: dict[int, list[Destination]]
-    """Those that take each generation's documents."""
+    """The destinations that take each generation's documents."""
 
 
 @dataclass
@@ -87,22 +89,22 @@ class Turn:
     state: SyncState
     plans: Plans
     started_at: int
-    """Its snapshot of the source holds all that was committed before this."""
+    """The snapshot of the source contains everything that was committed before this time."""
     counters: Counters = field(default_factory=Counters)
     room: int = sys.maxsize
-    """The bytes of disk that it may take."""
+    """The bytes of disk space that the turn may use."""
     has_more_events: bool = False
-    """More events were waiting than it took."""
+    """The turn left some waiting events for the next turn."""
     written: int = 0
-    """The bytes of documents that it has written."""
+    """The bytes of documents that the turn has written."""
     unmerged: Counter[int] = field(default_factory=Counter)
-    """Those bytes, by generation."""
+    """The bytes of documents written to each generation, which decide how much `merge` does."""
     in_bulk: bool = False
-    """It has applied its events, and gone on to the work that goes in slices."""
+    """The turn has applied its events, and has gone on to bulk work."""
 
     @property
     def allowance(self) -> int:
-        """The bytes of documents that it may still write."""
+        """The bytes of documents that the turn may still write."""
         return min(self.room // DISK_PER_DOCUMENT_BYTE, MAX_TURN_BYTES) - self.written
 
     def merge(self) -> None:
@@ -120,7 +122,7 @@ class Turn:
 
     @contextmanager
     def pausing_on_error(self, index: PlannedIndex) -> Iterator[None]:
-        """A query that fails as a whole stops its own index and no other."""
+        """Pause this index if its query fails as a whole, so that the other indexes carry on."""
         try:
             yield
         except QueryError as error:

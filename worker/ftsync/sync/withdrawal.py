@@ -1,7 +1,8 @@
-"""Taking entities out of a paused index once their own table no longer has them.
+"""Removes entities from a paused index when their rows leave the table that supplies the keys.
 
-The query cannot run, so nothing can be added or corrected. But a row that has been deleted or
-unpublished must not stay searchable for as long as that lasts.
+A paused index's query cannot run, so nothing can be added or corrected. But a row that has been
+deleted or unpublished must not stay searchable until the index resumes. So the stored keys are
+checked against that table, using the conditions saved from the last plan that worked.
 """
 
 import sqlite3
@@ -26,12 +27,12 @@ KEYS_AT_ONCE = 256
 
 
 class LastPlan(msgspec.Struct):
-    """What is kept of a generation's plan, for when its query can no longer be planned."""
+    """The parts of a generation's plan that are stored, for use if its query stops working."""
 
     reads: dict[str, list[str]]
     own_tables: list[KeyTable]
     checked: FileStats | None = None
-    """The source's stats when a check of the stored keys was last asked for."""
+    """The source's file stats when a check of the stored keys was last requested."""
 
 
 def remember_plans(turn: Turn) -> None:
@@ -60,7 +61,7 @@ def explain(db: sqlite3.Connection, schema: Schema, generation: int, error: str)
 
 
 def request(turn: Turn, has_commits: bool) -> None:
-    """Have each paused index's keys checked, if the source has changed since they last were."""
+    """Schedule a check of each paused index's keys, if the source has changed since the last one."""
     for generation in turn.plans.paused.keys() - turn.plans.damaged:
         last, stats = _load(turn.db, generation), FileStats.of(turn.shard.source)
         if last and last.own_tables and (has_commits or stats != last.checked):
@@ -70,6 +71,7 @@ def request(turn: Turn, has_commits: bool) -> None:
 
 
 def check_page(turn: Turn, scan: scans.Scan) -> None:
+    """Check the scan's next page of stored keys, and delete the entities whose rows are gone."""
     generation = next(g for g in catalog.generations(turn.db) if g.id == scan.generation)
     last, keys = _load(turn.db, generation.id), generation.entities.page(scan.cursor, KEYS_AT_ONCE)
     present = _present(turn, last.own_tables, keys) if last and last.own_tables and keys else None
@@ -84,7 +86,7 @@ def check_page(turn: Turn, scan: scans.Scan) -> None:
 
 
 def _present(turn: Turn, tables: Sequence[KeyTable], keys: list[Key]) -> set[Key] | None:
-    """The keys whose rows are still in an entity table. None if such a table cannot be queried."""
+    """Return the keys whose rows are still in one of the tables, or None if one cannot be queried."""
     present = set[Key]()
     with source_errors(turn.shard):
         for table in tables:
