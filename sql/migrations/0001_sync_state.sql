@@ -1,5 +1,6 @@
--- All that a shard's workers must remember. It commits together with the index rows it describes.
--- Times are Unix milliseconds.
+-- The state that a shard's workers keep. It commits together with the index rows that it describes.
+-- Times are Unix milliseconds. The columns `blind`, `blind_checked_at`, `layout` and `lane` keep
+-- their released names, and the code calls them by the names given below.
 
 CREATE TABLE meta (
     key TEXT PRIMARY KEY,
@@ -11,15 +12,17 @@ CREATE TABLE sync_state (
     -- The last outbox row applied, and its token.
     watermark INTEGER NOT NULL DEFAULT 0,
     token INTEGER NOT NULL DEFAULT 0,
-    -- The last stream entry applied, and whether any entry has come with no outbox row behind it.
+    -- The last stream entry applied, and whether any event has ever come with no outbox row.
     stream_cursor TEXT NOT NULL DEFAULT '0-0',
     direct_events INTEGER NOT NULL DEFAULT 0,
-    -- The schema version and the file that the indexes were last planned against.
+    -- The source's schema version and inode when the indexes were last planned.
     source_schema INTEGER,
     source_inode INTEGER,
-    -- While writers do not report all that an index reads: when the source was last polled.
+    -- `polled_at`: when the source was last polled for commits. It is set only while polling is
+    -- needed, because an index is unwatched (see `blind`) or the source has no watch list.
     blind_checked_at INTEGER,
-    -- Rises with every change to `generations`, so that running processes reload them.
+    -- `catalog_version`: rises whenever running processes must load the generations again, as after
+    -- any generation is created, activated, redefined or dropped.
     layout INTEGER NOT NULL DEFAULT 0
 );
 INSERT INTO sync_state DEFAULT VALUES;
@@ -33,15 +36,19 @@ CREATE TABLE generations (
     fingerprint TEXT,
     scanned_at INTEGER,
     ready INTEGER NOT NULL DEFAULT 0,
+    -- `unwatched`: 1 if writers do not report changes to everything that the query reads, so that
+    -- any commit to the source needs a reconcile.
     blind INTEGER NOT NULL DEFAULT 0,
     entities INTEGER NOT NULL DEFAULT 0,
     UNIQUE (name, live)
 );
 
--- Keys put off until later, a MessagePack array of them to a row. `since` is when their change committed.
+-- Deferred keys. Each row has a chunk of them, as a MessagePack array. `since` is the commit time
+-- of the change that they wait for.
 CREATE TABLE pending (
     id INTEGER PRIMARY KEY AUTOINCREMENT,
     generation INTEGER NOT NULL REFERENCES generations ON DELETE CASCADE,
+    -- `queue`: 'bulk' keys wait to be recomputed, and 'embed' keys wait for a vector.
     lane TEXT NOT NULL CHECK (lane IN ('bulk', 'embed')),
     since INTEGER NOT NULL,
     attempts INTEGER NOT NULL DEFAULT 0,
@@ -53,7 +60,8 @@ CREATE TABLE pending (
 CREATE INDEX pending_in_order ON pending (lane, id);
 CREATE INDEX pending_by_age ON pending (generation, since, size);
 
--- A backfill or reconcile under way. `since` is NULL where no committed change is waiting for it.
+-- A backfill or reconcile under way. `since` is NULL if no committed change is waiting for it.
+-- `next_cause` and `next_since` describe one more scan, requested after this one began.
 CREATE TABLE scans (
     generation INTEGER PRIMARY KEY REFERENCES generations ON DELETE CASCADE,
     cause TEXT NOT NULL,
@@ -66,7 +74,7 @@ CREATE TABLE scans (
     next_since INTEGER
 );
 
--- An entity (generation and key), a whole index (generation alone) or a malformed event.
+-- A failure: of an entity (generation and key), a whole index (generation alone) or an event.
 CREATE TABLE failures (
     id INTEGER PRIMARY KEY,
     generation INTEGER REFERENCES generations ON DELETE CASCADE,
@@ -80,10 +88,10 @@ CREATE TABLE failures (
 );
 CREATE INDEX failures_to_retry ON failures (retry_at) WHERE retry_at IS NOT NULL;
 
--- Why an index's last rebuild was given up, until another begins.
+-- Why an index's last rebuild was abandoned. The row stays until the next rebuild or `apply`.
 CREATE TABLE abandoned (name TEXT PRIMARY KEY, reason TEXT NOT NULL) WITHOUT ROWID;
 
--- Commit times of events whose work was put off, kept to measure their latency when it is done.
+-- Commit times of events whose work was deferred, kept to measure their latency when it is done.
 CREATE TABLE deferred_events (since INTEGER PRIMARY KEY, events INTEGER NOT NULL);
 
 CREATE TABLE counters (

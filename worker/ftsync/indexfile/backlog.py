@@ -28,7 +28,7 @@ def oldest(db: sqlite3.Connection, generation: int) -> int | None:
 
 
 def has_more_than_a_scan(db: sqlite3.Connection, generation: int) -> bool:
-    """Whether the generation has bulk work besides the scan that is under way."""
+    """Return whether the generation has bulk work besides the scan that is under way."""
     sql = """SELECT 1 FROM pending WHERE generation = ?1 AND lane = 'bulk'
              UNION ALL SELECT 1 FROM scans WHERE generation = ?1 AND next_cause NOT NULL"""
     return bool(db.execute(sql, (generation,)).fetchone())

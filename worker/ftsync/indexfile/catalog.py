@@ -1,4 +1,4 @@
-"""The generations in an index file: creating, swapping and dropping them."""
+"""Creates, lists, activates and drops the generations in an index file."""
 
 import sqlite3
 
@@ -30,6 +30,7 @@ def definitions(db: sqlite3.Connection) -> list[Definition]:
 
 
 def _decode(stored: str) -> Definition:
+    """Decode a definition. Its `spec` is decoded a second time, as the type that its kind uses."""
     with decoding("definition of an index"):
         definition = msgspec.json.decode(stored, type=Definition)
         spec_type = kind_named(definition.spec.kind).spec
@@ -62,7 +63,7 @@ def create(db: sqlite3.Connection, definition: Definition, live: bool) -> Genera
 
 
 def redefine(db: sqlite3.Connection, generation: Generation, definition: Definition) -> None:
-    """For a change that affects only how the index is searched."""
+    """Store a new definition that differs only in how the index is searched."""
     encoded = msgspec.json.encode(definition).decode()
     db.execute("UPDATE generations SET definition = ? WHERE id = ?", (encoded, generation.id))
     is_reordered = definition.spec.order_by != generation.definition.spec.order_by
@@ -73,7 +74,7 @@ def redefine(db: sqlite3.Connection, generation: Generation, definition: Definit
 
 
 def complete(db: sqlite3.Connection, generation: Generation) -> None:
-    """Mark a backfill done and, if it was a rebuild, swap it in."""
+    """Mark a generation as ready. If it is a rebuild, it replaces the live generation."""
     if not generation.live:
         for other in generations(db):
             if other.name == generation.name and other.live:
@@ -91,7 +92,7 @@ def drop(db: sqlite3.Connection, generation: Generation) -> None:
 
 
 def refresh_views(db: sqlite3.Connection) -> None:
-    """Replace those that differ from what the live generations, and this version, call for."""
+    """Create or replace each public view whose SQL is not what the live generations need."""
     stores = [generation.store for generation in live_generations(db).values()]
     for store_type in (kind_named(name).store for name in KINDS):
         for view in store_type.views([store for store in stores if type(store) is store_type]):
@@ -107,6 +108,6 @@ def _activate(generation: Generation) -> None:
 
 
 def changed(db: sqlite3.Connection) -> None:
-    """Have running workers and searchers load the generations again."""
+    """Update the views, and make running workers and searchers load the generations again."""
     refresh_views(db)
     sync_state.raise_catalog_version(db)

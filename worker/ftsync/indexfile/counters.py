@@ -12,7 +12,7 @@ SIZE_BUCKETS = (1, 2, 5, 10, 25, 50, 100, 250, 500, 1000, 2500)
 SUM = "sum"
 
 Counts = dict[tuple[str, tuple[str, ...]], float]
-"""By name and labels. A histogram's last label is its bucket's position, or `SUM`."""
+"""Values by metric name and labels. A histogram's last label is a bucket's position, or `SUM`."""
 
 
 class Counters:
@@ -27,6 +27,7 @@ class Counters:
             self._counts[name, labels] += amount
 
     def stage(self, stage: str, durations: Iterable[float]) -> None:
+        """Add durations, in seconds, to the histogram of one stage of a change's way to the index."""
         buckets: dict[int, int] = defaultdict(int)
         total = 0.0
         for seconds in durations:

@@ -1,4 +1,4 @@
-"""What could not be indexed, and why: an entity, a whole index, or a malformed event."""
+"""Records what could not be indexed, and why: an entity, a whole index, or a malformed event."""
 
 import sqlite3
 from collections.abc import Collection, Iterator, Mapping
@@ -41,7 +41,10 @@ def decode_key(stored: bytes) -> Key:
 
 
 def record_entities(db: sqlite3.Connection, generation: int, errors: Mapping[Key, str]) -> None:
-    """Failing again while a retry is still to come does not use that retry up."""
+    """Record that these entities failed, and schedule their retries.
+
+    If an entity fails again while its retry is still waiting, that does not count as an attempt.
+    """
     now = now_ms()
     db.executemany(
         f"""INSERT INTO failures (generation, key, error, failed_at, retry_at)
@@ -78,6 +81,7 @@ def failed_keys(db: sqlite3.Connection, generation: int) -> Iterator[Key]:
 
 
 def among(db: sqlite3.Connection, generation: int, keys: Collection[Key]) -> set[Key]:
+    """Return those of the keys whose entities are recorded as failed."""
     sql = "SELECT 1 FROM failures WHERE generation = ? AND key = ?"
     return {key for key in keys if db.execute(sql, (generation, _encode(key))).fetchone()}
 
@@ -87,14 +91,14 @@ def pause_index(db: sqlite3.Connection, generation: int, error: str, keep_scan: 
     resume_index(db, generation)
     sql = "INSERT INTO failures (generation, error, failed_at, retry_at) VALUES (?, ?, ?, ?)"
     db.execute(sql, (generation, shorten(error), since, now_ms() + INDEX_RETRY_MS))
-    # Resuming begins with a reconcile, which covers all of this.
+    # Resuming begins with a reconcile, which makes the deferred work unnecessary.
     if not keep_scan:
         db.execute("DELETE FROM scans WHERE generation = ?", (generation,))
     db.execute("DELETE FROM pending WHERE generation = ?", (generation,))
 
 
 def resume_index(db: sqlite3.Connection, generation: int) -> bool:
-    """Return whether it was paused."""
+    """Clear the generation's pause, and return whether it was paused."""
     sql = "DELETE FROM failures WHERE generation = ? AND key IS NULL"
     return db.execute(sql, (generation,)).rowcount > 0
 
@@ -140,7 +144,7 @@ def retry_paused_indexes(db: sqlite3.Connection) -> None:
 
 
 def record_event(db: sqlite3.Connection, event: bytes, error: str) -> None:
-    # One byte past the limit is kept, so that a retry refuses it again.
+    # Keep one byte more than the limit, so that a retry also refuses an oversized event.
     sql = "INSERT INTO failures (event, error, failed_at) VALUES (?, ?, ?)"
     db.execute(sql, (event[: MAX_EVENT_BYTES + 1], shorten(error), now_ms()))
 
@@ -151,6 +155,7 @@ def take_events(db: sqlite3.Connection) -> list[bytes]:
 
 
 def listing(db: sqlite3.Connection, shard: int) -> list[Failure]:
+    """Return every failure, except the failed entities of rebuilds that are not live yet."""
     rows = db.execute(
         """SELECT name, key, event, error, attempts, failed_at, retry_at
            FROM failures LEFT JOIN generations g ON g.id = generation

@@ -1,4 +1,4 @@
-"""Recording a fault beside the index file, where `shared.state.recorded_fault` finds it."""
+"""Records a fault in a file beside the index file, where `shared.state.recorded_fault` finds it."""
 
 import os
 import threading
@@ -11,7 +11,7 @@ from ftsync_producers.shared.state import FAULTS, Fault, fault_file
 
 
 def record(shard: Shard, fault: Fault, reason: str, index_inode: int | None) -> None:
-    """Does nothing where the folder cannot be written: the caller reports the fault as well."""
+    """Write the fault's file. Errors are ignored, since the caller also reports the fault."""
     if index_inode is None:
         return
     staging = Path(f"{fault_file(shard, fault)}-{threading.get_native_id()}")
@@ -25,7 +25,7 @@ def record(shard: Shard, fault: Fault, reason: str, index_inode: int | None) -> 
 
 
 def clear(shard: Shard, *faults: Fault) -> None:
-    """Clear these faults, or with none named, all of them."""
+    """Clear these faults, or all faults if none is named."""
     for fault in faults or FAULTS:
         with suppress(OSError):
             os.unlink(fault_file(shard, fault))  # noqa: PTH108

@@ -1,4 +1,4 @@
-"""Opening and creating an index file."""
+"""Opens, creates and deletes index files."""
 
 import sqlite3
 from collections.abc import Callable
@@ -20,7 +20,7 @@ WAL_LIMIT_BYTES = 64 * 1024**2
 
 
 def open_index(shard: Shard, *, write: bool = False) -> sqlite3.Connection:
-    """Refuses a file from a newer version. For writing, brings an older one up to date."""
+    """Open the index file, refusing one from a newer ftsync. With `write`, upgrade an older one."""
     missing = MissingIndexError(f"{shard.index_file}: is not built. Run `ftsync apply`.")
     if not shard.index_file.exists():
         raise missing
@@ -49,7 +49,7 @@ def require_own(db: sqlite3.Connection, path: Path) -> None:
 
 
 def create_index(shard: Shard, version: int, fill: Callable[[sqlite3.Connection], object]) -> None:
-    """Put a new index file in place of whatever is there, in one step."""
+    """Build an index file under another name, call `fill` on it, and rename it over any old one."""
     staging = Path(f"{shard.index_file}-new")
     delete_database(staging)
     require_room(shard.index_file)
@@ -73,7 +73,7 @@ def delete_index(shard: Shard) -> None:
 
 
 def lag_file(shard: Shard) -> Path:
-    """Where a source whose commits carry no time keeps its estimate of the lag."""
+    """Return the file that stores the estimated lag of a source whose commits have no timestamps."""
     return Path(f"{shard.index_file}-lag")
 
 

@@ -49,7 +49,7 @@ def upgrade(db: sqlite3.Connection, version: int = BASE_FORMAT) -> None:
 
 
 def created_at(db: sqlite3.Connection) -> int:
-    """When the file was created. This tells it from an earlier file that had the same inode."""
+    """Return when the file was created, which tells it from an earlier file with the same inode."""
     return int(db.execute("SELECT min(applied_at) FROM migration_history").fetchone()[0])
 
 

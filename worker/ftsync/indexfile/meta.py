@@ -52,7 +52,7 @@ def has_flag(db: sqlite3.Connection, flag: Flag) -> bool:
 
 
 def is_due(db: sqlite3.Connection, task: str, every_seconds: float | None) -> bool:
-    """Whether a periodic task should run. Its clock is here so that all workers share it."""
+    """Return whether a periodic task should run. All workers share the time of its last run."""
     if every_seconds is None:
         return False
     last = db.execute("SELECT updated_at FROM meta WHERE key = ?", (f"last_{task}",)).fetchone()

@@ -1,4 +1,4 @@
-"""An embedder that fails whatever it is given, and when to try it again."""
+"""Records embedder outages, in which the embedder fails for any text, and when to try again."""
 
 import sqlite3
 
@@ -25,7 +25,7 @@ class Outage(msgspec.Struct, frozen=True):
 
 
 def current(db: sqlite3.Connection) -> dict[int, Outage]:
-    """The outage of each generation that still has texts waiting to be embedded."""
+    """Return the outage of each generation that has one and still has texts to embed."""
     rows = db.execute(
         """SELECT g.id, key FROM generations g JOIN meta ON key = 'outage_' || g.id
            WHERE EXISTS (SELECT 1 FROM pending WHERE generation = g.id AND lane = 'embed')"""
@@ -34,6 +34,7 @@ def current(db: sqlite3.Connection) -> dict[int, Outage]:
 
 
 def pausing(db: sqlite3.Connection) -> list[int]:
+    """Return the generations whose embedders must not be tried again yet."""
     return [generation for generation, outage in current(db).items() if outage.is_pausing]
 
 
@@ -48,7 +49,7 @@ def clear(db: sqlite3.Connection, generation: int) -> None:
 
 
 def restart(db: sqlite3.Connection) -> None:
-    """Have every embedder tried at once, and with the shortest pauses."""
+    """Make every embedder due for a retry now, and reset its pause to the shortest."""
     db.execute(
         "UPDATE meta SET value = json_set(value, '$.retry_at', 0, '$.failures', 0) "
         "WHERE key GLOB 'outage_[0-9]*'"

@@ -1,4 +1,8 @@
-"""Keys that are put off until later, in chunks that are each one slice of work."""
+"""The queues of deferred keys, stored in chunks that are each one slice of work.
+
+Keys on the "bulk" queue wait to be recomputed, and keys on the "embed" queue wait for a vector. The
+column `lane` names the queue.
+"""
 
 import hashlib
 import sqlite3
@@ -18,7 +22,8 @@ Queue = Literal["bulk", "embed"]
 T = TypeVar("T")
 
 KEYS_COMPARED_AT_ONCE = 20_000
-# Reading this many waiting keys costs about as much as computing one document.
+# How many waiting keys `add_new` may read for each new key, in its search for duplicates. Reading
+# this many costs about as much as computing one document.
 WAITING_KEYS_READ_PER_KEY = 256
 
 
@@ -29,7 +34,7 @@ class Chunk:
     since: int
     keys: list[Key]
     attempts: int
-    """How often an embedder was given it and never came back."""
+    """How many times a process gave the chunk to an embedder and never recorded a result."""
 
 
 def batched(items: Iterable[T], size: int) -> Iterator[list[T]]:
@@ -46,7 +51,7 @@ def add(
     since: int,
     attempts: int = 0,
 ) -> None:
-    """A chunk that is already waiting is not added again."""
+    """Add chunks to a queue, skipping any chunk that is identical to a waiting one."""
     encoded = ((len(keys), msgspec.msgpack.encode(keys)) for keys in chunks)
     db.executemany(
         "INSERT OR IGNORE INTO pending (generation, lane, since, attempts, size, digest, keys) "
@@ -94,7 +99,7 @@ def count(db: sqlite3.Connection, generation: int, queue: Queue) -> int:
 
 
 def discard(db: sqlite3.Connection, generation: int, queue: Queue) -> int:
-    """Delete a lane's waiting keys, and return the time since which the oldest had waited."""
+    """Delete the generation's keys from a queue, and return the oldest `since` among them."""
     sql = "DELETE FROM pending WHERE generation = ? AND lane = ? RETURNING since"
     return int(min(since for (since,) in db.execute(sql, (generation, queue)).fetchall()))
 
@@ -102,7 +107,7 @@ def discard(db: sqlite3.Connection, generation: int, queue: Queue) -> int:
 def chunks(
     db: sqlite3.Connection, queue: Queue, limit: int = -1, after: int = 0, skip: Sequence[int] = ()
 ) -> Iterator[Chunk]:
-    """Oldest first, apart from those of the `skip` generations."""
+    """Yield a queue's chunks, oldest first, leaving out those of the generations in `skip`."""
     rows = db.execute(
         "SELECT id, generation, since, keys, attempts FROM pending "
         f"WHERE lane = ? AND id > ? AND generation NOT IN ({marks(len(skip))}) ORDER BY id LIMIT ?",

@@ -1,4 +1,4 @@
-"""How far each generation has got: its entities, its backfill, and any rebuild that was abandoned."""
+"""Each generation's progress: its entity count, its backfill, its last plan and abandoned rebuilds."""
 
 import sqlite3
 

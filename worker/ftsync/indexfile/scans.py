@@ -1,4 +1,4 @@
-"""Where each backfill or reconcile has got to."""
+"""Stores the position of each scan: a pass over a whole index, such as a backfill or a reconcile."""
 
 import sqlite3
 from collections.abc import Iterable
@@ -11,7 +11,7 @@ from ftsync_producers.shared.state import now_ms
 from ftsync_producers.shared.values import Key
 
 BACKFILL = "backfill"
-# The cause of the only pass that a paused index can have.
+# The only scan that a paused index can have. It removes entities whose rows are gone.
 WITHDRAWAL = "withdrawal"
 
 
@@ -27,10 +27,10 @@ class Scan:
 
 
 def request(db: sqlite3.Connection, generation: int, cause: str, since: int | None) -> bool:
-    """Schedule a pass over the whole index, and return whether that added one.
+    """Schedule a scan of the whole index. Return False if a scheduled scan already covers it.
 
-    A pass that has begun is followed by one more: joining it would miss changes behind its cursor,
-    and restarting it might never end.
+    If a scan has begun, one more is scheduled to follow it. Sharing the running scan would miss
+    changes behind its cursor, and restarting it each time might never end.
     """
     sql = "SELECT phase > 0 OR cursor IS NOT NULL, next_cause FROM scans WHERE generation = ?"
     row, values = db.execute(sql, (generation,)).fetchone(), (generation, cause, since)
@@ -46,7 +46,7 @@ def request(db: sqlite3.Connection, generation: int, cause: str, since: int | No
 
 
 def request_all(db: sqlite3.Connection, generations: Iterable[int], cause: str) -> None:
-    """Schedule a pass over each of these generations that is not paused."""
+    """Schedule a scan of each of these generations that is not paused."""
     for generation in generations:
         if not pause_reason(db, generation):
             request(db, generation, cause, now_ms())
@@ -67,6 +67,7 @@ def save(db: sqlite3.Connection, scan: Scan) -> None:
 
 
 def finish(db: sqlite3.Connection, generation: int) -> None:
+    """End the running scan, and schedule the one that was requested meanwhile, if any."""
     sql = "DELETE FROM scans WHERE generation = ? RETURNING next_cause, next_since"
     cause, since = db.execute(sql, (generation,)).fetchall()[0]
     if cause:
@@ -74,6 +75,6 @@ def finish(db: sqlite3.Connection, generation: int) -> None:
 
 
 def restart(db: sqlite3.Connection, generation: int) -> None:
-    """For a changed plan, to which the old cursor means nothing."""
+    """Move the scan back to its start, because its cursor is not valid for a new plan."""
     sql = "UPDATE scans SET phase = 0, cursor = NULL, done = 0, total = NULL WHERE generation = ?"
     db.execute(sql, (generation,))

@@ -1,4 +1,4 @@
-"""Writing the sync state. Writers read it too, so `SyncState` itself is in `ftsync_producers`."""
+"""Writes the sync state. Producers read it too, so `SyncState` itself is in `ftsync_producers`."""
 
 import sqlite3
 
