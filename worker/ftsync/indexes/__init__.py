@@ -1,1 +1,1 @@
-"""How each kind of index is stored, behind the protocol in `store`, and the catalog of generations."""
+"""What all kinds of index share: settings, definitions, the entity table and the `Store` interface."""

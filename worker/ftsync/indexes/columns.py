@@ -1,4 +1,4 @@
-"""Reading the columns that the config says are HTML or lists."""
+"""Converts the columns that the config marks as HTML or as lists."""
 
 from collections.abc import Sequence
 
@@ -28,7 +28,10 @@ class Columns:
         self._locale = definition.default_locale
 
     def read(self, values: Sequence[Value]) -> tuple[tuple[Value, ...], Sequence[Value]]:
-        """Return what is kept for filters, and the fields as a store takes them. Raises EntityError."""
+        """Return a document's attributes, which filters use, and its fields, which the store takes.
+
+        HTML loses its markup, and a searched list becomes text. Raises EntityError for a bad value.
+        """
         if not (self._html or self._lists):
             return tuple([values[n] for n in self._stored]), values
         fields = list(values)
@@ -55,7 +58,10 @@ class Columns:
 
 
 def _items(value: Value, name: str) -> list[Item]:
-    """Each distinct one, in order. A null is none, as is the one that a LEFT JOIN leaves."""
+    """Return the distinct items of a JSON array, in order.
+
+    NULL counts as an empty list. Null items, which a LEFT JOIN with no match gives, are dropped.
+    """
     try:
         items = orjson.loads(as_text(value, name) or "null")
     except orjson.JSONDecodeError:

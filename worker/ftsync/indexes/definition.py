@@ -33,7 +33,10 @@ class Definition(Struct, frozen=True):
     default_locale: str | None = None
     analysis: str | None = None
     vocabulary: bool = False
-    """It keeps its words and its latest changes, as all text indexes do but the first release's."""
+    """The index stores a vocabulary and a log of changed entities.
+
+    All text indexes do, except those that the first release built.
+    """
 
     @property
     def unindexed(self) -> list[str]:
@@ -41,7 +44,7 @@ class Definition(Struct, frozen=True):
 
     @property
     def stored(self) -> list[str]:
-        """The fields that are kept beside the key, for filters and facets."""
+        """The fields that the entity table stores beside the key, for filters and facets."""
         return [field for field in self.fields if field in (*self.spec.unindexed, *self.spec.lists)]
 
     @property
@@ -53,7 +56,7 @@ class Definition(Struct, frozen=True):
         return [field for field in self.fields if field not in self.spec.unindexed]
 
     def stores_the_same_as(self, other: "Definition") -> bool:
-        """Whether the two differ at most in how they are searched, or in comments and spacing."""
+        """Return whether the two differ only in search settings, or the query's comments and spacing."""
 
         def stored(definition: "Definition") -> dict[str, object]:
             return asdict(definition) | {"spec": _normal(definition.spec).stored_settings()}
@@ -61,11 +64,14 @@ class Definition(Struct, frozen=True):
         return stored(self) == stored(other)
 
     def follows(self, spec: IndexSpec, default_locale: str) -> bool:
-        """Whether applying this part of the config would change nothing."""
+        """Return whether applying this part of the config would change nothing."""
         return _normal(self.spec) == _normal(spec) and self.default_locale in (None, default_locale)
 
     def ordering(self, order_by: str | None = None) -> list[Ordering]:
-        """By default the index's own. Raises QueryError for more than a list of stored columns."""
+        """Parse `order_by`, which defaults to the index's own setting.
+
+        Raises QueryError unless it is a list of unindexed or key columns.
+        """
         if not (order_by := self.spec.order_by if order_by is None else order_by):
             return []
         items: list[list[str]] = [[]]
@@ -90,6 +96,7 @@ class Definition(Struct, frozen=True):
 
 
 def _normal(spec: IndexSpec) -> IndexSpec:
+    """Remove the differences that mean nothing, such as spacing and the case of column names."""
     return replace(
         spec,
         query=" ".join(token[0] for token in tokens(spec.query) if token[0] != ";"),

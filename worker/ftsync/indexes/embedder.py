@@ -1,4 +1,4 @@
-"""Loading a vector index's embedder, and checking what it returns."""
+"""Loads and calls a vector index's embedder, and checks what it returns."""
 
 import pkgutil
 import secrets
@@ -17,7 +17,7 @@ Embed = Callable[[list[str]], Any]
 
 
 def load(embedder: Embedder, folder: Path) -> Embed:
-    """Modules and model folders are looked for beside the config too."""
+    """Load the embedder. Its module or model may also be in `folder`, which contains the config."""
     if embedder.function:
         return _load_function(embedder.function, folder)
     return _load_model(embedder.model, folder)
@@ -52,7 +52,7 @@ def _load_model(name: str, folder: Path) -> Embed:
 
 
 def embed(embedder: Embedder, folder: Path, texts: Sequence[str]) -> list[bytes | EntityError]:
-    """Give each text its little-endian float32 vector, or the reason that this one call gave none."""
+    """Call the embedder once, and return each text's little-endian float32 vector or its error."""
     try:
         return _call(embedder, folder, texts)
     except EntityError as error:
@@ -83,14 +83,17 @@ def embed_documents(
 
 
 def _is_up(embedder: Embedder, folder: Path) -> bool:
-    """The text is new each time, or a cache in the embedder could answer for an endpoint that is down."""
+    """Return whether the embedder accepts a harmless text.
+
+    The text is new each time, or else a cache in the embedder could hide an endpoint that is down.
+    """
     with suppress(EntityError):
         return bool(_call(embedder, folder, [f"hello {secrets.randbelow(10**9)}"]))
     return False
 
 
 def _call(embedder: Embedder, folder: Path, texts: Sequence[str]) -> list[bytes | EntityError]:
-    """Raises EntityError where the call fails as a whole."""
+    """Return a vector or an error for each text. Raises EntityError if the whole call fails."""
     try:
         function = load(embedder, folder)
     except ConfigError as error:

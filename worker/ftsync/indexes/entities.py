@@ -1,4 +1,8 @@
-"""The table that gives each entity of a generation a number, and holds its columns for filters."""
+"""The table that gives each entity of a generation a number, and stores its key and attributes.
+
+The attributes are the unindexed and list columns, which filters, facets and `order_by` read. Key
+columns are named k0, k1 and so on, and attributes a0, a1 and so on.
+"""
 
 import sqlite3
 from collections.abc import Mapping, Sequence
@@ -9,7 +13,8 @@ from ftsync.plan.key_filter import key_filter
 from ftsync_producers.shared.sqlite.sqltext import marks, quote
 from ftsync_producers.shared.values import Key, Value
 
-# Where integer keys are their own numbers, other keys are numbered in a range out of their way.
+# If integer keys are used as entity numbers, any other key gets a number from this range, where an
+# integer key is unlikely to be.
 _SPARE_IDS = range(-(2**62), -(2**62) + 2**40)
 # A searcher that has missed more changes than this loads its facets' columns again.
 CHANGES_KEPT = 5000
@@ -31,7 +36,7 @@ class Entities:
         self.table = f"{prefix}_entities"
         self._integer_index = f"{prefix}_by_integer"
         self.changes = f"{prefix}_entity_changes" if definition.vocabulary else None
-        """The entities most lately added or given other attributes, for searchers that hold a copy."""
+        """The log of entities that were added or whose attributes changed, for searchers' caches."""
         self.key_columns = [f"k{n}" for n in range(len(definition.key))]
         self.attribute_columns = [f"a{n}" for n in range(len(definition.stored))]
         names = [*(column.name for column in definition.key), *definition.stored]
@@ -40,7 +45,8 @@ class Entities:
         self.keyed_by_rowid = key_is_rowid and may_be_integer
 
     def create(self) -> None:
-        # No types, so that values keep theirs; but keys are told apart as the query tells them apart.
+        # The columns have no types, so that SQLite converts no value. Keys have the query's
+        # collations, so that they are equal here exactly when they are equal there.
         keys = [
             f"{column} COLLATE {key.collation}"
             for column, key in zip(self.key_columns, self._definition.key, strict=True)
@@ -51,7 +57,8 @@ class Entities:
         )
 
         if self.changes:
-            # The token tells this history from that of another file or generation.
+            # The random token tells this log's rows from rows with the same numbers in another file
+            # or generation.
             self._db.execute(
                 f"CREATE TABLE {self.changes} "
                 "(number INTEGER PRIMARY KEY, id INTEGER NOT NULL, token INTEGER DEFAULT (random()))"
@@ -62,17 +69,17 @@ class Entities:
         return self._db.execute(sql).fetchone() or (0, 0)
 
     def remembers(self, change: tuple[int, int]) -> bool:
-        """Whether every change since this one is still on record."""
+        """Return whether this change, and so every later one, is still in the log."""
         sql = f"SELECT 1 FROM {self.changes} WHERE number = ? AND token = ?"
         return self._db.execute(sql, change).fetchone() is not None
 
     def ordering(self) -> list[Ordering]:
-        """`order_by` and then the key, in this table's own columns."""
+        """Return `order_by` followed by the key, using this table's column names."""
         chosen = [o._replace(column=self.columns[o.column]) for o in self._definition.ordering()]
         return chosen + [Ordering(column, False, True) for column in self.key_columns]
 
     def index_ordering(self) -> None:
-        """Lets a search that matches nearly everything stop at the end of its page."""
+        """Index `order_by`, so that a search that matches most entities can stop when its page is full."""
         name = f"{self.table}_in_order"
         self._db.execute(f"DROP INDEX IF EXISTS {name}")
         if self._definition.spec.order_by:
@@ -94,7 +101,10 @@ class Entities:
             self._db.execute(f"DROP TABLE IF EXISTS {table}")
 
     def entity_id_sql(self, typed: bool = False) -> str:
-        """The public `entity_id` of the row aliased `e`. It may be `typed` if `has_integer_index`."""
+        """Return SQL for the public `entity_id` of the row aliased `e`.
+
+        `typed` casts it to INTEGER, which is right only if `has_integer_index` is true.
+        """
         sql = entity_id_sql([f"e.{column}" for column in self.key_columns])
         return f"CAST({sql} AS INTEGER)" if typed else sql
 
@@ -103,13 +113,16 @@ class Entities:
         return self._db.execute(sql, (self._integer_index,)).fetchone() is not None
 
     def set_integer_index(self, wanted: bool) -> None:
-        """For keys that are all integers. SQLite can join an INTEGER column to no untyped index."""
+        """Create or drop an index on the key cast to INTEGER, for keys that are all integers.
+
+        SQLite cannot use the index of an untyped column for a join with an INTEGER column.
+        """
         create = f"CREATE INDEX {self._integer_index} ON {self.table} (CAST(k0 AS INTEGER))"
         if wanted != self.has_integer_index():
             self._db.execute(create if wanted else f"DROP INDEX {self._integer_index}")
 
     def find(self, keys: Sequence[Key]) -> dict[Key, Entity]:
-        """By their stored keys, which under NOCASE may be spelled otherwise than those given."""
+        """Return these entities by their stored keys, whose spelling may differ under NOCASE or RTRIM."""
         return self._select(*key_filter(self.key_columns, keys)) if keys else {}
 
     def by_id(self, ids: Sequence[int]) -> dict[Key, Entity]:
@@ -122,7 +135,7 @@ class Entities:
         return self._db.execute(sql, (*(after or ()), size)).fetchall()
 
     def ends(self) -> list[Key]:
-        """The keys of the first few entities and the last few."""
+        """Return the keys of the first three entities and the last three."""
         select = f"SELECT {', '.join(self.key_columns)} FROM {self.table} ORDER BY id"
         sql = f"SELECT * FROM ({select} LIMIT 3) UNION SELECT * FROM ({select} DESC LIMIT 3)"
         return self._db.execute(sql).fetchall()
@@ -169,7 +182,7 @@ def log_changes(db: sqlite3.Connection, log: str | None, ids: list[int], keep: i
 
 
 def entity_id_sql(key: Sequence[str]) -> str:
-    """The public `entity_id`, given SQL for each key column: the one value, or all of them as JSON."""
+    """Return SQL for the public `entity_id`: the key's one column, or a JSON array of its columns."""
     if len(key) == 1:
         return key[0]
     parts = [
@@ -182,6 +195,6 @@ def entity_id_sql(key: Sequence[str]) -> str:
 def rows_by_id(
     db: sqlite3.Connection, select: str, column: str, ids: Sequence[int]
 ) -> dict[int, tuple[Value, ...]]:
-    """Run a SELECT whose first column is `column`, for these values of it."""
+    """Run `select` for these values of `column`, its first column. Return the other columns by id."""
     rows = db.execute(f"{select} WHERE {column} IN {_JSON_ARRAY}", (str(list(ids)),)) if ids else ()
     return {row[0]: row[1:] for row in rows}

@@ -14,7 +14,7 @@ from ftsync_producers.shared.values import Value
 
 @dataclass(frozen=True)
 class Generation:
-    """One build of an index. Search sees the live one; a rebuild fills another beside it."""
+    """One build of an index. Searches use the live generation, while a rebuild fills a second one."""
 
     id: int
     live: bool
@@ -30,12 +30,12 @@ class Generation:
         return self.definition.name
 
     def prepare(self, values: Sequence[Value]) -> tuple[tuple[Value, ...], Record]:
-        """A document's attributes and its record. Raises EntityError, and writes nothing."""
+        """Return a document's attributes and its record, or raise EntityError. Writes nothing."""
         attributes, fields = self.columns.read(values)
         return attributes, self.store.prepare(fields)
 
     def damage(self) -> str | None:
-        """Why its own tables cannot be read, as when one has been dropped."""
+        """Return why the generation's tables cannot be read, as when one was dropped, or else None."""
         try:
             self.entities.by_id([0])
             self.store.read([0])

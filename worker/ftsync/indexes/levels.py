@@ -1,4 +1,4 @@
-"""Keeping the number of levels in an FTS5 index bounded.
+"""Keeps the number of levels in an FTS5 index bounded.
 
 Before SQLite 3.41, each merge of a whole index adds up to two levels, and no command short of a
 rebuild removes one. FTS5 reads an index of more than 2,000 levels as corrupt. Nearly all of those
@@ -23,7 +23,10 @@ _VARINTS_PER_SEGMENT = 3
 
 
 def drop_empty(db: sqlite3.Connection, table: str) -> None:
-    """Call this inside a write transaction. No segment's pages are read or changed."""
+    """Remove the empty levels, if there are too many. Call this inside a write transaction.
+
+    Only the structure record changes. No segment's pages are read or written.
+    """
     data = quote(f"{unquote(table)}_data")
     if _stored_levels(db, data) <= MAX_LEVELS:
         return
@@ -55,7 +58,7 @@ def _record(db: sqlite3.Connection, data: str) -> bytes:
 
 
 def _varints(encoded: bytes) -> Iterator[int]:
-    """SQLite's variable-length integers. None here is large enough to take the nine-byte form."""
+    """Decode SQLite's variable-length integers. None here is large enough for the nine-byte form."""
     number = 0
     for byte in encoded:
         number = number << 7 | byte & 0x7F

@@ -1,4 +1,4 @@
-"""Merging FTS5's segments a little in each turn.
+"""Merges FTS5's segments a little in each turn.
 
 Left to itself, FTS5 merges hundreds of pages in every 64th commit, and edits wait for that.
 """
@@ -13,8 +13,9 @@ PAGE_BYTES = 2000
 _SETTINGS = {"pgsz": PAGE_BYTES, "automerge": 0, "usermerge": 8}
 # Even the smallest edit makes a page, which is merged once for each of about this many levels.
 LEVELS = 5
-# The pages of larger writes shrink as their terms are merged. With fewer than this for each, levels
-# fill faster than they are merged. With more, a turn is longer than it need be.
+# Pages to merge for each page written. This is less than LEVELS because the pages of a large write
+# shrink as their terms are merged. With a lower value, levels fill faster than they are merged.
+# With a higher one, turns are longer than they need be.
 MERGES_PER_PAGE = 3
 
 
@@ -26,11 +27,15 @@ def tune(db: sqlite3.Connection, table: str) -> None:
 
 
 def keep_up(db: sqlite3.Connection, table: str, written_bytes: int) -> None:
+    """Merge enough pages to keep pace with a turn that wrote this many bytes."""
     merge(db, table, LEVELS + MERGES_PER_PAGE * written_bytes // PAGE_BYTES)
 
 
 def merge(db: sqlite3.Connection, table: str, pages: int) -> bool:
-    """Returns whether there was anything to merge. A negative amount starts a merge of everything."""
+    """Merge about this many pages, and return whether there was anything to merge.
+
+    A negative number starts a merge of all the segments into one.
+    """
     if pages < 0:
         levels.drop_empty(db, table)
     before = db.total_changes

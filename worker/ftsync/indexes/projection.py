@@ -1,4 +1,4 @@
-"""Reading a localized value: a JSON object of texts by locale, or plain text."""
+"""Reads a localized value: a JSON object of texts by locale, or plain text."""
 
 import re
 
@@ -20,7 +20,8 @@ def project(value: Value, field: str, default_locale: str) -> dict[str, str]:
         try:
             translations = orjson.loads(text)
         except orjson.JSONDecodeError as error:
-            # "{draft} notes" is plain text, but '{"en": "cut sho' is damage that should be seen.
+            # "{draft} notes" is plain text, but '{"en": "cut sho' is broken JSON and must be
+            # reported.
             opening = _OPENS_LIKE_TRANSLATIONS.match(text)
             if opening and canonical(opening[1]):
                 raise EntityError(f"{field} is malformed JSON: {error}") from None

@@ -52,7 +52,10 @@ class IndexSpec(Struct, frozen=True, omit_defaults=True):
             raise ConfigError('match: write "words", "best" or "contains".')
 
     def weighted_columns(self, searched: list[str]) -> list[str]:
-        """Return the columns that `weights` may name. Raises QueryError if the kind refuses these."""
+        """Return the columns that `weights` may name.
+
+        Raises QueryError if this kind of index cannot search these columns.
+        """
         return searched
 
     def analysis(self) -> str | None:
@@ -63,7 +66,7 @@ class IndexSpec(Struct, frozen=True, omit_defaults=True):
         return None
 
     def embedder_used(self) -> Embedder | None:
-        """An index with an embedder has its texts embedded on the `embed` queue, and each query too."""
+        """Return the embedder, if any. It embeds the texts on the `embed` queue, and each query."""
         return None
 
     def public_table(self, index: str) -> str | None:

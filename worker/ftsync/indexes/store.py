@@ -31,7 +31,10 @@ class Projection(NamedTuple):
 
 
 class Store(ABC):
-    """Its tables' names begin with `prefix`. It knows each entity by its number in `entities`."""
+    """One generation's documents, in tables whose names begin with `prefix`.
+
+    A store identifies each entity by its number in `entities`.
+    """
 
     key_is_rowid = False
     """An entity whose key is one integer has that integer as its number."""
@@ -66,7 +69,8 @@ class Store(ABC):
     def read(self, ids: Sequence[int]) -> dict[int, Record]: ...
 
     @abstractmethod
-    def write(self, records: Mapping[int, Record], old: Mapping[int, Record]) -> None: ...
+    def write(self, records: Mapping[int, Record], old: Mapping[int, Record]) -> None:
+        """Add or replace records. `old` has the stored record of each entity that already has one."""
 
     @abstractmethod
     def delete(self, ids: Sequence[int]) -> None: ...
@@ -76,11 +80,11 @@ class Store(ABC):
         """Return a SELECT of the entity numbers that have rows here."""
 
     def activate(self) -> None:
-        """Take the index's public table names, as the generation goes live."""
+        """Give the tables their public names, as the generation goes live."""
 
     @classmethod
     def views(cls, stores: Sequence[Self]) -> Iterable[View]:
-        """Return the public views over this kind's live stores. There may be no such store."""
+        """Return the public views over this kind's live stores. `stores` may be empty."""
         return ()
 
     def fts_tables(self) -> list[str]:

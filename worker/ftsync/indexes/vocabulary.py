@@ -1,7 +1,8 @@
-"""Every word that an index has held, as it was spelled. `best` corrects and respells words from it.
+"""Every word that an index has ever contained, as it was spelled.
 
-An edit takes nothing out, which keeps it cheap. So a word here is only a candidate, to be checked
-against the rows that a search may see.
+`match = "best"` looks here for corrections and for variants of a word. Edits never remove a word,
+which keeps them cheap. So a word here is only a candidate, which a search must check against the
+rows that it is allowed to see.
 """
 
 import re
@@ -20,11 +21,11 @@ if TYPE_CHECKING:
     from ftsync.text.seen_words import SeenWords
 
 MAX_WORD = 32
-# A writer remembers this many pieces of text that it has already seen.
+# A worker remembers about this many pieces of text (split at white space) that it has added.
 MAX_REMEMBERED = 100_000
-# The bytes of a batch from which a sieve is quicker than a set.
+# Above this many bytes of text, `SeenWords` finds the new pieces faster than a set does.
 SIEVED_FROM = 20_000
-# The characters of text that are held in memory while the whole vocabulary is replaced.
+# `replace` keeps about this many characters of text in memory at once.
 REPLACED_AT_ONCE = 1_000_000
 
 _JOINERS = "-.'’‘ʼ/:&+_·‐‑–"
@@ -45,14 +46,14 @@ def _patterns() -> tuple[Any, Any]:
 
 
 def spellings_in(text: str) -> set[str]:
-    """In lower case: its words of letters alone, and whatever punctuation joins, such as `kx-204`."""
+    """Return, in lower case, the text's words of letters only and its compounds, such as `kx-204`."""
     lowered = unicodedata.normalize("NFC", text).lower()
     word, compound = (_ASCII_WORD, _ASCII_COMPOUND) if lowered.isascii() else _patterns()
     return {*word.findall(lowered), *compound.findall(lowered)}
 
 
 def bare(spelling: str) -> str:
-    """What all the ways of spelling a word have in common."""
+    """Fold a spelling and remove its punctuation, so that `Wi-Fi` and `wifi` give the same word."""
     is_plain = spelling.isascii() and spelling.isalnum()
     return spelling.lower() if is_plain else fold(spelling.translate(_NO_JOINERS))
 
@@ -61,7 +62,7 @@ class Vocabulary:
     def __init__(self, db: sqlite3.Connection, prefix: str) -> None:
         self._db = db
         self._table = f"{prefix}_vocabulary"
-        # A rollback would make what it has seen wrong, but a worker drops its generations with one.
+        # A rollback invalidates this cache. The worker then discards the whole object.
         self._seen: set[bytes] = set()
 
     @cached_property
@@ -93,7 +94,7 @@ class Vocabulary:
         self.add(batch)
 
     def add(self, texts: Iterable[str], old_texts: Iterable[str] = ()) -> None:
-        """`old_texts` are texts that have been added before."""
+        """Add the words of `texts`. Words in `old_texts` were added before, and may be skipped."""
         text = b" ".join(map(str.encode, texts))
         is_bulk = len(text) > SIEVED_FROM
         pieces = (self._sieve.unseen(text) if is_bulk else set(text.split())) - self._seen
@@ -112,12 +113,12 @@ class Vocabulary:
         self._db.executemany(sql, sorted(rows))
 
     def spellings(self, word: str) -> list[str]:
-        """Those of a bare word."""
+        """Return the spellings of a bare word."""
         sql = f"SELECT spelling FROM {self._table} WHERE length = length(?1) AND bare = ?1"
         return [spelling for (spelling,) in self._db.execute(sql, (word,))]
 
     def compounds_from(self, start: str, limit: int) -> list[str]:
-        """The shortest spellings with punctuation whose bare words begin so."""
+        """Return the shortest compounds that begin with `start` only once they are made bare."""
         rows = self._db.execute(
             f"""SELECT spelling FROM {self._table}
                 WHERE length IN (SELECT value FROM json_each(?1)) AND bare > ?2 AND bare < ?2 || x'f8'
@@ -127,7 +128,7 @@ class Vocabulary:
         return [spelling for (spelling,) in rows]
 
     def of_lengths(self, shortest: int, longest: int) -> list[str]:
-        """The bare words, some more than once."""
+        """Return the bare words in this range of lengths, each repeated once for each spelling."""
         sql = f"SELECT json_group_array(bare) FROM {self._table} WHERE length BETWEEN ? AND ?"
         words: list[str] = orjson.loads(self._db.execute(sql, (shortest, longest)).fetchone()[0])
         return words
