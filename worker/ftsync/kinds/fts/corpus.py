@@ -1,4 +1,4 @@
-"""Matching in an `fts` index, and showing its text."""
+"""Finds matches in an `fts` index, and makes their snippets."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import partial
@@ -54,7 +54,7 @@ class FtsCorpus:
         return self._by_bm25(expression, [], partial(self.show, terms=typed))
 
     def contains(self, query: str) -> Matches:
-        """No index serves this: it reads conditions document. A localized index has one."""
+        """Find a substring by reading every document. Only a localized index has an index for this."""
         if not (needle := fold(query).strip()):
             return NOTHING
         test = self._function_test("ftsync_contains", [needle], self._scope.fields)
@@ -115,7 +115,7 @@ class FtsCorpus:
         return self._spec.weights.get(column, DEFAULT_IDENTIFIERS_WEIGHT if is_parts else 1.0)
 
     def _any_of(self, terms: Sequence[Term]) -> str:
-        if not self._spec.language:  # a prefix finds the word itself too, though not its stem
+        if not self._spec.language:  # a prefix matches the whole word too, but not its stem
             terms = [term for term in terms if term.prefix or Term(term.text, True) not in terms]
         options = list(filter(None, (fts_terms.expression(self._spec, term) for term in terms)))
         return any_of(options) if len(options) > 1 else "".join(options)
@@ -128,7 +128,10 @@ class FtsCorpus:
     def _all_of(
         self, groups: Iterable[Sequence[Term]], fields: Sequence[str]
     ) -> tuple[str, list[Sql]]:
-        """An expression, and tests of what it cannot say, for a row with some term of each group."""
+        """Return a MATCH expression and SQL tests that find the rows with a term from every group.
+
+        The tests cover what MATCH cannot express, such as a term that is shorter than a trigram.
+        """
         expressions, tests = [], []
         for group in groups:
             expression = self._any_of(group)
@@ -137,7 +140,8 @@ class FtsCorpus:
                 test = self._contains_test(short, fields or self._scope.fields)
                 tests.append(self._or_matching(test, self._within(expression, fields)))
             elif self._limited_to and self._spec.identifiers:
-                # The parts of identifiers are in one column, whichever field they came from.
+                # The parts of identifiers from all fields share one column, so MATCH cannot tell
+                # which field a part came from.
                 parts = [term.text + "*" * term.prefix for term in group]
                 test = self._function_test("ftsync_has_part", parts, fields)
                 tests.append(self._or_matching(test, self._within(expression, fields)))
@@ -154,14 +158,17 @@ class FtsCorpus:
         return Sql(text, [*rows.values, *test.values])
 
     def _contains_test(self, needles: Sequence[str], fields: Sequence[str]) -> Sql:
-        """A test that some field has some needle, in any case. SQLite knows only the cases of ASCII."""
+        """Return a test that some field contains some needle, ignoring case.
+
+        SQLite's lower() changes only ASCII, so other needles are tested in Python.
+        """
         if not all(map(str.isascii, needles)):
             return self._function_test("ftsync_holds", needles, fields)
         tests = [f"instr(lower({quote(field)}), ?)" for field in fields for _ in needles]
         return Sql(f"({' OR '.join(tests)})", [*needles] * len(fields))
 
     def _function_test(self, function: str, needles: Sequence[str], fields: Sequence[str]) -> Sql:
-        """A test that some field has some needle."""
+        """Return a test that one of `_FUNCTIONS` is true for some field and some needle."""
         columns, is_found = list(map(self._store.text_column, fields)), _FUNCTIONS[function]
         self._scope.db.create_function(
             function, 2, lambda text, joined: any(is_found(text, n) for n in joined.split("\0"))
@@ -176,7 +183,8 @@ class FtsCorpus:
         return Sql(text, [value for test in conditions for value in test.values])
 
     def _among(self, expression: str, ids: Sequence[int]) -> Sql:
-        # The plus keeps FTS5 to one pass over its matches; it would begin afresh for each row.
+        # The unary plus makes FTS5 read its matches once. Without it, FTS5 would run the query
+        # again for each rowid.
         test = "rowid BETWEEN ? AND ? AND +rowid IN (SELECT value FROM json_each(?))"
         return self._rows(expression, [Sql(test, [min(ids), max(ids), str(list(ids))])])
 
@@ -201,7 +209,8 @@ class FtsCorpus:
         if not extras:
             return {}
         names, rows = self._scope.definition.fields, self._among(expression, list(extras))
-        if "*" not in expression:  # with no prefix to expand again, seeking each row is quicker
+        # Seeking each row is faster, unless FTS5 would have to expand a prefix for every one.
+        if "*" not in expression:
             rows = self._rows(expression, [Sql(f"rowid IN ({', '.join(map(str, extras))})")])
         cursor = self._scope.db.execute(
             f"SELECT rowid, snippet({self._store.table}, -1, ?, ?, '…', {SNIPPET_TOKENS}), * {rows.text}",

@@ -1,4 +1,4 @@
-"""Terms as FTS5 expressions for an `fts` index, and as patterns to mark in its text."""
+"""Turns search terms into FTS5 expressions, and into the patterns that snippets highlight."""
 
 from collections.abc import Sequence
 
@@ -14,12 +14,12 @@ TRIGRAM = 3
 
 
 def is_too_short(spec: FtsSpec, term: Term) -> bool:
-    """Whether it has to be looked for in the text itself."""
+    """Return whether the term is shorter than a trigram, and so must be looked for in the text."""
     return spec.has_trigrams and 0 < len(term.text) < TRIGRAM and any(map(str.isalnum, term.text))
 
 
 def expression(spec: FtsSpec, term: Term) -> str:
-    """Empty where the term has no token."""
+    """Return the MATCH expression for a term, or "" if the term has no token."""
     if spec.tokenizer:
         return tokenizer.expression(spec.tokenizer, term, spec.identifiers)
     if not (tokens := words(term.text)):
@@ -29,7 +29,7 @@ def expression(spec: FtsSpec, term: Term) -> str:
 
 
 def match_expression(spec: FtsSpec, query: str) -> str:
-    """Return an expression that finds all the terms of the query, or nothing if it has none."""
+    """Return an expression that requires all the query's terms. With no terms, it matches nothing."""
     return " AND ".join(filter(None, (expression(spec, term) for term in parse(query)))) or '""'
 
 
@@ -40,14 +40,14 @@ def patterns(spec: FtsSpec, terms: Sequence[Term]) -> list[Pattern]:
 
 
 def language(spec: FtsSpec) -> str | None:
-    """The one that the index stems."""
+    """Return the language whose words the index stems, if any."""
     if (spec.tokenizer or "").lower().startswith("porter"):
         return "en"
     return spec.language and language_of(spec.language)
 
 
 def _stem(spec: FtsSpec, term: Term, tokens: Sequence[str]) -> str | None:
-    """Stems are stored apart from the words, so only a single whole word has one."""
+    """Return the term's stem. Stems are stored apart from words, so a phrase or prefix has none."""
     if spec.language and len(tokens) == 1 and not term.prefix:
         return bare_stem(term.text, spec.language)
     return None

@@ -13,9 +13,11 @@ from ftsync_producers.shared.values import Value
 
 
 class FtsStore(Store):
-    """With a `tokenizer`, FTS5 holds the text. Without, it holds tokens, and a second table the text.
+    """The FTS5 table of an `fts` index.
 
-    A record is the FTS5 row, followed by that table's row if there is one.
+    With a `tokenizer`, that table stores the text. Without one, it stores the tokens from ftsync's
+    own analysis, and the table `originals` stores the text. A record is the FTS5 row, followed by
+    the row of `originals` if there is one.
     """
 
     key_is_rowid = True
@@ -26,7 +28,7 @@ class FtsStore(Store):
         self.spec = definition.spec
         self._fields = definition.fields
         self._public = quote(self.spec.public_table(definition.name))
-        # MATCH does not work through a view, so this is the one table that a swap renames.
+        # MATCH does not work through a view, so `activate` renames this table to its public name.
         self.table = self._public if self._live else f"{prefix}_fts"
         self.columns = self.spec.weighted_columns(list(definition.fields))
         self.originals = None if self.spec.tokenizer else f"{prefix}_texts"
@@ -85,7 +87,7 @@ class FtsStore(Store):
         return {number: row + texts.get(number, ()) for number, row in rows.items()}
 
     def texts(self, ids: Sequence[int]) -> dict[int, tuple[Value, ...]]:
-        """The fields as they are shown."""
+        """Return each entity's fields as a hit shows them."""
         if self.originals:
             return rows_by_id(self._db, f"SELECT * FROM {self.originals}", "id", ids)
         columns = ", ".join(map(quote, self._fields))
@@ -96,7 +98,8 @@ class FtsStore(Store):
         return f"f{self._fields.index(field)}" if self.originals else quote(field)
 
     def write(self, records: Mapping[int, Record], old: Mapping[int, Record]) -> None:
-        # FTS5 writes out a segment whenever rowids stop ascending, so each row is replaced in turn.
+        # FTS5 writes out a segment whenever rowids stop ascending. So replace the rows in order,
+        # and do not delete them all first.
         rows, width = sorted(records.items()), len(self.columns)
         self._db.executemany(self._replace, [(number, *record[:width]) for number, record in rows])
         if self.vocabulary:
@@ -108,7 +111,7 @@ class FtsStore(Store):
     def _changed_texts(
         self, records: Mapping[int, Record], old: Mapping[int, Record]
     ) -> tuple[list[str], list[str]]:
-        """The searched fields that differ, as they now are and as they were."""
+        """Return the new texts and the old texts of the searched fields that differ."""
         positions = [n + len(self.columns) * bool(self.originals) for n in self._searched]
         new, previous = [], []
         for number, record in records.items():
@@ -141,7 +144,7 @@ class FtsStore(Store):
 
 
 def _without_nul(value: int | float | str | bytes) -> int | float | str | bytes:
-    """The trigram tokenizer stops at a NUL in older versions of SQLite, and skips it in newer ones."""
+    """Replace NULs with spaces. The trigram tokenizer stops at one or skips it, by SQLite version."""
     if isinstance(value, bytes):
         return value.replace(b"\0", b" ")
     return value.replace("\0", " ") if isinstance(value, str) else value

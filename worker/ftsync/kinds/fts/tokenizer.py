@@ -1,4 +1,4 @@
-"""Turning a term into an FTS5 expression for an index that has one of FTS5's own tokenizers."""
+"""Turns a term into an FTS5 expression for an index that has one of FTS5's own tokenizers."""
 
 import re
 import sqlite3
@@ -10,7 +10,7 @@ from functools import lru_cache
 from ftsync.search.query.terms import Term, any_of, phrase
 from ftsync_producers.shared.sqlite.sqltext import quote_text
 
-# What the Porter stemmer takes off, and so what a half-typed word may have run into.
+# The suffixes that the Porter stemmer removes. A half-typed word may end part way through one.
 _SUFFIXES = """
     e y ed ing ies ied al ally ance ancy ence ency er ic ical ically icate ication icity able ably
     ability ible ibility ant ent ently ement ment ion ional ation ational ator ate ately ism alism
@@ -26,7 +26,7 @@ _local = threading.local()
 
 @lru_cache(maxsize=4096)
 def expression(tokenizer: str, term: Term, identifiers: bool) -> str:
-    """Empty where the term has no token."""
+    """Return the MATCH expression for a term, or "" if the term has no token."""
     text = term.text
     if identifiers and not term.prefix:
         text = text.strip(".")  # a full stop that was typed with the word
@@ -44,7 +44,7 @@ def expression(tokenizer: str, term: Term, identifiers: bool) -> str:
 
 
 def _completions(tokenizer: str, typed: str) -> list[tuple[str, bool]]:
-    """The words and prefixes that together stand for `typed*` in an index of stems.
+    """Return the words (False) and prefixes (True) that together find `typed*` in an index of stems.
 
     FTS5 stems a prefix like any word, so `bas*` would look for `ba*`; and `runni*` would miss
     `running`, which is stored as `run`.
@@ -68,7 +68,7 @@ def _completions(tokenizer: str, typed: str) -> list[tuple[str, bool]]:
 
 
 def _tokens(tokenizer: str, texts: Sequence[str]) -> list[list[str]]:
-    """Ask FTS5 itself, through a scratch table."""
+    """Tokenize each text with FTS5 itself, in a scratch table that each thread keeps in memory."""
     connections = vars(_local)
     if tokenizer not in connections:
         db = connections[tokenizer] = sqlite3.connect(":memory:")

@@ -1,4 +1,4 @@
-"""Matching in a `localized` index, and showing its text."""
+"""Finds matches in a `localized` index, and makes their snippets."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import partial
@@ -18,9 +18,11 @@ from ftsync.text.folding import fold
 from ftsync.text.locales import canonical, fallback_chain, language_of
 from ftsync.text.words import stems, words
 
-# Each gram narrows the candidates less than the one before, and all are checked against the text.
+# A substring search looks up about this many grams. More would remove few candidates, and every
+# candidate is checked against the text anyway.
 MAX_GRAMS = 12
-# Matches may bunch at the far end of the order, so walking has to look this many times cheaper.
+# Walking the entities in order must look this many times cheaper than sorting the matches, because
+# the matches may all be at the far end of the order.
 WALK_MARGIN = 4
 
 _ENTITY = f"rowid >> {rowids.ENTITY_SHIFT}"
@@ -36,7 +38,7 @@ class LocalizedCorpus:
             raise SearchError('locale: write a language tag, such as "en" or "pt-BR".')
         ids = store.locale_ids()
         self._chain = {tag: ids[tag] for tag in fallback_chain(locale, default, ids)}
-        """Locale ids, best first."""
+        """The id of each locale in the fallback chain, by tag, with the preferred locale first."""
         self._fallback = scope.definition.spec.query_time_settings()["fallback"]
         self.vocabulary = store.vocabulary
         self.keeps_identifiers = False
@@ -71,7 +73,8 @@ class LocalizedCorpus:
         total = scope.count(ids)
         preferred = f"{self._preference()} << {rowids.FIELD_BITS} | {_FIELD}"
         entities, request = scope.generation.entities.table, scope.request
-        # Trying entities in order costs (page size / share that match) lookups; sorting costs one a match.
+        # Walking the entities in order costs (page size / share that match) lookups. Sorting costs
+        # one lookup for each match.
         (highest,) = scope.db.execute(f"SELECT max(id) FROM {entities}").fetchone()
         threshold = WALK_MARGIN * (request.offset + request.limit) * (highest or 0)
         if walk := not request.order_by and total * total > threshold:
@@ -117,7 +120,7 @@ class LocalizedCorpus:
             f"SELECT rowid AS extra, -bm25({self._store.words}) * {weight.text} AS score, "
             f"{self._preference()} AS preference {rows.text} LIMIT -1"
         )
-        best = "max(score * (1 - preference * 1e-9))"  # of equal scores, the preferred locale's
+        best = "max(score * (1 - preference * 1e-9))"  # the preferred locale wins a tie
         entity = f"extra >> {rowids.ENTITY_SHIFT}"
         scored = f"SELECT {entity} AS id, score, extra, {best} FROM ({matches}) GROUP BY 1"
         return Matches(
@@ -151,7 +154,10 @@ class LocalizedCorpus:
         return f"CASE {_LOCALE} {' '.join(cases)} END"
 
     def _tests(self, table: str, fields: Sequence[str] = (), any_locale: bool = True) -> str:
-        """Of the projections that may match. `any_locale` says that some are outside the chain."""
+        """Return SQL that keeps only the projections that the request may match.
+
+        Pass `any_locale=False` if the MATCH expression already keeps to the fallback chain.
+        """
         ids, searched = list(self._chain.values()), self._definition.searched
         tests = [f"{_LOCALE} IN ({', '.join(map(str, ids))})"] if any_locale else []
         if len(chosen := fields or self._scope.fields) < len(searched):
@@ -165,7 +171,7 @@ class LocalizedCorpus:
         return " AND ".join(tests) or "1"
 
     def _projections(self, ids: Iterable[int]) -> dict[int, dict[int, str]]:
-        """Each entity's texts in the chain by their rowids: the best locale first, field by field."""
+        """Return each entity's texts by rowid, ordered by the fallback chain and then by field."""
         fields, locales = range(len(self._definition.searched)), self._chain.values()
         wanted = {n: [rowids.pack(n, loc, f) for loc in locales for f in fields] for n in ids}
         texts = self._store.texts([rowid for group in wanted.values() for rowid in group])
@@ -175,6 +181,7 @@ class LocalizedCorpus:
         return self._definition.searched[projection % rowids.MAX_FIELDS]
 
     def _matchable(self, texts: Mapping[int, str]) -> dict[int, str]:
+        """Return those of one entity's texts that the request may match."""
         first = {self._field(rowid): rowid for rowid in reversed(list(texts))}
         takes_any = self._fallback == "any"
         return {
@@ -186,7 +193,7 @@ class LocalizedCorpus:
     def _marked(
         self, patterns: Callable[[str], Sequence[Pattern]], extras: Mapping[int, int | None]
     ) -> dict[int, Shown]:
-        """An entity's `extra` is the projection that matched, where that is known."""
+        """Make the fields and snippet of each hit. Its extra is the rowid that matched, if known."""
         tags, shown = {number: tag for tag, number in self._chain.items()}, {}
         by_locale = {number: patterns(tag) for number, tag in tags.items()}
         for number, texts in self._projections(extras).items():

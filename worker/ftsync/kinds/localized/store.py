@@ -1,4 +1,8 @@
-"""`kind = "localized"`: one projection for each entity, locale and field, with two ways to find it."""
+"""The settings and tables of a `localized` index.
+
+It stores one projection for each entity, locale and field. Two FTS5 tables index the projections:
+one finds words and stems, and the other finds substrings by their grams.
+"""
 
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
@@ -21,7 +25,7 @@ from ftsync_producers.shared.state import now_ms
 from ftsync_producers.shared.values import Value
 
 GRAM = 3
-# Few enough projections to hold in memory with their grams, even if each is very long.
+# This many projections fit in memory with their grams, even if each is very long.
 REINDEXED_AT_ONCE = 16
 
 _PUNCTUATION = "".join(chr(code) for code in range(32, 127) if not chr(code).isalnum())
@@ -31,12 +35,15 @@ Place = tuple[int, str, int]
 
 
 def gram_tag(locale_id: int) -> str:
-    """Begins each gram, so that a search never walks the postings of other locales."""
+    """Return the character that begins each of a locale's grams, so that searches skip other locales."""
     return chr(0x100 + locale_id)
 
 
 def _grams(folded: str, locale_id: int) -> str:
-    """Each character, and the three from each position on. Two characters are sought as a prefix."""
+    """Return the text's grams: each character, and the three characters from each position.
+
+    A search for two characters looks them up as the prefix of a gram.
+    """
     tag, shifted = gram_tag(locale_id), zip(folded, folded[1:], [*folded[2:], ""], strict=False)
     return tag + f"\n{tag}".join({*folded, *map("".join, shifted)})
 
@@ -63,7 +70,7 @@ class LocalizedSpec(IndexSpec, frozen=True):
 
 
 class LocalizedStore(Store):
-    """A record is the sorted (locale, field, text) of all of an entity's projections."""
+    """A record is a sorted list of (locale, field, text), one for each of an entity's projections."""
 
     indexes_order = True
 
@@ -81,7 +88,7 @@ class LocalizedStore(Store):
                     id INTEGER PRIMARY KEY CHECK (id < {1 << rowids.LOCALE_BITS}),
                     tag TEXT NOT NULL UNIQUE,
                     entities INTEGER NOT NULL DEFAULT 0)""",
-            # FTS5 must be told exactly which tokens to delete, so what was analysed is kept.
+            # FTS5 must be told exactly which tokens to delete, so the analysed text is stored too.
             f"""CREATE TABLE {self.table} (
                     id INTEGER PRIMARY KEY, folded TEXT NOT NULL, locale TEXT NOT NULL,
                     updated_at INTEGER NOT NULL, content TEXT NOT NULL,
@@ -107,7 +114,8 @@ class LocalizedStore(Store):
     def _view_sql(self, typed: bool) -> str:
         fields = enumerate(self._definition.searched)
         names = " ".join(f"WHEN {n} THEN {quote_text(name)}" for n, name in fields)
-        # Without NOT INDEXED, SQLite indexes `locale` on the fly, and reads all of it for each entity.
+        # Without NOT INDEXED, SQLite builds an automatic index on `locale`, and then reads all of a
+        # locale's projections for each entity.
         return (
             f"SELECT {quote_text(self._definition.name)}, {self.entities.entity_id_sql(typed)}, p.locale, "
             f"CASE p.id & {rowids.MAX_FIELDS - 1} {names} END, p.content, p.updated_at "
@@ -192,6 +200,7 @@ class LocalizedStore(Store):
         ]
 
     def _count_locales(self, before: Iterable[Place], after: Iterable[Place]) -> dict[str, int]:
+        """Update each locale's count of entities, adding any new locale. Return the locales' ids."""
         change = Counter(locale for _, locale in {place[:2] for place in after})
         change.subtract(locale for _, locale in {place[:2] for place in before})
         self._db.executemany(
@@ -221,6 +230,7 @@ class LocalizedStore(Store):
         self._index([row[:4] for row in rows], None)
 
     def _index(self, rows: Sequence[tuple[int, str, str, str]], command: str | None) -> None:
+        """Add rows to both FTS5 tables, or remove them if `command` is "delete"."""
         self._db.executemany(
             f"INSERT INTO {self.words} ({self.words}, rowid, words, stems) VALUES (?, ?, ?, ?)",
             [(command, number, words, stemmed) for number, _, words, stemmed in rows],

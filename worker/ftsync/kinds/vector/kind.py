@@ -20,7 +20,7 @@ class VectorSpec(IndexSpec, frozen=True):
 
     @classmethod
     def config_keys(cls) -> set[str]:
-        """The nearest vectors come first, so none of the settings for ranking text applies."""
+        """Leave out the settings for ranking text, since the nearest vectors always come first."""
         return super().config_keys() - set(cls.query_time)
 
     def check(self) -> None:

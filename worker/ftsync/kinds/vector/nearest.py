@@ -1,4 +1,4 @@
-"""Exact cosine search of one shard of a `vector` index, from a matrix that follows its changes."""
+"""Searches one shard of a `vector` index by exact cosine similarity, with the vectors in memory."""
 
 import json
 import sqlite3
@@ -21,14 +21,14 @@ LOAD_BATCH = 4096
 
 
 def unit_rows(blobs: Iterable[bytes], dimensions: int) -> NDArray[np.float32]:
-    """Scaled to length 1, so that a dot product is the cosine. A zero vector stays zero."""
+    """Return the vectors scaled to length 1, so that a dot product is a cosine. Zero stays zero."""
     rows = np.frombuffer(b"".join(blobs), "<f4").reshape(-1, dimensions).astype(np.float64)
     lengths = np.linalg.norm(rows, axis=1, keepdims=True)
     return (rows / np.where(lengths, lengths, 1)).astype(np.float32)
 
 
 class Matrix:
-    """A searcher's threads share it, and take turns through the lock of the index's cache."""
+    """An index's vectors in memory. A searcher's threads share it, under the lock of the cache."""
 
     def __init__(self) -> None:
         self._origin: object = None
@@ -43,6 +43,12 @@ class Matrix:
     def follow(
         self, db: sqlite3.Connection, store: VectorStore, dimensions: int, origin: object
     ) -> None:
+        """Bring the matrix up to date from the store's change log.
+
+        Everything is loaded again if the log does not reach back far enough, or if `origin`, which
+        identifies the file and generation, has changed. The origin is cleared during an update, so
+        that an interrupted update also leads to a full load.
+        """
         first, last = db.execute(
             f"SELECT (SELECT min(number) FROM {store.changes}), (SELECT max(number) FROM {store.changes})"
         ).fetchone()
@@ -83,7 +89,7 @@ class Matrix:
     def nearest(
         self, query: NDArray[np.float32], count: int, among: list[int] | None
     ) -> tuple[int, dict[int, float]]:
-        """How many were compared, and the best `count` with all that tie with the last of them."""
+        """Return how many vectors were compared, and the scores of the best `count` and any ties."""
         size = len(self._positions)
         scores, ids = self._rows[:size] @ query, self._ids[:size]
         if among is not None:
@@ -109,7 +115,7 @@ def search(scope: Scope, store: VectorStore) -> ShardPage:
 
 
 def match(scope: Scope, store: VectorStore, matrix: Matrix, vector: bytes) -> Matches:
-    """Every entity that has a vector matches."""
+    """Score the nearest entities. Every entity that has a vector counts as a match."""
     request, among = scope.request, None
     if scope.filter:
         among = [number for (number,) in scope.db.execute(*scope.passing(scope.everything()))]

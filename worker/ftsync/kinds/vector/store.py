@@ -1,4 +1,4 @@
-"""`kind = "vector"`: each entity's text and, once an embedder has seen it, its vector."""
+"""The tables of a `vector` index: each entity's text and, once it is embedded, its vector."""
 
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Self
@@ -13,7 +13,7 @@ CHANGES_KEPT = 20_000
 
 
 class VectorStore(Store):
-    """A record is the searched fields. Writing one removes the vector of the text it replaces."""
+    """A record is the searched fields. Writing a record deletes the vector of the old text."""
 
     def _configure(self, prefix: str) -> None:
         self.view = quote(f"{self._definition.name}_embeddings")
