@@ -1,4 +1,4 @@
-"""Taking away all that ftsync has added to a shard."""
+"""Removing everything that ftsync has added to a shard."""
 
 import sqlite3
 import time
@@ -11,11 +11,7 @@ from ftsync.errors import SourceError
 from ftsync.indexfile.files import delete_index, require_own
 from ftsync.sources.registry import source_of
 from ftsync.storage import locks
-from ftsync.storage.connections import (
-    open_source,
-    source_errors,
-    write_transaction,
-)
+from ftsync.storage.connections import open_source, source_errors, write_transaction
 from ftsync.storage.damage import error_code, is_corruption
 from ftsync_producers.shared.changes import outbox, watch
 from ftsync_producers.shared.config.project import Shard
@@ -23,30 +19,32 @@ from ftsync_producers.shared.errors import StorageError
 from ftsync_producers.shared.sqlite import access
 from ftsync_producers.shared.sqlite.database import has_table, open_index_file
 
-# A deleted file keeps its space until running workers notice, and close it.
+# How long to wait for disk space. A deleted index file keeps its space until the running workers
+# notice and close it.
 FREEING_SECONDS = 5.0
 RETRY_SECONDS = 0.1
 
 
-def remove(config: Config, shard: Shard) -> tuple[list[str], list[str]]:
-    """Return what was removed, and notes on what stays."""
+def remove_shard(config: Config, shard: Shard) -> tuple[list[str], list[str]]:
+    """Remove ftsync's files and tables. Returns what was removed, and notes on what stays."""
     source, removed, notes = source_of(config, shard), list[str](), list[str]()
     with source.removing():
         for connector in (*destinations_of(config, shard), source):
-            its_removed, its_notes = connector.remove()
-            removed, notes = removed + its_removed, notes + its_notes
+            more_removed, more_notes = connector.remove()
+            removed, notes = removed + more_removed, notes + more_notes
         return removed + _remove_files(shard), notes
 
 
 def _remove_files(shard: Shard) -> list[str]:
-    """WAL mode stays, since the application may rely on it by now."""
+    """The source stays in WAL mode, since the application may have come to rely on that mode."""
     access.protect(shard.source)
     removed = []
     with ExitStack() as stack:
-        # The lock keeps workers from building the file again. A full disk may have no room for it.
+        # The lock keeps workers from recreating the index file. Go on without it if the disk has no
+        # room for the lock file.
         with suppress(StorageError):
             stack.enter_context(locks.locked(shard, "setup", wait=True))
-        # The index file goes first, because dropping the tables takes space.
+        # Delete the index file first, because dropping the tables needs disk space.
         if shard.index_file.exists():
             _refuse_foreign_file(shard.index_file)
             removed.append(str(shard.index_file))
@@ -65,7 +63,7 @@ def _refuse_foreign_file(path: Path) -> None:
             require_own(db, path)
     except sqlite3.Error as error:
         if not is_corruption(error):
-            # This way of reading needs no -shm file, for which the disk may have no room.
+            # An immutable connection needs no -shm file, for which the disk may have no room.
             with closing(sqlite3.connect(f"{path.as_uri()}?immutable=1", uri=True)) as db:
                 require_own(db, path)
 
@@ -78,10 +76,8 @@ def _drop_when_free(shard: Shard) -> list[str]:
         except SourceError as error:
             cause = error.__cause__
             code = error_code(cause) if isinstance(cause, sqlite3.Error) else None
-            if (
-                code not in (sqlite3.SQLITE_FULL, sqlite3.SQLITE_IOERR)
-                or time.monotonic() > deadline
-            ):
+            may_be_full = code in (sqlite3.SQLITE_FULL, sqlite3.SQLITE_IOERR)
+            if not may_be_full or time.monotonic() > deadline:
                 raise
         time.sleep(RETRY_SECONDS)
 
@@ -90,11 +86,8 @@ def _drop_tables(shard: Shard) -> list[str]:
     with closing(open_source(shard)) as source, source_errors(shard):
         tables = [table for table in (outbox.TABLE, watch.TABLE) if has_table(source, table)]
     if tables:
-        with (
-            closing(open_source(shard, write=True)) as source,
-            source_errors(shard),
-            write_transaction(source),
-        ):
+        source = open_source(shard, write=True)
+        with closing(source), source_errors(shard), write_transaction(source):
             for table in tables:
                 source.execute(f"DROP TABLE IF EXISTS {table}")
     return tables

@@ -1,4 +1,4 @@
-"""The `ftsync` command: options and printing only, since the work belongs in `admin` and below.
+"""The `ftsync` command's options and output. The work is done in `admin` and the packages below it.
 
-Each command imports what it needs when it runs, to start fast.
+Each command imports what it needs when it runs, so that `ftsync` starts fast.
 """

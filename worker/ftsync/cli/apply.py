@@ -1,24 +1,13 @@
-"""`apply`, `rebuild` and `remove`."""
+"""The commands that create and drop indexes: `apply`, `rebuild` and `remove`."""
 
 from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING
 
 import click
 
-from ftsync.cli import failed
-from ftsync.cli.common import (
-    EXIT_NEGATIVE,
-    config_option,
-    counted,
-    dry_run_option,
-    json_option,
-    load,
-    progress_bars,
-    say,
-    say_json,
-    shards_option,
-)
+from ftsync.cli import failed, options
 from ftsync.cli.explain import advice
+from ftsync.cli.output import EXIT_NEGATIVE, counted, progress_bars, say, say_json
 
 if TYPE_CHECKING:
     from ftsync.admin.apply import Proposal
@@ -36,26 +25,23 @@ _ACTIONS = {
 
 
 @click.command()
-@config_option
-@dry_run_option
-@shards_option
-@json_option
+@options.config
+@options.dry_run
+@options.shards
+@options.as_json
 def apply(dry_run: bool, shards: tuple[int, ...], as_json: bool) -> None:
     """Create, rebuild or drop indexes to match the config.
 
-    Returns when they are searchable. Needs no worker, and resumes if it is interrupted.
+    Returns when the indexes are searchable, and needs no worker. If it is interrupted, run it again
+    to resume.
     """
     from ftsync.admin import apply as setup
 
-    config = load()
+    config = options.load_config()
     proposals = [setup.propose(config, shard) for shard in config.shards(shards)]
     notes = notes_of(proposals)
-    costs = {
-        p.shard.number: cost
-        for p in proposals
-        if dry_run and (cost := p.source.estimate(p.resolved, p.actions))
-    }
-    notes += [_cost_note(config.project.shard(number), cost) for number, cost in costs.items()]
+    costs = {p.shard: p.source.estimate(p.resolved, p.actions) for p in proposals if dry_run}
+    notes += [_cost_note(shard, cost) for shard, cost in costs.items() if cost]
     if not as_json:
         _describe(proposals, notes)
     if not dry_run:
@@ -65,11 +51,11 @@ def apply(dry_run: bool, shards: tuple[int, ...], as_json: bool) -> None:
             for proposal in proposals:
                 setup.finish(config, proposal, report)
     applied = [] if dry_run else [proposal.shard for proposal in proposals]
-    given_up, failures = failed.given_up(applied, config.indexes), failed.listing(applied)
+    given_up, failures = failed.warn_of_unfinished(applied, config.indexes), failed.listing(applied)
     if as_json:
         changes = [
             {"shard": p.shard.number, "source": p.source_changes, "indexes": p.actions}
-            | ({"estimate": costs[p.shard.number]} if p.shard.number in costs else {})
+            | ({"estimate": cost} if (cost := costs.get(p.shard)) else {})
             for p in proposals
         ]
         result = {"dry_run": dry_run, "shards": changes, "notes": notes, "failed": len(failures)}
@@ -78,7 +64,7 @@ def apply(dry_run: bool, shards: tuple[int, ...], as_json: bool) -> None:
         say("Nothing was changed.")
     elif not given_up:
         failed.summarize(failures)
-        done = "Done, apart from those" if failures else "Done"
+        done = "Done, apart from those failures" if failures else "Done"
         say(f"{done}. `ftsync run` keeps the indexes current.")
     if given_up or any(failure.kind == "index" for failure in failures):
         raise SystemExit(EXIT_NEGATIVE)
@@ -112,24 +98,24 @@ def _describe(proposals: Sequence["Proposal"], notes: Sequence[str]) -> None:
 
 
 @click.command()
-@config_option
+@options.config
 @click.argument("index")
-@shards_option
+@options.shards
 def rebuild(index: str, shards: tuple[int, ...]) -> None:
-    """Build INDEX afresh beside the live one, and swap it in.
+    """Build INDEX again beside the live index, and swap it in.
 
-    Search answers throughout. Run it again to resume after an interruption.
+    Search keeps working meanwhile. If the command is interrupted, run it again to resume.
     """
     from ftsync.admin import apply as setup
     from ftsync.admin import repair
     from ftsync.sync.catch_up import end_to_end
     from ftsync.sync.shard import ShardSync
 
-    config = load()
+    config = options.load_config()
     config.index(index)
-    chosen = config.shards(shards)
+    selected = config.shards(shards)
     with progress_bars() as report:
-        for shard in chosen:
+        for shard in selected:
             proposal = setup.propose(config, shard).only(index)
             if proposal.actions[index] != "keep":
                 _describe([proposal], [])
@@ -138,23 +124,23 @@ def rebuild(index: str, shards: tuple[int, ...]) -> None:
                 continue
             with ShardSync(config, shard) as sync, end_to_end(sync):
                 repair.rebuild(sync, [index], report)
-    if failed.given_up(chosen, [index]):
+    if failed.warn_of_unfinished(selected, [index]):
         raise SystemExit(EXIT_NEGATIVE)
-    failed.summarize(failed.listing(chosen))
-    say(f"Rebuilt {index} on {counted(len(chosen), 'shard')}.")
+    failed.summarize(failed.listing(selected))
+    say(f"Rebuilt {index} on {counted(len(selected), 'shard')}.")
 
 
 @click.command()
-@config_option
-@shards_option
+@options.config
+@options.shards
 def remove(shards: tuple[int, ...]) -> None:
-    """Take away the index files, and ftsync's tables in the sources.
+    """Delete the index files, and ftsync's tables in the sources.
 
-    Your own tables and the config are left as they are.
+    Your own tables and the config are not changed.
     """
-    from ftsync.admin.remove import remove as remove_shard
+    from ftsync.admin.remove import remove_shard
 
-    config, emptied = load(), []
+    config, emptied = options.load_config(), []
     for shard in config.shards(shards):
         removed, notes = remove_shard(config, shard)
         emptied += [shard] if removed else []

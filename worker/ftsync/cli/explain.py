@@ -1,24 +1,25 @@
-"""`explain`."""
+"""The `explain` command, and the advice on slow queries that `apply` prints too."""
 
 from typing import TYPE_CHECKING, Any
 
 import click
 
-from ftsync.cli.common import config_option, json_option, load, say, say_json
+from ftsync.cli import options
+from ftsync.cli.output import say, say_json
 
 if TYPE_CHECKING:
     from ftsync.plan.planner import Plan
 
 
 @click.command()
-@config_option
-@json_option
+@options.config
+@options.as_json
 def explain(as_json: bool) -> None:
-    """Show what each index watches, and how a change leads to its keys."""
+    """Show what each index reads, and how its changes are traced."""
     from ftsync.sources.registry import source_of
     from ftsync.sync.define import resolve_all
 
-    config = load()
+    config = options.load_config()
     first = config.project.shard(0)
     source = source_of(config, first if first.is_replica else config.project.local_shards()[0])
     with source.planning() as db:
@@ -35,9 +36,8 @@ def explain(as_json: bool) -> None:
                 say(f"    {path}")
         for table, cascade in plan.cascades.items():
             verb = "deleting from" if cascade.on_delete else "changing a key of"
-            say(
-                f"  {verb} {table} cascades: a hand-written event for that is followed by a full comparison"
-            )
+            cost = "a hand-written event for that is followed by a full comparison"
+            say(f"  {verb} {table} cascades: {cost}")
         for note in advice(plan):
             say(f"  Note: {note}")
     for line in extra_lines:

@@ -1,4 +1,4 @@
-"""`failed list`, `failed retry` and `failed clear`."""
+"""The `failed` commands, and the reports of failures that other commands print."""
 
 from collections.abc import Collection, Sequence
 from contextlib import closing
@@ -6,17 +6,8 @@ from typing import TYPE_CHECKING
 
 import click
 
-from ftsync.cli.common import (
-    EXIT_NEGATIVE,
-    config_option,
-    counted,
-    json_option,
-    load,
-    say,
-    say_json,
-    shards_option,
-    warn,
-)
+from ftsync.cli import options
+from ftsync.cli.output import EXIT_NEGATIVE, counted, say, say_json, warn
 
 if TYPE_CHECKING:
     from ftsync.indexfile.failures import Failure
@@ -26,18 +17,18 @@ SUMMARY_LINES = 5
 
 
 @click.group()
-@config_option
+@options.config
 def failed() -> None:
-    """See and replay what could not be indexed."""
+    """List, retry or clear what could not be indexed."""
 
 
 @failed.command("list")
-@config_option
-@shards_option
-@json_option
+@options.config
+@options.shards
+@options.as_json
 def list_(shards: tuple[int, ...], as_json: bool) -> None:
     """Show each failed entity, paused index and malformed event, with its reason."""
-    failures = listing(load().shards(shards))
+    failures = listing(options.load_config().shards(shards))
     if as_json:
         say_json({"failed": len(failures), "failures": failures})
         return
@@ -47,16 +38,16 @@ def list_(shards: tuple[int, ...], as_json: bool) -> None:
 
 
 @failed.command()
-@config_option
-@shards_option
-@json_option
+@options.config
+@options.shards
+@options.as_json
 def retry(shards: tuple[int, ...], as_json: bool) -> None:
-    """Try them all again now. Exits 1 if any still fails."""
+    """Retry every failure now. Exits 1 if any failure remains."""
     from ftsync.admin.repair import retry_failures
     from ftsync.sync.catch_up import end_to_end
     from ftsync.sync.shard import ShardSync
 
-    config, retried = load(), 0
+    config, retried = options.load_config(), 0
     for shard in config.shards(shards):
         with ShardSync(config, shard) as sync, end_to_end(sync):
             retried += retry_failures(sync)
@@ -70,14 +61,14 @@ def retry(shards: tuple[int, ...], as_json: bool) -> None:
 
 
 @failed.command()
-@config_option
-@shards_option
+@options.config
+@options.shards
 def clear(shards: tuple[int, ...]) -> None:
-    """Discard the malformed events, and reconcile in their place."""
+    """Discard the malformed events, and reconcile the indexes to cover what they meant."""
     from ftsync.admin.repair import discard_events
     from ftsync.sync.shard import ShardSync
 
-    config, discarded = load(), 0
+    config, discarded = options.load_config(), 0
     for shard in config.shards(shards):
         with ShardSync(config, shard) as sync:
             discarded += discard_events(sync)
@@ -88,37 +79,36 @@ def listing(shards: Sequence["Shard"]) -> list["Failure"]:
     from ftsync.indexfile import failures
     from ftsync.indexfile.files import open_index
 
-    found = []
+    recorded = []
     for shard in shards:
         with closing(open_index(shard)) as db:
-            found += failures.listing(db, shard.number)
-    return found
+            recorded += failures.listing(db, shard.number)
+    return recorded
 
 
-def given_up(shards: Sequence["Shard"], names: Collection[str]) -> list[dict[str, object]]:
-    """Warn of each of these indexes whose rebuild was given up or whose embedder is down; list them."""
+def warn_of_unfinished(shards: Sequence["Shard"], names: Collection[str]) -> list[object]:
+    """Warn of each named index whose embedder is down or whose rebuild was abandoned.
+
+    Returns the same findings for `--json`.
+    """
     from ftsync.indexfile import catalog, outages, progress
     from ftsync.indexfile.files import open_index
 
-    found: list[dict[str, object]] = []
+    resume = "Workers finish it once the embedder answers, and so does running this again."
+    unfinished: list[object] = []
     for shard in shards:
         with closing(open_index(shard)) as db:
             abandoned = progress.abandoned_rebuilds(db)
             by_id = {generation.id: generation.name for generation in catalog.generations(db)}
             down = {by_id.get(n, ""): outage.error for n, outage in outages.current(db).items()}
-        for name in sorted(down.keys() & names):
-            warn(
-                f"shard {shard.number}: {name} is unfinished, because {down[name]}. "
-                "Workers finish it once the embedder answers, and so does running this again."
-            )
-            found.append({"shard": shard.number, "index": name, "reason": down[name]})
-        for name in sorted(abandoned.keys() & names):
-            warn(
-                f"shard {shard.number}: {name} is as it was, because {abandoned[name]}. "
-                "Mend that, and run this again."
-            )
-            found.append({"shard": shard.number, "index": name, "reason": abandoned[name]})
-    return found
+        for reasons, state, fix in (
+            (down, "is unfinished", resume),
+            (abandoned, "is as it was", "Fix that, and run this command again."),
+        ):
+            for name in sorted(reasons.keys() & names):
+                warn(f"shard {shard.number}: {name} {state}, because {reasons[name]}. {fix}")
+                unfinished.append({"shard": shard.number, "index": name, "reason": reasons[name]})
+    return unfinished
 
 
 def summarize(failures: Sequence["Failure"]) -> None:

@@ -7,24 +7,23 @@ import click
 
 from ftsync.cli import (
     apply,
-    demo,
     explain,
     failed,
-    init,
     maintain,
     migrate,
+    options,
     publish,
     run,
     search,
+    start,
     status,
     verify,
-    wait,
 )
-from ftsync.cli.common import EXIT_NEGATIVE, EXIT_USAGE, config_option, warn
+from ftsync.cli.output import EXIT_NEGATIVE, EXIT_USAGE, warn
 
 
 def _from_sqlite(error: sqlite3.Error) -> str:
-    """A source's errors never get here: they are raised with its name."""
+    """Describe an index file's error. A source's errors arrive as SourceError, which names the file."""
     from ftsync.storage.damage import is_corruption, reason
 
     if is_corruption(error):
@@ -41,7 +40,7 @@ class _Group(click.Group):
         try:
             return super().invoke(ctx)
         except BrokenPipeError:
-            raise  # click ends quietly
+            raise  # click exits without a message
         except (FtsyncError, sqlite3.Error, OSError) as error:
             message = _from_sqlite(error) if isinstance(error, sqlite3.Error) else str(error)
             if ctx.meta.get("log_format") == "json":
@@ -52,7 +51,7 @@ class _Group(click.Group):
 
 
 @click.group(cls=_Group, context_settings={"help_option_names": ["-h", "--help"]})
-@config_option
+@options.config
 @click.version_option(package_name="ftsync")
 def main() -> None:
     """Keep SQLite search indexes correct, with no triggers.
@@ -60,14 +59,14 @@ def main() -> None:
     \b
       ftsync init app.db    write ftsync.toml
       ftsync run            build the indexes, keep them current and serve a search page
-      ftsync apply          follow a change to the config
+      ftsync apply          update the indexes after a change to the config
       ftsync search INDEX QUERY
     """
 
 
 for command in (
-    *(init.init, explain.explain, apply.apply, apply.rebuild, apply.remove, run.run, run.serve),
-    *(search.search, wait.wait, status.status, verify.verify, failed.failed, publish.publish),
-    *(maintain.maintain, migrate.migrate, demo.demo),
+    *(start.init, explain.explain, apply.apply, apply.rebuild, apply.remove, run.run, run.serve),
+    *(search.search, status.wait, status.status, verify.verify, failed.failed, publish.publish),
+    *(maintain.maintain, migrate.migrate, start.demo),
 ):
     main.add_command(command)

@@ -1,35 +1,30 @@
-"""`maintain`."""
+"""The `maintain` command."""
 
+from collections.abc import Iterator
 from dataclasses import astuple
+from typing import TYPE_CHECKING
 
 import click
 
-from ftsync.cli.common import (
-    config_option,
-    counted,
-    dry_run_option,
-    json_option,
-    load,
-    say,
-    say_json,
-    shards_option,
-)
+from ftsync.cli import options
+from ftsync.cli.output import counted, say, say_json
+
+if TYPE_CHECKING:
+    from ftsync.admin.maintain import Maintained
 
 
 @click.command()
-@config_option
-@dry_run_option
-@click.option(
-    "--vacuum", is_flag=True, help="Also give free space back. Blocks writers while it runs."
-)
-@shards_option
-@json_option
+@options.config
+@options.dry_run
+@click.option("--vacuum", is_flag=True, help="Also shrink the files, which blocks writers.")
+@options.shards
+@options.as_json
 def maintain(dry_run: bool, vacuum: bool, shards: tuple[int, ...], as_json: bool) -> None:
     """Purge expired rows, trim the outbox, merge FTS5 segments, ANALYZE and checkpoint."""
     from ftsync.admin import maintain as housekeeping
     from ftsync.sync.shard import ShardSync
 
-    config, reports = load(), []
+    config, reports = options.load_config(), []
     for shard in config.shards(shards):
         with ShardSync(config, shard) as sync:
             reports.append(housekeeping.maintain(sync, sync.step, dry_run=dry_run, vacuum=vacuum))
@@ -37,28 +32,20 @@ def maintain(dry_run: bool, vacuum: bool, shards: tuple[int, ...], as_json: bool
         say_json({"dry_run": dry_run, "shards": reports})
         return
     for report in reports:
-        where = f"shard {report.shard}:"
-        for table, count in report.purged.items():
-            say(
-                f"{where} {'would purge' if dry_run else 'purged'} {counted(count, 'row')} from {table}."
-            )
-        for table, count in report.kept.items():
-            say(
-                f"{where} kept {counted(count, 'expired row')} of {table}, which other rows refer to."
-            )
-        if report.cascaded:
-            say(f"{where} ON DELETE rules reached {counted(report.cascaded, 'other row')}.")
-        for note in report.notes:
-            say(f"{where} {note}")
-        if not dry_run:
-            say(f"{where} trimmed {counted(report.outbox_trimmed, 'outbox row')}.")
-        for name, before, after in zip(
-            ("source", "its WAL", "index", "its WAL"),
-            astuple(report.before),
-            astuple(report.after),
-            strict=True,
-        ):
-            say(
-                f"{where} {name} {before / 1e6:,.1f} MB"
-                + ("" if dry_run else f" → {after / 1e6:,.1f} MB")
-            )
+        for line in _lines(report, dry_run):
+            say(f"shard {report.shard}: {line}")
+
+
+def _lines(report: "Maintained", dry_run: bool) -> Iterator[str]:
+    for table, count in report.purged.items():
+        yield f"{'would purge' if dry_run else 'purged'} {counted(count, 'row')} from {table}."
+    for table, count in report.kept.items():
+        yield f"kept {counted(count, 'expired row')} of {table}, which other rows refer to."
+    if report.cascaded:
+        yield f"ON DELETE rules reached {counted(report.cascaded, 'other row')}."
+    yield from report.notes
+    if not dry_run:
+        yield f"trimmed {counted(report.outbox_trimmed, 'outbox row')}."
+    files = "source", "its WAL", "index", "its WAL"
+    for name, old, new in zip(files, astuple(report.before), astuple(report.after), strict=True):
+        yield f"{name} {old / 1e6:,.1f} MB" + ("" if dry_run else f" → {new / 1e6:,.1f} MB")

@@ -1,4 +1,4 @@
-"""`run` and `serve`."""
+"""The long-running commands: `run` and `serve`."""
 
 import signal
 import threading
@@ -8,7 +8,8 @@ from typing import TYPE_CHECKING
 
 import click
 
-from ftsync.cli.common import EXIT_NEGATIVE, config_option, counted, load, shards_option
+from ftsync.cli import options
+from ftsync.cli.output import EXIT_NEGATIVE, counted
 
 if TYPE_CHECKING:
     from ftsync.config import Config
@@ -18,44 +19,18 @@ CHECK_SECONDS = 0.5
 BURST_CHECK_SECONDS = 0.02
 
 
-def _configure_logs(ctx: click.Context, _: click.Parameter, log_format: str) -> str:
-    from ftsync import logs
-
-    logs.configure(log_format)
-    ctx.meta["log_format"] = log_format
-    return log_format
-
-
-listen_option = click.option(
-    "--listen",
-    default="127.0.0.1:9464",
-    show_default=True,
-    metavar="HOST:PORT",
-    help="Where to serve HTTP.",
-)
-log_format_option = click.option(
-    "--log-format",
-    type=click.Choice(["text", "json"]),
-    default="text",
-    envvar="FTSYNC_LOG_FORMAT",
-    callback=_configure_logs,
-    help="How to write log lines.",
-)
-
-
 @contextmanager
 def until_stopped() -> Iterator[threading.Event]:
-    """Yields an event that SIGTERM, SIGHUP and Ctrl-C set."""
+    """Yield an event that is set by SIGTERM, SIGHUP or Ctrl-C."""
     from ftsync_producers.shared.sqlite import kept_files
 
     kept_files.allow_closing()
     stop = threading.Event()
-    numbers = [
-        n
-        for n in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
-        if n != signal.SIGHUP or signal.getsignal(n) != signal.SIG_IGN
-    ]
-    # From a thread, because the handler may interrupt `wait` while that holds the event's lock.
+    numbers = [signal.SIGINT, signal.SIGTERM]
+    if signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:  # `nohup` ignores it on purpose
+        numbers.append(signal.SIGHUP)
+    # Set the event from a thread, because the handler may interrupt `wait` while `wait` holds the
+    # event's lock.
     earlier = {
         n: signal.signal(n, lambda *_: threading.Thread(target=stop.set).start()) for n in numbers
     }
@@ -67,14 +42,15 @@ def until_stopped() -> Iterator[threading.Event]:
 
 
 def _prepare(config: "Config", shards: Sequence["Shard"]) -> None:
-    """Begin to build the shards that were never applied. The workers backfill while search answers."""
+    """Set up the shards that were never applied. Workers then backfill them while search answers."""
     from ftsync.admin import apply, old_fts
     from ftsync.cli.apply import description, notes_of
     from ftsync.logs import log
 
-    # One missing source among others is that shard's fault, which the workers report.
-    held = [s for s in shards if s.is_replica or s.source.exists() or s.index_file.exists()]
-    new = [shard for shard in held if not apply.was_applied(config, shard)] if held else shards
+    # Skip a missing source if other shards are present: the workers report it as that shard's
+    # fault. If every source is missing, `begin_all` raises the error.
+    present = [s for s in shards if s.is_replica or s.source.exists() or s.index_file.exists()]
+    new = [s for s in present if not apply.was_applied(config, s)] if present else shards
     proposals = apply.begin_all(config, new)
     for line in description(proposals, notes_of(proposals)):
         log.info("%s", line)
@@ -84,30 +60,30 @@ def _prepare(config: "Config", shards: Sequence["Shard"]) -> None:
 
 
 @click.command()
-@config_option
+@options.config
 @click.option(
     "--workers",
     type=click.IntRange(1, 256),
-    help="How many. Default: one a shard, up to the number of cores.",
+    help="The number of worker processes. Default: one for each shard, up to the number of cores.",
 )
-@shards_option
-@listen_option
+@options.shards
+@options.listen
 @click.option("--burst", is_flag=True, help="Exit once caught up, and serve no HTTP.")
-@log_format_option
+@options.log_format
 def run(
     workers: int | None, shards: tuple[int, ...], listen: str, burst: bool, log_format: str
 ) -> None:
     """Keep the indexes current, and serve a search page, search and metrics over HTTP.
 
-    A config that has never been applied is built first. Later changes to it need `ftsync apply`.
+    A config that has never been applied is applied first. After you change the config, run
+    `ftsync apply`.
     """
-    from ftsync import logs
+    from ftsync.logs import log
     from ftsync.queue.supervisor import Supervisor
     from ftsync_producers.shared.changes import broker
 
-    config = load()
+    config = options.load_config()
     chosen = config.shards(shards)
-    status = None
     with until_stopped() as stop, ExitStack() as stack:
         supervisor = Supervisor(
             config, chosen, workers, burst=burst, log_format=log_format, only=shards
@@ -116,39 +92,31 @@ def run(
         if not burst:
             from ftsync.http.server import serving
 
-            logs.log.info(
-                "Serving %s",
-                stack.enter_context(
-                    serving(config, chosen, listen, expect_workers=True, only=shards)
-                ),
-            )
+            server = serving(config, chosen, listen, expect_workers=True, only=shards)
+            log.info("Serving %s", stack.enter_context(server))
         stack.enter_context(supervisor)
-        logs.log.info(
-            "Syncing %s through %s", counted(len(chosen), "shard"), broker.describe(config.project)
-        )
-        while (status := supervisor.check()) is None and not stop.wait(
-            BURST_CHECK_SECONDS if burst else CHECK_SECONDS
-        ):
+        redis = broker.describe(config.project)
+        log.info("Syncing %s through %s", counted(len(chosen), "shard"), redis)
+        pause = BURST_CHECK_SECONDS if burst else CHECK_SECONDS
+        while (status := supervisor.check()) is None and not stop.wait(pause):
             pass
-    if status is None:  # it was told to stop
+    if status is None:  # stopped by a signal
         status = EXIT_NEGATIVE if burst else 0
     raise SystemExit(status)
 
 
 @click.command()
-@config_option
-@shards_option
-@listen_option
-@log_format_option
+@options.config
+@options.shards
+@options.listen
+@options.log_format
 def serve(shards: tuple[int, ...], listen: str, log_format: str) -> None:
     """Serve the search page, /search/INDEX, /metrics and /healthz, with no workers."""
-    from ftsync import logs
     from ftsync.http.server import serving
+    from ftsync.logs import log
 
-    config = load()
-    with (
-        until_stopped() as stop,
-        serving(config, config.shards(shards), listen, expect_workers=False, only=shards) as url,
-    ):
-        logs.log.info("Serving %s", url)
+    config = options.load_config()
+    server = serving(config, config.shards(shards), listen, expect_workers=False, only=shards)
+    with until_stopped() as stop, server as url:
+        log.info("Serving %s", url)
         stop.wait()
