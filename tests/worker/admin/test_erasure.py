@@ -93,5 +93,5 @@ def test_a_reader_is_waited_for_or_reported(people, monkeypatch, reader_ends):
     else:
         monkeypatch.setattr(erasure, "WAL_WAIT_SECONDS", 0)
     project.write("DELETE FROM people WHERE name LIKE 'Eve%'")
-    warned = "may still hold deleted text" in project.cli("maintain", "--vacuum").stderr
+    warned = "may still contain deleted text" in project.cli("maintain", "--vacuum").stderr
     assert (bool(traces(project)), warned) == (not reader_ends, not reader_ends)

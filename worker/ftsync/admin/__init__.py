@@ -1,4 +1,4 @@
-"""What operators run on a shard, from `apply` to `remove`: the work behind the commands.
+"""The work behind the commands that operators run on a shard, from `apply` to `remove`.
 
-It drives the loop in `sync`, and knows nothing of click, RQ or Redis.
+This package drives the loop in `sync`. It does not use click, RQ or Redis.
 """

@@ -1,4 +1,7 @@
-"""Setting a project up from its config."""
+"""Making a shard's indexes match the config.
+
+`propose` works out the changes, `begin` makes them, and `finish` waits for the backfill.
+"""
 
 import sqlite3
 from collections.abc import Iterable, Sequence
@@ -43,21 +46,22 @@ class Proposal:
     resolved: list[Resolved]
     source_changes: list[str]
     actions: dict[str, str]
+    """For each index: "create", "rebuild", "resume", "update", "keep" or "drop"."""
     existing: list[Generation]
     notes: list[str]
     untouched: frozenset[str] = frozenset()
+    """The indexes to leave as they are, although `resolved` does not list them."""
 
     def only(self, index: str) -> "Proposal":
-        """The same for one index, leaving the others as they are."""
+        """Return a proposal that changes only this index."""
         resolved = [pair for pair in self.resolved if pair[0].name == index]
         others = frozenset(self.actions) - {index}
-        return replace(
-            self, resolved=resolved, actions={index: self.actions[index]}, untouched=others
-        )
+        actions = {index: self.actions[index]}
+        return replace(self, resolved=resolved, actions=actions, untouched=others)
 
 
 def propose(config: Config, shard: Shard) -> Proposal:
-    """Check everything that can be checked, and change nothing."""
+    """Work out what `apply` would do, and raise any error that can be foreseen. Changes nothing."""
     existing, source = _generations(shard) or [], source_of(config, shard)
     changes, notes = list[str](), list[str]()
     with source.planning() as db:
@@ -72,14 +76,13 @@ def propose(config: Config, shard: Shard) -> Proposal:
                 else:
                     changes.append(_SWITCH_TO_WAL)
         for connector in (source, *destinations_of(config, shard)):
-            its_changes, its_notes = connector.propose(db, resolved)
-            changes, notes = changes + its_changes, notes + its_notes
+            more_changes, more_notes = connector.propose(db, resolved)
+            changes, notes = changes + more_changes, notes + more_notes
     if existing:
         with closing(open_index(shard)) as index:
             if SyncState.read(index).capture != (capture := config.project.capture):
-                notes.append(
-                    f'shard {shard.number} switches to capture = "{capture}": {source.after_switch}.'
-                )
+                switch = f'shard {shard.number} switches to capture = "{capture}"'
+                notes.append(f"{switch}: {source.after_switch}.")
     return Proposal(shard, source, resolved, changes, actions, existing, notes)
 
 
@@ -89,7 +92,10 @@ def _checked_actions(
     existing: list[Generation],
     resolved: list[Resolved],
 ) -> dict[str, str]:
-    """With no `source`, there are no rows yet whose keys could be checked."""
+    """Return each index's action, after checking the keys and the embedders that will be used.
+
+    `source` is None for a replica that has no rows yet, whose keys cannot be checked.
+    """
     actions = builds.changes_needed(existing, [definition for definition, _ in resolved])
     for definition, plan in resolved:
         try:
@@ -103,12 +109,16 @@ def _checked_actions(
 
 
 def begin(config: Config, proposal: Proposal) -> None:
-    """Writers start to report first, so that nothing falls between the backfill and the events."""
+    """Set up the source and the index file, and leave the backfill to `finish` or to the workers.
+
+    The watch list is written before the indexes are created, so that every change is seen by either
+    the backfill or an event.
+    """
     shard = proposal.shard
     for connector in (proposal.source, *destinations_of(config, shard)):
         connector.prepare(proposal.resolved)
     proposal.source.pull(for_apply=True)
-    if shard.is_replica:  # only now are there rows whose keys can be checked
+    if shard.is_replica:  # the keys could not be checked before the rows were pulled
         with closing(open_source(shard)) as source, source_errors(shard):
             _checked_actions(config, source, proposal.existing, proposal.resolved)
     if proposal.source_changes or "create" in proposal.actions.values():
@@ -124,7 +134,7 @@ def begin(config: Config, proposal: Proposal) -> None:
 
 
 def finish(config: Config, proposal: Proposal, report: Report | None = None) -> None:
-    """Backfill, then stop watching what only the replaced generations read."""
+    """Run the backfill, and then stop watching the columns that only replaced generations read."""
     with ShardSync(config, proposal.shard) as sync:
         catch_up(sync, report)
         _watch(proposal.source, [g.definition.spec for g in _generations(proposal.shard) or []])
@@ -133,7 +143,7 @@ def finish(config: Config, proposal: Proposal, report: Report | None = None) -> 
 
 
 def begin_all(config: Config, shards: Sequence[Shard]) -> list[Proposal]:
-    """Every shard is checked before any is changed."""
+    """Call `begin` for each shard, after checking all of them."""
     proposals = [propose(config, shard) for shard in shards]
     for proposal in proposals:
         begin(config, proposal)
@@ -146,12 +156,12 @@ def apply_all(config: Config, shards: Sequence[Shard]) -> None:
 
 
 def was_applied(config: Config, shard: Shard) -> bool:
-    """Even if its index file has been lost since."""
+    """Whether `apply` has set the shard up, even if its index file has been lost since."""
     return shard.index_file.exists() or source_of(config, shard).is_set_up(locks.SetUpMark())
 
 
 def recreate(sync: ShardSync) -> None:
-    """Replace a missing or corrupt index file, from the config as it is now. Writes no source."""
+    """Replace a missing or corrupt index file, using the current config. The source is only read."""
     shard, corrupt_inode = sync.shard, sync.index_file.inode
     sync.close()
     config = load_config(sync.config.project.origin)
@@ -165,13 +175,14 @@ def recreate(sync: ShardSync) -> None:
         require_set_up()
         resolved = resolve_all(config, source, skip_broken=True)
         with locks.locked(shard, "setup", wait=True):
-            require_set_up()  # `remove` may have held the lock
+            # `remove` may have run while this process waited for the lock
+            require_set_up()
             _install(config, shard, resolved, corrupt_inode=corrupt_inode)
     sync.moved = False
 
 
 def _generations(shard: Shard) -> list[Generation] | None:
-    """None where there is no usable index file."""
+    """Return the shard's generations, or None if it has no usable index file."""
     if recorded_fault(shard, "damaged"):
         return None
     try:
@@ -193,18 +204,17 @@ def _install(
     source, destinations = source_of(config, shard), destinations_of(config, shard)
     version = max(connector.file_format for connector in (source, *destinations))
 
-    def fill(db: sqlite3.Connection, kept: frozenset[str] = frozenset()) -> None:
+    def fill(db: sqlite3.Connection, left_alone: frozenset[str] = frozenset()) -> None:
         if (applied := SyncState.read(db).capture) != config.project.capture:
             source_of(config, shard, applied).deactivate(db)
             source.activate(db)
             sync_state.forget_source(db)
-            # Each index is reconciled once, for any change that fell between the two sources.
-            scans.request_all(
-                db, [generation.id for generation in catalog.generations(db)], "switch"
-            )
+            # Reconcile each index once, in case neither kind of capture saw some change.
+            ids = [generation.id for generation in catalog.generations(db)]
+            scans.request_all(db, ids, "switch")
         for destination in destinations:
             destination.activate(db)
-        builds.install(db, [definition for definition, _ in resolved], kept)
+        builds.install(db, [definition for definition, _ in resolved], left_alone)
 
     if inode(shard.index_file) == corrupt_inode or _generations(shard) is None:
         create_index(shard, version, fill)

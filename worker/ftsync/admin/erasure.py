@@ -1,8 +1,9 @@
-"""Taking the last traces of deleted text out of an index file, for `maintain --vacuum`.
+"""Removing the last traces of deleted text from an index file, for `maintain --vacuum`.
 
-VACUUM only drops free pages. The vocabulary keeps every word that it has held, and FTS5 records a
-deletion by writing the deleted words again. Even a merge of all segments can keep those records, and
-FTS5's `secure-delete` option would make the file unreadable to SQLite before 3.42.
+VACUUM only drops free pages. The vocabulary keeps every word that it has ever stored, and FTS5
+records a deletion by writing the deleted words again. Even a merge of all segments can keep those
+records. FTS5's `secure-delete` option would remove them, but would make the file unreadable to
+SQLite before 3.42. So the indexes are derived again from their stored text.
 """
 
 import logging
@@ -29,17 +30,18 @@ def reindex(db: sqlite3.Connection, path: Path) -> None:
             for generation in catalog.generations(db):
                 if generation.id == number and not generation.damage():
                     generation.store.reindex()
-            # Workers remember which words a vocabulary has, until they load the generations again.
+            # Make the workers reload the generations, which clears their cache of the vocabulary's
+            # words.
             catalog.changed(db)
 
 
 def empty_wal(db: sqlite3.Connection, path: Path) -> None:
-    """Until this succeeds, the old pages are still in the file or in its WAL."""
+    """Checkpoint and truncate the WAL, or log a warning. Until then, the old pages remain on disk."""
     deadline = time.monotonic() + WAL_WAIT_SECONDS
     while not disk.truncate_wal(db):
         if time.monotonic() > deadline:
             log.warning(
-                "%s may still hold deleted text, because another connection kept a transaction "
+                "%s may still contain deleted text, because another connection kept a transaction "
                 "open. End that transaction, and run `ftsync maintain --vacuum` again.",
                 path,
             )

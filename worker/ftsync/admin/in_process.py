@@ -4,24 +4,21 @@ from contextlib import closing
 
 from ftsync.admin import apply
 from ftsync.config import load_config
-from ftsync.indexfile import (
-    failures,
-    outages,
-    pending,
-    progress,
-)
+from ftsync.indexfile import failures, outages, pending, progress
 from ftsync.indexfile.files import open_index
 from ftsync.storage.connections import index_errors
 from ftsync_producers.shared.config.origin import ConfigLike
 
 
 def catch_up(config: ConfigLike = None) -> int:
-    """Apply `config`, and index all that has been committed. It needs no Redis and no worker.
+    """Apply the config and index every committed change, in this process, with no Redis or worker.
 
-    `config` is a path or a mapping, as for `Searcher`. As with `ftsync apply`, an index that it does
-    not list is dropped. Returns the number of failures, which `ftsync failed list` explains,
-    and of entities whose embedder is down. Raises ConfigError or StorageError where the config or a
-    source cannot be used.
+    `config` is a path or a mapping, as for `Searcher`. As with `ftsync apply`, an index that the
+    config does not list is dropped.
+
+    Returns 0 if everything was indexed. Otherwise the result counts the failures that `ftsync
+    failed list` shows, the abandoned rebuilds, and the entities whose embedder is down. Raises
+    ConfigError if the config cannot be used, and StorageError if a source cannot.
     """
     loaded, failed = load_config(config), 0
     shards = loaded.shards()

@@ -25,9 +25,10 @@ from ftsync_producers.shared.sqlite.database import has_table
 from ftsync_producers.shared.sqlite.source import SourceConnection, reason_not_to_write
 
 Step = tuple[Migration, bool]
+"""A migration, and whether to run its up script (True) or its down script (False)."""
 
 
-def steps_for(shard: Shard, known: Sequence[Migration], target: int | None) -> list[Step]:
+def steps_for(shard: Shard, available: Sequence[Migration], target: int | None) -> list[Step]:
     if not shard.source.exists() and shard.index_file.exists():
         raise StorageError(
             f"{shard.source}: no such file, though it has been indexed. "
@@ -36,7 +37,7 @@ def steps_for(shard: Shard, known: Sequence[Migration], target: int | None) -> l
     db = open_source(shard) if shard.source.exists() else sqlite3.connect(":memory:")
     with source_errors(shard), closing(db):
         try:
-            steps = migrations.steps(db, known, target)
+            steps = migrations.steps(db, available, target)
         except ConfigError as error:
             raise ConfigError(f"{shard.source}: {error}") from None
         if steps and isinstance(db, SourceConnection) and (why := reason_not_to_write(db)):
@@ -45,17 +46,18 @@ def steps_for(shard: Shard, known: Sequence[Migration], target: int | None) -> l
 
 
 def back_up(shard: Shard) -> Path | None:
-    """Copy the source beside itself, unless it is new."""
+    """Copy the source to a new file beside it, and return that path. An empty source needs no copy."""
     if not shard.source.exists() or not shard.source.stat().st_size:
         return None
-    stamp = time.strftime("%Y%m%dT%H%M%SZ", time.gmtime())
-    names = (Path(f"{shard.source}.{stamp}{f'-{n}' if n else ''}.bak") for n in count())
+    now = time.strftime("%Y%m%dT%H%M%SZ", time.gmtime())
+    names = (Path(f"{shard.source}.{now}{f'-{n}' if n else ''}.bak") for n in count())
     backup = next(name for name in names if not name.exists())
     on_disk = sizes(shard)
     require_room(shard.source, on_disk.source + on_disk.source_wal)
     create_private(backup, shard.source)
     try:
-        # VACUUM INTO fails, when it only reads, on a table with a CHECK and a generated column.
+        # Use the backup API, because VACUUM INTO fails on a read-only connection if a table has
+        # both a CHECK and a generated column.
         with (
             source_errors(shard),
             closing(open_source(shard)) as db,
@@ -70,7 +72,10 @@ def back_up(shard: Shard) -> Path | None:
 
 
 def run(shard: Shard, step: Step) -> None:
-    """Foreign keys are off, as remaking a table requires, and are checked before the commit."""
+    """Run one script.
+
+    Foreign keys are off, as recreating a table requires, and are checked before the commit.
+    """
     migration, up = step
     shard.source.parent.mkdir(parents=True, exist_ok=True)
     with source_errors(shard), closing(sqlite3.connect(shard.source, isolation_level=None)) as db:
@@ -95,7 +100,7 @@ def _broken_references(db: sqlite3.Connection) -> Counter[str]:
 
 
 def update_indexes(config: Config, shard: Shard, report: Report) -> None:
-    """Apply the config to a shard that has indexes: a migration often comes with a new query."""
+    """Apply the config to a shard that has indexes, since a migration often comes with a new query."""
     try:
         proposal = apply.propose(config, shard)
     except ConfigError as error:

@@ -1,4 +1,4 @@
-"""A full-text table that the application kept before ftsync: its triggers, and how to retire it."""
+"""Finding a full-text table that the application kept before ftsync, and the SQL to drop it."""
 
 import sqlite3
 from collections.abc import Iterator
@@ -11,14 +11,9 @@ from ftsync.config import Config
 from ftsync.storage.connections import open_source
 from ftsync_producers.shared.config.project import Shard
 from ftsync_producers.shared.errors import StorageError
+from ftsync_producers.shared.sqlite import sqltext
 from ftsync_producers.shared.sqlite.file_stats import FileStats
-from ftsync_producers.shared.sqlite.sqltext import (
-    fold_name,
-    quote,
-    split_statements,
-    tokens,
-    unquote,
-)
+from ftsync_producers.shared.sqlite.sqltext import fold_name, quote, tokens, unquote
 
 
 @dataclass(frozen=True)
@@ -26,7 +21,7 @@ class Trigger:
     name: str
     table: str
     head: str
-    """All that stands before BEGIN."""
+    """The trigger's SQL before BEGIN."""
     statements: tuple[str, ...]
 
 
@@ -35,7 +30,7 @@ def mentions(sql: str, name: str) -> bool:
 
 
 def triggers_of(db: sqlite3.Connection, fts_table: str) -> Iterator[Trigger]:
-    """Those whose bodies use it."""
+    """Yield the triggers whose bodies mention the table."""
     rows = db.execute("SELECT name, tbl_name, sql FROM sqlite_master WHERE type = 'trigger'")
     for name, table, sql in rows.fetchall():
         words = list(tokens(sql))
@@ -46,11 +41,15 @@ def triggers_of(db: sqlite3.Connection, fts_table: str) -> Iterator[Trigger]:
         )
         body = sql[begin.end() : words[-1].start()]
         if mentions(body, fts_table):
-            yield Trigger(name, table, sql[: begin.start()], tuple(split_statements(body)))
+            yield Trigger(name, table, sql[: begin.start()], tuple(sqltext.split_statements(body)))
 
 
 def retiring_sql(db: sqlite3.Connection, fts_table: str) -> list[str]:
-    """Statements for the owner to run. The table stays for as long as anything else needs it."""
+    """Return the statements with which the user can drop the table and its triggers.
+
+    If a view or a trigger with other work still needs the table, the statements are commented out,
+    after a list of what to change first.
+    """
     triggers = list(triggers_of(db, fts_table))
     shared = [t for t in triggers if not all(mentions(s, fts_table) for s in t.statements)]
     views = db.execute("SELECT name, sql FROM sqlite_master WHERE type = 'view'").fetchall()
@@ -79,13 +78,16 @@ def virtual_tables(db: sqlite3.Connection) -> dict[str, str]:
 
 
 def warnings(config: Config, shard: Shard) -> list[str]:
-    """SQL that names a table finds the source's own before that of an attached index file."""
+    """Warn of each virtual table in the source that has the name of an index's public table.
+
+    SQL that attaches the index file and uses that name would read the source's table instead.
+    """
     public = tuple(
         (fold_name(table), name)
         for name, spec in config.indexes.items()
         if (table := spec.public_table(name))
     )
-    # Whoever asks has its own way to report a source that cannot be read.
+    # Each caller has its own way to report a source that cannot be read.
     with suppress(StorageError, sqlite3.Error):
         return list(_warnings(shard, public, FileStats.of(shard.source)))
     return []
@@ -93,15 +95,15 @@ def warnings(config: Config, shard: Shard) -> list[str]:
 
 @lru_cache(maxsize=1024)
 def _warnings(shard: Shard, public: tuple[tuple[str, str], ...], _: FileStats) -> tuple[str, ...]:
-    """Kept by the files' stats, so that a server does not open an idle source for each request."""
-    found = []
+    """Cached by the file stats, so that a server does not open an idle source for each request."""
+    messages = []
     with closing(open_source(shard)) as db:
         for table in virtual_tables(db):
             if index := dict(public).get(fold_name(table)):
                 state = "" if any(triggers_of(db, table)) else ", and no trigger keeps it current"
-                found.append(
+                messages.append(
                     f"{shard.name} has its own {table}, which shadows the table of the index "
                     f"{index} in SQL that attaches the index file{state}. "
                     f"To retire it: {' '.join(retiring_sql(db, table))}"
                 )
-    return tuple(found)
+    return tuple(messages)

@@ -1,4 +1,4 @@
-"""What an operator can ask for by hand: repairing drift, rebuilding, and replaying failures."""
+"""The repairs that an operator can ask for: fixing drift, rebuilding, and retrying failures."""
 
 import sqlite3
 from collections.abc import Callable, Collection, Sequence
@@ -38,44 +38,41 @@ def verify_shard(
 
 
 def _repair(sync: ShardSync, unread: Sequence[bytes]) -> list[Verdict]:
-    """Return how things stand afterwards."""
-    found = None
+    """Verify the indexes, repair what is wrong, and return the verdicts of a check after the repair."""
+    verdicts = None
     try:
         catch_up(sync)
-        found = verify(sync, unread, queue_repairs=True)
+        verdicts = verify(sync, unread, queue_repairs=True)
     except (MissingIndexError, sqlite3.DatabaseError) as error:
         if not is_lost(error):
             raise
-    if found is None or any(verdict.damaged == "file" for verdict in found):
+    if verdicts is None or any(verdict.damaged == "file" for verdict in verdicts):
         recreate(sync)
-    elif all(verdict.ok for verdict in found):
-        return found
-    elif damaged := [verdict.index for verdict in found if verdict.damaged]:
+    elif all(verdict.ok for verdict in verdicts):
+        return verdicts
+    elif damaged := [verdict.index for verdict in verdicts if verdict.damaged]:
         rebuild(sync, damaged)
     catch_up(sync)
-    before = {verdict.index: verdict.drift for verdict in found or ()}
-    return [
-        replace(v, repaired=max(before.get(v.index, 0) - v.drift, 0)) for v in verify(sync, unread)
-    ]
+    drift = {verdict.index: verdict.drift for verdict in verdicts or ()}
+    after = verify(sync, unread)
+    return [replace(v, repaired=max(drift.get(v.index, 0) - v.drift, 0)) for v in after]
 
 
 def rebuild(sync: ShardSync, names: Collection[str], report: Report | None = None) -> None:
-    """Build these indexes afresh as they were applied, beside the live ones, and swap them in."""
+    """Build a new generation of each named index from its applied definition, and swap it in."""
     with sync.turn() as turn:
-        generations = catalog.generations(turn.db)
+        newest = {generation.name: generation for generation in catalog.generations(turn.db)}
         for name in names:
-            own = [generation for generation in generations if generation.name == name]
-            if not own:
-                raise ConfigError(
-                    f"{sync.config.where(name)}: is not built yet. Run `ftsync apply`."
-                )
-            if own[-1].ready:  # or else a build is under way, and is resumed
-                builds.start(turn.db, own[-1].definition, live=False)
+            if name not in newest:
+                where = sync.config.where(name)
+                raise ConfigError(f"{where}: is not built yet. Run `ftsync apply`.")
+            if newest[name].ready:  # otherwise a build is under way, and `catch_up` resumes it
+                builds.start(turn.db, newest[name].definition, live=False)
     catch_up(sync, report)
 
 
 def retry_failures(sync: ShardSync) -> int:
-    """Try everything that has failed once more, and return how many that was."""
+    """Retry every failure once, and return how many there were."""
     with sync.turn() as turn:
         count = failure_count(turn.db)
         failures.retry_paused_indexes(turn.db)
@@ -89,7 +86,10 @@ def retry_failures(sync: ShardSync) -> int:
 
 
 def discard_events(sync: ShardSync) -> int:
-    """Each may have stood for a real change, so all is compared once they are gone."""
+    """Delete the malformed events, and return how many there were.
+
+    Each of them may have reported a real change, so every index is reconciled.
+    """
     with sync.turn() as turn:
         if count := len(failures.take_events(turn.db)):
             live.apply_events(turn, [events.ANYTHING_CHANGED.encode()], now_ms())
@@ -98,6 +98,6 @@ def discard_events(sync: ShardSync) -> int:
 
 
 def apply_now(config: Config, shard: Shard, encoded: Sequence[bytes]) -> None:
-    """For events that have no outbox to wait in."""
+    """Apply events directly to the index file, for a source that has no outbox to store them."""
     with ShardSync(config, shard) as sync, sync.turn() as turn:
         live.apply_events(turn, encoded, now_ms())

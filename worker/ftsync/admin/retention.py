@@ -1,4 +1,4 @@
-"""Purging rows that were soft-deleted longer ago than the config keeps them."""
+"""Purging soft-deleted rows once they are older than the config's retention period."""
 
 import sqlite3
 import time
@@ -13,7 +13,8 @@ from ftsync_producers.shared.config.settings import suggestion
 from ftsync_producers.shared.errors import ConfigError
 from ftsync_producers.shared.sqlite.sqltext import fold_name, marks, quote
 
-# Rows to a transaction, so that the application never waits long for the write lock.
+# One transaction deletes this many rows, so that the application never waits long for the write
+# lock.
 BATCH_SIZE = 500
 BETWEEN_BATCHES_SECONDS = 0.005
 
@@ -49,25 +50,25 @@ def purge(
 
 
 def _checked_names(schema: Schema, config: Config) -> dict[str, str]:
-    """The config's spelling of each table, by its folded name."""
+    """Check that the configured tables and columns exist. Maps folded table names to the config's."""
     names = {fold_name(name): name for name in config.retention}
     for folded, name in names.items():
         where, column = f"{config.project.path}: retention.{name}", config.retention[name].column
         if folded not in schema.table_sql:
-            raise ConfigError(
-                f"{where}: there is no such table.{suggestion(name, schema.table_sql)}"
-            )
+            fix = suggestion(name, schema.table_sql)
+            raise ConfigError(f"{where}: there is no such table.{fix}")
         if fold_name(column) not in (columns := schema.table(folded).columns):
-            raise ConfigError(
-                f'{where}: column: there is no "{column}".{suggestion(column, columns)}'
-            )
+            fix = suggestion(column, columns)
+            raise ConfigError(f'{where}: column: there is no "{column}".{fix}')
     return names
 
 
 def _unix_seconds(column: str) -> str:
-    """Reads ISO 8601 text, Julian days, and Unix time from seconds to nanoseconds, by magnitude.
+    """Return SQL that converts the column to Unix time in seconds.
 
-    Anything else, such as 0 or 1 for a flag, gives NULL, and the row is never purged.
+    The column may contain ISO 8601 text, a Julian day, or Unix time in any unit from seconds to
+    nanoseconds. Numbers are told apart by their magnitude. Any other value, such as a flag's 0 or
+    1, gives NULL, so its row is never purged.
     """
     return f"""CASE
         WHEN {column} GLOB '[0-9][0-9][0-9][0-9]-[0-9][0-9]-*' THEN (julianday({column}) - 2440587.5) * 86400
@@ -81,14 +82,8 @@ def _unix_seconds(column: str) -> str:
 
 
 def _children_first(schema: Schema, tables: list[str]) -> list[str]:
-    children = {
-        parent: [
-            t
-            for t in tables
-            if t != parent and any(k.parent == parent for k in schema.foreign_keys[t])
-        ]
-        for parent in tables
-    }
+    parents = {table: {key.parent for key in schema.foreign_keys[table]} for table in tables}
+    children = {p: [t for t in tables if t != p and p in parents[t]] for p in tables}
     try:
         return list(TopologicalSorter(children).static_order())
     except CycleError:
@@ -96,7 +91,10 @@ def _children_first(schema: Schema, tables: list[str]) -> list[str]:
 
 
 def _has_no_children(schema: Schema, table: str, named: Iterable[str]) -> str:
-    """A named table's rows go by their own retention, and never by a parent's cascade."""
+    """Return an SQL condition that deleting a row would not cascade into any of the `named` tables.
+
+    Those tables have retention periods of their own, which a cascade would cut short.
+    """
     tests = [
         f"NOT EXISTS (SELECT 1 FROM {quote(child)} AS _child WHERE "
         + " AND ".join(f"{quote(table)}.{quote(p)} = _child.{quote(c)}" for c, p in key.pairs)
@@ -111,10 +109,14 @@ def _has_no_children(schema: Schema, table: str, named: Iterable[str]) -> str:
 def _delete(
     db: sqlite3.Connection, table: Table, condition: str, meanwhile: Callable[[], object]
 ) -> tuple[int, int]:
-    """Return how many rows went, and how many others the schema's rules changed with them."""
+    """Delete in batches.
+
+    Returns the number of deleted rows, and the number of other rows that the schema's rules
+    changed.
+    """
     columns = [table.rowid.name] if table.rowid else table.primary_key
     key, name, row = ", ".join(map(quote, columns)), quote(table.name), marks(len(columns))
-    # The test is repeated under the lock, in case the row has been restored since it was listed.
+    # Test the condition again under the lock, in case the row has been restored since the SELECT.
     delete = f"DELETE FROM {name} WHERE ({key}) = ({row}) AND {condition}"
     deleted = changed = 0
     rows: list[tuple[object, ...]] = []
@@ -130,7 +132,7 @@ def _delete(
                 with write_transaction(db):
                     count = db.executemany(delete, batch).rowcount
             except sqlite3.IntegrityError:
-                if len(batch) > 1:  # find the rows that a foreign key still needs
+                if len(batch) > 1:  # retry singly, to skip only the rows that a foreign key needs
                     batches += [[one] for one in batch]
             else:
                 deleted += count

@@ -1,4 +1,4 @@
-"""Comparing every index with its query, a page at a time."""
+"""Comparing every index with its query, a batch of keys at a time."""
 
 import sqlite3
 from collections.abc import Sequence
@@ -20,15 +20,17 @@ from ftsync_producers.shared.values import Key
 def verify(
     sync: ShardSync, unread: Sequence[bytes] = (), queue_repairs: bool = False
 ) -> list[Verdict]:
-    """`unread` are the direct events that are still on the stream."""
+    """Return a verdict for each index.
+
+    `unread` lists the direct events that are still on the stream. With `queue_repairs`, the drifted
+    keys are added to the bulk queue.
+    """
     try:
         with sync.view() as turn:
-            # Newer versions of SQLite include FTS5's findings, which are each index's own.
-            findings = [
-                f
-                for (f,) in turn.db.execute("PRAGMA quick_check")
-                if f != "ok" and "fts5" not in f.lower()
-            ]
+            # Newer versions of SQLite also report FTS5's faults here. Those concern one index and
+            # not the file, so `_check_structure` reports them.
+            rows = turn.db.execute("PRAGMA quick_check")
+            findings = [text for (text,) in rows if text != "ok" and "fts5" not in text.lower()]
             live = catalog.live_generations(turn.db)
         changed = sync.config.unapplied(catalog.definitions(turn.db))
         if not findings:
@@ -75,63 +77,68 @@ def _compare_all(
 ) -> None:
     scan, finished = Scan(generation=number, cause="verify", since=None), False
     while not finished:
-        # A snapshot for each page, so that a long verify does not hold back checkpoints.
+        # Take a new snapshot for each batch, so that a long verify does not block checkpoints.
         with sync.view() as turn:
             index = _index(turn, number)
-            listing = scan.phase < len(index.plan.key_lists)
+            from_source = scan.phase < len(index.plan.key_lists)
             keys, finished = bulk.next_page(turn, index, scan, index.plan.batch_size)
             keys = [key for key in keys if None in key] if finished else keys
-            suspects: dict[Key, str] = {}
-            for _, found in differences(turn, index, keys):
-                if listing or finished:
-                    suspects |= _wrong_documents(turn, index, found, verdict)
+            differing: dict[Key, str] = {}
+            for _, difference in differences(turn, index, keys):
+                if from_source or finished:
+                    differing |= _wrong_documents(turn, index, difference, verdict)
                 else:
-                    suspects |= dict.fromkeys(found.orphaned.keys() - found.errors, "orphaned")
-            drifted = in_flight.exclude(turn, index, list(suspects))
+                    differing |= dict.fromkeys(
+                        difference.orphaned.keys() - difference.errors, "orphaned"
+                    )
+            drifted = in_flight.exclude(turn, index, list(differing))
         if drifted and not turn.state.writers_report:
             drifted = _still_wrong(sync, number, drifted, in_flight)
-        verdict.in_flight += len(suspects) - len(drifted)
-        verdict.add({key: suspects[key] for key in drifted})
+        verdict.in_flight += len(differing) - len(drifted)
+        verdict.add({key: differing[key] for key in drifted})
         if drifted and repair:
             with sync.turn() as turn:
                 pending.add(turn.db, _index(turn, number).id, "bulk", [drifted], now_ms())
 
 
 def _still_wrong(sync: ShardSync, number: int, keys: list[Key], in_flight: InFlight) -> list[Key]:
-    """No event tells of a change that the WAL holds, so take a turn, which applies it, and look again."""
+    """Take a turn, and return the keys that still differ afterwards.
+
+    With capture from the WAL, no event shows that a change is in flight. The turn applies any such
+    change.
+    """
     with sync.turn() as turn:
         index, wrong = _index(turn, number), set[Key]()
-        for _, found in differences(turn, index, keys):
-            wrong.update(
-                _wrong_documents(turn, index, found, Verdict(sync.shard.number, index.name))
-            )
-            wrong.update(found.orphaned.keys() - found.errors)
+        ignored = Verdict(sync.shard.number, index.name)  # these keys are counted already
+        for _, difference in differences(turn, index, keys):
+            wrong.update(_wrong_documents(turn, index, difference, ignored))
+            wrong.update(difference.orphaned.keys() - difference.errors)
         return in_flight.exclude(turn, index, [key for key in keys if key in wrong])
 
 
 def _wrong_documents(
     turn: Turn, index: PlannedIndex, difference: Difference, verdict: Verdict
 ) -> dict[Key, str]:
-    """An entity that is recorded as failed is counted as that, and is not drift."""
-    awaiting = index.generation.store.awaiting_vectors(list(difference.unchanged.values()))
-    unfinished = {
-        *difference.errors,
-        *(k for k, n in difference.unchanged.items() if n in awaiting),
-    }
+    """Return "stale" or "missing" for each wrong key, and add to the counts of `verdict`.
+
+    An entity that is recorded as failed counts as failed, and not as drift.
+    """
+    unchanged, stale = difference.unchanged, difference.stale
+    awaiting = index.generation.store.awaiting_vectors(list(unchanged.values()))
+    unfinished = {*difference.errors, *(key for key, n in unchanged.items() if n in awaiting)}
     recorded = failures.among(turn.db, index.id, unfinished)
     verdict.failed += len(recorded)
-    verdict.checked += len(
-        {*difference.missing, *difference.stale, *difference.unchanged, *difference.errors}
-    )
-    absent = {
-        k for k, (entity, _) in difference.stale.items() if entity.id not in difference.stored
-    }
+    verdict.checked += len({*difference.missing, *stale, *unchanged, *difference.errors})
+    absent = {key for key, (entity, _) in stale.items() if entity.id not in difference.stored}
     missing = [*difference.missing, *absent, *unfinished - recorded]
-    return dict.fromkeys(difference.stale, "stale") | dict.fromkeys(missing, "missing")
+    return dict.fromkeys(stale, "stale") | dict.fromkeys(missing, "missing")
 
 
 def _check_structure(sync: ShardSync, number: int, verdict: Verdict, repair: bool) -> None:
-    """FTS5's own check is a write statement, so this part holds the lock."""
+    """Run FTS5's integrity check, and count the stored rows that belong to no entity.
+
+    FTS5's check is an INSERT statement, so it needs the write lock.
+    """
     with sync.turn() as turn:
         generation = _index(turn, number).generation
         store = generation.store
@@ -142,9 +149,8 @@ def _check_structure(sync: ShardSync, number: int, verdict: Verdict, repair: boo
             if not is_corruption(error):
                 raise
             verdict.damaged, verdict.problem = "index", "it fails FTS5's integrity check."
-        strays = turn.db.execute(
-            f"{store.ids_sql()} EXCEPT SELECT id FROM {generation.entities.table}"
-        ).fetchall()
+        sql = f"{store.ids_sql()} EXCEPT SELECT id FROM {generation.entities.table}"
+        strays = turn.db.execute(sql).fetchall()
         verdict.orphaned += len(strays)
         if repair and not verdict.damaged:
             store.delete([stray for (stray,) in strays])
