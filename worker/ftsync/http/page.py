@@ -1,4 +1,4 @@
-"""The search page: its static files, and what it is told of the project."""
+"""The search page's static files, and the overview of the project that the page displays."""
 
 from collections.abc import Sequence
 from functools import cache
@@ -9,7 +9,8 @@ from ftsync.config import Config
 from ftsync.indexes.spec import IndexSpec
 from ftsync.observe.status import IndexStatus, Status
 
-# Should indexed text ever reach the page as markup, it can still neither run nor call out.
+# The Content-Security-Policy. Even if indexed text reached the page as markup, it could not run a
+# script or contact another host.
 POLICY = (
     "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; connect-src 'self'; "
     "base-uri 'none'; form-action 'none'; frame-ancestors 'none'"
@@ -25,19 +26,20 @@ _TYPES = {
 
 @cache
 def static_files() -> dict[str, tuple[bytes, str]]:
-    """By path: each one's bytes and content type. No path from a request is ever opened."""
-    return {
-        "/" if file.name == "index.html" else f"/page/{file.name}": (
-            file.read_bytes(),
-            f"{kind}; charset=utf-8",
-        )
-        for file in (files("ftsync.http") / "static").iterdir()
-        if (kind := _TYPES.get(PurePosixPath(file.name).suffix))
-    }
+    """Map each URL path to the file's bytes and content type.
+
+    Requests are looked up in this map, so a path from a request is never opened.
+    """
+    by_path = {}
+    for file in (files("ftsync.http") / "static").iterdir():
+        if content_type := _TYPES.get(PurePosixPath(file.name).suffix):
+            path = "/" if file.name == "index.html" else f"/page/{file.name}"
+            by_path[path] = file.read_bytes(), f"{content_type}; charset=utf-8"
+    return by_path
 
 
 def overview(config: Config, status: Status, problems: Sequence[str]) -> dict[str, object]:
-    """The figures are those of this host's shards."""
+    """Describe the project for the search page. The figures cover only this host's shards."""
     shards = status.shards
     built = [index for shard in shards for index in shard.indexes]
     lags = [shard.health.lag_seconds for shard in shards]

@@ -1,4 +1,4 @@
-"""What people and Prometheus see of a running project: status, `/healthz` and the metrics.
+"""Reporting on a running project: `status`, `/healthz` and the Prometheus metrics.
 
-It only reads. Whether an index may be behind is decided in `ftsync.health`.
+This package only reads. `ftsync.health` decides whether an index may be behind.
 """

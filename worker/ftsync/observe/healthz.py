@@ -1,4 +1,4 @@
-"""What `/healthz` reports: each shard's problems, and the processes that should be there."""
+"""What `/healthz` reports: each shard's problems, an unusable Redis, and missing workers."""
 
 from collections.abc import Iterator
 

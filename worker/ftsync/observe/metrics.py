@@ -6,15 +6,10 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import asdict
 from functools import partial
 from importlib.metadata import version
-from itertools import accumulate
+from itertools import accumulate, product
 
-from prometheus_client import CollectorRegistry, Counter, Histogram
-from prometheus_client.core import (
-    CounterMetricFamily,
-    GaugeMetricFamily,
-    HistogramMetricFamily,
-    Metric,
-)
+from prometheus_client import CollectorRegistry, Counter, Histogram, Metric
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, HistogramMetricFamily
 from prometheus_client.registry import Collector
 from prometheus_client.utils import floatToGoString
 
@@ -27,17 +22,8 @@ OUTCOMES = ("written", "unchanged", "deleted", "failed")
 STAGES = ("publish", "queued", "recompute", "embed", "total")
 CAUSES = (
     *("untraceable", "thin_event", "cascade", "bad_link", "coarse", "unwatched", "schema_change"),
-    *(
-        "outbox_gap",
-        "broken_history",
-        "stream_reset",
-        "schedule",
-        "malformed",
-        "sqlite_version",
-        "new_shadow",
-        "large_change",
-        "unreadable_page",
-    ),
+    *("outbox_gap", "broken_history", "stream_reset", "schedule", "malformed", "sqlite_version"),
+    *("new_shadow", "large_change", "unreadable_page"),
 )
 SCAN_CAUSES = ("lost_track", "overwritten", "audit")
 
@@ -52,7 +38,7 @@ _SHARD_GAUGES: dict[str, tuple[str, Callable[[ShardStatus], float | None]]] = {
         lambda s: s.health.pending_events,
     ),
     "pending_entities": (
-        "Entities put off to the bulk and embed queues.",
+        "Entities deferred to the bulk and embed queues.",
         lambda s: s.pending_entities,
     ),
     "failed_events": ("Malformed events that are set aside.", lambda s: s.failed_events),
@@ -77,6 +63,17 @@ _INDEX_GAUGES: dict[str, tuple[str, Callable[[IndexStatus], float]]] = {
         lambda i: i.unwatched,
     ),
 }
+# For each counter: its help text, and the values of each label that follows `shard`. None stands for
+# the names of the shard's indexes. Every combination is exported, even while its count is 0.
+_COUNTERS: dict[str, tuple[str, dict[str, Sequence[str] | None]]] = {
+    "events": ("Events applied.", {}),
+    "retries": ("Retries of failed entities and paused indexes.", {}),
+    "pages_read": ("Pages of the source that were read to find changes.", {}),
+    "page_scans": ("Times that all the watched tables' pages were hashed.", {"cause": SCAN_CAUSES}),
+    "reconciles": ("Full comparisons of an index with its query.", {"cause": CAUSES}),
+    "drift": ("Entities that verify or the schedule found wrong.", {"index": None}),
+    "entities": ("Entities recomputed.", {"index": None, "outcome": OUTCOMES}),
+}
 
 
 class FileCollector(Collector):
@@ -90,15 +87,14 @@ class FileCollector(Collector):
         status = self._read_status()
         yield from _gauges(status)
         yield from _of_connectors(status.shards)
-        # A shard that cannot be read has no counters for now, rather than counters that fell to 0.
-        yield from _counters([shard for shard in status.shards if shard.indexes])
-        yield from _histograms(
-            [shard for shard in status.shards if shard.indexes], len(status.shards)
-        )
+        # Leave out the counters of a shard that cannot be read. Zeros would look like a reset.
+        readable = [shard for shard in status.shards if shard.indexes]
+        yield from _counters(readable)
+        yield from _histograms(readable, is_complete=len(readable) == len(status.shards))
 
 
 class SearchMetrics:
-    """These belong to the process that answers, so exporters add up."""
+    """Counts only the searches that this process answers, so the exporters' values can be summed."""
 
     def __init__(self, registry: CollectorRegistry, indexes: Iterable[str]) -> None:
         self.requests = Counter(
@@ -117,24 +113,27 @@ class SearchMetrics:
                 self.requests.labels(index, outcome)
 
 
-def family(
-    kind: type[GaugeMetricFamily | CounterMetricFamily],
+def _family(
+    cls: type[GaugeMetricFamily | CounterMetricFamily],
     name: str,
     meaning: str,
     labels: str,
     samples: Iterable[tuple[Sequence[object], float | None]],
 ) -> Metric:
-    """`labels` are separated by spaces. A sample with no value is left out."""
-    made = kind(f"ftsync_{name}", meaning, labels=labels.split())
+    """Build one metric. `labels` are separated by spaces, and a sample whose value is None is omitted."""
+    family = cls(f"ftsync_{name}", meaning, labels=labels.split())
     for values, value in samples:
         if value is not None:
-            made.add_metric([str(label) for label in values], float(value))
-    return made
+            family.add_metric([str(label) for label in values], float(value))
+    return family
 
 
 def _of_connectors(shards: Sequence[ShardStatus]) -> Iterator[Metric]:
-    """A source's metrics are listed even where no shard has that source, so that they can be found."""
-    declared = {name: each for cls in source_classes() for name, each in cls.metrics.items()}
+    """Yield the metrics of sources and destinations.
+
+    Every kind of source declares its metrics even if no shard uses it, so that users can find them.
+    """
+    declared = {name: metric for cls in source_classes() for name, metric in cls.metrics.items()}
     for shard in shards:
         declared |= shard.report.metrics
     for name, (metric_type, meaning, labels) in declared.items():
@@ -144,112 +143,66 @@ def _of_connectors(shards: Sequence[ShardStatus]) -> Iterator[Metric]:
             for values, value in shard.report.samples.get(name, {}).items()
         ]
         cls = GaugeMetricFamily if metric_type == "gauge" else CounterMetricFamily
-        yield family(cls, name, meaning, f"shard {labels}", samples)
+        yield _family(cls, name, meaning, f"shard {labels}", samples)
 
 
 def _gauges(status: Status) -> Iterator[Metric]:
-    gauge, shards = partial(family, GaugeMetricFamily), status.shards
+    gauge, shards = partial(_family, GaugeMetricFamily), status.shards
     versions = status.project, version("ftsync"), platform.python_version(), sqlite3.sqlite_version
     yield gauge("build_info", "Always 1.", "name version python sqlite", [(versions, 1)])
-    yield gauge(
-        "redis_up", "1 if Redis answers and accepts writes.", "", [((), status.redis_reachable)]
-    )
+    reachable = [((), status.redis_reachable)]
+    yield gauge("redis_up", "1 if Redis answers and accepts writes.", "", reachable)
     for name, (meaning, of_shard) in _SHARD_GAUGES.items():
         yield gauge(name, meaning, "shard", [([s.shard], of_shard(s)) for s in shards])
     for name, (meaning, of_index) in _INDEX_GAUGES.items():
-        yield gauge(
-            name,
-            meaning,
-            "shard index",
-            [([s.shard, i.name], of_index(i)) for s in shards for i in s.indexes],
-        )
+        samples = [([s.shard, i.name], of_index(i)) for s in shards for i in s.indexes]
+        yield gauge(name, meaning, "shard index", samples)
     behind = [
         ([s.shard, cause], any(problem.cause == cause for problem in s.health.problems))
         for s in shards
         for cause in problems.CAUSES
     ]
     yield gauge("behind", "1 while an index may be behind for this cause.", "shard cause", behind)
-    depths = [([s.shard, kind], depth) for s in shards for kind, depth in s.queues.items()]
+    depths = [([s.shard, queue], depth) for s in shards for queue, depth in s.queues.items()]
     yield gauge("queue_jobs", "Jobs waiting in each RQ queue.", "shard queue", depths)
     sizes = [([s.shard, file], size) for s in shards for file, size in asdict(s.sizes).items()]
     yield gauge("file_bytes", "Size of each file on disk.", "shard file", sizes)
 
 
 def _counters(shards: Sequence[ShardStatus]) -> Iterator[Metric]:
-    def counter(
-        name: str,
-        meaning: str,
-        labels: str,
-        series: Callable[[ShardStatus], Iterable[tuple[str, ...]]],
-    ) -> Metric:
-        samples = [
-            ([s.shard, *own], s.counts.get((name, own), 0)) for s in shards for own in series(s)
-        ]
-        return family(CounterMetricFamily, name, meaning, f"shard {labels}", samples)
-
-    yield counter("events", "Events applied.", "", lambda _: [()])
-    yield counter("retries", "Retries of failed entities and paused indexes.", "", lambda _: [()])
-    yield counter(
-        "pages_read", "Pages of the source that were read to find changes.", "", lambda _: [()]
-    )
-    yield counter(
-        "page_scans",
-        "Times that every page of the watched tables was hashed.",
-        "cause",
-        lambda _: [(cause,) for cause in SCAN_CAUSES],
-    )
-    yield counter(
-        "reconciles",
-        "Full comparisons of an index with its query.",
-        "cause",
-        lambda _: [(c,) for c in CAUSES],
-    )
-    yield counter(
-        "drift",
-        "Entities that verify or the schedule found wrong.",
-        "index",
-        lambda s: [(i.name,) for i in s.indexes],
-    )
-    yield counter(
-        "entities",
-        "Entities recomputed.",
-        "index outcome",
-        lambda s: [(i.name, o) for i in s.indexes for o in OUTCOMES],
-    )
+    for name, (meaning, labels) in _COUNTERS.items():
+        samples = []
+        for shard in shards:
+            indexes = [index.name for index in shard.indexes]
+            for values in product(*(choices or indexes for choices in labels.values())):
+                samples.append(([shard.shard, *values], shard.counts.get((name, values), 0)))
+        yield _family(CounterMetricFamily, name, meaning, " ".join(["shard", *labels]), samples)
 
 
-def _histograms(shards: Sequence[ShardStatus], expected: int) -> Iterator[Metric]:
-    def add(
-        histogram: HistogramMetricFamily,
-        labels: list[str],
-        of: Sequence[ShardStatus],
-        name: str,
-        *own: str,
-    ) -> None:
-        bounds = [*(SIZE_BUCKETS if name == "batch" else SECONDS_BUCKETS), float("inf")]
-        *counts, total = (
-            sum(s.counts.get((name, (*own, str(part))), 0) for s in of)
-            for part in (*range(len(bounds)), SUM)
-        )
-        histogram.add_metric(
-            labels, list(zip(map(floatToGoString, bounds), accumulate(counts), strict=True)), total
-        )
+def _histograms(shards: Sequence[ShardStatus], *, is_complete: bool) -> Iterator[Metric]:
+    def histogram(name: str, meaning: str, *labels: str) -> HistogramMetricFamily:
+        return HistogramMetricFamily(f"ftsync_{name}", meaning, labels=labels)
 
-    latency = HistogramMetricFamily(
-        "ftsync_sync_latency_seconds",
-        "From commit to searchable, over this exporter's shards.",
-        labels=[],
-    )
-    stages = HistogramMetricFamily(
-        "ftsync_stage_seconds", "Time spent in each stage.", labels=["shard", "stage"]
-    )
-    batches = HistogramMetricFamily(
-        "ftsync_batch_events", "Events applied in one transaction.", labels=["shard"]
-    )
-    if len(shards) == expected:
-        add(latency, [], shards, "stage", "total")
+    meaning = "From commit to searchable, over this exporter's shards."
+    latency = histogram("sync_latency_seconds", meaning)
+    stages = histogram("stage_seconds", "Time spent in each stage.", "shard", "stage")
+    batches = histogram("batch_events", "Events applied in one transaction.", "shard")
+    if is_complete:  # a sum that lacked a shard would look like a reset
+        latency.add_metric([], *_buckets(shards, "stage", "total"))
     for shard in shards:
-        add(batches, [str(shard.shard)], [shard], "batch")
+        batches.add_metric([str(shard.shard)], *_buckets([shard], "batch"))
         for stage in STAGES:
-            add(stages, [str(shard.shard), stage], [shard], "stage", stage)
+            stages.add_metric([str(shard.shard), stage], *_buckets([shard], "stage", stage))
     yield from (latency, stages, batches)
+
+
+def _buckets(
+    shards: Sequence[ShardStatus], name: str, *labels: str
+) -> tuple[list[tuple[str, float]], float]:
+    """Add up one histogram over the shards. Returns the cumulative buckets and the sum of the values."""
+    bounds = [*(SIZE_BUCKETS if name == "batch" else SECONDS_BUCKETS), float("inf")]
+    *counts, total = (
+        sum(shard.counts.get((name, (*labels, str(part))), 0) for shard in shards)
+        for part in (*range(len(bounds)), SUM)
+    )
+    return list(zip(map(floatToGoString, bounds), accumulate(counts), strict=True)), total

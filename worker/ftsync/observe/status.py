@@ -1,4 +1,4 @@
-"""How each shard stands, read from its files at this moment. No big table is scanned."""
+"""Reading each shard's current status from its files and from Redis. No large table is scanned."""
 
 import sqlite3
 from collections.abc import Sequence
@@ -13,17 +13,8 @@ from ftsync.config import Config
 from ftsync.connector import Report
 from ftsync.destinations.registry import destinations_of
 from ftsync.health import check
-from ftsync.indexfile import (
-    catalog,
-    counters,
-    failures,
-    meta,
-    pending,
-    progress,
-    scans,
-)
+from ftsync.indexfile import catalog, counters, failures, meta, pending, progress, scans
 from ftsync.indexfile.files import open_index
-from ftsync.indexfile.progress import coverage
 from ftsync.problems import Health
 from ftsync.queue import streams
 from ftsync.queue.probe import probe
@@ -36,7 +27,7 @@ from ftsync_producers.shared.config.project import Shard
 from ftsync_producers.shared.errors import StorageError
 from ftsync_producers.shared.state import SyncState
 
-# Direct events are counted by reading them, so a longer backlog is reported as this.
+# Direct events are counted by reading them, so the count stops at this number.
 MAX_DIRECT_COUNTED = 2000
 
 
@@ -49,13 +40,13 @@ class IndexStatus:
     locales: dict[str, int]
     """How many entities have text in each locale."""
     rebuild: float | None
-    """How complete the generation being built beside this one is."""
+    """During a rebuild: how complete the new generation is, from 0 to 1."""
     abandoned: str | None
-    """Why its last rebuild was given up."""
+    """Why the last rebuild was abandoned, if it was."""
     failed: int
     paused: str | None
     unwatched: bool
-    """Writers do not report all that it reads, so every commit is a reconcile until `apply` is run."""
+    """The watch list lacks something that the index reads, so each commit costs a reconcile."""
 
 
 @dataclass
@@ -67,7 +58,7 @@ class ShardStatus:
     reconciling: bool = False
     events: int = 0
     capture: str | None = None
-    """As it was last applied."""
+    """The `capture` setting that was last applied."""
     failed_events: int = 0
     workers: int | None = None
     queues: dict[str, int] = field(default_factory=dict)
@@ -79,11 +70,10 @@ class ShardStatus:
 
     @property
     def error(self) -> str | None:
-        """Why its files cannot be used as they are."""
-        found = (
-            p for p in self.health.problems if p.cause in ("unreadable", "damaged", "no_outbox")
-        )
-        return next((problem.detail or problem.summary for problem in found), None)
+        """Why the shard's files cannot be used, or None if they can."""
+        causes = "unreadable", "damaged", "no_outbox"
+        faults = (problem for problem in self.health.problems if problem.cause in causes)
+        return next((fault.detail or fault.summary for fault in faults), None)
 
 
 @dataclass(frozen=True)
@@ -104,7 +94,8 @@ def read_status(config: Config, shards: Sequence[Shard], redis: Redis) -> Status
             _add_redis(config, status, redis)
     except RedisError as error:
         problem = broker.explain(error)
-        if config.project.redis_url is None:  # the embedded server runs whenever a supervisor does
+        # Workers always have the embedded server running, so without it there are no workers.
+        if config.project.redis_url is None:
             for status in statuses:
                 status.workers = 0
     address = broker.describe(config.project)
@@ -115,7 +106,7 @@ def _read_shard(config: Config, shard: Shard) -> ShardStatus:
     status = ShardStatus(shard.number, sizes(shard), check(config, shard))
     report, is_read = status.report, False
     report.warnings += old_fts.warnings(config, shard)
-    # Why the file cannot be read is among the shard's problems.
+    # If the index file cannot be read, `check` has already recorded the reason as a problem.
     with suppress(StorageError, sqlite3.Error), closing(open_index(shard)) as db, snapshot(db):
         _add_index_file(status, db)
         status.unapplied = config.unapplied(catalog.definitions(db))
@@ -143,9 +134,9 @@ def _add_index_file(status: ShardStatus, db: sqlite3.Connection) -> None:
                 generation.name,
                 generation.definition.spec.kind,
                 progress.entity_count(db, generation.id),
-                coverage(db, generation.id),
+                progress.coverage(db, generation.id),
                 {tag: size for tag, size in generation.store.locale_sizes().items() if size},
-                coverage(db, building[0]) if building else None,
+                progress.coverage(db, building[0]) if building else None,
                 abandoned.get(generation.name),
                 failures.summary(db, generation.id)[0],
                 failures.pause_reason(db, generation.id),

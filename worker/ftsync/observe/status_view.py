@@ -1,7 +1,7 @@
 """The tables that `status` draws."""
 
 import time
-from collections import defaultdict, deque
+from collections import deque
 from collections.abc import Iterator, Sequence
 from itertools import pairwise
 
@@ -9,7 +9,7 @@ from rich.console import Group
 from rich.table import Table
 from rich.text import Text
 
-from ftsync.observe.status import ShardStatus, Status
+from ftsync.observe.status import IndexStatus, ShardStatus, Status
 from ftsync_producers.shared.terminal import escape_controls
 
 SPARK_LENGTH = 16
@@ -23,12 +23,12 @@ class History:
     """Each shard's recent lag and throughput."""
 
     def __init__(self) -> None:
-        self._samples: dict[int, deque[tuple[float, float, int]]] = defaultdict(
-            lambda: deque(maxlen=SPARK_LENGTH + 1)
-        )
+        self._samples: dict[int, deque[tuple[float, float, int]]] = {}
+        """For each shard: the time, the lag and the count of applied events at each refresh."""
 
     def columns(self, shard: ShardStatus) -> list[str]:
-        samples = self._samples[shard.shard]
+        """Record a sample, and return the cells of the shard's two sparkline columns."""
+        samples = self._samples.setdefault(shard.shard, deque(maxlen=SPARK_LENGTH + 1))
         samples.append((time.monotonic(), shard.health.lag_seconds or 0, shard.events))
         rates = [max(b[2] - a[2], 0) / (b[0] - a[0]) for a, b in pairwise(samples)]
         lags = [lag for _, lag, _ in samples][-SPARK_LENGTH:]
@@ -41,53 +41,37 @@ def _sparkline(values: Sequence[float]) -> str:
 
 
 def render(status: Status, capture: str, history: History | None) -> Group:
-    shards = Table(
-        "shard",
-        "lag",
-        "events",
-        "entities",
-        "workers",
-        *(["lag trend", "events/s"] if history else []),
-        box=None,
-    )
+    trends = ["lag trend", "events/s"] if history else []
+    shards = Table("shard", "lag", "events", "entities", "workers", *trends, box=None)
     indexes = Table("shard", "index", "entities", "coverage", "failed", "locales", box=None)
     for shard in status.shards:
-        lag = shard.health.lag_seconds
-        shards.add_row(
-            str(shard.shard),
-            Text(
-                "?" if lag is None else f"{lag:,.2f} s",
-                "green" if lag is not None and lag < SLOW_LAG_SECONDS else "red",
-            ),
-            f"{shard.health.pending_events:,} due",
-            f"{shard.pending_entities:,} due",
-            Text(
-                "?" if shard.workers is None else str(shard.workers), "" if shard.workers else "red"
-            ),
-            *(history.columns(shard) if history else []),
-        )
+        trends = history.columns(shard) if history else []
+        shards.add_row(str(shard.shard), *_shard_cells(shard), *trends)
         for index in shard.indexes:
-            common = sorted(index.locales.items(), key=lambda item: -item[1])
-            locales = [
-                f"{tag} {count / max(index.entities, 1):.0%}"
-                for tag, count in common[:LOCALES_SHOWN]
-            ]
-            if len(common) > LOCALES_SHOWN:
-                locales.append(f"{len(common) - LOCALES_SHOWN} more")
-            indexes.add_row(
-                str(shard.shard),
-                index.name,
-                f"{index.entities:,}",
-                f"{int(index.coverage * 100)}%",
-                Text(f"{index.failed:,}", "red" if index.failed else ""),
-                ", ".join(locales),
-            )
-    redis = f"Redis: {status.redis} ({status.redis_error or 'reachable'})"
-    head = Text(
-        f"Project: {status.project}\n{escape_controls(redis)}\nCapture on this Python: {capture}\n"
-    )
+            indexes.add_row(str(shard.shard), *_index_cells(index))
+    redis = escape_controls(f"Redis: {status.redis} ({status.redis_error or 'reachable'})")
+    head = Text(f"Project: {status.project}\n{redis}\nCapture on this Python: {capture}\n")
     notes = (Text(escape_controls(note), "yellow") for note in _notes(status))
     return Group(head, shards, Text(), *_connector_table(status), indexes, *notes)
+
+
+def _shard_cells(shard: ShardStatus) -> Iterator[str | Text]:
+    lag = shard.health.lag_seconds
+    color = "green" if lag is not None and lag < SLOW_LAG_SECONDS else "red"
+    yield Text("?" if lag is None else f"{lag:,.2f} s", color)
+    yield f"{shard.health.pending_events:,} due"
+    yield f"{shard.pending_entities:,} due"
+    yield Text("?" if shard.workers is None else str(shard.workers), "" if shard.workers else "red")
+
+
+def _index_cells(index: IndexStatus) -> list[str | Text]:
+    common = sorted(index.locales.items(), key=lambda item: -item[1])
+    locales = [f"{tag} {n / max(index.entities, 1):.0%}" for tag, n in common[:LOCALES_SHOWN]]
+    if len(common) > LOCALES_SHOWN:
+        locales.append(f"{len(common) - LOCALES_SHOWN} more")
+    coverage = f"{int(index.coverage * 100)}%"
+    failed = Text(f"{index.failed:,}", "red" if index.failed else "")
+    return [index.name, f"{index.entities:,}", coverage, failed, ", ".join(locales)]
 
 
 def _connector_table(status: Status) -> list[Table | Text]:
