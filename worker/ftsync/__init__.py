@@ -1,6 +1,6 @@
 """ftsync keeps SQLite search indexes correct with no SQL triggers.
 
-This package holds the workers, the commands and search. Only the names in `__all__` are public.
+This package contains the workers, the commands and search. Only the names in `__all__` are public.
 """
 
 from importlib import import_module
@@ -26,8 +26,8 @@ __all__ = [
     "catch_up",
 ]
 
-# Loaded on first use, so that a searching application never imports RQ.
-_HOMES = {
+# Each name is imported on first use, so that an application that only searches never imports RQ.
+_MODULES = {
     "SearchError": "ftsync.errors",
     "Worker": "ftsync.queue.worker",
     "catch_up": "ftsync.admin.in_process",
@@ -38,6 +38,6 @@ _HOMES = {
 
 
 def __getattr__(name: str) -> object:
-    if name not in _HOMES:
+    if name not in _MODULES:
         raise AttributeError(f"module 'ftsync' has no attribute {name!r}")
-    return getattr(import_module(_HOMES[name]), name)
+    return getattr(import_module(_MODULES[name]), name)

@@ -1,4 +1,8 @@
-"""`ftsync.toml` in full."""
+"""Reading and checking all of `ftsync.toml`.
+
+`parse_project` reads the keys that writers need too. This module adds the indexes and the settings
+of workers and searchers.
+"""
 
 import re
 from collections.abc import Iterable, Mapping
@@ -66,8 +70,9 @@ class Config:
     indexes: Mapping[str, IndexSpec]
     retention: Mapping[str, Retention]
     remote: Mapping[int, str]
+    """For each shard that another host serves: that host's URL."""
     placement: object
-    """What `written_placement` gave, to tell whether the file has come to name other shards."""
+    """The result of `written_placement`, kept to detect an edit that names other shards."""
 
     @property
     def folder(self) -> Path:
@@ -98,7 +103,10 @@ class Config:
         ]
 
     def shards(self, numbers: tuple[int, ...] = ()) -> list[Shard]:
-        """The shards named, or else all but those that are missing here and served elsewhere."""
+        """Return the shards with these numbers, or by default the local ones.
+
+        A shard is local unless `remote` lists it and its source is missing on this host.
+        """
         if numbers:
             return [self.project.shard(number) for number in sorted(set(numbers))]
         return [s for s in self.project.shards if s.number not in self.remote or s.source.exists()]
@@ -107,13 +115,13 @@ class Config:
 def load_config(config: ConfigLike | Origin = None) -> Config:
     origin = Origin.of(config)
     file, table, where = origin.path, origin.read(), str(origin.path)
-    known = [
-        name for kind in (ProjectSettings, Settings, _Tables) for name in kind.__struct_fields__
-    ]
-    refuse_unknown_keys(table, known, where)
+    structs = ProjectSettings, Settings, _Tables
+    _refuse_unknown_keys(table, [key for cls in structs for key in cls.__struct_fields__], where)
     project = parse_project(origin, table)
     settings = convert(table, Settings, where)
-    refuse_unknown_keys(table.get("schedule", {}), Schedule.__struct_fields__, f"{where}: schedule")
+    _refuse_unknown_keys(
+        table.get("schedule", {}), Schedule.__struct_fields__, f"{where}: schedule"
+    )
     if (locale := canonical(settings.default_locale)) is None:
         raise ConfigError(
             f'{where}: default_locale: write a language tag, such as "en" or "pt-BR".'
@@ -121,7 +129,7 @@ def load_config(config: ConfigLike | Origin = None) -> Config:
     tables = convert(table, _Tables, where)
     if len(set(map(fold_name, tables.indexes))) < len(tables.indexes):
         raise ConfigError(f"{where}: indexes: two names differ only in case. Rename one.")
-    refuse_unknown_keys(table.get("d1", {}), D1Settings.__struct_fields__, f"{where}: d1")
+    _refuse_unknown_keys(table.get("d1", {}), D1Settings.__struct_fields__, f"{where}: d1")
     if any(project.bindings):
         _check_d1(project, tables)
     migrations = expand(settings.migrations, f"{where}: migrations")
@@ -137,7 +145,7 @@ def load_config(config: ConfigLike | Origin = None) -> Config:
 
 
 def written_placement(table: Mapping[str, Any]) -> object:
-    """The keys that say where the shards are, before their variables are expanded."""
+    """Return the settings that say where the shards are, with their variables unexpanded."""
     return table.get("databases"), table.get("remote", {})
 
 
@@ -151,7 +159,7 @@ def _check_d1(project: Project, tables: _Tables) -> None:
         raise ConfigError(
             f"{where}: retention: ftsync never deletes your rows in D1. Purge them from a Cron Trigger."
         )
-    # The URL is never quoted here, in case it does hold a password.
+    # These messages never quote the URL, in case it contains a password.
     url = re.fullmatch(r"(https?)://([\w.-]+|\[[\da-f:]+\])(:\d{1,5})?(/[^\s?#]*)?", project.d1.url)
     if not url:
         raise ConfigError(
@@ -179,7 +187,7 @@ def _index(file: Path, name: str, table: object) -> IndexSpec:
                 raise ConfigError(
                     f'{where}: {min(misplaced)}: belongs to kind = "{other}". Remove it.'
                 )
-    refuse_unknown_keys(table, spec_type.config_keys(), where)
+    _refuse_unknown_keys(table, spec_type.config_keys(), where)
     if ("query" in table) == ("query_file" in table):
         raise ConfigError(f"{where}: set either query or query_file, and not both.")
     for key in ("query_file", "model"):
@@ -204,7 +212,7 @@ def _index(file: Path, name: str, table: object) -> IndexSpec:
 
 def _retention(where: str, table: Any) -> Retention:
     retention = convert(table, Retention, where)
-    refuse_unknown_keys(table, Retention.__struct_fields__, where)
+    _refuse_unknown_keys(table, Retention.__struct_fields__, where)
     return retention
 
 
@@ -217,8 +225,8 @@ def _remote_shard(project: Project, number: str, url: str) -> int:
     return project.shard(int(number)).number
 
 
-def refuse_unknown_keys(table: Iterable[str], known: Iterable[str], where: str) -> None:
-    choices = sorted(known)
+def _refuse_unknown_keys(table: Iterable[str], allowed: Iterable[str], where: str) -> None:
+    choices = sorted(allowed)
     for key in table:
         if key not in choices:
             fix = suggestion(key, choices) or f" The keys here are {', '.join(choices)}."

@@ -1,4 +1,4 @@
-"""The errors that only the workers' side raises."""
+"""The errors of workers and searchers. `ftsync_producers` defines the errors that writers share."""
 
 from ftsync_producers.shared.errors import ConfigError, FtsyncError, StorageError
 
@@ -16,15 +16,15 @@ class SourceChangedError(SourceError):
 
 
 class EntityError(FtsyncError):
-    """One entity cannot be indexed. The others carry on."""
+    """One entity cannot be indexed. Other entities are not affected."""
 
 
 class EmbedderOutageError(FtsyncError):
-    """An embedder fails whatever it is given, so no entity is to blame."""
+    """An embedder fails on every text, so the failure is not recorded against any entity."""
 
 
 class SearchError(FtsyncError, ValueError):
-    """A search asks for something that cannot be answered."""
+    """A search request is invalid: for example, it names an unknown index or column."""
 
 
 class UnknownIndexError(SearchError):

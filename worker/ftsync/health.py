@@ -1,7 +1,7 @@
-"""The one rule for whether an index may be behind its source.
+"""Deciding whether an index may be behind its source.
 
-`wait`, `run --burst`, `status`, `/healthz`, the metrics, the log and search results all say what is
-found here, and work none of it out for themselves.
+`wait`, `run --burst`, `status`, `/healthz`, the metrics, the log and search results all report what
+this module finds, so they always agree.
 """
 
 import sqlite3
@@ -11,13 +11,7 @@ from contextlib import closing, suppress
 from ftsync.config import Config
 from ftsync.destinations.registry import destinations_of
 from ftsync.indexes.generation import Generation
-from ftsync.indexfile import (
-    backlog,
-    catalog,
-    failures,
-    meta,
-    outages,
-)
+from ftsync.indexfile import backlog, catalog, failures, meta, outages
 from ftsync.indexfile.files import open_index
 from ftsync.indexfile.progress import coverage
 from ftsync.problems import MAX_LAG_SECONDS, Cause, Health, Problem, age, unchecked
@@ -34,18 +28,15 @@ from ftsync_producers.shared.state import Backlog, SyncState, now_ms, recorded_f
 
 
 def check(config: Config, shard: Shard) -> Health:
-    """Look at the shard and at each of its indexes."""
+    """Return the lag and the problems of the shard and of each of its indexes."""
     try:
         with closing(open_index(shard)) as db, snapshot(db):
             live = [generation for generation in catalog.generations(db) if generation.live]
             health = _of_files(config, shard, db, open_the_source=True)
-            if (
-                not config.project.writers_report
-                and SyncState.read(db).capture != config.project.capture
-            ):
-                _add_unapplied_capture(config, health)
+            _check_applied_capture(config, db, health)
             oldest = Backlog.read(db).oldest
-            # Nothing counts the changes that a paused index misses, so its lag runs from the pause.
+            # The changes that a paused index misses are not recorded, so its lag is measured from
+            # the pause.
             paused = [age(failures.paused_at(db, generation.id)) for generation in live]
             health.lag_seconds = max(health.lag_seconds or 0.0, age(oldest), *paused)
             health.index_lag_seconds = health.lag_seconds
@@ -69,16 +60,15 @@ def check(config: Config, shard: Shard) -> Health:
         return health
     for name in sorted(config.indexes.keys() - {generation.name for generation in live}):
         summary = f"Index {name} is not built on shard {shard.number}."
-        health.problems.append(
-            Problem(shard.number, name, "not_built", summary, "Run `ftsync apply`.")
-        )
+        problem = Problem(shard.number, name, "not_built", summary, "Run `ftsync apply`.")
+        health.problems.append(problem)
     return health
 
 
 def of_index(
     shard: Shard, db: sqlite3.Connection, generation: Generation, damage: str | None = None
 ) -> Iterator[Problem]:
-    """What the index file says of one index. Cheap enough to ask with every search."""
+    """Yield one index's most serious problem, if it has any. This is cheap enough for every search."""
 
     def problem(cause: Cause, state: str, detail: str = "") -> Problem:
         summary = f"Index {generation.name} is {state} on shard {shard.number}."
@@ -90,9 +80,8 @@ def of_index(
         outage := outages.current(db).get(generation.id)
     ):
         cure = "Workers keep trying, and catch up once the embedder answers."
-        yield problem(
-            "embedder", "waiting for its embedder", f"{_capitalized(outage.error)}. {cure}"
-        )
+        detail = f"{_capitalized(outage.error)}. {cure}"
+        yield problem("embedder", "waiting for its embedder", detail)
     elif not generation.ready:
         yield problem("backfilling", f"{int(coverage(db, generation.id) * 100)}% built")
     elif (seconds := age(backlog.oldest(db, generation.id))) > MAX_LAG_SECONDS:
@@ -106,7 +95,10 @@ def _capitalized(text: str) -> str:
 def of_shard(
     config: Config, shard: Shard, db: sqlite3.Connection, *, open_the_source: bool
 ) -> Health:
-    """What concerns every index of a shard. Unless the source is opened, its outbox is not counted."""
+    """Return the problems that affect all of a shard's indexes, for a search.
+
+    The events in the outbox are counted only with `open_the_source`.
+    """
     health = _of_files(config, shard, db, open_the_source=open_the_source)
     source_of(config, shard).examine_remote(health, for_search=True)
     return health
@@ -129,7 +121,8 @@ def _of_files(
         if state.polled_at > now_ms():  # the clock has been stepped back
             health.add_waiting(modified_at(shard))
         elif modified_at(shard) > state.polled_at:
-            health.add_waiting(state.polled_at)  # with no event, nothing says when it was made
+            # No event gives the commit's time, so assume that it came just after the last poll.
+            health.add_waiting(state.polled_at)
     if is_caught_up or not open_the_source:
         if state.source_inode not in (None, source_inode):
             health.problems.append(unchecked(shard.number))
@@ -148,6 +141,10 @@ def _of_files(
 
 
 def _examine_source(config: Config, shard: Shard, state: SyncState | None, health: Health) -> None:
+    """Open the source, and add the changes that wait there to `health`.
+
+    `state` is None if the index file cannot be read.
+    """
     with closing(open_source(shard)) as source, source_errors(shard), snapshot(source):
         if state:
             source_of(config, shard, state.capture).examine(source, state, health)
@@ -159,7 +156,8 @@ def _examine_source(config: Config, shard: Shard, state: SyncState | None, healt
             return
         first = outbox.first_id(source)
         last, applied = outbox.head(source).id, first - 1
-        # A watermark that has been trimmed away since the index file was read has only moved on.
+        # If the watermark's row has been trimmed, the workers have moved on since `state` was read.
+        # That is not a sign of a replaced source.
         if state and not 0 < state.watermark < first:
             if outbox.contains(source, state.position):
                 applied = max(state.watermark, applied)
@@ -174,14 +172,18 @@ def _examine_source(config: Config, shard: Shard, state: SyncState | None, healt
         health.add_waiting(waiting and waiting[0])
 
 
-def _add_unapplied_capture(config: Config, health: Health) -> None:
-    """Producers that follow such a config report nothing, while the workers wait for them to."""
+def _check_applied_capture(config: Config, db: sqlite3.Connection, health: Health) -> None:
+    """Report a switch away from the outbox that is in the config but has not been applied.
+
+    Producers that read the new config stop reporting changes, while the workers still wait for them.
+    """
     capture = config.project.capture
+    if config.project.writers_report or SyncState.read(db).capture == capture:
+        return
     with suppress(ConfigError):
         if load_project(config.project.origin).capture == capture:  # the file may have changed back
-            health.add(
-                "not_built", f'is not set up for capture = "{capture}".', "Run `ftsync apply`."
-            )
+            predicate = f'is not set up for capture = "{capture}".'
+            health.add("not_built", predicate, "Run `ftsync apply`.")
 
 
 def _add_no_outbox(health: Health) -> None:

@@ -27,10 +27,10 @@ CAUSES: tuple[Cause, ...] = get_args(Cause)
 class Problem:
     shard: int
     index: str | None
-    """None where it concerns all of the shard's indexes."""
+    """None if the problem affects all of the shard's indexes."""
     cause: Cause
     summary: str
-    """Holds no path and no data, since `/healthz` shows it to anyone."""
+    """Must contain no path and no data, since `/healthz` shows it to anyone."""
     detail: str = ""
 
     def __str__(self) -> str:
@@ -44,7 +44,7 @@ class Problem:
 
 @dataclass
 class Health:
-    """How one shard stands."""
+    """One shard's lag, backlog and problems."""
 
     shard: int
     problems: list[Problem] = field(default_factory=list)
@@ -54,17 +54,17 @@ class Health:
     index_lag_seconds: float = 0
     """The part of the lag that lies between the source, or a D1 shard's replica, and the index."""
     unsent: int = 0
-    """The entities that have yet to reach a destination."""
+    """The number of entities that have not yet been sent to a destination."""
     unsent_seconds: float = 0
 
     def add(self, cause: Cause, predicate: str, detail: str = "") -> None:
-        """Record a problem of the whole shard, unless it has one of that cause already."""
+        """Record a problem of the whole shard, unless one with the same cause is already recorded."""
         if not any(p.cause == cause and p.index is None for p in self.problems):
             summary = f"Shard {self.shard} {predicate}"
             self.problems.append(Problem(self.shard, None, cause, summary, detail))
 
     def add_waiting(self, committed_at: int | None) -> None:
-        """Count the oldest of some changes that have yet to reach any index, if there are any."""
+        """Raise the lag to the age of a change that no index has yet. None means that none is waiting."""
         self.lag_seconds = max(self.lag_seconds or 0.0, seconds := age(committed_at))
         if seconds > MAX_LAG_SECONDS:
             self.add("lagging", f"is {seconds:.0f} s behind.")
@@ -78,5 +78,5 @@ def unchecked(shard: int) -> Problem:
 
 
 def age(committed_at: int | None) -> float:
-    """In seconds, and 0 only where nothing is waiting."""
+    """Return the seconds since a commit. The result is 0 only for None, when nothing is waiting."""
     return 0.0 if committed_at is None else max(now_ms() - committed_at, 1) / 1000

@@ -23,10 +23,10 @@ class Verdict:
     repaired: int = 0
     problem: str | None = None
     damaged: Literal["index", "file"] | None = None
-    """What only building again can mend."""
+    """What is corrupt and must be rebuilt: this index, or the whole index file."""
     examples: list[Value | list[Value]] = field(default_factory=list)
     part: Literal["replica", "index", "published"] = "index"
-    """On a D1 shard, a verdict can also be of a table of the replica, or of an index's rows in D1."""
+    """What was compared. A D1 shard also has its replica's tables, and its indexes' rows in D1."""
 
     def add(self, drifted: Mapping[Key, str]) -> None:
         """Count these keys, each as "missing", "stale" or "orphaned"."""

@@ -1,4 +1,4 @@
-"""One worker process under `ftsync run`."""
+"""The entry point of each worker process that `ftsync run` starts."""
 
 import gc
 import os
@@ -15,7 +15,7 @@ from ftsync_producers.shared.errors import FtsyncError
 
 EXIT_STALLED = 1
 EXIT_REFUSED = 2
-# A worker whose supervisor has died gets this long to finish its slice.
+# Once its supervisor has gone, a worker has this long to finish its current slice of work.
 ORPHAN_SECONDS = 5.0
 
 
@@ -28,7 +28,10 @@ class WorkerOptions:
 
 
 def _die_with_supervisor() -> None:
-    """Standard input is a pipe from the supervisor, which the kernel closes however that ends."""
+    """Stop this process when standard input closes.
+
+    Standard input is a pipe from the supervisor, so the kernel closes it even after `kill -9`.
+    """
     while os.read(0, 1):
         pass
     os.kill(os.getpid(), signal.SIGTERM)
@@ -44,7 +47,8 @@ def main() -> int:
 
     try:
         worker = Worker(options.queues, config=load_config(options.config))
-        gc.freeze()  # or an edit would wait while each full collection walks all that was imported
+        # Keep the imported objects out of full garbage collections, which would delay edits.
+        gc.freeze()
         worker.work(burst=options.burst, logging_level="WARNING")
     except FtsyncError as error:
         logs.log.error("%s", error)

@@ -1,4 +1,8 @@
-"""Keeping workers for two different databases off one project's streams and queues."""
+"""Keeping two different databases from sharing one shard's streams and queues in Redis.
+
+That would happen if, say, a staging copy had the same project name and Redis as production. So
+workers claim each shard under the identity of its files, and renew the claim with each heartbeat.
+"""
 
 import hashlib
 import os
@@ -13,11 +17,12 @@ from ftsync_producers.shared.changes import broker
 from ftsync_producers.shared.config.project import Project, Shard
 from ftsync_producers.shared.errors import ConfigError, StorageError
 
-# A claim outlives killed workers by this much, which is all that moving a shard has to wait.
+# A claim expires this long after its workers are killed. A moved shard must wait as long.
 CLAIM_SECONDS = 10
 
-# A claim says whose it is and since when. The older wins, so that one who slips in while Redis is
-# empty does not oust the workers that were there before. Returns that time, or nothing if refused.
+# A claim stores its owner and the time when it was first made. The older claim wins, so a newcomer
+# that arrives while Redis is empty cannot displace the earlier workers. The script returns the
+# claim's time, or nil if it is refused.
 _CLAIM = """
     local own, held, seconds = ARGV[1], tonumber(ARGV[2]), ARGV[3]
     local owner, since = string.match(redis.call('GET', KEYS[1]) or '', '(%x+) (%d+)')
@@ -41,7 +46,7 @@ class ForeignShardError(ConfigError):
 
 
 class Claim:
-    """One worker's hold on a shard's keys in Redis."""
+    """One worker's claim to a shard's keys in Redis."""
 
     def __init__(self, redis: Redis, project: Project, shard: Shard) -> None:
         self._redis = redis
@@ -53,9 +58,9 @@ class Claim:
 
     def renew(self) -> None:
         self._shard = self._shard.current()
-        # The identity changes if the index file's companions are deleted and made again.
+        # The identity changes if the shard's lock file is deleted and created again.
         if self._identity is None or lock_file(self._shard, "setup").exists():
-            with suppress(StorageError, OSError):  # the shard's own jobs report it
+            with suppress(StorageError, OSError):  # the shard's jobs report these errors
                 if (current := _identity(self._shard)) != self._identity:
                     self.release()
                     self._identity = current
@@ -72,13 +77,13 @@ class Claim:
         self._since = since
 
     def release(self) -> None:
-        """Any other worker of the same files claims them again with its next heartbeat."""
+        """Give up the claim. Any other worker of the same files makes it again at its next heartbeat."""
         if self._identity:
             self._redis.eval(_RELEASE, 1, self._key, self._identity)
 
 
 def _identity(shard: Shard) -> str:
-    """The same for every worker of these files, also after a restore; different for any copy."""
+    """Return an id that all workers of these files share. It survives a restore, but not a copy."""
     with locked(shard, "setup", wait=True):
         path = lock_file(shard, "setup")
         if not (token := path.read_bytes()):

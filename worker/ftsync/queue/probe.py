@@ -1,4 +1,4 @@
-"""Asking whether a worker could use a Redis server."""
+"""Checking that a worker could use a Redis server."""
 
 from redis import ReadOnlyError, Redis
 
@@ -8,11 +8,12 @@ from ftsync_producers.shared.config.project import Project
 
 def probe(redis: Redis, project: Project) -> None:
     """Raise the RedisError that would keep a worker from using this server. Changes nothing."""
-    # Two keys that never exist, in the two namespaces and in different slots of a cluster.
+    # These keys never exist. Deleting them tests write access to ftsync's and RQ's namespaces, and
+    # fails on a cluster, where they are in different slots.
     keys = broker.key(project, 0, "probe"), "rq:ftsync-probe"
     try:
         redis.delete(*keys)
-    except ReadOnlyError:  # the connection may have outlasted a failover
+    except ReadOnlyError:  # after a failover, the connection may lead to a replica
         broker.reconnect(redis)
         redis.delete(*keys)
     redis.eval("return 0", 0)

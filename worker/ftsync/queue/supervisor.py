@@ -28,13 +28,15 @@ from ftsync_producers.shared.sqlite import access
 
 log = logging.getLogger("ftsync.run")
 
-# A slice takes milliseconds; only an embedder or a slow query needs this long to finish.
+# How long a worker has to stop before it is killed. Only an embedder or a slow query needs more
+# than milliseconds.
 STOP_SECONDS = 10.0
-# Keeps a worker that dies at once from taking a whole core to be restarted.
+# Restart a worker no sooner than this after its start, so that a crash loop cannot fill a core.
 MIN_LIFE_SECONDS = 1.0
-# A replacement that is refused, say for a typo in the config, is tried again after this.
+# Wait this long to restart a worker that refused to run, say because of a typo in the config.
 REFUSED_SECONDS = 5.0
-# Opening the index files is most of what an idle supervisor does, so not every check does it.
+# Look for a new vector index only once in this many checks, because opening the index files is most
+# of an idle supervisor's work.
 EMBEDDER_CHECK_EVERY = 4
 
 
@@ -42,7 +44,7 @@ class _Child:
     def __init__(self, options: WorkerOptions) -> None:
         self.options = options
         self.started = time.monotonic()
-        # In a session of its own, so that Ctrl-C reaches the supervisor alone. -P keeps files in the
+        # Start a new session, so that Ctrl-C reaches only the supervisor. -P keeps files in the
         # current folder, such as a user's `queue.py`, from shadowing the standard library.
         self.process = subprocess.Popen(
             [sys.executable, "-P", "-m", "ftsync.queue.child", msgspec.json.encode(options)],
@@ -66,7 +68,10 @@ class Supervisor:
         log_format: str = "text",
         only: tuple[int, ...] = (),
     ) -> None:
-        """As the config changes, it syncs all the local shards, or `only` some."""
+        """Prepare to run workers for `shards`.
+
+        When the config changes, switch to its local shards, or to the shards numbered in `only`.
+        """
         for shard in shards:
             access.protect(shard.source)
             for connector in connectors_of(config, shard):
@@ -80,6 +85,7 @@ class Supervisor:
         self._server = None if config.project.redis_url else EmbeddedServer(config.project)
         self._children: list[_Child] = []
         self._founders: list[_Child] = []
+        """The first workers. If one of them refuses to run, the supervisor exits."""
         self._has_embedder = burst
         self._checks = count()
 
@@ -98,17 +104,14 @@ class Supervisor:
         return self
 
     def check(self) -> int | None:
-        """Restart whatever has died. Returns an exit status once there is no reason to go on."""
+        """Restart any process that has died. Returns an exit status if the supervisor should stop."""
         if not self._burst:
             self._follow_config()
         if self._server:
             self._server.ensure_running()
-        if (
-            not self._has_embedder
-            and next(self._checks) % EMBEDDER_CHECK_EVERY == 0
-            and self._needs_embedder()
-        ):
-            # A process of its own, so that a slow embedder holds back no other index.
+        should_look = not self._has_embedder and next(self._checks) % EMBEDDER_CHECK_EVERY == 0
+        if should_look and self._needs_embedder():
+            # Embed in a separate process, so that a slow embedder delays no other index.
             self._children.append(self._spawn({"embed"}))
             self._has_embedder = True
         statuses = [child.process.poll() for child in self._children]
@@ -118,9 +121,8 @@ class Supervisor:
             died = status is not None and (status < 0 or not self._burst)
             pause = REFUSED_SECONDS if status == EXIT_REFUSED else MIN_LIFE_SECONDS
             if died and time.monotonic() - child.started > pause:
-                log.error(
-                    "Worker %d ended with status %d. Starting another.", child.process.pid, status
-                )
+                pid = child.process.pid
+                log.error("Worker %d ended with status %d. Starting another.", pid, status)
                 child.ask_to_stop()
                 self._children[position] = _Child(child.options)
         ended = [status for status in statuses if status is not None and status >= 0]
@@ -133,16 +135,15 @@ class Supervisor:
 
     def _follow_config(self) -> None:
         """Replace the workers when the shards change. A new shard joins once `apply` has set it up."""
-        placement, known = self._watch.look(), {shard.named for shard in self._shards}
-        config = placement.config
-        shards = [
-            s for s in placement.shards if s.named in known or s.current().index_file.exists()
-        ]
+        placement, served = self._watch.look(), {shard.named for shard in self._shards}
+        config, local = placement.config, placement.shards
+        shards = [s for s in local if s.named in served or s.current().index_file.exists()]
         if _assignment(config, shards) == _assignment(self._config, self._shards):
             return
         log.info("The config's shards have changed. Starting workers for %d of them.", len(shards))
         self._stop_workers()
-        # Where variables choose the databases, the embedded server's address depends on them.
+        # If variables choose the databases, the embedded server's address changes with the
+        # databases.
         if broker.describe(config.project) != broker.describe(self._config.project):
             if self._server:
                 self._server.stop()
@@ -157,7 +158,8 @@ class Supervisor:
         if not self._shards:
             return  # a worker that is given no queue would serve every shard
         queues = {name for shard in self._shards for name in queues_of(self._config, shard)}
-        # A shard's index has one writer at a time, so more workers than shards only stand by.
+        # An index file has one writer at a time, so workers beyond one for each shard would be
+        # idle.
         for _ in range(self._workers or min(len(self._shards), os.cpu_count() or 1)):
             self._children.append(self._spawn(queues if self._burst else {"live"}))
         # A connector's queue gets one process, which can then ask for all its shards in one request.
@@ -185,18 +187,18 @@ class Supervisor:
         return _Child(WorkerOptions(str(project.path), queues, self._burst, self._log_format))
 
     def _needs_embedder(self) -> bool:
-        """Asked of the index files, so that a vector index applied later is noticed."""
+        """Read the index files rather than the config, to notice a vector index that is applied later."""
         return any(d.spec.embedder_used() for shard in self._shards for d in _applied(shard))
 
 
 def _assignment(config: Config, shards: Sequence[Shard]) -> object:
-    """Which database the workers sync through which queues."""
+    """Return a value that changes whenever the workers' databases or queues would change."""
     project = config.project
     return project.name, broker.describe(project), [(shard.number, shard.named) for shard in shards]
 
 
 def _applied(shard: Shard) -> list[Definition]:
-    """Nothing, for a file that cannot be read: the workers deal with that."""
+    """Return the applied definitions, or none if the file cannot be read. The workers report that."""
     with suppress(FtsyncError, sqlite3.Error), closing(open_index(shard.current())) as db:
         return catalog.definitions(db)
     return []
