@@ -1,1 +1,1 @@
-"""Answering searches: parsing what was typed, asking each shard, and merging."""
+"""Answering searches: parsing the query, searching each shard, and merging the results."""

@@ -8,18 +8,23 @@ from ftsync.search.query.terms import Term
 from ftsync.search.scope import Matches, Shown
 from ftsync.search.sql import Sql
 
-# BM25 with so large a weight gives the most that a row's terms can score. Dividing by that takes out
-# FTS5's own idea of their rarity, which is nothing at all for a term that half of the rows have.
+# With a column weight this large, BM25 gives the highest score that a row's terms can reach.
+# Dividing a score by that maximum cancels FTS5's own measure of the terms' rarity, which is almost
+# zero for a term that half of the rows contain.
 SATURATING = "1e12"
 
 
 class Corpus(Protocol):
-    """The text that one request may match: its fields and, in a localized index, its locales."""
+    """The text that one request may match: some fields and, in a localized index, some locales.
+
+    `words`, `contains` and `raw` each implement the `match` mode of that name. The `best` mode is
+    built on the other methods.
+    """
 
     weights: dict[str, float]
-    """Of those fields."""
+    """The weight of each field that may match."""
     language: str | None
-    """That of the query, where it is known."""
+    """The query's language, if it is known."""
     vocabulary: Vocabulary | None
     keeps_identifiers: bool
     """An identifier such as `parse_line` is indexed whole, as well as in its parts."""
@@ -31,20 +36,23 @@ class Corpus(Protocol):
     def raw(self, query: str) -> Matches: ...
 
     def can_find(self, term: Term) -> bool:
-        """Whether anything of it is indexed."""
+        """Whether the tokenizer keeps any part of the term."""
 
     def having(self, terms: Sequence[Term], fields: Sequence[str] = ()) -> Sql:
-        """A SELECT of the `id` of each entity with any of these terms, in these fields or in any."""
+        """Return a SELECT of the `id` of each entity that contains any of the terms.
+
+        If `fields` is not empty, only those fields count.
+        """
 
     def strengths(
         self, terms: Sequence[Term], ids: Sequence[int]
     ) -> Iterable[tuple[int, float, float]]:
-        """For these entities: how well the terms match, from 0 to 1, and the weight of the field.
+        """Return an entity's id, how well the terms match it (0 to 1), and the matching field's weight.
 
-        An entity may come once for each of its fields.
+        Only entities in `ids` are returned. An entity may appear once for each of its fields.
         """
 
     def texts(self, ids: Sequence[int]) -> Mapping[int, Sequence[str]]: ...
 
     def show(self, extras: Mapping[int, int | None], terms: Sequence[Term]) -> Mapping[int, Shown]:
-        """The fields of a page's entities, and a snippet with these terms marked."""
+        """Return the fields of each entity in `extras`, and a snippet with the terms highlighted."""

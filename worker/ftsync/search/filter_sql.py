@@ -1,4 +1,4 @@
-"""Checked filters as a condition on a generation's entities, whose table is aliased `e`."""
+"""Turning a request's filters into an SQL condition on the entities table, whose alias is `e`."""
 
 from collections.abc import Iterable, Sequence
 from typing import Any
@@ -19,10 +19,12 @@ from ftsync.search.sql import Sql, filterable
 from ftsync_producers.shared.sqlite.sqltext import marks
 from ftsync_producers.shared.values import Value, dump_json
 
-# Up to this many texts are looked for in a list's JSON before it is parsed.
+# A filter on a list with at most this many strings first looks for them in the list's JSON text, to
+# avoid parsing most lists.
 MAX_PREFILTERED = 8
 
-# Every number sorts below all text, and all text below every BLOB.
+# Conditions that a column has the operand's storage class. In SQLite every number sorts below all
+# text, and all text below every BLOB.
 _SAME_CLASS: dict[type, str] = {str: "{0} >= '' AND {0} < x''", bytes: "{0} >= x''"}
 
 
@@ -44,32 +46,30 @@ def _joined(operator: str, tests: Sequence[Sql]) -> Sql:
 
 def _all_of(generation: Generation, pairs: Iterable[tuple[str, Any]]) -> Sql:
     tests = []
-    for name, wanted in pairs:
+    for name, conditions in pairs:
         if name in GROUPS:
-            members = [_all_of(generation, member.items()) for member in wanted]
+            members = [_all_of(generation, member.items()) for member in conditions]
             tests.append(_joined(name.removeprefix("$").upper(), members))
             continue
-        own = filterable(generation, name, "filters")
-        test = _of_list if own in generation.definition.spec.lists else _of_value
-        column = f"e.{generation.entities.columns[own]}"
-        for operator, operand in wanted.items():
-            listed = operand if operator in ("$in", "$nin") else [operand]
-            found = test(column, operator, listed)
+        stored_name = filterable(generation, name, "filters")
+        build = _of_list if stored_name in generation.definition.spec.lists else _of_value
+        column = f"e.{generation.entities.columns[stored_name]}"
+        for operator, operand in conditions.items():
+            operands = operand if operator in ("$in", "$nin") else [operand]
+            sql = build(column, operator, operands)
             is_negated = operator in ("$ne", "$nin")
-            tests.append(Sql(f"NOT ifnull({found.text}, 0)", found.values) if is_negated else found)
+            tests.append(Sql(f"NOT ifnull({sql.text}, 0)", sql.values) if is_negated else sql)
     return _joined("AND", tests)
 
 
 def _of_value(column: str, operator: str, operands: Sequence[Value]) -> Sql:
-    return (
-        _beyond(column, RANGES[operator], operands[0])
-        if operator in RANGES
-        else _among(column, operands)
-    )
+    if operator in RANGES:
+        return _beyond(column, RANGES[operator], operands[0])
+    return _among(column, operands)
 
 
 def _of_list(column: str, operator: str, operands: Sequence[Value]) -> Sql:
-    """Whether some item passes. Null stands for a list that has none."""
+    """Return a condition that some item of the list passes. A null operand matches an empty list."""
     present = [operand for operand in operands if operand is not None]
     tests = [Sql(f"{column} = '[]'")] if len(present) < len(operands) else []
     if present:
@@ -84,8 +84,8 @@ def _of_list(column: str, operator: str, operands: Sequence[Value]) -> Sql:
 
 
 def _among(column: str, operands: Sequence[Value]) -> Sql:
-    forms = [form for operand in operands for form in equivalents(operand) if form is not None]
-    tests = [Sql(f"{column} IN ({marks(len(forms))})", forms)] if forms else []
+    values = [value for operand in operands for value in equivalents(operand) if value is not None]
+    tests = [Sql(f"{column} IN ({marks(len(values))})", values)] if values else []
     tests += [Sql(f"{column} IS NULL")] if None in operands else []
     periods = list(filter(None, map(as_period, operands)))
     if len(periods) > MAX_CONDITIONS:
@@ -93,22 +93,21 @@ def _among(column: str, operands: Sequence[Value]) -> Sql:
     if periods:
         within = " OR ".join(["at BETWEEN ? AND ?"] * len(periods))
         bounds = [bound for period in periods for bound in period]
-        tests.append(
-            Sql(f"(SELECT {within} FROM (SELECT {microseconds_sql(column)} AS at))", bounds)
-        )
+        sql = f"(SELECT {within} FROM (SELECT {microseconds_sql(column)} AS at))"
+        tests.append(Sql(sql, bounds))
     return _joined("OR", tests)
 
 
 def _beyond(column: str, sign: str, operand: Value) -> Sql:
-    """Numbers are compared only with numbers, and text with text."""
+    """Return a range condition. Numbers are compared only with numbers, and text only with text."""
     if period := as_period(operand):
         bound = period.last if sign in (">", "<=") else period.first
         return Sql(f"{microseconds_sql(column)} {sign} ?", [bound])
     if looks_like_a_date(operand):
         raise SearchError(f"filters: {operand!r:.60} is not a date or a time in ISO 8601.")
-    forms = [operand, as_number(operand) if isinstance(operand, str) else None]
+    variants = [operand, as_number(operand) if isinstance(operand, str) else None]
     tests = []
-    for form in (form for form in forms if form is not None):
-        same_class = _SAME_CLASS.get(type(form), "{0} < ''").format(column)
-        tests.append(Sql(f"({column} {sign} ? AND {same_class})", [form]))
+    for value in (value for value in variants if value is not None):
+        same_class = _SAME_CLASS.get(type(value), "{0} < ''").format(column)
+        tests.append(Sql(f"({column} {sign} ? AND {same_class})", [value]))
     return _joined("OR", tests)

@@ -1,7 +1,8 @@
-"""Hybrid search, by reciprocal rank fusion of two indexes over the same keys.
+"""Hybrid search: reciprocal rank fusion of a text index and a vector index with the same keys.
 
-Its matches are all of the text index's, and the vector index's nearest. The best of each are fused,
-and the rest of the text's follow in their own order.
+The matches are all of the text index's matches, plus the vector index's nearest entities. The first
+`DEPTH` hits of each index are fused into one ranking. The remaining text matches follow in their
+own order.
 """
 
 from collections import defaultdict
@@ -14,14 +15,16 @@ from ftsync.search.facets import counting
 from ftsync.search.results import MAX_OFFSET, Hit, NoShardError, Page, Request
 from ftsync_producers.shared.values import Value, dump_json
 
-# The constant of the published method. It keeps one list's first hit from outweighing agreement.
+# The constant k of reciprocal rank fusion. It keeps the first hit of one ranking from outscoring a
+# hit that both rankings place well.
 RANK_OFFSET = 60
-# The same for every page, or scores would shift and pages skip or repeat.
+# The number of hits fused from each index. If it depended on the page, scores would shift, and
+# pages would skip or repeat hits.
 DEPTH = 200
 
 Entity = tuple[int, bytes]
 Search = Callable[[Request], tuple[Page, Request]]
-"""Also returns the request as it was answered, with its corrections."""
+"""Runs a request. Returns the page, and the request with its spelling corrections filled in."""
 
 
 def fuse(
@@ -38,28 +41,26 @@ def fuse(
             "order_by: a hybrid search has an order of its own. Leave one of them out."
         )
     top = replace(request, limit=DEPTH, offset=0)
-    text, asked = search(replace(top, index=text_index))
-    vector = _nearest(
-        search, replace(top, index=vector_index, match=None, fields=(), facets=()), text
-    )
+    text, corrected = search(replace(top, index=text_index))
+    nearest = replace(top, index=vector_index, match=None, fields=(), facets=())
+    vector = _nearest(search, nearest, text)
     fused, pages = _fused(text.hits, vector.hits), [text, vector]
-    asked = replace(asked, facets=(), check_spelling=False)
+    corrected = replace(corrected, facets=(), check_spelling=False)
     from_vector = _without(vector.hits, text.hits)
+    # A vector hit may also match the text below the first DEPTH hits. It must be counted only once.
     further: list[Hit] = []
     if from_vector and text.total > DEPTH:
-        further = search(replace(asked, keys=_keys(from_vector)))[0].hits
+        further = search(replace(corrected, keys=_keys(from_vector)))[0].hits
     only_near = _without(from_vector, further)
     if only_near and request.facets:
-        pages.append(
-            search(replace(top, index=text_index, query=None, limit=0, keys=_keys(only_near)))[0]
-        )
+        listing = replace(top, index=text_index, query=None, limit=0, keys=_keys(only_near))
+        pages.append(search(listing)[0])
     end = request.offset + request.limit
     if end > len(fused) and text.total > DEPTH:
         wanted = min(end - len(fused) + len(further), MAX_OFFSET)
-        rest = _without(search(replace(asked, offset=DEPTH, limit=wanted))[0].hits, further)
-        fused += [
-            replace(hit, score=1 / (RANK_OFFSET + rank)) for rank, hit in enumerate(rest, DEPTH + 1)
-        ]
+        rest = _without(search(replace(corrected, offset=DEPTH, limit=wanted))[0].hits, further)
+        for rank, hit in enumerate(rest, DEPTH + 1):
+            fused.append(replace(hit, score=1 / (RANK_OFFSET + rank)))
     unavailable = list({gap["shard"]: gap for page in pages for gap in page.unavailable}.values())
     problems = list({p["message"]: p for page in pages for p in page.problems}.values())
     return replace(
@@ -75,7 +76,11 @@ def fuse(
 
 
 def _nearest(search: Search, request: Request, text: Page) -> Page:
-    """A shard that has given only its `text` hits is not left out, so it makes the page degraded."""
+    """Search the vector index.
+
+    A shard that fails here but gave `text` hits is still in the results, so it makes the page
+    degraded rather than partial.
+    """
     try:
         page, _ = search(request)
     except NoShardError as error:
@@ -108,8 +113,8 @@ def _fused(*rankings: Iterable[Hit]) -> list[Hit]:
 
 
 def _without(hits: Iterable[Hit], others: Iterable[Hit]) -> list[Hit]:
-    known = set(map(_entity, others))
-    return [hit for hit in hits if _entity(hit) not in known]
+    excluded = set(map(_entity, others))
+    return [hit for hit in hits if _entity(hit) not in excluded]
 
 
 def _keys(hits: Iterable[Hit]) -> dict[int, list[list[Value]]]:

@@ -3,7 +3,7 @@
 The kinds of index differ only in how they match and in the text that they show.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -14,7 +14,7 @@ from ftsync.search.facets import counting
 from ftsync.search.query import search_box
 from ftsync.search.ranking import order, spelling
 from ftsync.search.results import Field, Hit, ShardPage
-from ftsync.search.scope import Matches, Scope, Show, Shown
+from ftsync.search.scope import Matches, Scope, Show
 from ftsync.search.sql import Sql
 from ftsync.text.words import BETWEEN_ITEMS
 from ftsync_producers.shared.values import public_key
@@ -32,7 +32,7 @@ def _search_text(scope: Scope, corpus: Corpus) -> ShardPage:
         return answer(scope, partial(listing, scope, partial(corpus.show, terms=[])))
     if match != "best":
         return answer(scope, partial(getattr(corpus, match), query))
-    # An identifier is taken apart only once it is known that no shard has it.
+    # Split an identifier into its parts only once it is known that no shard contains it whole.
     keeps, known_missing = corpus.keeps_identifiers, scope.request.corrections
     typed = search_box.parse(query, lambda name: keeps and name not in known_missing)
     if scope.request.check_spelling and (unknown := spelling.unknown(scope, corpus, typed)):
@@ -40,7 +40,7 @@ def _search_text(scope: Scope, corpus: Corpus) -> ShardPage:
             parts = search_box.parse(query, lambda name: name not in unknown)
             unknown = spelling.unknown(scope, corpus, parts) | unknown
         return ShardPage(0, [], [], [], unknown=unknown)
-    # NumPy takes a tenth of a second to load, which the other searches do not need to pay.
+    # NumPy takes a tenth of a second to import, and the other match modes do not need it.
     from ftsync.search.ranking import best
 
     return answer(scope, partial(best.match, scope, corpus, typed))
@@ -52,30 +52,22 @@ def listing(scope: Scope, show: Show) -> Matches:
 
 
 def answer(scope: Scope, match: Callable[[], Matches]) -> ShardPage:
-    # What the request names is checked first, so that a mistake is an error even with no match.
-    asked, columns = order.requested_order(scope), counting.columns(scope)
+    # Check the request's column names first, so that a wrong name is an error even if nothing
+    # matches.
+    sort_order, columns = order.requested_order(scope), counting.columns(scope)
     matches = match()
-    ranked = order.rank(scope, matches, asked)
+    ranked = order.rank(scope, matches, sort_order)
     shown = matches.show({row.id: row.extra for row in ranked.rows})
     entities = {e.id: (key, e) for key, e in scope.generation.entities.by_id(list(shown)).items()}
-    # A row that something other than ftsync has put in the FTS5 table has no entity.
+    # Skip a row that has no entity. Something other than ftsync has put it in the FTS5 table.
     rows, hits = [row for row in ranked.rows if row.id in entities], []
     for row in rows:
-        (key, entity), own = entities[row.id], shown[row.id]
-        fields = _fields(scope, own, entity.attributes)
-        text = own.text and own.text.replace(BETWEEN_ITEMS, ", ")
-        hits.append(
-            Hit(
-                public_key(key),
-                row.score,
-                scope.shard,
-                fields,
-                own.snippet,
-                own.locale,
-                own.field,
-                text,
-            )
-        )
+        key, entity = entities[row.id]
+        searched, snippet, locale, field, text = shown[row.id]
+        fields = _fields(scope, searched, entity.attributes)
+        text = text and text.replace(BETWEEN_ITEMS, ", ")
+        hit = Hit(public_key(key), row.score, scope.shard, fields, snippet, locale, field, text)
+        hits.append(hit)
     return ShardPage(
         ranked.total,
         hits,
@@ -86,7 +78,7 @@ def answer(scope: Scope, match: Callable[[], Matches]) -> ShardPage:
     )
 
 
-def _fields(scope: Scope, shown: Shown, attributes: Sequence[Field]) -> dict[str, Field]:
-    stored = dict(zip(scope.definition.stored, attributes, strict=True))
+def _fields(scope: Scope, searched: Mapping[str, Field], row: Sequence[Field]) -> dict[str, Field]:
+    stored = dict(zip(scope.definition.stored, row, strict=True))
     lists = {name: orjson.loads(str(stored[name])) for name in scope.definition.spec.lists}
-    return {**shown.fields, **stored, **lists}
+    return {**searched, **stored, **lists}

@@ -1,4 +1,4 @@
-"""What a search asks for and what it gives back."""
+"""The types of a search's request and of its results."""
 
 import dataclasses
 from collections.abc import Sequence
@@ -25,23 +25,31 @@ Field = Value | list[Value]
 
 @dataclass(frozen=True)
 class Hit:
-    """One entity that matched: its `key` (a list if composite), its `shard`, and its columns in
-    `fields`, as plain text or for a list column a list.
+    """One entity that matched a search.
+
+    `key` is the entity's key, as a list if the key is composite. `shard` is the number of its
+    shard. `fields` maps column names to values. Text there is plain, with no highlighting, and a
+    list column's value is a list.
     """
 
     key: Value | list[Value]
     score: float
-    """Higher is better."""
+    """How well the entity matched. Higher is better."""
     shard: int
     fields: dict[str, Field]
     snippet: str
-    """Escaped HTML, with each match inside <mark>."""
+    """An excerpt as escaped HTML, with each match inside <mark>."""
     locale: str | None = None
+    """For a localized index: the locale of the text that matched."""
     field: str | None = None
+    """For a localized index: the name of the field that matched."""
     text: str | None = None
-    """For a localized index: the locale, field and whole text that matched."""
+    """For a localized index: the whole text that matched."""
     key_text: str = dataclasses.field(default="", compare=False)
-    """The key as text, or as JSON if it is not text. JavaScript rounds a number past 2^53."""
+    """The key as a string: a text key as it is, and any other key as JSON.
+
+    Use this in JavaScript, which would round an integer `key` above 2^53.
+    """
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "key_text", key_text(self.key))
@@ -49,27 +57,31 @@ class Hit:
 
 @dataclass(frozen=True)
 class Page:
-    """Some `hits`, and the `total` of all that match. It is `partial` if a shard is left out."""
+    """One page of search results.
+
+    `hits` lists the matches on this page, and `total` counts the matches on all pages. `partial` is
+    True if a shard could not be searched, so that its matches are missing from both.
+    """
 
     total: int
     hits: list[Hit]
     partial: bool = False
     unavailable: list[dict[str, Any]] = field(default_factory=list)
-    """The `shard` and `error` of each shard that is left out."""
+    """The `shard` and the `error` of each shard that could not be searched."""
     degraded: bool = False
-    """The index may be behind its source."""
+    """True if the index may be behind its source, so that the hits may be out of date."""
     problems: list[dict[str, Any]] = field(default_factory=list)
-    """Why it is degraded: the `shard`, `cause` and `message` of each problem."""
+    """Why the page is degraded: the `shard`, `cause` and `message` of each problem."""
     facets: dict[str, Counts] = field(default_factory=dict)
-    """For each column that was asked for: its values among all the matches, commonest first."""
+    """For each requested column: (value, count) pairs over all matches, most common first."""
     corrected: str | None = None
-    """The query as it was searched for, where `best` has corrected a word."""
+    """The query that was searched for instead, if `match="best"` corrected a word's spelling."""
     approximate: bool = False
-    """`best` has bounded its ranking. The total and the facets are exact all the same."""
+    """True if `match="best"` ranked only some of the matches. `total` and `facets` are still exact."""
 
 
 class NoShardError(StorageError):
-    """Every shard was left out. `unavailable` is as in a `Page`."""
+    """No shard could be searched. `unavailable` gives the reasons, as in a `Page`."""
 
     def __init__(self, message: str, unavailable: Sequence[dict[str, Any]] = ()) -> None:
         super().__init__(message)
@@ -80,7 +92,7 @@ class NoShardError(StorageError):
 class Request:
     index: str
     query: str | None
-    """None lists."""
+    """If None, return every entity that passes the filters."""
     locale: str | None = None
     match: str | None = None
     limit: int = 20
@@ -90,11 +102,11 @@ class Request:
     order_by: str | None = None
     facets: tuple[str, ...] = ()
     keys: dict[int, list[list[Any]]] | None = None
-    """Only these entities, by shard."""
+    """If set, search only the entities with these keys, which are listed by shard."""
     check_spelling: bool = False
-    """A shard that lacks one of the words answers with its `unknown` alone."""
+    """If True, a shard that lacks a word of the query returns only `ShardPage.unknown`."""
     corrections: dict[str, list[str]] = field(default_factory=dict)
-    """For each word that no shard has: those to search for instead, best first."""
+    """For each word that no shard contains: the words to search for instead, best first."""
 
     def __post_init__(self) -> None:
         if max(len(self.query or ""), len(self.order_by or "")) > MAX_QUERY_CHARACTERS:
@@ -114,12 +126,12 @@ class Request:
 
 
 Suggestion = tuple[str, int, int]
-"""A word, its distance from the one that was typed, and how many entities have it."""
+"""A word, its edit distance from the typed word, and how many entities contain it."""
 
 
 @dataclass(frozen=True)
 class ShardPage:
-    """One shard's answer, with what it takes to merge it exactly."""
+    """One shard's results, with the sort values needed to merge them with other shards' results."""
 
     total: int
     hits: list[Hit]
@@ -128,10 +140,11 @@ class ShardPage:
     """For each sort value: whether it descends, and whether NULL comes first."""
     problems: list[dict[str, Any]] = field(default_factory=list)
     facets: dict[str, Counts] = field(default_factory=dict)
-    """Every value, in any order."""
+    """The count of every value, in no particular order."""
     approximate: bool = False
     unknown: dict[str, list[Suggestion]] = field(default_factory=dict)
+    """For each word of the query that this shard lacks: the possible corrections."""
 
 
 Answers = dict[int, ShardPage | str]
-"""By shard: its page, or why it has none."""
+"""For each shard: its results, or the error message if it could not be searched."""

@@ -1,4 +1,4 @@
-"""One request on one generation, and what the steps of a search pass to each other."""
+"""The context of one request on one shard, and the values that the steps of a search exchange."""
 
 import sqlite3
 import threading
@@ -22,13 +22,13 @@ class Cache:
     def __init__(self) -> None:
         self.values: dict[object, Any] = {}
         self.lock = threading.Lock()
-        """A search with an embedder takes it before its snapshot, so cached vectors never go back."""
+        """A vector search locks this before its snapshot, so no snapshot is older than the cache."""
         self.inode = 0
-        """That of the index file which the holder of the lock is reading."""
+        """The inode of the index file that the lock's holder is reading."""
 
 
 class Scope:
-    """Raises SearchError for a request that names a column which is not there."""
+    """One request on one generation. Raises SearchError if the request names an unknown column."""
 
     def __init__(
         self,
@@ -47,28 +47,26 @@ class Scope:
         self.definition = generation.definition
         self.request = request
         searched = self.definition.searched
-        chosen = {
-            named(searched, name[:200], "fields", "a searched column") for name in request.fields
-        }
+        chosen = {named(searched, f[:200], "fields", "a searched column") for f in request.fields}
         self.fields = [field for field in searched if field in chosen or not chosen]
-        """Those to match in."""
+        """The fields in which the query may match."""
         self.filter = filter_sql.condition(generation, request, shard)
 
     def with_entities(self, ids: Sql, *, filtered: bool = True) -> Sql:
-        """What follows FROM: a SELECT of entity numbers as `m`, joined to their entities as `e`."""
+        """Return a FROM clause that joins the SELECT `ids`, as `m`, to the entities table, as `e`."""
         test = self.filter if self.filter and filtered else Sql("1")
         joined = f"({ids.text}) m CROSS JOIN {self.generation.entities.table} e"
         return Sql(f"{joined} ON e.id = m.id AND {test.text}", [*ids.values, *test.values])
 
     def passing(self, ids: Sql) -> Sql:
-        """Those that the filters let through."""
+        """Return a SELECT of the `ids` that pass the filters."""
         if self.filter is None:
             return ids
         joined = self.with_entities(ids)
         return Sql(f"SELECT m.id FROM {joined.text}", joined.values)
 
     def count(self, ids: Sql, at_most: int = -1) -> int:
-        """How many pass the filters."""
+        """Count the `ids` that pass the filters, stopping at `at_most` unless that is negative."""
         passing = self.passing(ids)
         limit = f" LIMIT {at_most}" if at_most >= 0 else ""
         sql = f"SELECT count(*) FROM ({passing.text}{limit})"
@@ -80,7 +78,7 @@ class Scope:
 
 
 class Shown(NamedTuple):
-    """The part of a hit that only its kind of index knows."""
+    """The part of a hit that depends on the kind of index."""
 
     fields: Mapping[str, Value]
     snippet: str
@@ -90,27 +88,30 @@ class Shown(NamedTuple):
 
 
 Show = Callable[[Mapping[int, int | None]], Mapping[int, Shown]]
-"""Given the `extra` of each entity of a page."""
+"""Maps each entity id on a page to its `Shown`, given each id's `extra` from `Matches.scored`."""
 
 
 @dataclass(frozen=True)
 class Matches:
-    """Each SELECT has one row for an entity."""
+    """The entities that match a query, as SELECTs that return one row for each entity."""
 
     ids: Sql
-    """`id`, for all that match."""
+    """Selects the `id` of every match."""
     scored: Sql
-    """`id`, `extra` and, if it is used, `score`, for at least those that can reach the page."""
+    """Selects `id`, `extra` and, unless unused, `score`, for every match that can be on the page.
+
+    `extra` is a number or NULL that the kind of index wants passed to `show`.
+    """
     score: Literal["first", "last", "unused"]
-    """Where that goes in relation to the index's own `order_by`."""
+    """Whether hits are sorted by score before the index's `order_by`, after it, or not at all."""
     show: Show
     total: int | None = None
-    """After the filters, where that is known already."""
+    """The number of matches that pass the filters, if it is already known."""
     is_filtered: bool = False
     numbers: "Ids | None" = None
-    """The filtered `ids`, where they are at hand as an array."""
+    """The `ids` that pass the filters, if they are already available as an array."""
     walk: bool = False
-    """So many match that it is cheaper to try the entities in order until the page is full."""
+    """True if so many entities match that it is cheaper to test them in order until the page is full."""
     approximate: bool = False
 
 

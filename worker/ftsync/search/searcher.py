@@ -1,4 +1,4 @@
-"""Searching a project: every shard at once, merged into one order."""
+"""Searching all of a project's shards at once, and merging their hits into one ranking."""
 
 import logging
 import time
@@ -6,7 +6,7 @@ from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any, Self
+from typing import Self
 
 from ftsync.config import load_config
 from ftsync.errors import SearchError, UnknownIndexError
@@ -31,7 +31,7 @@ slow_log = logging.getLogger("ftsync.slow")
 
 
 class _Hosts:
-    """This host's shards and the other hosts', as one version of the config places them."""
+    """The local shards and the clients for other hosts, for one version of the config."""
 
     def __init__(self, placement: Placement, *, open_the_source: bool) -> None:
         self.config = config = placement.config
@@ -61,15 +61,22 @@ class _Hosts:
 
 
 class Searcher:
-    """Reads the index files, and needs no Redis. Safe across threads and `fork`.
+    """Searches a project's indexes by reading the index files. It needs no Redis.
 
-    `config` is the path of the project's config, by default `$FTSYNC_CONFIG` or `./ftsync.toml`, or
-    a mapping with the same keys. Raises ConfigError if that cannot be used. Leaving a `with` block
-    calls `close`. Each search uses the shards that the config names at that moment.
+        with Searcher("ftsync.toml") as searcher:
+            for hit in searcher.search("recipes", "saffron").hits:
+                print(hit.key, hit.snippet)
+
+    `config` is the path of the config file, or a mapping with the same keys. The default is
+    `$FTSYNC_CONFIG`, or else `./ftsync.toml`. Raises ConfigError if the config cannot be used.
+
+    One searcher can be shared between threads, and used after a `fork`. If the config file comes to
+    name other shards, later searches use those shards. Leaving a `with` block calls `close`.
     """
 
-    # In an application's process, the source is left alone: closing it there would drop the locks
-    # of any other SQLite library, and a fork at that moment would confuse the child's.
+    # Never open a source in an application's process. Closing it would drop the locks that any
+    # other SQLite library in the process holds, and a fork while it is open would leave the child
+    # with wrong lock state.
     _opens_sources = False
 
     def __init__(self, config: ConfigLike = None) -> None:
@@ -92,15 +99,25 @@ class Searcher:
         facets: Sequence[str] = (),
         hybrid: str | None = None,
     ) -> Page:
-        """Return up to `limit` hits for `query` in the index named `index`, after `offset` others.
+        """Search the index named `index` for `query`, and return one page of hits.
 
-        A `query` of None lists. `locale` is the reader's language tag, for a localized index.
-        `match` is "best", "words", "contains" or "raw", and by default the index's own.
-        `fields` limits the match to some columns. `filters`, `order_by` and `facets` name unindexed,
-        list or key columns, as in `{"year": {"$gte": 2020}}`, `"year DESC"` and `["tags"]`.
-        `hybrid` names a second index over the same keys whose ranking is fused with this one's.
-        Raises SearchError for a bad request, and StorageError if no shard can answer, or
-        none does within `search_timeout_seconds`.
+        If `query` is None, every entity that passes the filters matches. The page skips the first
+        `offset` hits, and has at most `limit`.
+
+        - `locale` is the reader's language tag, for a localized index.
+        - `match` is "best", "words", "contains" or "raw". The default is the index's own setting.
+        - `fields` names the columns in which to match. The default is all searched columns.
+        - `filters` keeps only the entities that pass it, as in `{"year": {"$gte": 2020}}`.
+        - `order_by` sorts the hits by columns, as in `"year DESC"`.
+        - `facets` names columns whose values are counted over all matches, as in `["tags"]`.
+        - `hybrid` names a second index with the same keys, whose ranking is fused with the first's.
+          One of the two must be a vector index, and the other a text index.
+
+        `filters`, `order_by` and `facets` can name unindexed, list and key columns.
+
+        Raises SearchError for an invalid request. Raises StorageError if no shard can be searched,
+        or if none answers within `search_timeout_seconds`. If only some shards fail, the page is
+        `partial`.
         """
         started = time.perf_counter()
         request = Request(
@@ -133,15 +150,17 @@ class Searcher:
         return replace(page, facets=commonest(page.facets)) if page.facets else page
 
     def match_expression(self, index: str, query: str) -> str:
-        """A safe argument for MATCH on the public FTS5 table of the `fts` index named `index`.
+        """Turn a user's `query` into a safe argument for MATCH, for use in your own SQL.
 
-        It finds all the words, "phrases" and prefixes* of `query`, and nothing if that has none.
-        Raises SearchError for another kind of index, or a query that is too long.
+        `index` names an `fts` index, whose public FTS5 table the SQL queries. The expression
+        matches the rows that contain all the words, "phrases" and prefixes* of the query. If the
+        query has none of those, it matches no row. Raises SearchError for another kind of index, or
+        for a query that is too long.
         """
         spec = self._spec(Request(index, query).index)
         if not (expression_for := kind_named(spec.kind).match_expression):
             raise SearchError(f"{index} is a {spec.kind} index, which has no public FTS5 table.")
-        with forks.postponed():  # a tokenizer is asked through SQLite
+        with forks.postponed():  # the query is tokenized by SQLite
             return expression_for(spec, terms.clean(query))
 
     def close(self) -> None:
@@ -156,47 +175,43 @@ class Searcher:
 
     def _spec(self, index: str) -> IndexSpec:
         try:
-            if index not in self._config.indexes:  # it may have been added since
-                self._config = replace(
-                    self._config, indexes=load_config(self._config.project.origin).indexes
-                )
+            if (
+                index not in self._config.indexes
+            ):  # the index may have been added to the config file
+                indexes = load_config(self._config.project.origin).indexes
+                self._config = replace(self._config, indexes=indexes)
             return self._config.index(index)
         except ConfigError as error:
-            raise UnknownIndexError(
-                str(error).removeprefix(f"{self._config.project.path}: ")
-            ) from None
+            message = str(error).removeprefix(f"{self._config.project.path}: ")
+            raise UnknownIndexError(message) from None
 
     def _embeds(self, index: str) -> bool:
         return index in self._config.indexes and bool(self._config.indexes[index].embedder_used())
 
-    def _ask(
-        self, hosts: _Hosts, deadline: Deadline, request: Request
-    ) -> tuple[Answers, list[ShardPage]]:
-        answers = hosts.search(request, deadline, embeds=self._embeds(request.index))
-        return answers, [page for _, page in sorted(answers.items()) if isinstance(page, ShardPage)]
-
     def _search(self, hosts: _Hosts, deadline: Deadline, request: Request) -> tuple[Page, Request]:
-        """Also returns the request with its spelling settled. The page has every facet's value."""
+        """Return the page, with its facets not yet cut short, and the request with its corrections."""
         self._spec(request.index)
         only_one = len(hosts.config.project.databases) == 1
-        depth = min(request.offset + request.limit, MAX_OFFSET)
-        window: dict[str, Any] = {} if only_one else {"offset": 0, "limit": depth}
-        answers, pages = self._ask(
-            hosts, deadline, replace(request, **window) if window else request
-        )
-        # Only a word that no shard has is corrected, and every shard must search for the same.
+
+        def ask(request: Request) -> tuple[Answers, list[ShardPage]]:
+            if not only_one:  # any shard may have all the hits up to the end of the page
+                depth = min(request.offset + request.limit, MAX_OFFSET)
+                request = replace(request, offset=0, limit=depth)
+            answers = hosts.search(request, deadline, embeds=self._embeds(request.index))
+            return answers, [p for _, p in sorted(answers.items()) if isinstance(p, ShardPage)]
+
+        answers, pages = ask(request)
+        # Correct only the words that no shard contains, and send every shard the same corrections.
         if any(page.unknown for page in pages):
             request = replace(request, check_spelling=False, corrections=spelling.choose(pages))
-            answers, pages = self._ask(hosts, deadline, replace(request, **window))
-        unavailable = [
-            {"shard": n, "error": error}
-            for n, error in sorted(answers.items())
-            if isinstance(error, str)
-        ]
+            answers, pages = ask(request)
+        errors = [(n, error) for n, error in sorted(answers.items()) if isinstance(error, str)]
+        unavailable = [{"shard": n, "error": error} for n, error in errors]
         if not pages:
             preface = "" if only_one else "No shard can be searched. "
             raise NoShardError(f"{preface}{unavailable[0]['error']}", unavailable)
         problems = [problem for page in pages for problem in page.problems]
+        fixes = request.corrections
         page = Page(
             total=sum(page.total for page in pages),
             hits=pages[0].hits if only_one else order.merge(pages, request.offset, request.limit),
@@ -205,16 +220,14 @@ class Searcher:
             degraded=bool(problems),
             problems=problems,
             facets=merge(page.facets for page in pages),
-            corrected=search_box.corrected(request.query or "", request.corrections)
-            if request.corrections
-            else None,
+            corrected=search_box.corrected(request.query or "", fixes) if fixes else None,
             approximate=any(page.approximate for page in pages),
         )
         return page, request
 
 
 class ServerSearcher(Searcher):
-    """For ftsync's own processes, which may also read the sources to see what is waiting there."""
+    """The searcher of ftsync's own processes. It also opens the sources, to measure the lag."""
 
     _opens_sources = True
 
@@ -223,5 +236,5 @@ class ServerSearcher(Searcher):
         return self._embeds(index)
 
 
-def _names(given: Sequence[str]) -> tuple[str, ...]:
-    return (given,) if isinstance(given, str) else tuple(given or ())
+def _names(names: Sequence[str]) -> tuple[str, ...]:
+    return (names,) if isinstance(names, str) else tuple(names or ())

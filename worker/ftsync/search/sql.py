@@ -1,4 +1,4 @@
-"""Pieces of SQL with their values, and the columns that a request may name."""
+"""A fragment of SQL with its bound values, and checks of the column names in a request."""
 
 from collections.abc import Sequence
 from typing import NamedTuple

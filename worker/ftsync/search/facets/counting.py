@@ -1,4 +1,4 @@
-"""Counting the values of some columns over all that match."""
+"""Counting a shard's facet values, and merging the counts of several shards."""
 
 from collections import Counter
 from collections.abc import Iterable, Mapping
@@ -12,12 +12,12 @@ from ftsync.search.scope import Matches, Scope
 from ftsync.search.sql import Sql, filterable
 from ftsync_producers.shared.values import Value
 
-# Over more matches than this, a column is held in memory.
+# With more matches than this, values are counted from a copy of the column in memory.
 MANY = 5000
 
 
 def columns(scope: Scope) -> dict[str, str]:
-    """The index's own name for each that the request has named."""
+    """Map each facet's name in the request to the index's spelling of that column."""
     return {name: filterable(scope.generation, name, "facets") for name in scope.request.facets}
 
 
@@ -26,21 +26,19 @@ def count(
 ) -> dict[str, Counts]:
     passing = matches.ids if matches.is_filtered else scope.passing(matches.ids)
     if not (named and total > MANY and scope.generation.entities.changes):
-        return {name: _in_sql(scope, passing, own) for name, own in named.items()}
+        return {name: _in_sql(scope, passing, column) for name, column in named.items()}
     from ftsync.search import id_sets
     from ftsync.search.facets import facet_columns
 
     ids = id_sets.selected(scope.db, passing) if matches.numbers is None else matches.numbers
-    return {name: facet_columns.count(scope, ids, own) for name, own in named.items()}
+    return {name: facet_columns.count(scope, ids, column) for name, column in named.items()}
 
 
 def _in_sql(scope: Scope, ids: Sql, name: str) -> Counts:
-    rows, column = (
-        scope.with_entities(ids, filtered=False),
-        f"e.{scope.generation.entities.columns[name]}",
-    )
+    rows = scope.with_entities(ids, filtered=False)
+    column = f"e.{scope.generation.entities.columns[name]}"
     if name in scope.definition.spec.lists:
-        # Parsing them all at once is quicker than json_each and GROUP BY.
+        # Parsing all the lists as one JSON array is faster than json_each with GROUP BY.
         sql = f"SELECT '[' || ifnull(group_concat({column}), '') || ']' FROM {rows.text}"
         lists = orjson.loads(scope.db.execute(sql, rows.values).fetchone()[0])
         return list(Counter(chain.from_iterable(lists)).items())
@@ -58,9 +56,7 @@ def merge(parts: Iterable[Mapping[str, Counts]]) -> dict[str, Counts]:
 
 
 def commonest(facets: Mapping[str, Counts]) -> dict[str, Counts]:
-    return {
-        name: sorted(counts, key=lambda pair: (-pair[1], in_sqlite_order(pair[0])))[
-            :MAX_FACET_VALUES
-        ]
-        for name, counts in facets.items()
-    }
+    def rank(pair: tuple[Value, int]) -> tuple[int, object]:
+        return -pair[1], in_sqlite_order(pair[0])
+
+    return {name: sorted(counts, key=rank)[:MAX_FACET_VALUES] for name, counts in facets.items()}

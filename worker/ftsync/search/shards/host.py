@@ -1,4 +1,4 @@
-"""Asking the shards that this host holds, all at once."""
+"""Searching the shards whose files are on this host, in parallel."""
 
 from collections.abc import Iterable, Sequence
 
@@ -24,7 +24,7 @@ class LocalHost:
     def search(
         self, shards: Sequence[int], request: Request, deadline: Deadline, *, embeds: bool
     ) -> Answers:
-        """Raises SearchError for a bad request. Any other fault is that shard's answer."""
+        """Raise SearchError for an invalid request. A shard's StorageError becomes that shard's answer."""
         embed_query = self._embedder.for_search(request.query or "", deadline)
 
         def answer(number: int) -> ShardPage | str:

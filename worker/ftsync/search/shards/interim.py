@@ -1,4 +1,4 @@
-"""Answering from the source while an index's first backfill is under way."""
+"""Searching the source itself while an index's first backfill is under way."""
 
 import sqlite3
 from collections.abc import Iterator, Sequence
@@ -9,11 +9,7 @@ from ftsync.errors import EntityError
 from ftsync.indexes.definition import Definition
 from ftsync.indexes.generation import Generation
 from ftsync.indexes.store import Record
-from ftsync.indexfile import (
-    catalog,
-    formats,
-    progress,
-)
+from ftsync.indexfile import catalog, formats, progress
 from ftsync.search.results import Request
 from ftsync.search.shards import source_rows
 from ftsync.storage.meter import MAX_BATCH_BYTES
@@ -24,7 +20,7 @@ from ftsync_producers.shared.sqlite.sqltext import quote, split_statements
 from ftsync_producers.shared.values import Key, Value
 
 BATCH_SIZE = 1000
-# Every form of a word nearly always begins with this much of it.
+# The variants of a word nearly always share this many leading characters with the word or its stem.
 STEM_HINT = 2
 
 
@@ -32,61 +28,50 @@ STEM_HINT = 2
 def index_of_candidates(
     shard: Shard, definition: Definition, request: Request, in_child: bool
 ) -> Iterator[tuple[sqlite3.Connection, Generation]]:
-    """Index just the documents that could match, in a temporary file, to search it like any other."""
+    """Build a temporary index of just the documents that could match, for the usual search to use."""
     with closing(sqlite3.connect("")) as db:
         formats.upgrade(db)
         generation = catalog.create(db, definition, live=True)
         for documents in _candidates(shard, generation, _hints(definition, request), in_child):
-            known = generation.entities.find(list(documents))
-            ids = generation.entities.add(
-                {k: a for k, (a, _) in documents.items() if k not in known}
-            )
+            existing = generation.entities.find(list(documents))
+            new = {key: values for key, (values, _) in documents.items() if key not in existing}
+            ids = generation.entities.add(new)
             generation.store.write({number: documents[key][1] for key, number in ids.items()}, {})
             progress.add_entities(db, generation.id, len(ids))
         yield db, generation
 
 
 def _hints(definition: Definition, request: Request) -> list[set[str]]:
-    """A matching document contains one of the folded fragments in each set."""
+    """Return sets of folded fragments. A document can match only if it contains one from each set."""
     match = request.match or definition.default_match
     if request.query is None or match in ("best", "raw") or definition.spec.html:
         return []
     if match == "contains":
         return [{fold(request.query).strip()}]
-    # Some stemmers take prefixes off too, as Arabic's does with the article.
-    locales = [
-        tag
-        for tag in (request.locale, definition.default_locale, definition.spec.stemmed_language())
-        if tag
-    ]
-    return [
-        {
-            form[:STEM_HINT]
-            for form in (
-                word,
-                *(s.partition(BREAK)[2] for tag in locales for s in stems(word, tag)),
-            )
-        }
-        for word in words(request.query)
-        if word.isalnum()
-    ]
+    tags = request.locale, definition.default_locale, definition.spec.stemmed_language()
+    hints = []
+    for word in filter(str.isalnum, words(request.query)):
+        # Include the stems, since some stemmers remove prefixes too, such as the Arabic article.
+        variants = [stem.partition(BREAK)[2] for tag in tags if tag for stem in stems(word, tag)]
+        hints.append({variant[:STEM_HINT] for variant in (word, *variants)})
+    return hints
 
 
 def _candidates(
     shard: Shard, generation: Generation, hints: Sequence[set[str]], in_child: bool
 ) -> Iterator[dict[Key, tuple[tuple[Value, ...], Record]]]:
-    """In batches: the attributes and the record of each key."""
+    """Yield batches of the documents that fit the hints, as each key's attributes and record."""
     definition, width = generation.definition, len(generation.definition.key)
-    columns = ", ".join(
-        f"q.{quote(name)}" for name in (*(k.name for k in definition.key), *definition.fields)
-    )
+    names = *(column.name for column in definition.key), *definition.fields
+    columns = ", ".join(f"q.{quote(name)}" for name in names)
     query = next(split_statements(definition.spec.query))
     batch: dict[Key, tuple[tuple[Value, ...], Record]] = {}
     size = 0
     read = source_rows.in_child if in_child else source_rows.in_this_process
     for row in chain.from_iterable(read(shard.source, f"SELECT {columns} FROM (\n{query}\n) AS q")):
         with suppress(EntityError):
-            # Translations are JSON, which may spell any letter as an escape.
+            # Keep any text with a backslash: translations are JSON, which may write a letter as an
+            # escape.
             text = fold(" ".join(map(str, row[width:])))
             if "\\" in text or all(any(hint in text for hint in either) for either in hints):
                 batch[row[:width]] = generation.prepare(row[width:])

@@ -12,11 +12,7 @@ from ftsync.config import Config
 from ftsync.errors import SearchError
 from ftsync.indexes.generation import Generation
 from ftsync.indexes.spec import Embedder
-from ftsync.indexfile import (
-    catalog,
-    faults,
-    sync_state,
-)
+from ftsync.indexfile import catalog, faults, sync_state
 from ftsync.indexfile.files import open_index
 from ftsync.indexfile.progress import coverage
 from ftsync.kinds.registry import kind_named
@@ -34,12 +30,13 @@ from ftsync_producers.shared.config.project import Shard
 from ftsync_producers.shared.errors import StorageError
 from ftsync_producers.shared.sqlite.database import inode
 
-# A shard that is found healthy is taken to stay so for this long. Each index is asked every time.
+# After a shard is found healthy, its check is skipped for this long. The searched index's own
+# health is checked every time.
 HEALTHY_SECONDS = 0.25
 
 
 class _Reader:
-    """A connection, and the live generations as it last saw them."""
+    """A connection to the index file, with a cache of the live generations."""
 
     def __init__(self, shard: Shard) -> None:
         self.shard = shard
@@ -54,7 +51,7 @@ class _Reader:
 
 
 class LocalShard:
-    """Safe across threads: each search borrows a connection, and holds no snapshot afterwards."""
+    """Searches one shard from any thread. Each search borrows a connection and ends its snapshot."""
 
     def __init__(self, config: Config, shard: Shard, *, open_the_source: bool) -> None:
         self._config = config
@@ -69,7 +66,7 @@ class LocalShard:
         try:
             return self._search(request, deadline, embed_query)
         except sqlite3.Error:
-            self.close()  # the file may only have changed under these connections
+            self.close()  # retry with new connections, in case the file was replaced
         file = inode(self._shard.index_file)
         try:
             return self._search(request, deadline, embed_query)
@@ -90,13 +87,10 @@ class LocalShard:
                 self._idle.pop().file.close()
 
     def _search(self, request: Request, deadline: Deadline, embed_query: EmbedQuery) -> ShardPage:
-        page, moving = None, self._follow_link()
+        page, problems = None, self._follow_link()
         with forks.postponed(), self._snapshot(request.index, deadline) as (db, generation, _):
-            problems = [
-                *moving,
-                *self._shard_problems(db),
-                *health.of_index(self._shard, db, generation),
-            ]
+            problems += self._shard_problems(db)
+            problems += health.of_index(self._shard, db, generation)
             threshold = self._config.settings.coverage_threshold
             can_read_source = self._open_the_source or source_rows.can_start_child()
             covered = (
@@ -109,11 +103,14 @@ class LocalShard:
             page = self._search_by_embedding(generation, embedder, request, deadline, embed_query)
         elif page is None:
             page = self._search_source(generation, request, deadline)
-        listed = [{"shard": p.shard, "cause": p.cause, "message": str(p)} for p in problems]
-        return replace(page, problems=listed) if listed else page
+        as_dicts = [{"shard": p.shard, "cause": p.cause, "message": str(p)} for p in problems]
+        return replace(page, problems=as_dicts) if as_dicts else page
 
     def _follow_link(self) -> list[Problem]:
-        """Where a symbolic link has been pointed elsewhere, move as soon as that has an index file."""
+        """If a symbolic link points to a new source, switch to it once it has an index file.
+
+        Until then, return a problem that marks the results as degraded.
+        """
         if (current := self._shard.current()) == self._shard:
             return []
         if not current.index_file.exists():
@@ -124,9 +121,8 @@ class LocalShard:
     def _shard_problems(self, db: sqlite3.Connection) -> list[Problem]:
         if time.monotonic() < self._healthy_until:
             return []
-        problems = health.of_shard(
-            self._config, self._shard, db, open_the_source=self._open_the_source
-        ).problems
+        opens = self._open_the_source
+        problems = health.of_shard(self._config, self._shard, db, open_the_source=opens).problems
         if not problems:
             self._healthy_until = time.monotonic() + HEALTHY_SECONDS
         return problems
@@ -178,17 +174,16 @@ class LocalShard:
     def _search_source(
         self, generation: Generation, request: Request, deadline: Deadline
     ) -> ShardPage:
-        """However simple the query is, reading the source takes as long, so that is not timed."""
+        """Search a temporary index.
+
+        Building it is exempt from the deadline, because reading the source is slow however simple
+        the query is.
+        """
+        in_child = not self._open_the_source
+        index = interim.index_of_candidates(self._shard, generation.definition, request, in_child)
         with forks.postponed(), ExitStack() as stack:
             with deadline.paused():
-                db, candidates = stack.enter_context(
-                    interim.index_of_candidates(
-                        self._shard,
-                        generation.definition,
-                        request,
-                        in_child=not self._open_the_source,
-                    )
-                )
+                db, candidates = stack.enter_context(index)
             stack.enter_context(deadline.enforced(db))
             return self._answer(db, candidates, request, self._cache(request.index))
 
@@ -200,8 +195,8 @@ class LocalShard:
         deadline: Deadline,
         embed_query: EmbedQuery,
     ) -> ShardPage:
-        """The embedder may be slow, so no snapshot is open while it runs."""
-        with forks.postponed():  # a child would wait for ever on an import that was under way
+        """Embed the query and search by its vector. No snapshot is open while the slow embedder runs."""
+        with forks.postponed():  # a child forked during the import would wait for it for ever
             import_module("numpy")
         if request.match or request.fields:
             raise SearchError(

@@ -1,4 +1,4 @@
-"""Embedding a search's query, with a limit on how long the user's embedder is waited for."""
+"""Embedding a search's query, with a time limit on the user's embedder."""
 
 import contextvars
 import threading
@@ -18,13 +18,13 @@ from ftsync_producers.shared.errors import ConfigError, StorageError
 
 # The share of `search_timeout_seconds` that an embedder may take. The rest is left for searching.
 SHARE_OF_TIMEOUT = 0.5
-# Importing an embedder or loading a model happens once, and has this long beyond the deadline.
+# The time allowed to import an embedder or load a model. It does not count towards the deadline.
 LOAD_SECONDS = 60.0
-# While a call that was given up on still runs, one search in this long tries the embedder again.
+# While a timed-out call is still running, the embedder is tried again only this often.
 RETRY_SECONDS = 30.0
 
 EmbedQuery = Callable[[Embedder], bytes]
-"""Raises StorageError."""
+"""Returns the query's vector from this embedder, or raises StorageError."""
 _Outcome = bytes | EntityError
 
 _pool = DaemonPool("ftsync-embed")
@@ -36,7 +36,7 @@ class _Overdue(NamedTuple):
 
 
 class QueryEmbedder:
-    """Once an embedder has overrun, searches fail at once, so that they do not pile up behind it."""
+    """Embeds queries. After a call times out, later searches fail at once instead of piling up."""
 
     def __init__(self, folder: Path) -> None:
         self._folder = folder
@@ -48,14 +48,14 @@ class QueryEmbedder:
         self._overdue: dict[Embedder, _Overdue] = {}
 
     def for_search(self, query: str, deadline: Deadline) -> EmbedQuery:
-        """Embeds the query once, however many shards ask."""
-        lock, known = threading.Lock(), {}
+        """Return a function that embeds the query only once, however many shards call it."""
+        lock, outcomes = threading.Lock(), {}
 
         def embed_query(model: Embedder) -> bytes:
             with lock:
-                if model not in known:
-                    known[model] = self._embed(model, query, deadline)
-            if isinstance(vector := known[model], EntityError):
+                if model not in outcomes:
+                    outcomes[model] = self._embed(model, query, deadline)
+            if isinstance(vector := outcomes[model], EntityError):
                 raise StorageError(f"The query cannot be embedded: {vector}")
             return vector
 
