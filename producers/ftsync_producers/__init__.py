@@ -1,7 +1,8 @@
-"""What a writing application imports. It loads neither sqlglot nor RQ.
+"""The package for applications that write to a source. It loads neither sqlglot nor RQ.
 
-`shared` holds what workers need too, `publish` gets events to them, `capture` makes events by itself,
-and `codeindex` is an example of an ingestion service.
+Start with `Producer`. Only the names in `__all__` are public. Of the subpackages, `capture` turns a
+connection's writes into events, `publish` gets events to the workers, `shared` has the code that
+workers need too, and `codeindex` is an example of an ingestion service.
 """
 
 from importlib import import_module
@@ -16,7 +17,7 @@ __all__ = ["ConfigError", "EventError", "FtsyncError", "Producer", "StorageError
 
 
 def __getattr__(name: str) -> object:
-    """Load the producer on first use, so that workers, which import `shared`, never do."""
+    """Import Producer on first use, so that workers can import `shared` without loading it."""
     if name != "Producer":
         raise AttributeError(f"module 'ftsync_producers' has no attribute {name!r}")
     return import_module("ftsync_producers.producer").Producer

@@ -1,4 +1,4 @@
-"""The one object that a writing application needs."""
+"""`Producer`, the public interface for applications that write to a source."""
 
 import sqlite3
 from functools import cached_property
@@ -18,10 +18,17 @@ _UNKNOWN: Row = {}
 
 
 class Producer:
-    """Publishes the changes made to a project's sources. Safe across threads and `fork`.
+    """Reports an application's writes to the workers, which then update the indexes.
 
-    `config` is the path of the project's config, by default `$FTSYNC_CONFIG` or `./ftsync.toml`, or
-    a mapping with the same keys. Raises ConfigError if that cannot be used. Leaving a `with` block
+        with Producer("ftsync.toml") as producer:
+            db = producer.connect()
+            db.execute("UPDATE tags SET name = 'speedy' WHERE id = 7")
+            db.commit()
+
+    `config` is the path of the config file, or a mapping with the same keys. The default is
+    `$FTSYNC_CONFIG`, or else `./ftsync.toml`. Raises ConfigError if the config cannot be used.
+
+    One producer can be shared between threads, and used after a `fork`. Leaving a `with` block
     calls `close`.
     """
 
@@ -34,20 +41,20 @@ class Producer:
 
     @cached_property
     def connection_factory(self) -> type[sqlite3.Connection]:
-        """A `factory` for `sqlite3.connect` whose connections capture every change."""
+        """A class to pass as `factory` to `sqlite3.connect`, so that the connection captures changes."""
         return bind(self._connection, self._publisher, sqlite3.Connection)
 
     def connect(self, shard: int = 0, **keywords: Any) -> sqlite3.Connection:
-        """Open the source of shard number `shard`, capturing every change.
+        """Open a connection to the source of shard number `shard`, which captures every change.
 
-        The `keywords` are those of `sqlite3.connect`. A `factory` among them keeps its behaviour.
+        The `keywords` are passed to `sqlite3.connect`. If they include a `factory`, the connection
+        is an instance of that class too. Raises ConfigError if the shard does not exist or is on
+        D1.
         """
-        own_class = keywords.pop("factory", None)
-        factory = (
-            bind(self._connection, self._publisher, own_class)
-            if own_class
-            else self.connection_factory
-        )
+        if base := keywords.pop("factory", None):
+            factory = bind(self._connection, self._publisher, base)
+        else:
+            factory = self.connection_factory
         chosen = self._project.shard(shard)
         chosen.refuse_replica(
             "Write to it from a Worker, with `changed` of the JavaScript package."
@@ -62,41 +69,48 @@ class Producer:
         before: Row | None = _UNKNOWN,
         after: Row | None = _UNKNOWN,
     ) -> None:
-        """Report one changed row, inside the transaction that changes it.
+        """Report one changed row, for a connection that does not capture its own changes.
 
-        `db` is the connection that changed a row of `table`. `before` and `after` map column names
-        to the row's old and new values. `before=None` is an insert and `after=None` a delete. With
-        neither, any row of the table may have changed. Raises EventError for a row that is not a
-        mapping, and ConfigError if `db` is not one of the project's sources.
+        Call this inside the transaction in which the connection `db` changes a row of `table`.
+        `before` and `after` map column names to the row's old and new values. Pass `before=None`
+        for an insert, and `after=None` for a delete. If you pass neither row, any row of the table
+        may have changed, so the indexes that read it are reconciled.
+
+        Raises EventError for a row that is not a mapping, and ConfigError if `db` is not connected
+        to one of the project's sources.
         """
         if before is None and after is None:
             before = after = _UNKNOWN
         self._publisher.publish(db, [events.RowChange(table, to_image(before), to_image(after))])
 
     def touch(self, db: sqlite3.Connection, index: str, key: object) -> None:
-        """Have one entity recomputed, inside the transaction of `db` that changes it.
+        """Ask the workers to recompute one entity.
 
-        `index` is the index's name, and `key` the entity's key, as a list if it is composite.
-        Raises EventError for a key that is null or not an SQLite value.
+        Call this inside the transaction in which the connection `db` changes the entity. `index` is
+        the index's name. `key` is the entity's key, as a list if the key is composite. Raises
+        EventError for a key that is null or is not an SQLite value.
         """
         self._publisher.publish(db, [events.touch(index, key)])
 
     def shard_for(self, key: object) -> int:
-        """The number of the shard that djb2 picks for `key`, a value or a list of them."""
+        """Return the number of the shard for `key`, a value or a list of values, by its djb2 hash."""
         return sharding.shard_for(key, len(self._project.databases))
 
     def wait(self, timeout: float | None = None) -> int:
-        """Block until all that is committed is searchable, and return the number of failures.
+        """Block until every change committed so far is searchable or recorded as failed.
 
-        For a shard on D1, that includes publishing back to D1. Failures are entities, paused
-        indexes and malformed events. Raises TimeoutError after `timeout` seconds; with None, it
-        waits without end.
+        For a shard on D1, this also waits until the documents have been sent back to D1. Returns
+        the number of failures: failed entities, paused indexes and malformed events. Raises
+        TimeoutError after `timeout` seconds. If `timeout` is None, there is no limit.
         """
         self._publisher.flush()
         return waiting.wait(self._project, self._project.local_shards(), timeout)
 
     def close(self) -> None:
-        """Flush the relay. Connections stay usable, and their events reach the workers' relay."""
+        """Send the pending events to Redis, and stop the background threads.
+
+        Open connections stay usable, and the workers still find their changes.
+        """
         self._publisher.flush()
         self._publisher.relay.close()
         self._publisher.announcer.close()

@@ -25,18 +25,18 @@ from ftsync_producers.shared.sqlite.sqltext import fold_name
 
 log = logging.getLogger("ftsync.producer")
 
-# How long the report of a bypassing commit waits for the write lock.
+# How long `report_bypass` waits for the write lock.
 LATE_SECONDS = 60.0
 
 
 def attached_files(db: sqlite3.Connection) -> dict[str, str]:
-    """The file of each schema, "main" included."""
+    """Map the name of each attached schema, including "main", to its file."""
     with plain_text(db):
         return {name: file for _, name, file in sqlite3.Cursor(db).execute("PRAGMA database_list")}
 
 
 class Publisher:
-    """What a producer and its capturing connections share."""
+    """Writes events to outboxes. A producer and all its connections share one publisher."""
 
     def __init__(self, project: Project) -> None:
         self.project = project
@@ -53,7 +53,7 @@ class Publisher:
             log.warning("%s", message)
 
     def warn_not_a_source(self, file: str) -> None:
-        """For a connection whose database is none of the project's. One in memory has no `file`."""
+        """Warn that a connection's database is not in the config. `file` is empty if it is in memory."""
         if file:
             self.warn_once(
                 f"{file} is not among the `databases` of {self.project.path}, "
@@ -66,7 +66,7 @@ class Publisher:
             )
 
     def shard_of(self, file: str) -> Shard | None:
-        # A file that is no source now may become one, when a symbolic link is pointed at it.
+        # Do not cache a miss: the file becomes a source if a symbolic link is pointed at it.
         if file not in self._shards and (shard := self.project.shard_of(file)):
             self._shards[file] = shard
         return self._shards.get(file)
@@ -89,27 +89,26 @@ class Publisher:
             raise ConfigError(
                 f"{file or 'An in-memory database'} is not among the `databases` of {self.project.path}."
             )
-        if not self.project.writers_report:  # workers see the rows for themselves
+        if not self.project.writers_report:  # workers find changed rows by themselves
             changes = [change for change in changes if isinstance(change, events.Touch)]
             if not changes:
                 return
         cursor = sqlite3.Cursor(db)
         counters = outbox.read_counters(cursor)
         try:
-            # Lock before reading: a read first could fail the caller's next write as a stale
-            # snapshot, and `apply` could change the watched tables in between.
+            # Take the write lock before reading. Otherwise the caller's next write could fail on a
+            # stale snapshot, and `apply` could change the watch list before the event is written.
             cursor.execute(f"DELETE FROM main.{outbox.TABLE} WHERE 0")
             outbox.require_tables(cursor)
         except sqlite3.OperationalError as error:
             if not is_missing_table(error):
                 raise
-            if not self.project.writers_report:
+            if self.project.writers_report:
+                advice = "`ftsync apply` will index all of it."
+                self.warn_once(f"{shard.source} has no outbox yet. {advice}")
+            else:
                 for touch in (change for change in changes if isinstance(change, events.Touch)):
                     self.announcer.touch(shard.number, events.encode(touch))
-                return
-            self.warn_once(
-                f"{shard.source} has no outbox yet. `ftsync apply` will index all of it."
-            )
             return
         watch = read_watch(db) or {}
         if encoded := [event for change in changes for event in self._encode(db, watch, change)]:
@@ -118,18 +117,21 @@ class Publisher:
         self.relay.wake()
 
     def report_bypass(self, shard: Shard) -> None:
-        """Have a commit that went round a capturing connection reconciled, right after it ends."""
+        """Ask for a reconcile, because a commit is bypassing the capturing connection's methods.
+
+        A thread writes the event as soon as that commit releases the write lock.
+        """
         self.warn_once(
             "A commit bypassed the capturing connection's own methods, so the indexes are "
             "reconciled in full. Use connection.cursor() and connection.commit()."
         )
-        if self._late.get(shard) != os.getpid():  # or a report is already waiting for the lock
+        if (
+            self._late.get(shard) != os.getpid()
+        ):  # otherwise a report is already waiting for the lock
             self._late[shard] = os.getpid()
             if thread := start_thread(partial(self._publish_late, shard), daemon=False):
-                self._late_threads = [
-                    *filter(threading.Thread.is_alive, self._late_threads),
-                    thread,
-                ]
+                running = filter(threading.Thread.is_alive, self._late_threads)
+                self._late_threads = [*running, thread]
             else:
                 self._give_up(shard, "the interpreter is shutting down")
 

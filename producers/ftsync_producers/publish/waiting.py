@@ -18,8 +18,9 @@ from ftsync_producers.shared.state import Backlog, Horizon, SyncState, failure_c
 
 FIRST_POLL_SECONDS = 0.001
 LAST_POLL_SECONDS = 0.025
-HEALING_SECONDS = 3.0
-# A source is opened again only once it or its index file has changed, or after this long.
+# How long workers get to recreate a missing index file, before the shard counts as never set up.
+RECREATE_SECONDS = 3.0
+# The source is opened again only when its files or the workers' state change, or after this long.
 REOPEN_SECONDS = 1.0
 
 
@@ -39,7 +40,7 @@ def wait(
     timeout: float | None,
     meanwhile: Callable[[], object] = lambda: None,
 ) -> int:
-    """Block until all that is committed or enqueued now is searchable or has failed.
+    """Block until every change committed or enqueued so far is searchable or recorded as failed.
 
     Returns the number of failures. `meanwhile` is called between polls.
     """
@@ -55,7 +56,7 @@ def wait(
 def _await_all(
     deadline: Deadline, meanwhile: Callable[[], object], waiting: dict[int, Iterator[int | None]]
 ) -> int:
-    """Advance each shard's iterator until it ends or gives a count of failures, and add those up."""
+    """Poll each shard's iterator until it ends or yields a number, and return the sum of the numbers."""
     failed, pause = 0, FIRST_POLL_SECONDS
     while True:
         for number, polls in list(waiting.items()):
@@ -75,28 +76,25 @@ def _await_all(
 
 
 def _last_direct_events(project: Project, shards: Sequence[Shard]) -> dict[int, str]:
-    """The newest stream entry of each shard that has no outbox row behind it."""
+    """Return the stream id of each shard's newest direct event, which is an event with no outbox row."""
     from redis import RedisError
 
-    found = {}
+    newest = {}
     with suppress(RedisError), broker.connect(project) as redis:
         for shard in shards:
-            # Relays never fill the stream beyond their limit, so this reaches past all of theirs.
+            # Relays add at most MAX_STREAM_ENTRIES entries, so one more reaches past all of theirs.
             entries: Any = redis.xrevrange(
                 broker.stream_key(project, shard.number), count=broker.MAX_STREAM_ENTRIES + 1
             )
-            ids = [
-                entry_id.decode()
-                for entry_id, fields in entries
-                if fields.keys().isdisjoint((b"outbox", b"committed"))
-            ]
-            if ids:
-                found[shard.number] = ids[0]
-    return found
+            for entry_id, fields in entries:
+                if fields.keys().isdisjoint((b"outbox", b"committed")):
+                    newest[shard.number] = entry_id.decode()
+                    break
+    return newest
 
 
 def _has_passed(project: Project, shard: Shard, state: SyncState, entry: str) -> bool:
-    """Whether the workers have applied a direct event, or found it wiped and reconciled instead."""
+    """Whether the workers have applied this direct event, or reconciled because Redis lost it."""
     from redis import RedisError
 
     if broker.stream_order(state.stream_cursor) >= broker.stream_order(entry):
@@ -108,11 +106,14 @@ def _has_passed(project: Project, shard: Shard, state: SyncState, entry: str) ->
 
 
 class _Target:
-    """The commits that `wait` must cover. Progress is counted in turns, since clocks can be stepped."""
+    """Decides whether the workers have seen the commits that `wait` must cover.
+
+    Progress is counted in turns and not by the clock, since a clock can be set back.
+    """
 
     def __init__(self, project: Project) -> None:
         self._project = project
-        self._healing = Deadline(HEALING_SECONDS)
+        self._recreation = Deadline(RECREATE_SECONDS)
         self._outbox_head: int | None = None
         self._has_seen = registry.progress_check()
         self._polls: set[int] = set()
@@ -132,11 +133,10 @@ class _Target:
     def _look(self, shard: Shard, state: SyncState | None) -> bool:
         with closing(connect_source(shard.source)) as source:
             has_outbox = has_table(source, outbox.TABLE)
-            # With capture from the WAL, only time tells a lost index file from one never built.
-            may_return = has_outbox or not (
-                self._project.writers_report or self._healing.has_passed
-            )
-            if not (may_return or shard.index_file.exists()):
+            # Without an outbox, a lost index file looks like one that was never built. Only waiting
+            # for the workers to recreate it tells the two apart.
+            is_waiting = not (self._project.writers_report or self._recreation.has_passed)
+            if not (has_outbox or is_waiting or shard.index_file.exists()):
                 raise StorageError(f"{shard.source}: is not set up. Run `ftsync apply` first.")
             head = outbox.head(source).id if has_outbox else 0
             self._outbox_head = head if self._outbox_head is None else min(self._outbox_head, head)
@@ -174,10 +174,8 @@ def _until_indexed(project: Project, shard: Shard, direct: str) -> Iterator[None
             is_reached = target.is_reached(shard, state)
         except (sqlite3.DatabaseError, OSError) as error:
             raise StorageError(f"{shard.source}: {error}.") from error
-        is_whole = recorded_fault(shard, "damaged") is None
-        has_events = (
-            state and is_reached and is_whole and _has_passed(project, shard, state, direct)
-        )
+        is_usable = is_reached and recorded_fault(shard, "damaged") is None
+        has_events = state and is_usable and _has_passed(project, shard, state, direct)
         if has_events and horizon.is_passed(backlog):
             return
         yield

@@ -1,4 +1,4 @@
-"""How far the workers have got with a shard, and any fault that is in their way."""
+"""Reading the workers' progress on a shard, and the faults that they have recorded."""
 
 import os
 import sqlite3
@@ -25,9 +25,9 @@ _READ = """SELECT watermark, token, stream_cursor, direct_events, source_schema,
 
 
 class Idle(msgspec.Struct, frozen=True):
-    """The source's stats at the moment a worker had seen every commit and closed the source.
+    """The source's file stats at the moment when a worker had seen every commit and closed it.
 
-    While the stats still match, nobody needs to open the source to know that nothing is new.
+    While the files still have these stats, nothing is new, and nobody needs to open the source.
     """
 
     stats: FileStats = msgspec.field(name="stamps")
@@ -61,27 +61,28 @@ class SyncState:
     polled_at: int | None
     """While an index is unwatched: when the source was last polled for commits."""
     catalog_version: int
-    """Rises with every change to the generations."""
+    """Increases with every change to the generations."""
     wal: Position | None
-    """Set where changes are captured from the WAL."""
+    """The workers' position in the WAL, if changes are captured from the WAL."""
     idle: Idle | None
     capture: str
-    """The way of finding changes that was last applied, by its name in the config."""
+    """The `capture` setting that was last applied."""
 
     @classmethod
     def read(cls, index: sqlite3.Connection) -> "SyncState":
         *row, wal, idle, capture = index.execute(_READ).fetchone()
-        # Earlier releases record WAL capture only by the position, and the outbox not at all.
+        # WAL capture is recorded only by its position. Index files from earlier releases do not
+        # record outbox capture at all.
         position, capture = (_decode_position(wal), "wal") if wal else (None, capture or "outbox")
         return cls(*row, position, idle and _decode_idle(idle), capture)  # type: ignore[call-arg]
 
     @property
     def writers_report(self) -> bool:
-        """As `Project.writers_report`, for the config that was last applied."""
+        """The same as `Project.writers_report`, but for the config that was last applied."""
         return self.capture == "outbox"
 
     def is_unchanged(self, stats: FileStats) -> bool:
-        """Whether a worker has seen the source as it is now. False where only opening it can tell."""
+        """Whether the file stats prove that a worker has seen the source as it is now."""
         return self.source_schema is not None and self.idle is not None and self.idle.matches(stats)
 
     def is_caught_up(self, stats: FileStats) -> bool:
@@ -139,7 +140,7 @@ def failure_count(index: sqlite3.Connection) -> int:
 
 
 def recorded_fault(shard: Shard, fault: Fault) -> str | None:
-    """The reason, if the fault is recorded for the index file that is there now."""
+    """Return the fault's reason, if it is recorded for the current index file."""
     if not os.access(path := fault_file(shard, fault), os.R_OK):
         return None
     with suppress(OSError), open(path, encoding="utf-8", errors="replace") as file:  # noqa: PTH123
@@ -150,9 +151,10 @@ def recorded_fault(shard: Shard, fault: Fault) -> str | None:
 
 
 def fault_file(shard: Shard, fault: Fault) -> str:
-    """A fault has a file of its own, since the index file may be locked, full or corrupt.
+    """Return the path of the file that records a fault.
 
-    It names the index file's inode, so it lapses when another takes that file's place. This is not a
-    Path, which would cost each transaction more than the system call does.
+    The fault is not stored in the index file, which may be locked, full or corrupt. The record
+    includes the index file's inode, so it stops applying when that file is replaced. The path is a
+    str because every transaction checks it, and building a Path costs more than the system call.
     """
     return f"{shard.index_file}-{fault}"

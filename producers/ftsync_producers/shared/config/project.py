@@ -25,7 +25,7 @@ _IN_MEMORY = re.compile(r":memory:|file::memory:.*|file:.*[?&]mode=memory\b.*")
 
 
 class Relays(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
-    """Which sides move outbox rows towards the workers. Either is enough."""
+    """Which processes move outbox rows towards the workers. One of the two is enough."""
 
     producer: bool = True
     worker: bool = True
@@ -53,23 +53,23 @@ class ProjectSettings(msgspec.Struct, frozen=True):
 class Shard:
     number: int
     source: Path
-    """With every symbolic link resolved, so that it stays paired with its index file."""
+    """The source's path with symbolic links resolved, so that it stays paired with its index file."""
     named: Path
     """The path as the config gives it."""
     binding: str | None = None
-    """For a shard on D1: its name in the gateway. Its source is then the local replica."""
+    """For a shard on D1: the database's name in the gateway. `source` is then the local replica."""
 
     @classmethod
     def at(cls, number: int, named: Path, binding: str | None = None) -> "Shard":
         return cls(number, Path(os.path.realpath(named)), named, binding)
 
     def current(self) -> "Shard":
-        """This shard, or another if a symbolic link on the way has been pointed elsewhere."""
+        """Return this shard with its symbolic links resolved again, in case one has changed."""
         return Shard.at(self.number, self.named, self.binding)
 
     @property
     def name(self) -> str:
-        """The application's database, as messages call it."""
+        """The name of the application's database, for messages."""
         return f"d1:{self.binding}" if self.binding else str(self.source)
 
     @property
@@ -78,7 +78,7 @@ class Shard:
         return self.binding is not None
 
     def refuse_replica(self, advice: str) -> None:
-        """For what makes sense only where the source is the application's own file."""
+        """Raise ConfigError with this advice if the shard is on D1, where the caller cannot work."""
         if self.binding:
             raise ConfigError(f"Shard {self.number} is on D1 ({self.name}). {advice}")
 
@@ -98,7 +98,7 @@ class Project:
     bindings: tuple[str | None, ...]
     d1: D1Settings
     varies: bool
-    """Variables choose its databases, so its config may stand for other ones elsewhere."""
+    """True if `databases` uses variables, so the same config may name other files elsewhere."""
 
     @property
     def path(self) -> Path:
@@ -111,7 +111,7 @@ class Project:
 
     @property
     def shards(self) -> tuple[Shard, ...]:
-        """As the symbolic links point at this moment."""
+        """All the shards, with their symbolic links resolved at the time of the call."""
         return tuple(map(self.shard, range(len(self.databases))))
 
     def shard(self, number: int) -> Shard:
@@ -123,12 +123,12 @@ class Project:
         return Shard.at(number, self.databases[number], self.bindings[number])
 
     def shard_of(self, file: str) -> Shard | None:
-        """The shard that an application writes through this file, which is never a replica."""
+        """Return the shard whose source is this file, or None. Replicas are not considered."""
         path = Path(os.path.realpath(file))
         return next((s for s in self.shards if s.source == path and not s.binding), None)
 
     def local_shards(self) -> list[Shard]:
-        """The shards that this host holds, or has held: it may lack some, but not all."""
+        """Return the shards that have a source or an index file here. Raises StorageError if none has."""
         shards = [s for s in self.shards if s.source.exists() or s.index_file.exists()]
         if not shards and (binding := self.bindings[0]):
             raise StorageError(f"d1:{binding}: is not set up here. Run `ftsync apply` first.")
