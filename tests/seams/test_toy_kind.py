@@ -27,8 +27,7 @@ class SuffixSpec(IndexSpec, frozen=True):
 
 
 class SuffixStore(Store):
-    def __init__(self, db, prefix, definition, live):
-        super().__init__(db, prefix, definition, live)
+    def _configure(self, prefix):
         self.table = f"{prefix}_suffixes"
 
     def create(self):

@@ -184,14 +184,14 @@ def test_a_new_query_that_fails_for_most_entities_is_not_swapped_in(make):
     query = "SELECT id, iif(id > {}, json(body), 'new') AS body FROM notes"
     project.configure(indexes={"notes": fts(query.format(2))})
     assert "most of its entities failed (malformed JSON)" in project.cli("apply", status=1).stderr
-    assert "was given up" in project.cli("status").output
+    assert "was abandoned" in project.cli("status").output
     (project.folder / "migrations").mkdir()
     for command in ("apply", "migrate"):
         assert [each["index"] for each in project.json(command, status=1)["given_up"]] == ["notes"]
     assert len(project.search("running")) == 10
     project.configure(indexes={"notes": fts(query.format(8))})
     assert project.json("apply")["failed"] == 2
-    assert "was given up" not in project.cli("status").output
+    assert "was abandoned" not in project.cli("status").output
     assert len(project.search("new")) == 8
 
 

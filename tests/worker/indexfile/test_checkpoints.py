@@ -11,7 +11,7 @@ def test_the_index_files_wal_stays_short_under_steady_edits(make, monkeypatch):
         with db:
             db.execute("INSERT INTO notes (body) VALUES (?)", (f"note {number}",))
         sync.step()
-        lengths.append(sync._checkpoints._wal_index.header().mark.frames)
+        lengths.append(sync._checkpoints._wal_index.header().commit.frames)
         sync.finish_checkpoint()
     assert max(lengths[50:]) < 200
     project.assert_exact()

@@ -34,7 +34,7 @@ class Checkpoints:
             return
         header, follows_thread = self._wal_index.header(), self._thread is not None
         self._thread = None
-        if header is None or (follows_thread and header.mark.frames >= RESTART_FRAMES):
+        if header is None or (follows_thread and header.commit.frames >= RESTART_FRAMES):
             # The commit has succeeded, so ignore errors, as SQLite's automatic checkpoint does.
             with suppress(sqlite3.OperationalError):
                 self._db.execute("PRAGMA wal_checkpoint(PASSIVE)")
@@ -54,7 +54,7 @@ class Checkpoints:
         """
         if self._wal_index.is_checkpointing() or (header := self._wal_index.header()) is None:
             return False
-        return header.mark.frames - header.backfilled >= WAITING_FRAMES
+        return header.commit.frames - header.backfilled >= WAITING_FRAMES
 
     def _checkpoint(self) -> None:
         with (

@@ -101,6 +101,6 @@ def _notes(status: Status) -> Iterator[str]:
                     f"so each commit is a reconcile. Run `ftsync apply`."
                 )
             if index.abandoned:
-                yield f"{where} the last rebuild of {index.name} was given up: {index.abandoned}."
+                yield f"{where} the last rebuild of {index.name} was abandoned: {index.abandoned}."
             if index.rebuild is not None:
                 yield f"{where} {index.name} is being rebuilt ({int(index.rebuild * 100)}%)."

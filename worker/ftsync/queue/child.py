@@ -43,12 +43,14 @@ def main() -> int:
     options = msgspec.json.decode(sys.argv[1], type=WorkerOptions)
     logs.configure(options.log_format)
     threading.Thread(target=_die_with_supervisor, daemon=True).start()
+    gc.disable()  # the imports make no garbage, so collecting during them only slows the start
     from ftsync.queue.worker import Worker
 
     try:
         worker = Worker(options.queues, config=load_config(options.config))
         # Keep the imported objects out of full garbage collections, which would delay edits.
         gc.freeze()
+        gc.enable()
         worker.work(burst=options.burst, logging_level="WARNING")
     except FtsyncError as error:
         logs.log.error("%s", error)

@@ -98,6 +98,6 @@ def _reason_to_abandon(turn: Turn, rebuilt: Generation) -> str | None:
 
 def _abandon(turn: Turn, generation: Generation, reason: str) -> None:
     name, shard = generation.name, turn.shard.number
-    log.error("The rebuild of %s on shard %d was given up: %s.", name, shard, reason)
+    log.error("The rebuild of %s on shard %d was abandoned: %s.", name, shard, reason)
     catalog.drop(turn.db, generation)
     progress.set_abandoned(turn.db, name, reason)

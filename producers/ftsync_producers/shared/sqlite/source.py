@@ -69,7 +69,7 @@ class SourceConnection(sqlite3.Connection):
         header = self.wal_index.header()
         if not self.wal_index.file or header is None:
             return False
-        if wal_check.ends_at(wal_files(self.path)[0], header.mark):
+        if wal_check.ends_at(wal_files(self.path)[0], header.commit):
             return False
         if FileStats.of(self.path).wal == self.recovered_wal:
             return False  # a crash left the extra frames, and SQLite has already rejected them

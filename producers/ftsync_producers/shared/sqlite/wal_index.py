@@ -44,7 +44,7 @@ class CommitPosition(NamedTuple):
 
 
 class Header(NamedTuple):
-    mark: CommitPosition = CommitPosition()
+    commit: CommitPosition = CommitPosition()
     """The position of the last commit."""
     backfilled: int = 0
     """The number of frames that have been copied to the main file."""
@@ -54,12 +54,12 @@ class Header(NamedTuple):
     @property
     def checkpoint(self) -> tuple[int, int, int]:
         """A value that changes whenever a checkpoint writes to the main file."""
-        return self.mark.salt, self.backfilled, self.attempted
+        return self.commit.salt, self.backfilled, self.attempted
 
     @property
     def is_copied(self) -> bool:
         """Whether every frame of the WAL has been copied to the main file."""
-        return self.backfilled == self.mark.frames
+        return self.backfilled == self.commit.frames
 
 
 class Position(Struct):
@@ -102,7 +102,9 @@ class Position(Struct):
         if header is None or stat != self.main_stat:
             return False
         # Leave out the commit counter, which is reset when the last connection closes.
-        return header.mark[:3] == self.commit[:3] if header.mark.frames else self.is_in_main_file
+        return (
+            header.commit[:3] == self.commit[:3] if header.commit.frames else self.is_in_main_file
+        )
 
 
 class WalIndex:

@@ -88,9 +88,13 @@ def test_a_damaged_wal_never_passes_for_a_whole_one(tmp_path):
             f"PRAGMA page_size = {PAGE}; PRAGMA journal_mode = WAL; CREATE TABLE first (a)"
         )
         index = WalIndex(path, db)
-        start = index.header().mark
+        start = index.header().commit
         db.executescript(TABLE.format(page=PAGE, options=""))
-        end, sound, header = index.header().mark, (tmp_path / "a.db-wal").read_bytes(), index.raw()
+        end, sound, header = (
+            index.header().commit,
+            (tmp_path / "a.db-wal").read_bytes(),
+            index.raw(),
+        )
     for _ in range(300):
         data = bytearray(sound[: dice.choice([len(sound), dice.randrange(len(sound))])])
         # A frame's salt, which is what tells it from one that is left over.

@@ -74,7 +74,7 @@ class Follower:
         self._last_header, self._last_commit_at = raw, time.monotonic()
         # Read the new frames now, before a restart of the WAL can overwrite them.
         if self._written and (header := self.wal_index.header()):
-            self._written.advance(header.mark)
+            self._written.advance(header.commit)
         return True
 
     def wait_for_checkpoint(self) -> None:
@@ -85,16 +85,16 @@ class Follower:
         """
         self.has_new_commits()
         first, started = self.wal_index.header(), time.monotonic()
-        if not first or first.mark.frames < CHECKPOINT_FRAMES or started < self._no_pause_before:
+        if not first or first.commit.frames < CHECKPOINT_FRAMES or started < self._no_pause_before:
             return
         if started - self._last_commit_at > WRITER_ACTIVE_SECONDS:
             return
-        patience = WAIT_FOR_COMMIT_SECONDS * first.mark.frames / CHECKPOINT_FRAMES
+        patience = WAIT_FOR_COMMIT_SECONDS * first.commit.frames / CHECKPOINT_FRAMES
         while (waited := time.monotonic() - started) < MAX_PAUSE_SECONDS:
             commit, backfilled, _ = self.wal_index.header() or first
-            if commit.salt != first.mark.salt or backfilled == commit.frames:
+            if commit.salt != first.commit.salt or backfilled == commit.frames:
                 return
-            is_overdue = waited > patience or commit.commits - first.mark.commits > 2
+            is_overdue = waited > patience or commit.commits - first.commit.commits > 2
             if is_overdue and not self.wal_index.is_checkpointing():
                 break
             time.sleep(POLL_SECONDS)
@@ -111,7 +111,7 @@ class Follower:
 
     def has_checkpointed(self, position: Position, now: MainFileState) -> bool:
         """Whether a checkpoint can explain the latest write to the main file since `position`."""
-        commit = now.header.mark
+        commit = now.header.commit
         if not self._wal or now.header.checkpoint == position.checkpoint:
             return False
         # A checkpoint writes the main file first and empties the WAL second. So if the main file is
@@ -151,7 +151,7 @@ class Follower:
         # read only the main file.
         if not self._frames or pinned.is_copied:
             return Pages(self.db.main, self._page_size, None, {})
-        frames = self._frames.up_to(pinned.mark)
+        frames = self._frames.up_to(pinned.commit)
         return None if frames is None else Pages(self.db.main, self._page_size, self._wal, frames)
 
     def written_since(self, position: Position, pinned: Header) -> tuple[set[int], int] | None:
@@ -166,13 +166,13 @@ class Follower:
                 connected = self.counted_since is not None and position.turn >= self.counted_since
                 start = position.commit
                 written = WrittenPages(self._wal, self.wal_index, start, connected=connected)
-            if written.advance(pinned.mark):
+            if written.advance(pinned.commit):
                 return written.pages, written.commits
         if not position.is_in_main_file:
             return None
         # The main file contained the last turn's whole state. If that file is unchanged, then every
         # later commit is in the WAL.
-        commit = pinned.mark
+        commit = pinned.commit
         run = self._wal.run(commit.salt, 0, commit.frames) if self._wal else FrameRun([], 0)
         if len(run.pages) != commit.frames or FileStats.of(self.db.path).main != position.main_stat:
             return None

@@ -154,7 +154,7 @@ class WrittenPages:
         pages, header = self._wal_index.listed_pages(), self._wal_index.header()
         # The next writer adds a frame to the WAL before it clears the list. So if the WAL is still
         # empty, the list was intact when it was read.
-        is_intact = header and header.mark == to and self._wal.is_empty()
+        is_intact = header and header.commit == to and self._wal.is_empty()
         if not is_intact or len(pages) < self._end.frames + commits:
             return None
         return [FrameRun(pages[self._end.frames :], commits)]

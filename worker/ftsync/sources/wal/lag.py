@@ -39,7 +39,7 @@ def waiting(shard: Shard, source: SourceConnection, position: Position) -> tuple
     if position.is_current(header, FileStats.of(shard.source).main):
         note_current(shard)
         return 0, None
-    commits = max(header.mark.commits - position.commit.commits, 1) if header else 1
+    commits = max(header.commit.commits - position.commit.commits, 1) if header else 1
     earliest = position.seen_at
     with suppress(OSError, ValueError):
         earliest = max(earliest, lag_file(shard).stat().st_mtime_ns // 1_000_000)

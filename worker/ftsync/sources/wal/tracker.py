@@ -77,7 +77,7 @@ class Tracker:
     def look(self, follower: Follower, for_turn: bool) -> MainFileState | None:
         with source_errors(self._shard):
             file = follower.main_file_state(self._main_monitor)
-            if for_turn and file and not (file.is_old or file.header.mark.frames):
+            if for_turn and file and not (file.is_old or file.header.commit.frames):
                 # With an empty WAL only the stat can show a later write, so let the clock tick first.
                 time.sleep(TICK_NS / 1e9)
                 file = follower.main_file_state(self._main_monitor)
@@ -92,10 +92,10 @@ class Tracker:
         assert self.follower is not None, "the follower has pinned the snapshot"
         file = self.file
         position.turn += 1
-        position.seen_at, position.commit = seen_at, pinned.mark
+        position.seen_at, position.commit = seen_at, pinned.commit
         position.is_in_main_file = bool(file and file.is_old and pinned.is_copied)
         position.stat_is_stale = file is None
-        self.follower.collect_pages_from(pinned.mark, position.turn)
+        self.follower.collect_pages_from(pinned.commit, position.turn)
         if file is None:
             return
         # A page scan counts as an audit only if the connection has cached nothing from an overwritten
@@ -107,7 +107,7 @@ class Tracker:
             if self.needs_audit:
                 position.audit_needed_turn, position.audit_needed_at = position.turn, seen_at
         position.main_stat, position.checkpoint = file.stat, file.header.checkpoint
-        position.copied_commits = file.header.mark.commits if file.header.is_copied else None
+        position.copied_commits = file.header.commit.commits if file.header.is_copied else None
         self._main_monitor.start_from(file.stat)
 
     def disconnect(self) -> None:
@@ -139,7 +139,7 @@ class Tracker:
             if not follower.has_checkpointed(position, now):
                 # If the WAL is new, the application may have checkpointed and deleted the old WAL,
                 # which leaves no trace of the checkpoint.
-                is_new_wal = follower.counted_since is None and not now.header.mark.frames
+                is_new_wal = follower.counted_since is None and not now.header.commit.frames
                 return "lost_track" if is_new_wal else "overwritten"
             self.needs_audit = not monitor.saw_one_writer()
         is_pause_over = abs(now_ms() - position.scanned_at) > now.stat.size * AUDIT_MS_PER_BYTE
