@@ -4,9 +4,9 @@ from collections.abc import Iterator
 from contextlib import closing
 
 from ftsync.config import Config
-from ftsync.sources.d1.client import model, tables
+from ftsync.sources.d1.client import remote_schema, tables
 from ftsync.sources.d1.client.gateway import Gateway, Statement
-from ftsync.sources.d1.client.model import Model
+from ftsync.sources.d1.client.remote_schema import Model
 from ftsync.sources.d1.client.tables import INDEXES, PLACE, PROJECTIONS, PUBLISHER
 from ftsync.sources.d1.client.values import parameter
 from ftsync_producers.shared.changes import outbox
@@ -22,7 +22,9 @@ def remove_published(config: Config, shard: Shard) -> tuple[list[str], list[str]
     database, where = str(shard.binding), shard.name
     with (
         closing(Gateway(config)) as gateway,
-        closing(model.model_of(gateway.run(database, [model.READ]).rows[0])) as found,
+        closing(
+            remote_schema.model_of(gateway.run(database, [remote_schema.READ]).rows[0])
+        ) as found,
     ):
         removed = [f"{what} in {where}" for what in _withdraw(config, gateway, database, found)]
     kept = (

@@ -11,9 +11,9 @@ from msgspec.structs import replace
 from ftsync.errors import QueryError
 from ftsync.plan.planner import Plan, Query, plannable
 from ftsync.sources.d1 import state_file
-from ftsync.sources.d1.client import model, tables
+from ftsync.sources.d1.client import remote_schema, tables
 from ftsync.sources.d1.client.gateway import D1Error, Statement
-from ftsync.sources.d1.client.model import Model
+from ftsync.sources.d1.client.remote_schema import Model
 from ftsync.sources.d1.client.throttled import Line
 from ftsync.sources.d1.files import Files, draft_path
 from ftsync.sources.d1.replica import database, history
@@ -35,7 +35,7 @@ MS_PER_ROW = 1000
 
 @dataclass(frozen=True)
 class Reading:
-    model: Model
+    remote_schema: Model
     rows: int
     head: Position
     for_sender: Sequence[Any]
@@ -77,20 +77,20 @@ def _is_scheduled(state: LinkState, seconds: float | None) -> bool:
 
 def _read(line: Line, for_sender: Sequence[Statement]) -> Reading:
     """Puts back any of ftsync's tables that a restore or a migration has taken away."""
-    statements = [model.READ, history.HEAD, *for_sender]
+    statements = [remote_schema.READ, history.HEAD, *for_sender]
     try:
         objects, heads, *published = line.run(statements)
     except D1Error as error:
         if not error.is_missing_table:
             raise
-        (objects,), heads, published = line.run([model.READ]), [], []
-    found = model.model_of(objects)
+        (objects,), heads, published = line.run([remote_schema.READ]), [], []
+    found = remote_schema.model_of(objects)
     lacking = tables.additions(found, line.where, publishing=bool(for_sender))
     if lacking or not heads:
         found.close()
         mending = [*(s for addition in lacking for s in addition.statements), tables.SEED]
         objects, heads, *published = line.run([*mending, *statements])[len(mending) :]
-        found = model.model_of(objects)
+        found = remote_schema.model_of(objects)
     return Reading(found, len(objects), history.position(heads[0]), published)
 
 

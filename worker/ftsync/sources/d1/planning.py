@@ -9,9 +9,9 @@ from typing import Any
 from ftsync.config import Config
 from ftsync.errors import QueryError
 from ftsync.sources.d1 import state_file
-from ftsync.sources.d1.client import model, tables
+from ftsync.sources.d1.client import remote_schema, tables
 from ftsync.sources.d1.client.gateway import Gateway
-from ftsync.sources.d1.client.model import Model
+from ftsync.sources.d1.client.remote_schema import Model
 from ftsync.sources.d1.client.values import parameter
 from ftsync.sources.d1.files import Files
 from ftsync.sources.d1.replica.replica_schema import Shape, shape_for
@@ -46,8 +46,8 @@ def look(config: Config, shard: Shard) -> Outlook:
     where = shard.name
     is_sending = config.d1.publish and any(s.has_projections for s in config.indexes.values())
     with closing(Gateway(config)) as gateway:
-        (objects,) = gateway.run(str(shard.binding), [model.READ]).rows
-    with closing(model.model_of(objects)) as found:
+        (objects,) = gateway.run(str(shard.binding), [remote_schema.READ]).rows
+    with closing(remote_schema.model_of(objects)) as found:
         shape = _shape(config, found, where)
         return Outlook(
             shape,

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from itertools import pairwise
 
 from ftsync.sources.d1.client.gateway import Statement
-from ftsync.sources.d1.client.model import Model
+from ftsync.sources.d1.client.remote_schema import Model
 from ftsync_producers.shared.changes import events, outbox
 from ftsync_producers.shared.errors import StorageError
 from ftsync_producers.shared.sqlite.sqltext import fold_name, tokens, unquote

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import msgspec
 
-from ftsync.sources.d1.client.model import Model
+from ftsync.sources.d1.client.remote_schema import Model
 from ftsync.sources.d1.client.values import Row, packed
 from ftsync.sources.d1.replica import backlog
 from ftsync.sources.d1.replica.backlog import Lookup, Reason

@@ -14,7 +14,7 @@ from ftsync.sources.d1.client.values import packed
 from ftsync.sources.d1.replica import backlog, pull
 from ftsync.sources.d1.replica.backlog import BY_KEY
 from ftsync.sources.d1.replica.database import Change, Replica
-from ftsync.sources.d1.replica.naming import named_by
+from ftsync.sources.d1.replica.named_rows import named_by
 from ftsync.sources.d1.replica.replica_schema import CopiedTable
 from ftsync.storage.connections import write_transaction
 from ftsync_producers.shared.values import Key

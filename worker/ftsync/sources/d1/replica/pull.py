@@ -11,7 +11,7 @@ from ftsync.sources.d1.client.values import Row, packed
 from ftsync.sources.d1.replica import backlog, history, unreported
 from ftsync.sources.d1.replica.backlog import BY_KEY, Lookup
 from ftsync.sources.d1.replica.database import Change, History, Replica
-from ftsync.sources.d1.replica.naming import named_by
+from ftsync.sources.d1.replica.named_rows import named_by
 from ftsync.sources.d1.replica.replica_schema import CopiedTable, Shape
 from ftsync.storage.connections import write_transaction
 from ftsync_producers.shared.changes import outbox
