@@ -27,15 +27,15 @@ _UNSENT = """
                       OR json_extract(p.sent, '$[2]') IS NOT p.covered)"""
 
 
-def link_path(shard: Shard) -> Path:
+def state_path(shard: Shard) -> Path:
     return shard.source.with_suffix(".link.db")
 
 
 def is_set_up(shard: Shard) -> bool:
-    return link_path(shard).exists() or shard.index_file.exists()
+    return state_path(shard).exists() or shard.index_file.exists()
 
 
-def holds_older(replica: sqlite3.Connection, horizon: int) -> bool:
+def has_backlog(replica: sqlite3.Connection, horizon: int) -> bool:
     """Whether rows remain to be fetched or compared for changes that were committed by then."""
     sql = """SELECT 1 FROM _ftsync_compares WHERE since <= ?1
              UNION ALL SELECT 1 FROM _ftsync_lookups WHERE since <= ?1"""
@@ -49,7 +49,7 @@ def has_sent(index: sqlite3.Connection, horizon: int) -> bool:
 
 def until_pulled(shard: Shard) -> Iterator[None]:
     """Yields until the replica has all that D1 had when this was first advanced."""
-    path = link_path(shard)
+    path = state_path(shard)
     if not is_set_up(shard):
         raise StorageError(f"{shard.name}: is not set up. Run `ftsync apply` first.")
     if path.exists() and not os.access(path, os.W_OK):
@@ -63,12 +63,12 @@ def until_pulled(shard: Shard) -> Iterator[None]:
                 horizon = horizon or now_ms()
                 with closing(open_existing(shard.source)) as replica:
                     replica.execute("BEGIN")
-                    if not (holds_older(replica, horizon) or _has_doubts(replica, asked_at)):
+                    if not (has_backlog(replica, horizon) or _has_doubts(replica, asked_at)):
                         return
         yield
 
 
-def until_published(shard: Shard) -> Iterator[None]:
+def until_sent(shard: Shard) -> Iterator[None]:
     """Yields until D1 has all that the index file had when this was first advanced."""
     horizon = now_ms()
     while True:
@@ -83,14 +83,14 @@ def until_published(shard: Shard) -> Iterator[None]:
 
 def _is_answered(path: Path, asked_at: int) -> bool:
     """Ask the workers to look at D1 afresh, if the link file lacks that request. Have they looked?"""
-    with closing(open_existing(path, write=True)) as link:
-        recorded, looked_at, outdated_at = link.execute(
+    with closing(open_existing(path, write=True)) as db:
+        recorded, looked_at, outdated_at = db.execute(
             "SELECT asked_at, min(audited_at, heard_at), outdated_at FROM link"
         ).fetchone()
         # A time in the future was written before the clock was set back.
         if not asked_at <= recorded <= now_ms():
-            link.execute("PRAGMA synchronous = NORMAL")
-            link.execute("UPDATE link SET asked_at = ?", (now_ms(),))
+            db.execute("PRAGMA synchronous = NORMAL")
+            db.execute("UPDATE link SET asked_at = ?", (now_ms(),))
         return bool(looked_at > asked_at and not outdated_at)
 
 

@@ -20,4 +20,4 @@ def progress_check() -> Callable[[SyncState, SourceConnection], bool]:
 
 def until_sent(shard: Shard) -> Iterator[None]:
     """Yield until the shard's destinations have all that its index file has now."""
-    return d1.until_published(shard) if shard.binding else iter(())
+    return d1.until_sent(shard) if shard.binding else iter(())

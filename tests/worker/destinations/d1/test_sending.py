@@ -148,7 +148,7 @@ def test_a_dropped_table_is_published_again(people, table):
 
 
 def test_a_change_made_while_a_batch_is_on_its_way_is_not_cleared(people, monkeypatch):
-    run, is_first = throttled.Line.run, True
+    run, is_first = throttled.ThrottledClient.run, True
 
     def run_while_the_index_moves_on(self, statements, **options):
         nonlocal is_first
@@ -162,7 +162,7 @@ def test_a_change_made_while_a_batch_is_on_its_way_is_not_cleared(people, monkey
             people.syncs[0].step()
         return run(self, statements, **options)
 
-    monkeypatch.setattr(throttled.Line, "run", run_while_the_index_moves_on)
+    monkeypatch.setattr(throttled.ThrottledClient, "run", run_while_the_index_moves_on)
     people.d1.write(RENAME, changed("people", {"id": "a"}))
     people.sync()
     people.sync()
@@ -185,15 +185,15 @@ def test_projections_that_a_migration_deletes_come_back(people, migration):
 
 
 def test_steady_edits_to_one_entity_hold_up_neither_bulk_work_nor_a_wait(people, monkeypatch):
-    run, edits = throttled.Line.run, iter(range(200))
+    run, edits = throttled.ThrottledClient.run, iter(range(200))
 
     def run_while_an_entity_is_marked_again(self, statements, **options):
         with closing(sqlite3.connect(people.index_files[0])) as db, db:
-            unsent.mark(db, "person", ["a"], now_ms() + next(edits), bulk=False)
+            unsent.enqueue(db, "person", ["a"], now_ms() + next(edits), bulk=False)
         return run(self, statements, **options)
 
     people.configure(indexes={"person": PERSON, "again": PERSON})
-    monkeypatch.setattr(throttled.Line, "run", run_while_an_entity_is_marked_again)
+    monkeypatch.setattr(throttled.ThrottledClient, "run", run_while_an_entity_is_marked_again)
     people.apply().assert_published()
 
 

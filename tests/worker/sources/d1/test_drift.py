@@ -7,7 +7,7 @@ import pytest
 from ftsync.indexfile import counters
 from ftsync.indexfile.files import open_index
 from ftsync.sources.d1 import state_file
-from ftsync.sources.d1.session import open_link
+from ftsync.sources.d1.session import open_session
 from tests.helpers.d1 import changed, localized, needs_workerd
 from tests.helpers.d1_people import PERSON, RENAME
 
@@ -32,7 +32,7 @@ def counted(project):
 
 
 def make_the_schedule_due(project):
-    with closing(state_file.open_link(project.syncs[0].shard)) as db:
+    with closing(state_file.connect(project.syncs[0].shard)) as db:
         state_file.update(db, scheduled_at=0)
 
 
@@ -64,12 +64,12 @@ def test_the_schedule_counts_both_hops_once(owners):
 )
 def test_a_change_whose_event_is_still_in_d1_is_not_drift(owners, writes, drift):
     make_the_schedule_due(owners)
-    with open_link(owners.syncs[0].config, owners.syncs[0].shard) as link:
-        link.step("pull")
+    with open_session(owners.syncs[0].config, owners.syncs[0].shard) as session:
+        session.step("pull")
         owners.d1.write(*writes)
-        assert "compare" in link.agenda().now
-        while "compare" in link.agenda().now:
-            link.step("compare")
+        assert "compare" in session.due().now
+        while "compare" in session.due().now:
+            session.step("compare")
     owners.sync()
     owners.assert_published()
     assert counted(owners) == drift

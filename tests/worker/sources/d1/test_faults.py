@@ -5,7 +5,7 @@ import urllib3
 
 from ftsync.sources.d1 import waiting
 from ftsync.sources.d1.replica import pull
-from ftsync.sources.d1.session import open_link
+from ftsync.sources.d1.session import open_session
 from tests.helpers.d1 import TOKEN, changed, needs_workerd, series
 from tests.helpers.d1_people import RENAME
 
@@ -142,10 +142,10 @@ def test_a_restore_to_between_an_event_and_a_later_fetch_is_noticed(make_people,
         monkeypatch.context() as patch
     ):  # the row is fetched, and the second event is never taken in
         patch.setattr(pull, "_EVENTS", pull._EVENTS.replace("id > ?", "id > ? AND id < 3"))
-        with open_link(people.syncs[0].config, people.syncs[0].shard) as link:
-            link.stir()
-            link.step("pull")
-            link.step("pull")
+        with open_session(people.syncs[0].config, people.syncs[0].shard) as session:
+            session.request_pull()
+            session.step("pull")
+            session.step("pull")
     assert people.rows("SELECT name FROM people WHERE id = 'a'") == [("Undone",)]
     people.d1.restore()
     people.sync()

@@ -7,7 +7,7 @@ import pytest
 from ftsync import StorageError
 from ftsync.sources.d1.client import throttled
 from ftsync.sources.d1.replica import backlog, pull
-from ftsync.sources.d1.session import open_link
+from ftsync.sources.d1.session import open_session
 from tests.helpers.d1 import changed, event, localized, needs_workerd, series
 from tests.helpers.d1_people import PERSON, RENAME
 from tests.helpers.harness import fts
@@ -169,7 +169,7 @@ def test_cascades_through_tables_that_no_index_reads(make_d1, statements):
     project.d1.write(*statements, changed("shelves", {"id": 1}, {"id": 2}, {"id": 3}))
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr("ftsync.sources.d1.replica.compare.compare", None)
-        patch.setattr("ftsync.sources.d1.replica.backlog.doubt", lambda *_: None)
+        patch.setattr("ftsync.sources.d1.replica.backlog.defer_comparison", lambda *_: None)
         project.sync()
     project.assert_published()
 
@@ -309,12 +309,12 @@ def test_a_doubt_waits_for_all_the_rows_that_it_will_read(make_d1):
     schema = f"{FAMILY} INSERT INTO notes SELECT i + 2, 2, 1, '' FROM {series(500)}"
     project = make_d1(schema, indexes={"note": NOTE}).apply()
     project.d1.write(changed("shelves", {"id": 404}))
-    with open_link(project.syncs[0].config, project.syncs[0].shard) as link:
-        link.stir()
-        link.step("pull")
-        link.step("pull")
+    with open_session(project.syncs[0].config, project.syncs[0].shard) as session:
+        session.request_pull()
+        session.step("pull")
+        session.step("pull")
     ((waits_ms,),) = project.rows("SELECT due_at - since FROM _ftsync_doubts")
-    assert waits_ms >= 506 * 1000 / backlog.DOUBT_ROWS_PER_SECOND
+    assert waits_ms >= 506 * 1000 / backlog.DEFERRED_ROWS_PER_SECOND
 
 
 def test_a_misnamed_key_is_warned_of(people, caplog):

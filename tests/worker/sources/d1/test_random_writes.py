@@ -35,7 +35,7 @@ def test_races_cascades_and_key_changes(make_d1, monkeypatch, seed):
     monkeypatch.setattr(Gateway, "run", run_after_more_writes)
     monkeypatch.setattr(throttled, "MAX_ROWS", rng.choice([3, 10, 1000]))
     if not evicts:
-        monkeypatch.setattr("ftsync.sources.d1.replica.backlog.doubt", lambda *_: None)
+        monkeypatch.setattr("ftsync.sources.d1.replica.backlog.defer_comparison", lambda *_: None)
     budget = 40
     project.apply()
     for _ in range(8):

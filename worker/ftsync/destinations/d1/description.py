@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from typing import NamedTuple
 
-from ftsync.destinations.d1.unsent import published_id_sql
+from ftsync.destinations.d1.unsent import remote_id_sql
 from ftsync.indexes.definition import Definition
 from ftsync.sources.d1.client import tables
 from ftsync.sources.d1.client.gateway import Statement
@@ -50,7 +50,7 @@ def join(definition: Definition) -> str:
     key = [f"q.{quote(column.name)}" for column in definition.key]
     # Where the id alone finds the row, the join can use the key's own SQL index.
     is_plain = len(key) == 1 and definition.key[0].affinity in ("TEXT", "INTEGER")
-    return f"{key[0] if is_plain else published_id_sql(key)} = m.entity_id"
+    return f"{key[0] if is_plain else remote_id_sql(key)} = m.entity_id"
 
 
 def described(definition: Definition) -> str:

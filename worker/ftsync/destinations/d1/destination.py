@@ -19,7 +19,7 @@ from ftsync.indexfile.files import open_index
 from ftsync.plan.schema import Schema
 from ftsync.sources.d1.client.gateway import Gateway, Statement
 from ftsync.sources.d1.sender import Sender
-from ftsync.sources.d1.session import open_link
+from ftsync.sources.d1.session import open_session
 from ftsync.sources.d1.waiting import drive
 from ftsync.storage.connections import snapshot, write_transaction
 from ftsync.sync.define import Resolved
@@ -27,7 +27,7 @@ from ftsync.text.folding import fold
 from ftsync.verdict import Verdict
 from ftsync_producers.shared.config.project import Shard
 from ftsync_producers.shared.errors import StorageError
-from ftsync_producers.shared.sources.d1 import until_published
+from ftsync_producers.shared.sources.d1 import until_sent
 from ftsync_producers.shared.sqlite.database import has_table
 from ftsync_producers.shared.values import Key, dump_json
 
@@ -45,7 +45,7 @@ class D1Destination(Destination, Sender):
     file_format = 3
     takes_unindexed = False
     is_due = staticmethod(sender.is_due)
-    send = staticmethod(sender.publish)
+    send = staticmethod(sender.send)
 
     def propose(
         self, source: sqlite3.Connection, resolved: Sequence[Resolved]
@@ -63,8 +63,8 @@ class D1Destination(Destination, Sender):
         ]
         if statements:
             statements.append(description.withdrawal_of_strays(self.config.indexes))
-            with open_link(self.config, self.shard) as link, link.holding():
-                link.lines["publish"].run(statements)
+            with open_session(self.config, self.shard) as session, session.locked():
+                session.clients["publish"].run(statements)
 
     def activate(self, index: sqlite3.Connection) -> None:
         unsent.switch(index, self.config.d1.publish)
@@ -94,9 +94,9 @@ class D1Destination(Destination, Sender):
         # D1 hears nothing of a backfill. Once the generation is ready, it is compared as a whole.
         if generation.ready:
             columns = [f"?{n + 1}" for n in range(len(generation.definition.key))]
-            sql = f"SELECT {unsent.published_id_sql(columns)}"
+            sql = f"SELECT {unsent.remote_id_sql(columns)}"
             ids = [index.execute(sql, key).fetchone()[0] for key in keys]
-            unsent.mark(index, generation.name, ids, since, bulk)
+            unsent.enqueue(index, generation.name, ids, since, bulk)
 
     def backlog(self, index: sqlite3.Connection) -> tuple[int, int | None]:
         if not has_table(index, "publication"):
@@ -110,15 +110,15 @@ class D1Destination(Destination, Sender):
         return count, since
 
     def flush(self, meanwhile: Meanwhile) -> None:
-        with open_link(self.config, self.shard) as link:
-            drive(link, _until_described(self.shard), meanwhile)
+        with open_session(self.config, self.shard) as session:
+            drive(session, _until_described(self.shard), meanwhile)
 
     def verify(self, repair: bool, meanwhile: Meanwhile) -> list[Verdict]:
-        with open_link(self.config, self.shard) as link:
-            return verify_sent(link, repair, partial(self.flush, meanwhile))
+        with open_session(self.config, self.shard) as session:
+            return verify_sent(session, repair, partial(self.flush, meanwhile))
 
     def remove(self) -> tuple[list[str], list[str]]:
-        return removal.remove_published(self.config, self.shard)
+        return removal.remove_sent(self.config, self.shard)
 
     def needs_audit(self, index: sqlite3.Connection) -> bool:
         return not token.is_settled(index)
@@ -150,10 +150,10 @@ class D1Destination(Destination, Sender):
             if not is_own:
                 entity_types.start_over(index, descriptions)
             token.note(index, remote_token)
-            for name, outlet in entity_types.read(index).items():
-                if outlet.sent != in_d1.get(name):
+            for name, entity_type in entity_types.read(index).items():
+                if entity_type.sent != in_d1.get(name):
                     entity_types.note_sent(index, name, in_d1.get(name))
-                if name in empty and entity_types.should_have_rows(index, outlet):
+                if name in empty and entity_types.should_have_rows(index, entity_type):
                     entity_types.start_over(index, [])
 
     def _sent(self, resolved: Sequence[Resolved]) -> list[Resolved]:
@@ -164,7 +164,7 @@ class D1Destination(Destination, Sender):
 
 def _until_described(shard: Shard) -> Iterator[None]:
     """Yields until all is published, and D1 also has the latest description of each index."""
-    yield from until_published(shard)
+    yield from until_sent(shard)
     while True:
         with suppress(StorageError, sqlite3.DatabaseError), closing(open_index(shard)) as db:
             if sender.has_described(db):

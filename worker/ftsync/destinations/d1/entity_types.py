@@ -9,7 +9,7 @@ import msgspec
 
 from ftsync.destinations.d1 import unsent
 from ftsync.destinations.d1.description import Description, described
-from ftsync.destinations.d1.unsent import EntityId, PublishedEntities
+from ftsync.destinations.d1.unsent import EntityId, LocalEntities
 from ftsync.indexes.generation import Generation
 from ftsync.indexfile import failures
 from ftsync.sources.d1.client.values import parameter
@@ -19,7 +19,7 @@ WITHDRAWN = 0
 
 
 @dataclass(frozen=True)
-class Outlet:
+class EntityType:
     """A live localized index, a row of `published`, or both."""
 
     name: str
@@ -50,14 +50,14 @@ class Outlet:
         locales = parameter(sorted(self.live.store.locale_sizes()))
         return Description(described(self.live.definition), locales, self.covered)
 
-    def entities(self, db: sqlite3.Connection) -> PublishedEntities | None:
-        return PublishedEntities(db, self.live) if self.live else None
+    def entities(self, db: sqlite3.Connection) -> LocalEntities | None:
+        return LocalEntities(db, self.live) if self.live else None
 
 
-def read(db: sqlite3.Connection) -> dict[str, Outlet]:
+def read(db: sqlite3.Connection) -> dict[str, EntityType]:
     lives = {g.name: g for g in unsent.localized(db)} if unsent.is_enabled(db) else {}
     rows = {row[0]: row[1:] for row in db.execute("SELECT * FROM published")}
-    outlets = {}
+    types = {}
     for name in sorted({*lives, *rows}):
         live, target = lives.get(name), None
         if live is None:
@@ -66,29 +66,33 @@ def read(db: sqlite3.Connection) -> dict[str, Outlet]:
             target = live.id
         *state, sent = rows.get(name, [None])
         told = sent and Description(*msgspec.json.decode(sent))
-        outlets[name] = Outlet(name, live, target, *state, sent=told)  # type: ignore[misc]
-    return outlets
+        types[name] = EntityType(name, live, target, *state, sent=told)  # type: ignore[misc]
+    return types
 
 
 def plan(db: sqlite3.Connection) -> None:
     """Begin to compare each entity type whose generation has changed."""
-    for outlet in read(db).values():
-        if outlet.is_planned:
+    for entity_type in read(db).values():
+        if entity_type.is_planned:
             continue
-        if outlet.target and (entities := outlet.entities(db)):
+        if entity_type.target and (entities := entity_type.entities(db)):
             entities.index()
         # A plain rebuild leaves D1's rows good to search meanwhile.
-        description = outlet.description if outlet.target else None
-        is_same = description and outlet.sent and outlet.sent.definition == description.definition
-        db.execute("DELETE FROM unpublished WHERE name = ?", (outlet.name,))
+        description = entity_type.description if entity_type.target else None
+        is_same = (
+            description
+            and entity_type.sent
+            and entity_type.sent.definition == description.definition
+        )
+        db.execute("DELETE FROM unpublished WHERE name = ?", (entity_type.name,))
         db.execute(
             """INSERT INTO published (name, generation, since) VALUES (?1, ?2, ?3) ON CONFLICT (name)
                DO UPDATE SET generation = ?2, since = ?3, cursor = NULL, compared = 0,
                              covered = covered AND ?4""",
             (
-                outlet.name,
-                outlet.target,
-                None if outlet.target is None else now_ms(),
+                entity_type.name,
+                entity_type.target,
+                None if entity_type.target is None else now_ms(),
                 bool(is_same),
             ),
         )
@@ -129,14 +133,20 @@ def compare_on_schedule(db: sqlite3.Connection, since: int) -> None:
     )
 
 
-def should_have_rows(db: sqlite3.Connection, outlet: Outlet) -> bool:
-    store = outlet.live.store if outlet.live and outlet.covered and not outlet.since else None
-    is_waiting = db.execute("SELECT 1 FROM unpublished WHERE name = ?", (outlet.name,)).fetchone()
+def should_have_rows(db: sqlite3.Connection, entity_type: EntityType) -> bool:
+    store = (
+        entity_type.live.store
+        if entity_type.live and entity_type.covered and not entity_type.since
+        else None
+    )
+    is_waiting = db.execute(
+        "SELECT 1 FROM unpublished WHERE name = ?", (entity_type.name,)
+    ).fetchone()
     if is_waiting or not (store and any(store.locale_sizes().values())):
         return False
-    assert outlet.live
+    assert entity_type.live
     # D1 may have refused every entity.
-    return not PublishedEntities(db, outlet.live).is_any_refused()
+    return not LocalEntities(db, entity_type.live).is_any_refused()
 
 
 def start_over(db: sqlite3.Connection, rows: Sequence[Sequence[Any]]) -> None:

@@ -25,20 +25,20 @@ def is_refusal(error: D1Error) -> bool:
 
 
 def record(
-    db: sqlite3.Connection, mark: int, entity_id: EntityId, error: D1Error, *, had_rows: bool
+    db: sqlite3.Connection, queue_id: int, entity_id: EntityId, error: D1Error, *, had_rows: bool
 ) -> None:
     """Deal with an entity that D1 refused in a batch of its own. `mark` is its `unpublished` id."""
-    marked = db.execute("SELECT name FROM unpublished WHERE id = ?", (mark,)).fetchone()
+    marked = db.execute("SELECT name FROM unpublished WHERE id = ?", (queue_id,)).fetchone()
     if marked is None:  # it has changed again, and its new text may be accepted
         return
     (name,) = marked
-    outlet = entity_types.read(db).get(name)
-    if outlet and outlet.live and (entities := outlet.entities(db)):
+    entity_type = entity_types.read(db).get(name)
+    if entity_type and entity_type.live and (entities := entity_type.entities(db)):
         why = f"{tables.PROJECTIONS} refuses it: {error}"
-        failures.give_up_on(db, outlet.live.id, dict.fromkeys(entities.keys(entity_id), why))
+        failures.give_up_on(db, entity_type.live.id, dict.fromkeys(entities.keys(entity_id), why))
     if had_rows:
         log.warning("The entity %r of %s cannot be published: %s", entity_id, name, error)
     else:
         log.error("The rows of the entity %r of %s cannot be deleted: %s", entity_id, name, error)
-        db.execute("DELETE FROM unpublished WHERE id = ?", (mark,))
+        db.execute("DELETE FROM unpublished WHERE id = ?", (queue_id,))
         entity_types.settle(db)  # a comparison may have been waiting for this mark alone

@@ -6,36 +6,36 @@ from dataclasses import dataclass
 from typing import Any, Literal
 
 from ftsync.destinations.d1 import long_texts
-from ftsync.destinations.d1.unsent import EntityId, PublishedEntities
+from ftsync.destinations.d1.unsent import EntityId, LocalEntities
 from ftsync.indexes.store import Projection
 from ftsync.sources.d1.client import values
 from ftsync.sources.d1.client.gateway import Statement
-from ftsync.sources.d1.client.tables import PLACE, PROJECTIONS
-from ftsync.sources.d1.client.throttled import Line
+from ftsync.sources.d1.client.tables import PROJECTION_KEY, PROJECTIONS
+from ftsync.sources.d1.client.throttled import ThrottledClient
 from ftsync_producers.shared.values import dump_json
 
 PARAMETER_BYTES = 1_000_000
 
 Drift = Literal["missing", "stale", "orphaned"]
 
-_PLACE = ", ".join(PLACE)
+_KEY = ", ".join(PROJECTION_KEY)
 _ID = values.element("j.value", 0)
 _DELETE_OTHERS = f"""
-    DELETE FROM {PROJECTIONS} WHERE ({_PLACE}) IN (
-        SELECT {", ".join(f"p.{column}" for column in PLACE)}
+    DELETE FROM {PROJECTIONS} WHERE ({_KEY}) IN (
+        SELECT {", ".join(f"p.{column}" for column in PROJECTION_KEY)}
         FROM json_each(?2) j CROSS JOIN {PROJECTIONS} p ON p.entity_type = ?1 AND p.entity_id = {_ID}
         WHERE NOT instr(j.value -> 1, json_array(p.locale, p.field)))"""
 # A row that is right already is read, which costs a thousandth of writing it.
 _UPSERT = f"""
-    INSERT INTO {PROJECTIONS} ({_PLACE}, content, folded, updated_at)
+    INSERT INTO {PROJECTIONS} ({_KEY}, content, folded, updated_at)
     SELECT ?1, {_ID}, {", ".join(f"j.value ->> {n}" for n in range(1, 6))} FROM json_each(?2) j WHERE 1
-    ON CONFLICT ({_PLACE}) DO UPDATE
+    ON CONFLICT ({_KEY}) DO UPDATE
     SET content = excluded.content, folded = excluded.folded, updated_at = excluded.updated_at
     WHERE content COLLATE BINARY IS NOT excluded.content OR folded IS NOT excluded.folded"""
 
 
 @dataclass(frozen=True)
-class Page:
+class ProjectionPage:
     """D1's projections of the entities above `after` and up to `last`. None stands for either end."""
 
     after: EntityId | None
@@ -44,7 +44,7 @@ class Page:
 
 
 @dataclass(frozen=True)
-class Comparison:
+class PageDifferences:
     drift: dict[EntityId, Drift]
     checked: int
     cursor: EntityId | None
@@ -73,28 +73,28 @@ def _arrays(items: Iterable[object]) -> Iterator[str]:
         yield f"[{b','.join(parts).decode()}]"
 
 
-def read_page(line: Line, name: str, after: EntityId | None) -> Page:
+def read_page(client: ThrottledClient, name: str, after: EntityId | None) -> ProjectionPage:
     columns = values.selected(("entity_id", "locale", "field", "content", "folded"))
     bound = ">= ''" if after is None else f"> {values.element('?2', 0)}"
-    params, size = [name] if after is None else [name, values.parameter([after])], line.bulk_size
+    params, size = [name] if after is None else [name, values.parameter([after])], client.bulk_size
     while True:
         sql = (
             f"SELECT {columns} FROM {PROJECTIONS} WHERE entity_type = ?1 AND entity_id {bound} "
             f"ORDER BY entity_id LIMIT {size}"
         )
-        (rows,) = line.run([Statement(sql, params)], bulk=True)
+        (rows,) = client.run([Statement(sql, params)], bulk=True)
         entities: dict[Any, set[tuple[Any, ...]]] = defaultdict(set)
         for entity_id, *projection in values.decoded(rows):
             entities[entity_id].add(tuple(projection))
         if len(rows) < size:
-            return Page(after, None, dict(entities))
+            return ProjectionPage(after, None, dict(entities))
         entities.popitem()  # which may go on in the next page
         if entities:
-            return Page(after, next(reversed(entities)), dict(entities))
+            return ProjectionPage(after, next(reversed(entities)), dict(entities))
         size *= 2
 
 
-def compare(page: Page, local: PublishedEntities | None, size: int) -> Comparison:
+def compare(page: ProjectionPage, local: LocalEntities | None, size: int) -> PageDifferences:
     """Against the index, for as much of the page as `size` of its entities span."""
     ids = local.page(page.after, size) if local else []
     ends = [end for end in (page.last, ids[-1] if len(ids) == size else None) if end is not None]
@@ -108,7 +108,7 @@ def compare(page: Page, local: PublishedEntities | None, size: int) -> Compariso
         wanted = {p[:4] for p in long_texts.rows(entity_id, own)}
         if wanted != (found := page.entities.get(entity_id, set())):
             drift[entity_id] = "missing" if not found else "stale" if wanted else "orphaned"
-    return Comparison(drift, len(spanned), cursor)
+    return PageDifferences(drift, len(spanned), cursor)
 
 
 def _in_order(entity_id: EntityId) -> tuple[bool, bytes]:

@@ -32,13 +32,13 @@ def localized(db: sqlite3.Connection) -> list[Generation]:
     return [g for g in catalog.generations(db) if g.live and g.definition.spec.has_projections]
 
 
-def published_id_sql(columns: Sequence[str]) -> str:
+def remote_id_sql(columns: Sequence[str]) -> str:
     """An entity's id as D1's TEXT column holds it."""
     own = entity_id_sql(columns)
     return f"iif(typeof({own}) = 'blob', {own}, CAST({own} AS TEXT))"
 
 
-def mark(
+def enqueue(
     db: sqlite3.Connection, name: str, ids: Iterable[EntityId], since: int, bulk: bool
 ) -> None:
     # A new id keeps the mark from being cleared by a batch that is on its way with older text.
@@ -50,12 +50,12 @@ def mark(
     )
 
 
-def is_marked(db: sqlite3.Connection, name: str, entity_id: EntityId) -> bool:
+def is_queued(db: sqlite3.Connection, name: str, entity_id: EntityId) -> bool:
     sql = "SELECT 1 FROM unpublished WHERE name = ? AND entity_id = ?"
     return db.execute(sql, (name, entity_id)).fetchone() is not None
 
 
-class PublishedEntities:
+class LocalEntities:
     """A generation's entities, by their ids in D1. Use it within one transaction."""
 
     def __init__(self, db: sqlite3.Connection, generation: Generation) -> None:
@@ -63,7 +63,7 @@ class PublishedEntities:
         self._entities = generation.entities.table
         self._store = generation.store
         self._key = generation.entities.key_columns
-        self._id = published_id_sql(self._key)
+        self._id = remote_id_sql(self._key)
         self._generation = generation.id
         self._find = generation.entities.find
 

@@ -8,7 +8,7 @@ from ftsync.errors import EntityError
 from ftsync.indexes.projection import project
 from ftsync.sources.d1.client import values
 from ftsync.sources.d1.client.gateway import D1Error, Gateway, Statement
-from ftsync.sources.d1.planning import Outlook
+from ftsync.sources.d1.planning import ApplyPlan
 from ftsync.sources.d1.replica.replica_schema import CopiedTable
 from ftsync.sources.interface import Estimate
 from ftsync.sync.define import Resolved
@@ -21,7 +21,7 @@ SAMPLED_DOCUMENTS = 200
 def estimate(
     config: Config,
     database: str,
-    outlook: Outlook,
+    apply_plan: ApplyPlan,
     resolved: Sequence[Resolved],
     actions: Mapping[str, str],
 ) -> Estimate:
@@ -30,15 +30,15 @@ def estimate(
         (definition, plan)
         for definition, plan in resolved
         if config.d1.publish and definition.spec.has_projections
-        if outlook.additions or actions[definition.name] not in ("keep", "update")
+        if apply_plan.additions or actions[definition.name] not in ("keep", "update")
     ]
     with closing(Gateway(config)) as gateway:
-        wanted = outlook.shape.tables.values() if outlook.copies or chosen else ()
+        wanted = apply_plan.schema.tables.values() if apply_plan.copies or chosen else ()
         sizes = {table.name: _size(gateway, database, table) for table in wanted}
-        counts = [_published(gateway, database, pair, sizes) for pair in chosen]
+        counts = [_projection_counts(gateway, database, pair, sizes) for pair in chosen]
     written = sum(projections for _, projections in counts)
     # Each entity and each projection is sent as a row of JSON, which D1 counts as read.
-    read = (sum(sizes.values()) if outlook.copies else 0) + sum(map(sum, counts))
+    read = (sum(sizes.values()) if apply_plan.copies else 0) + sum(map(sum, counts))
     rate = config.d1.bulk_rows_per_second
     return Estimate(read, written, rate and (read + written) / rate)
 
@@ -56,7 +56,7 @@ def _size(gateway: Gateway, database: str, table: CopiedTable) -> int:
     return round(float(gateway.run(database, [Statement(sql)]).rows[0][0][0]))
 
 
-def _published(
+def _projection_counts(
     gateway: Gateway, database: str, resolved: Resolved, sizes: dict[str, int]
 ) -> tuple[int, int]:
     """How many entities an index has, and how many projections."""

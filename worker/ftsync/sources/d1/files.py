@@ -15,21 +15,21 @@ from ftsync.plan.schema import Schema
 from ftsync.sources.d1 import state_file
 from ftsync.sources.d1.replica import database
 from ftsync.sources.d1.replica.database import Replica
-from ftsync.sources.d1.state_file import LinkState, open_link
+from ftsync.sources.d1.state_file import SessionState
 from ftsync.storage.connections import delete_database, write_transaction
 from ftsync.storage.damage import is_corruption
 from ftsync.storage.followed import FollowedFile
 from ftsync_producers.shared.changes import watch
 from ftsync_producers.shared.config.project import Shard
 from ftsync_producers.shared.errors import StorageError
-from ftsync_producers.shared.sources.d1 import link_path
+from ftsync_producers.shared.sources.d1 import state_path
 from ftsync_producers.shared.sqlite.database import has_table
 from ftsync_producers.shared.state import recorded_fault
 
 log = logging.getLogger("ftsync.d1")
 
 
-def draft_path(shard: Shard) -> Path:
+def staging_path(shard: Shard) -> Path:
     return Path(f"{shard.source}-new")
 
 
@@ -38,27 +38,29 @@ class Files:
 
     def __init__(self, shard: Shard) -> None:
         self.shard = shard
-        self._link = FollowedFile(link_path(shard), lambda: open_link(shard, create=True))
+        self._state = FollowedFile(
+            state_path(shard), lambda: state_file.connect(shard, create=True)
+        )
         self._live = FollowedFile(shard.source, lambda: database.connect(shard.source))
         self._index = FollowedFile(shard.index_file, lambda: open_index(shard, write=True))
 
     @property
-    def link(self) -> sqlite3.Connection:
-        return self._link.connection()
+    def state_db(self) -> sqlite3.Connection:
+        return self._state.connection()
 
-    def state(self) -> LinkState:
-        return state_file.read(self.link)
+    def state(self) -> SessionState:
+        return state_file.read(self.state_db)
 
     def live(self) -> Replica | None:
         return _replica(self._live.connection()) if self.shard.source.exists() else None
 
     @contextmanager
-    def draft(self) -> Iterator[Replica | None]:
+    def staging(self) -> Iterator[Replica | None]:
         """No process keeps it open, so that it can be renamed."""
-        if not draft_path(self.shard).exists():
+        if not staging_path(self.shard).exists():
             yield None
             return
-        with closing(database.connect(draft_path(self.shard))) as db:
+        with closing(database.connect(staging_path(self.shard))) as db:
             yield _replica(db)
 
     def index(self) -> sqlite3.Connection | None:
@@ -81,28 +83,28 @@ class Files:
     def swap(self) -> None:
         """Put the draft in the replica's place. The workers see another history, and reconcile."""
         live, queries = self.live(), self.queries()
-        with closing(database.connect(draft_path(self.shard))) as draft:
-            wanted = watch_for(plannable(Schema(draft), queries))
-            with write_transaction(draft):
-                watch.write_watch(draft, wanted)
+        with closing(database.connect(staging_path(self.shard))) as staging:
+            wanted = watch_for(plannable(Schema(staging), queries))
+            with write_transaction(staging):
+                watch.write_watch(staging, wanted)
             if live:
-                draft.backup(live.db)  # in one transaction, under the feet of its readers
+                staging.backup(live.db)  # in one transaction, under the feet of its readers
         if not live:
             self._live.close()
             delete_database(self.shard.source)
-            draft_path(self.shard).rename(self.shard.source)
-        delete_database(draft_path(self.shard))
+            staging_path(self.shard).rename(self.shard.source)
+        delete_database(staging_path(self.shard))
 
     def discard_corrupt(self) -> None:
         """Each of these can be made again from D1."""
         self.close()
-        for path in (link_path(self.shard), self.shard.source, draft_path(self.shard)):
+        for path in (state_path(self.shard), self.shard.source, staging_path(self.shard)):
             if path.exists() and _is_corrupt(path):
                 log.error("%s is corrupt. Making it again.", path)
                 delete_database(path)
 
     def close(self) -> None:
-        for file in (self._link, self._live, self._index):
+        for file in (self._state, self._live, self._index):
             file.close()
 
 

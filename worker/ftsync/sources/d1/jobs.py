@@ -19,8 +19,8 @@ from ftsync.connector import Needs, QueueJobs
 from ftsync.sources.d1 import state_file
 from ftsync.sources.d1.client.gateway import Answer, D1Error, Gateway
 from ftsync.sources.d1.replica import history
-from ftsync.sources.d1.session import Agenda, Link, explained
-from ftsync.sources.d1.state_file import HOPS, Hop
+from ftsync.sources.d1.session import D1Session, DueStages, explained
+from ftsync.sources.d1.state_file import STAGES, Stage
 from ftsync_producers.shared.config.project import Shard
 from ftsync_producers.shared.errors import FtsyncError
 from ftsync_producers.shared.sources.d1 import is_set_up
@@ -45,19 +45,19 @@ LOOK_SECONDS = 0.2
 
 
 class Poll(NamedTuple):
-    links: Sequence[Link]
+    sessions: Sequence[D1Session]
     started: int
     seconds: float
     answers: dict[str, Answer]
 
 
 class D1Jobs(QueueJobs):
-    names = HOPS
+    names = STAGES
 
     def __init__(self, config: Config, shards: Sequence[Shard]) -> None:
         self._poll_ms = config.d1.poll_seconds * 1000
         self._gateway = Gateway(config)
-        self._links = {shard.number: Link(config, shard, self._gateway) for shard in shards}
+        self._sessions = {shard.number: D1Session(config, shard, self._gateway) for shard in shards}
         self._steps: dict[int, Future[None]] = {}
         self._poll: Future[Poll] | None = None
 
@@ -65,40 +65,42 @@ class D1Jobs(QueueJobs):
         """The job: one request of a hop."""
         if not self._is_stepping(shard):
             self._steps[shard] = _in_background(
-                partial(self._step, self._links[shard], cast(Hop, name))
+                partial(self._step, self._sessions[shard], cast(Stage, name))
             )
             wait([self._steps[shard]], PATIENCE_SECONDS)
 
     def start(self) -> None:
         """Have every shard look at D1 afresh, as a burst must before it can say that it is done."""
-        for link in self._links.values():
-            if is_set_up(link.shard):
-                with _logging_faults(link):
-                    state_file.ask(link.shard)
+        for session in self._sessions.values():
+            if is_set_up(session.shard):
+                with _logging_faults(session):
+                    state_file.ask(session.shard)
         time.sleep(0.002)  # only what is read in a later millisecond answers it
 
     def needs(self, attempts: int, *, polling: bool) -> Needs:
         self._take_poll()
-        agendas: dict[int, Agenda] = {}
+        due_by_shard: dict[int, DueStages] = {}
         elsewhere = failing = False
-        for number, link in self._links.items():
-            if not is_set_up(link.shard):
-                link.close()
+        for number, session in self._sessions.items():
+            if not is_set_up(session.shard):
+                session.close()
                 continue
             looked = False
-            with _logging_faults(link):
-                if agenda := None if self._is_stepping(number) else link.agenda():
-                    agendas[number] = agenda
-                looked, elsewhere = True, elsewhere or not agenda
+            with _logging_faults(session):
+                if due := None if self._is_stepping(number) else session.due():
+                    due_by_shard[number] = due
+                looked, elsewhere = True, elsewhere or not due
             failing |= not looked
-        needs = [(number, agenda.now[0]) for number, agenda in agendas.items() if agenda.now]
+        needs = [(number, due.now[0]) for number, due in due_by_shard.items() if due.now]
         counts = [
-            agenda.state.faults[hop].failures if hop in agenda.state.faults else 0
-            for agenda in agendas.values()
-            for hop in agenda.later
+            due.state.faults[stage].failures if stage in due.state.faults else 0
+            for due in due_by_shard.values()
+            for stage in due.later
         ]
-        next_poll = self._poll_if_due(agendas) if polling else LOOK_SECONDS
-        is_busy = elsewhere or any(now_ms() - k.busy_at < BUSY_FOR_MS for k in self._links.values())
+        next_poll = self._poll_if_due(due_by_shard) if polling else LOOK_SECONDS
+        is_busy = elsewhere or any(
+            now_ms() - k.busy_at < BUSY_FOR_MS for k in self._sessions.values()
+        )
         return Needs(
             needs,
             unfinished=elsewhere or any(count < attempts for count in counts),
@@ -107,74 +109,76 @@ class D1Jobs(QueueJobs):
         )
 
     def close(self) -> None:
-        for number, link in self._links.items():
+        for number, session in self._sessions.items():
             if not self._is_stepping(number):
-                link.close()
+                session.close()
         self._gateway.close()
 
     def _is_stepping(self, shard: int) -> bool:
         return shard in self._steps and not self._steps[shard].done()
 
     @staticmethod
-    def _step(link: Link, hop: Hop) -> None:
-        with _logging_faults(link, hop):
-            link.step(hop)
+    def _step(session: D1Session, stage: Stage) -> None:
+        with _logging_faults(session, stage):
+            session.step(stage)
 
-    def _poll_if_due(self, agendas: dict[int, Agenda]) -> float:
+    def _poll_if_due(self, due_by_shard: dict[int, DueStages]) -> float:
         """When any shard is due, all are asked. Returns the seconds until there may be more to do."""
         waits = {
-            number: self._ms_to_poll(self._links[number], agenda)
-            for number, agenda in agendas.items()
-            if agenda.pollable
+            number: self._ms_to_poll(self._sessions[number], due)
+            for number, due in due_by_shard.items()
+            if due.pollable
         }
         if self._poll is None and (soonest := min(waits.values(), default=self._poll_ms)) > 0:
             return soonest / 1000
         if self._poll is None:
-            links = [self._links[number] for number in sorted(waits, key=waits.__getitem__)]
-            for link in filter(_is_slow, links):
-                if waits[link.shard.number] <= 0:
-                    with _logging_faults(link):
-                        link.stir()
-            if shared := [link for link in links if not _is_slow(link)][:POLLED_AT_ONCE]:
+            sessions = [self._sessions[number] for number in sorted(waits, key=waits.__getitem__)]
+            for session in filter(_is_slow, sessions):
+                if waits[session.shard.number] <= 0:
+                    with _logging_faults(session):
+                        session.request_pull()
+            if shared := [session for session in sessions if not _is_slow(session)][
+                :POLLED_AT_ONCE
+            ]:
                 self._poll = _in_background(partial(self._ask_all, shared))
         return BUSY_LOOK_SECONDS
 
-    def _ms_to_poll(self, link: Link, agenda: Agenda) -> float:
-        last = max(agenda.state.heard_at, agenda.state.stirred_at)
-        interval = max(min(last - link.busy_at, self._poll_ms), self._poll_ms / BUSY_POLL_FACTOR)
+    def _ms_to_poll(self, session: D1Session, due: DueStages) -> float:
+        last = max(due.state.heard_at, due.state.stirred_at)
+        interval = max(min(last - session.busy_at, self._poll_ms), self._poll_ms / BUSY_POLL_FACTOR)
         return interval - abs(now_ms() - last)
 
-    def _ask_all(self, links: Sequence[Link]) -> Poll:
+    def _ask_all(self, sessions: Sequence[D1Session]) -> Poll:
         started, answers = now_ms(), {}
-        batches = {str(link.shard.binding): [history.HEAD] for link in links}
+        batches = {str(session.shard.binding): [history.HEAD] for session in sessions}
         with suppress(D1Error):  # each shard then asks by itself, and records what is wrong
             answers = self._gateway.run_each(batches, POLL_TIMEOUT_SECONDS)
-        return Poll(links, started, (now_ms() - started) / 1000, answers)
+        return Poll(sessions, started, (now_ms() - started) / 1000, answers)
 
     def _take_poll(self) -> None:
         if self._poll and self._poll.done():
             finished, self._poll = self._poll, None
-            links, started, seconds, answers = finished.result()
-            for link in links:
-                if is_set_up(link.shard) and not self._is_stepping(link.shard.number):
-                    with _logging_faults(link):
-                        answer = answers.get(str(link.shard.binding))
-                        link.note_poll(answer, started, seconds, 1 / len(links))
+            sessions, started, seconds, answers = finished.result()
+            for session in sessions:
+                if is_set_up(session.shard) and not self._is_stepping(session.shard.number):
+                    with _logging_faults(session):
+                        answer = answers.get(str(session.shard.binding))
+                        session.note_poll(answer, started, seconds, 1 / len(sessions))
 
 
-def _is_slow(link: Link) -> bool:
-    return link.lines["pull"].seconds > POLL_TIMEOUT_SECONDS
+def _is_slow(session: D1Session) -> bool:
+    return session.clients["pull"].seconds > POLL_TIMEOUT_SECONDS
 
 
 @contextmanager
-def _logging_faults(link: Link, action: str = "use its files") -> Iterator[None]:
+def _logging_faults(session: D1Session, action: str = "use its files") -> Iterator[None]:
     try:
         yield
     except Exception as error:
         expected = isinstance(error, FtsyncError | sqlite3.Error | OSError)
-        why = explained(error, link.shard)
+        why = explained(error, session.shard)
         message = "Shard %s cannot %s, and will try again: %s"
-        log.error(message, str(link.shard.number), action, why, exc_info=not expected)
+        log.error(message, str(session.shard.number), action, why, exc_info=not expected)
 
 
 def _in_background(action: Callable[[], T]) -> Future[T]:

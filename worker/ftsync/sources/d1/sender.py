@@ -10,7 +10,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 from ftsync.sources.d1.client.gateway import Statement
-from ftsync.sources.d1.client.throttled import Line
+from ftsync.sources.d1.client.throttled import ThrottledClient
 
 IsCurrent = Callable[[int, int], bool]
 """Given a generation and a time: whether the generation has all that D1 had at that time."""
@@ -24,7 +24,7 @@ class Sender(ABC):
     def send(
         self,
         index: sqlite3.Connection,
-        line: Line,
+        client: ThrottledClient,
         is_current: IsCurrent,
         scheduled_at: int,
         *,

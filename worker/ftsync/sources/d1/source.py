@@ -18,7 +18,7 @@ from ftsync.storage.locks import SetUpMark, locked
 from ftsync.verdict import Verdict
 from ftsync_producers.shared.config.project import Shard
 from ftsync_producers.shared.errors import StorageError
-from ftsync_producers.shared.sources.d1 import is_set_up, link_path, until_pulled
+from ftsync_producers.shared.sources.d1 import is_set_up, state_path, until_pulled
 
 if TYPE_CHECKING:
     from ftsync.sync.define import Resolved
@@ -51,7 +51,7 @@ class D1Source(OutboxSource):
 
         self._plan = planning.look(self.config, self.shard)
         with closing(sqlite3.connect(":memory:")) as empty:
-            database.furnish(empty, self._plan.shape)
+            database.create_schema(empty, self._plan.schema)
             yield empty
 
     def propose(
@@ -62,7 +62,7 @@ class D1Source(OutboxSource):
     def explain(self) -> tuple[dict[str, Any], list[str]]:
         from ftsync.sources.d1.planning import explain
 
-        return explain(self._plan.shape, self.shard.name)
+        return explain(self._plan.schema, self.shard.name)
 
     def estimate(self, resolved: Sequence[Resolved], actions: Mapping[str, str]) -> Estimate:
         from ftsync.sources.d1.estimate import estimate
@@ -75,11 +75,11 @@ class D1Source(OutboxSource):
         prepare(self.config, self.shard, self._plan)
 
     def pull(self, *, for_apply: bool = False) -> None:
-        from ftsync.sources.d1.session import open_link
+        from ftsync.sources.d1.session import open_session
         from ftsync.sources.d1.waiting import drive, until_copied
 
-        with open_link(self.config, self.shard) as link:
-            drive(link, (until_copied if for_apply else until_pulled)(self.shard))
+        with open_session(self.config, self.shard) as session:
+            drive(session, (until_copied if for_apply else until_pulled)(self.shard))
 
     def is_set_up(self, mark: SetUpMark) -> bool:
         return is_set_up(self.shard)
@@ -93,20 +93,20 @@ class D1Source(OutboxSource):
             status.add_to(report, self.shard, health)
 
     def verify(self, repair: bool, meanwhile: Meanwhile) -> list[Verdict]:
-        from ftsync.sources.d1.session import open_link
+        from ftsync.sources.d1.session import open_session
         from ftsync.sources.d1.verify import verify_replica
 
-        with open_link(self.config, self.shard) as link:
-            return verify_replica(link, repair)
+        with open_session(self.config, self.shard) as session:
+            return verify_replica(session, repair)
 
     def removing(self) -> AbstractContextManager[object]:
         has_files = self.shard.source.parent.exists()
         return locked(self.shard, "d1", wait=True) if has_files else nullcontext()
 
     def remove(self) -> tuple[list[str], list[str]]:
-        from ftsync.sources.d1.files import draft_path
+        from ftsync.sources.d1.files import staging_path
 
         removed = [str(self.shard.source)] if self.shard.source.exists() else []
-        for path in (link_path(self.shard), draft_path(self.shard), self.shard.source):
+        for path in (state_path(self.shard), staging_path(self.shard), self.shard.source):
             delete_database(path)
         return removed, []

@@ -9,12 +9,12 @@ from ftsync.storage import migrations
 from ftsync.storage.connections import write_transaction
 from ftsync.storage.permissions import create_private
 from ftsync_producers.shared.config.project import Shard
-from ftsync_producers.shared.sources.d1 import link_path
+from ftsync_producers.shared.sources.d1 import state_path
 from ftsync_producers.shared.sqlite.database import has_table, open_existing
 from ftsync_producers.shared.state import now_ms
 
-Hop = Literal["pull", "compare", "publish"]
-HOPS: tuple[Hop, ...] = get_args(Hop)
+Stage = Literal["pull", "compare", "publish"]
+STAGES: tuple[Stage, ...] = get_args(Stage)
 
 FIRST_RETRY_MS = 250
 LAST_RETRY_MS = 30_000
@@ -28,13 +28,13 @@ class Fault:
     failed_at: int
 
     @property
-    def rest_ms(self) -> int:
+    def backoff_ms(self) -> int:
         return min(FIRST_RETRY_MS << min(self.failures - 1, 16), LAST_RETRY_MS)
 
 
 @dataclass(frozen=True)
-class LinkState:
-    faults: dict[Hop, Fault]
+class SessionState:
+    faults: dict[Stage, Fault]
     queries: str
     poll_ms: int
     heard_at: int
@@ -46,16 +46,17 @@ class LinkState:
     outdated_at: int | None
     paced_to: int
 
-    def is_resting(self, hop: Hop) -> bool:
+    def is_backing_off(self, stage: Stage) -> bool:
         """Whether a hop that has failed is backing off. Someone who begins to wait ends that."""
-        fault = self.faults.get(hop)
+        fault = self.faults.get(stage)
         return bool(
-            fault and self.asked_at < fault.failed_at <= now_ms() < fault.failed_at + fault.rest_ms
+            fault
+            and self.asked_at < fault.failed_at <= now_ms() < fault.failed_at + fault.backoff_ms
         )
 
 
-def open_link(shard: Shard, *, create: bool = False) -> sqlite3.Connection:
-    path = link_path(shard)
+def connect(shard: Shard, *, create: bool = False) -> sqlite3.Connection:
+    path = state_path(shard)
     if create:
         with suppress(FileExistsError):
             create_private(path, path.parent)
@@ -74,21 +75,21 @@ def open_link(shard: Shard, *, create: bool = False) -> sqlite3.Connection:
     return db
 
 
-def read(db: sqlite3.Connection) -> LinkState:
-    columns = ", ".join(column.name for column in fields(LinkState)[1:])
-    faults = {hop: Fault(*rest) for hop, *rest in db.execute("SELECT * FROM faults")}
-    return LinkState(faults, *db.execute(f"SELECT {columns} FROM link").fetchone())
+def read(db: sqlite3.Connection) -> SessionState:
+    columns = ", ".join(column.name for column in fields(SessionState)[1:])
+    faults = {stage: Fault(*rest) for stage, *rest in db.execute("SELECT * FROM faults")}
+    return SessionState(faults, *db.execute(f"SELECT {columns} FROM link").fetchone())
 
 
 def update(db: sqlite3.Connection, **columns: int | str | None) -> None:
     db.execute(f"UPDATE link SET {', '.join(f'{name} = :{name}' for name in columns)}", columns)
 
 
-def record_fault(db: sqlite3.Connection, hop: Hop, error: str) -> None:
+def record_fault(db: sqlite3.Connection, stage: Stage, error: str) -> None:
     db.execute(
         "INSERT INTO faults VALUES (?1, ?2, 1, ?3) "
         "ON CONFLICT (hop) DO UPDATE SET error = ?2, failures = failures + 1, failed_at = ?3",
-        (hop, error, now_ms()),
+        (stage, error, now_ms()),
     )
 
 
@@ -97,12 +98,12 @@ def end_backoff(db: sqlite3.Connection) -> None:
     db.execute("UPDATE faults SET failures = 1, failed_at = 0")
 
 
-def clear_fault(db: sqlite3.Connection, hop: Hop) -> None:
-    db.execute("DELETE FROM faults WHERE hop = ?", (hop,))
+def clear_fault(db: sqlite3.Connection, stage: Stage) -> None:
+    db.execute("DELETE FROM faults WHERE hop = ?", (stage,))
 
 
 def ask(shard: Shard) -> int:
     """Have the workers look at D1 afresh, and return the time of asking."""
-    with closing(open_link(shard, create=True)) as db:
+    with closing(connect(shard, create=True)) as db:
         update(db, asked_at=(now := now_ms()))
     return now

@@ -9,7 +9,7 @@ from ftsync.connector import MetricFamily, Report
 from ftsync.indexfile import counters
 from ftsync.problems import Health, age
 from ftsync.sources.d1 import state_file
-from ftsync.sources.d1.state_file import HOPS, LinkState
+from ftsync.sources.d1.state_file import STAGES, SessionState
 from ftsync.storage.damage import reason
 from ftsync_producers.shared.config.project import Shard
 from ftsync_producers.shared.errors import StorageError
@@ -44,7 +44,7 @@ METRICS = {
 class Inbound:
     """From D1 to the replica."""
 
-    link: LinkState
+    state: SessionState
     counts: counters.Counts
     events: int = 0
     rows: int = 0
@@ -54,19 +54,19 @@ class Inbound:
     @property
     def since(self) -> int | None:
         """When the oldest change that the replica lacks was committed, or may have been."""
-        link = self.link
-        is_silent = now_ms() - link.heard_at > link.poll_ms + GRACE_MS
-        has_news = self.events or link.stirred_at > link.heard_at or "pull" in link.faults
-        unheard = link.heard_at if is_silent or has_news else None
-        return min(filter(None, (self.oldest, link.outdated_at, unheard)), default=None)
+        state = self.state
+        is_silent = now_ms() - state.heard_at > state.poll_ms + GRACE_MS
+        has_news = self.events or state.stirred_at > state.heard_at or "pull" in state.faults
+        unheard = state.heard_at if is_silent or has_news else None
+        return min(filter(None, (self.oldest, state.outdated_at, unheard)), default=None)
 
 
 def inbound(shard: Shard) -> Inbound:
     # The link file comes first: an event is in the replica's backlog before it counts as heard.
-    with closing(state_file.open_link(shard)) as db:
-        link, counts = state_file.read(db), counters.read(db)
+    with closing(state_file.connect(shard)) as db:
+        state, counts = state_file.read(db), counters.read(db)
     if not shard.source.exists():
-        return Inbound(link, counts)
+        return Inbound(state, counts)
     with closing(open_existing(shard.source)) as replica:
         waiting = replica.execute(
             """SELECT seen - watermark, (SELECT count(*) FROM _ftsync_lookups),
@@ -75,7 +75,7 @@ def inbound(shard: Shard) -> Inbound:
                                                UNION ALL SELECT since FROM _ftsync_compares WHERE lags > 0))
                FROM _ftsync_replica"""
         ).fetchone()
-    return Inbound(link, counts, *waiting)
+    return Inbound(state, counts, *waiting)
 
 
 def examine(shard: Shard, health: Health, for_search: bool) -> None:
@@ -85,9 +85,9 @@ def examine(shard: Shard, health: Health, for_search: bool) -> None:
         health.add("d1", "has lost track of D1.", f"{reason(error)} Is `ftsync run` running?")
         return
     # A search on this host reads the index file, so a failure to send does not affect it.
-    for hop in ("pull", "compare") if for_search else HOPS:
-        if (fault := waiting.link.faults.get(hop)) and fault.failures >= FAILURES_REPORTED:
-            health.add("d1", f"cannot {_PHRASES[hop]} D1.", fault.error)
+    for stage in ("pull", "compare") if for_search else STAGES:
+        if (fault := waiting.state.faults.get(stage)) and fault.failures >= FAILURES_REPORTED:
+            health.add("d1", f"cannot {_PHRASES[stage]} D1.", fault.error)
     health.pending_events += waiting.events
     health.add_waiting(waiting.since)
 
@@ -104,14 +104,16 @@ def add_to(report: Report, shard: Shard, health: Health) -> None:
         "compare": waiting.tables,
         "publish": health.unsent,
     }
-    failures = {hop: fault.failures for hop, fault in waiting.link.faults.items()}
+    failures = {stage: fault.failures for stage, fault in waiting.state.faults.items()}
     samples = report.samples
-    samples["d1_failures"] = {(hop,): failures.get(hop, 0) for hop in HOPS}
-    samples["d1_lag_seconds"] = {(hop,): seconds for hop, seconds in lags.items()}
-    samples["d1_pending"] = {(hop,): count for hop, count in pending.items()}
-    for name, hop in product(METRICS, ("poll", *HOPS)):
+    samples["d1_failures"] = {(stage,): failures.get(stage, 0) for stage in STAGES}
+    samples["d1_lag_seconds"] = {(stage,): seconds for stage, seconds in lags.items()}
+    samples["d1_pending"] = {(stage,): count for stage, count in pending.items()}
+    for name, stage in product(METRICS, ("poll", *STAGES)):
         if METRICS[name].type == "counter":
-            for labels in [(hop, "ok"), (hop, "error")] if name == "d1_requests" else [(hop,)]:
+            for labels in (
+                [(stage, "ok"), (stage, "error")] if name == "d1_requests" else [(stage,)]
+            ):
                 samples[name][labels] = waiting.counts.get((name, labels), 0)
     read, written = (int(sum(samples[f"d1_rows_{verb}"].values())) for verb in ("read", "written"))
     report.fields["d1"] = {
@@ -122,5 +124,7 @@ def add_to(report: Report, shard: Shard, health: Health) -> None:
         "rows_read": read,
         "rows_written": written,
     }
-    report.row |= {"D1": str(shard.binding)} | {hop: f"{lag:,.2f} s" for hop, lag in lags.items()}
+    report.row |= {"D1": str(shard.binding)} | {
+        stage: f"{lag:,.2f} s" for stage, lag in lags.items()
+    }
     report.row |= {"rows read": f"{read:,}", "written": f"{written:,}"}

@@ -7,8 +7,8 @@ from contextlib import closing, suppress
 
 from ftsync.sources.d1 import state_file
 from ftsync.sources.d1.client.gateway import D1Error, RefusedError
-from ftsync.sources.d1.files import draft_path
-from ftsync.sources.d1.session import Link
+from ftsync.sources.d1.files import staging_path
+from ftsync.sources.d1.session import D1Session
 from ftsync.storage.damage import is_corruption
 from ftsync_producers.shared.config.project import Shard
 from ftsync_producers.shared.errors import StorageError
@@ -22,28 +22,28 @@ ATTEMPTS = 5
 def until_copied(shard: Shard) -> Iterator[None]:
     """Yields until the replica is current, and any draft of a wider one has taken its place."""
     yield from until_pulled(shard)
-    while draft_path(shard).exists():
+    while staging_path(shard).exists():
         yield
 
 
 def drive(
-    link: Link, waiting: Iterator[None], meanwhile: Callable[[], object] = lambda: None
+    session: D1Session, waiting: Iterator[None], meanwhile: Callable[[], object] = lambda: None
 ) -> None:
     """Do the link's work in this process, beside any workers, until the wait is over."""
-    failures = dict.fromkeys(state_file.HOPS, 0)
-    with suppress(StorageError, sqlite3.Error), closing(state_file.open_link(link.shard)) as db:
+    failures = dict.fromkeys(state_file.STAGES, 0)
+    with suppress(StorageError, sqlite3.Error), closing(state_file.connect(session.shard)) as db:
         state_file.end_backoff(db)
     for _ in waiting:
         meanwhile()
-        hop = None
+        stage = None
         try:
-            if (agenda := link.agenda()) is None or not agenda.now:
+            if (due := session.due()) is None or not due.now:
                 time.sleep(POLL_SECONDS)
                 continue
-            link.step(hop := agenda.now[0])
-            failures[hop] = 0
+            session.step(stage := due.now[0])
+            failures[stage] = 0
         except (D1Error, sqlite3.DatabaseError) as error:
-            failures[hop or "pull"] += 1
+            failures[stage or "pull"] += 1
             may_pass = is_corruption(error) or isinstance(error, D1Error | sqlite3.IntegrityError)
             if isinstance(error, RefusedError) or not may_pass or ATTEMPTS in failures.values():
                 raise

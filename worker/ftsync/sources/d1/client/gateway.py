@@ -20,7 +20,7 @@ IDLE_CONNECTIONS = 16
 # The gateway runs this many batches at once, which is all that Cloudflare allows an invocation.
 BATCHES_AT_ONCE = 6
 
-_TOO_MUCH = re.compile(
+_OVERLOAD = re.compile(
     r"overload|timed out|time ?out|memory|cpu|too ?big|too large|exceeded|HTTP (413|429|50[34]|524)",
     re.IGNORECASE,
 )
@@ -30,9 +30,9 @@ class D1Error(StorageError):
     """A batch failed, or its answer was lost. It may have been committed all the same."""
 
     @property
-    def is_too_much(self) -> bool:
+    def is_overload(self) -> bool:
         """Whether a smaller batch would stand a better chance."""
-        return bool(_TOO_MUCH.search(str(self)))
+        return bool(_OVERLOAD.search(str(self)))
 
     @property
     def is_from_sqlite(self) -> bool:

@@ -18,9 +18,9 @@ _ORDER = ("table", "view", "index")
 
 
 @dataclass(frozen=True)
-class Model:
+class RemoteSchema:
     schema: Schema
-    kinds: dict[str, str]
+    object_types: dict[str, str]
     """By folded name: "table" or "view", for all that D1 has."""
     digest: str
     """Changes with the user's own part of the schema."""
@@ -33,7 +33,7 @@ class Model:
         self.schema.db.close()
 
 
-def model_of(objects: Sequence[Sequence[str]]) -> Model:
+def load(objects: Sequence[Sequence[str]]) -> RemoteSchema:
     """`objects` are the rows of `READ`."""
     users = [row for row in objects if not fold_name(row[2]).startswith(_INTERNAL)]
     db, skipped = sqlite3.connect(":memory:", isolation_level=None), {}
@@ -48,7 +48,7 @@ def model_of(objects: Sequence[Sequence[str]]) -> Model:
             if "already exists" not in str(error):  # as a virtual table's own tables do
                 skipped[name] = f"the {kind} {name}: {error}"
     described = sorted(row[3] for row in users if not fold_name(row[2]).startswith(_OURS))
-    return Model(
+    return RemoteSchema(
         Schema(db),
         {fold_name(row[1]): row[0] for row in objects if row[0] in ("table", "view")},
         hashlib.sha256("\0".join(described).encode()).hexdigest(),

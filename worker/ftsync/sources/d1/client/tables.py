@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from itertools import pairwise
 
 from ftsync.sources.d1.client.gateway import Statement
-from ftsync.sources.d1.client.remote_schema import Model
+from ftsync.sources.d1.client.remote_schema import RemoteSchema
 from ftsync_producers.shared.changes import events, outbox
 from ftsync_producers.shared.errors import StorageError
 from ftsync_producers.shared.sqlite.sqltext import fold_name, tokens, unquote
@@ -13,7 +13,7 @@ from ftsync_producers.shared.sqlite.sqltext import fold_name, tokens, unquote
 PROJECTIONS = "search_projections"
 PUBLISHER = "_ftsync_publisher"
 INDEXES = "_ftsync_indexes"
-PLACE = ("entity_type", "entity_id", "locale", "field")
+PROJECTION_KEY = ("entity_type", "entity_id", "locale", "field")
 
 _MADE_HERE = "-- ftsync keeps this table current."
 # With no rowid, a projection is one billed row, not two.
@@ -26,7 +26,7 @@ _CREATE_PROJECTIONS = f"""CREATE TABLE IF NOT EXISTS {PROJECTIONS} (
     content TEXT NOT NULL,
     updated_at INTEGER NOT NULL,
     folded TEXT,
-    PRIMARY KEY ({", ".join(PLACE)})
+    PRIMARY KEY ({", ".join(PROJECTION_KEY)})
 ) WITHOUT ROWID"""
 _CREATE_PUBLISHER = (
     f"CREATE TABLE IF NOT EXISTS {PUBLISHER} (id INTEGER PRIMARY KEY, token TEXT NOT NULL)"
@@ -51,29 +51,29 @@ class Addition:
     statements: tuple[Statement, ...]
 
 
-def additions(model: Model, where: str, *, publishing: bool) -> list[Addition]:
+def additions(remote: RemoteSchema, where: str, *, sending: bool) -> list[Addition]:
     """What D1 lacks. Raises StorageError for a table that has one of our names but not its shape."""
     found = []
-    if outbox.TABLE not in model.kinds:
+    if outbox.TABLE not in remote.object_types:
         create = Statement(outbox.CREATE.replace("TABLE", "TABLE IF NOT EXISTS", 1))
         found.append(
             Addition(f"add the table {outbox.TABLE}, for the writers' events", (create, SEED))
         )
-    elif lacking := {"id", "event", "token", "created_at"} - _columns(model, outbox.TABLE):
+    elif lacking := {"id", "event", "token", "created_at"} - _columns(remote, outbox.TABLE):
         raise StorageError(
             f"{where}: {outbox.TABLE} has no column {min(lacking)}. Drop the table and run "
             "`ftsync apply`, and keep migration tools from making or altering it."
         )
-    if publishing:
-        found += _for_publishing(model, where)
+    if sending:
+        found += _for_sending(remote, where)
     return found
 
 
-def is_made_here(model: Model) -> bool:
-    return _MADE_HERE in model.schema.table_sql.get(PROJECTIONS, "")
+def is_made_here(remote: RemoteSchema) -> bool:
+    return _MADE_HERE in remote.schema.table_sql.get(PROJECTIONS, "")
 
 
-def _for_publishing(model: Model, where: str) -> Iterator[Addition]:
+def _for_sending(remote: RemoteSchema, where: str) -> Iterator[Addition]:
     own = Statement(_CREATE_PUBLISHER), Statement(_CREATE_INDEXES)
     # Whatever was published has gone, which the workers learn from the token.
     forget = (
@@ -81,34 +81,36 @@ def _for_publishing(model: Model, where: str) -> Iterator[Addition]:
         Statement(f"DELETE FROM {PUBLISHER}"),
         Statement(f"UPDATE {INDEXES} SET covered = 0"),
     )
-    if not {PUBLISHER, INDEXES} <= model.kinds.keys():
+    if not {PUBLISHER, INDEXES} <= remote.object_types.keys():
         yield Addition(
             f"add the tables {PUBLISHER} and {INDEXES}, which say what is published", own
         )
-    if PROJECTIONS not in model.kinds:
+    if PROJECTIONS not in remote.object_types:
         yield Addition(f"add the table {PROJECTIONS}", (Statement(_CREATE_PROJECTIONS), *forget))
-    elif why := _why_not_adopted(model):
+    elif why := _why_not_adopted(remote):
         raise StorageError(
             f"{where}: {PROJECTIONS} cannot be adopted: {why}, or set d1.publish = false."
         )
-    elif "folded" not in _columns(model, PROJECTIONS):
+    elif "folded" not in _columns(remote, PROJECTIONS):
         alter = Statement(f"ALTER TABLE {PROJECTIONS} ADD folded TEXT")
         yield Addition(
             f"adopt the table {PROJECTIONS}, and add its column folded", (alter, *forget)
         )
 
 
-def _why_not_adopted(model: Model) -> str | None:
-    schema, written = model.schema, {*PLACE, "content", "updated_at"}
+def _why_not_adopted(remote: RemoteSchema) -> str | None:
+    schema, written = remote.schema, {*PROJECTION_KEY, "content", "updated_at"}
     if PROJECTIONS not in schema.table_sql:
         return "it is not an ordinary table. Rename it"
     table = schema.table(PROJECTIONS)
     if lacking := written - table.columns.keys():
         return f"it has no column {min(lacking)}. Add that"
-    if frozenset(PLACE) not in table.unique:
-        return f"its primary key is not ({', '.join(PLACE)}). Rename it"
-    for column in (table.columns[name] for name in (*PLACE, "content")):
-        if column.affinity != "TEXT" or (column.name in PLACE and column.collation != "BINARY"):
+    if frozenset(PROJECTION_KEY) not in table.unique:
+        return f"its primary key is not ({', '.join(PROJECTION_KEY)}). Rename it"
+    for column in (table.columns[name] for name in (*PROJECTION_KEY, "content")):
+        if column.affinity != "TEXT" or (
+            column.name in PROJECTION_KEY and column.collation != "BINARY"
+        ):
             return f"{column.name} is not plain TEXT. Rename the table"
     required = schema.db.execute(
         'SELECT name FROM pragma_table_info(?) WHERE "notnull" AND dflt_value IS NULL',
@@ -120,12 +122,12 @@ def _why_not_adopted(model: Model) -> str | None:
         *table.primary_key,
     }:
         return f"{min(others)} needs a value that ftsync does not have. Give it a default"
-    for name, sql in model.triggers.items() if "folded" not in table.columns else ():
+    for name, sql in remote.triggers.items() if "folded" not in table.columns else ():
         words = (fold_name(unquote(token[0])) for token in tokens(sql))
         if {(PROJECTIONS, "values"), (PROJECTIONS, "select")} & set(pairwise(words)):
             return f"the trigger {name} inserts by position, and one more column would break it. Drop it"
     return None
 
 
-def _columns(model: Model, table: str) -> set[str]:
-    return set(map(fold_name, model.schema.column_names(table)))
+def _columns(remote: RemoteSchema, table: str) -> set[str]:
+    return set(map(fold_name, remote.schema.column_names(table)))

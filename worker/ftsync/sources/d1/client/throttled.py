@@ -12,9 +12,14 @@ MAX_ROWS = 1000
 TARGET_BYTES = 4 * 1024**2
 
 
-class Line:
+class ThrottledClient:
     def __init__(
-        self, gateway: Gateway, database: str, hop: str, tally: Counters, bulk_rate: float | None
+        self,
+        gateway: Gateway,
+        database: str,
+        stage: str,
+        counters: Counters,
+        bulk_rate: float | None,
     ) -> None:
         self.where = f"d1:{database}"
         self.size = MAX_ROWS
@@ -23,8 +28,8 @@ class Line:
         """How long the last request took."""
         self._gateway = gateway
         self._database = database
-        self._hop = hop
-        self._tally = tally
+        self._stage = stage
+        self._counters = counters
         self._bulk_rate = bulk_rate
         self._owed = 0.0
 
@@ -38,15 +43,15 @@ class Line:
         try:
             answer, outcome = self._gateway.run(self._database, statements), "ok"
         except D1Error as error:
-            if error.is_too_much:
+            if error.is_overload:
                 self.size = max(self.size // 4, 1)
             raise
         finally:
             self.seconds = time.monotonic() - started
-            self._tally.add("d1_requests", self._hop, outcome)
-            self._tally.add("d1_request_seconds", self._hop, amount=self.seconds)
-        self._tally.add("d1_rows_read", self._hop, amount=answer.read)
-        self._tally.add("d1_rows_written", self._hop, amount=answer.written)
+            self._counters.add("d1_requests", self._stage, outcome)
+            self._counters.add("d1_request_seconds", self._stage, amount=self.seconds)
+        self._counters.add("d1_rows_read", self._stage, amount=answer.read)
+        self._counters.add("d1_rows_written", self._stage, amount=answer.written)
         if answer.size > TARGET_BYTES:
             self.size = max(self.size * TARGET_BYTES // answer.size, 1)
         elif answer.size < TARGET_BYTES // 2:

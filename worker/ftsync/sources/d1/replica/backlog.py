@@ -12,7 +12,7 @@ from ftsync_producers.shared.values import Key
 
 BY_KEY = -1
 # A doubt waits for as long as keeps the comparisons that it causes to this many billed rows.
-DOUBT_ROWS_PER_SECOND = 5
+DEFERRED_ROWS_PER_SECOND = 5
 
 
 @dataclass(frozen=True)
@@ -35,12 +35,12 @@ class Reason(IntEnum):
     """Why a table is compared, as `_ftsync_compares.lags` holds it. Of two reasons, the higher stays."""
 
     SCHEDULE = -1
-    DOUBT = 0
+    DEFERRED = 0
     CHANGE = 1
 
 
 @dataclass(frozen=True)
-class Compare:
+class Comparison:
     table: str
     since: int
     cursor: Key | None
@@ -81,7 +81,7 @@ def count_lookups(db: sqlite3.Connection, at_most: int) -> int:
     return count
 
 
-def request_compares(
+def request_comparisons(
     db: sqlite3.Connection, tables: Iterable[str], since: int, reason: Reason = Reason.CHANGE
 ) -> None:
     """A comparison that has begun gets one more pass. Restarting it might never end."""
@@ -95,17 +95,17 @@ def request_compares(
     )
 
 
-def next_compare(db: sqlite3.Connection) -> Compare | None:
+def next_comparison(db: sqlite3.Connection) -> Comparison | None:
     sql = "SELECT name, since, cursor, lags FROM _ftsync_compares ORDER BY failed_at, since, name LIMIT 1"
     row = db.execute(sql).fetchone()
-    return row and Compare(row[0], row[1], row[2] and unpacked(row[2]), Reason(row[3]))
+    return row and Comparison(row[0], row[1], row[2] and unpacked(row[2]), Reason(row[3]))
 
 
 def put_last(db: sqlite3.Connection, table: str) -> None:
     db.execute("UPDATE _ftsync_compares SET failed_at = ? WHERE name = ?", (now_ms(), table))
 
 
-def advance_compare(db: sqlite3.Connection, table: str, cursor: Key | None) -> None:
+def advance_comparison(db: sqlite3.Connection, table: str, cursor: Key | None) -> None:
     """With no cursor, the pass is over."""
     if cursor is not None:
         db.execute("UPDATE _ftsync_compares SET cursor = ? WHERE name = ?", (packed(cursor), table))
@@ -125,26 +125,28 @@ def is_comparing(db: sqlite3.Connection, horizon: int) -> bool:
     )
 
 
-def doubt(db: sqlite3.Connection, table: str, since: int, compared: Iterable[str]) -> None:
+def defer_comparison(
+    db: sqlite3.Connection, table: str, since: int, compared: Iterable[str]
+) -> None:
     """`compared` are all the tables that settling it will take."""
     sql = "UPDATE _ftsync_doubts SET since = min(since, ?) WHERE name = ?"
     if not db.execute(sql, (since, table)).rowcount:
         rows = sum(db.execute(f"SELECT count(*) FROM {quote(t)}").fetchone()[0] for t in compared)
-        due_at = now_ms() + rows * 1000 // DOUBT_ROWS_PER_SECOND
+        due_at = now_ms() + rows * 1000 // DEFERRED_ROWS_PER_SECOND
         db.execute("INSERT INTO _ftsync_doubts VALUES (?, ?, ?)", (table, since, due_at))
 
 
-def due_doubts(db: sqlite3.Connection, asked_at: int) -> dict[str, int]:
+def due_deferred(db: sqlite3.Connection, asked_at: int) -> dict[str, int]:
     """The `since` of those whose time has come, or that someone is waiting for."""
     sql = "SELECT name, since FROM _ftsync_doubts WHERE due_at <= ? OR since <= ?"
     return dict(db.execute(sql, (now_ms(), asked_at)))
 
 
-def suspected_tables(db: sqlite3.Connection) -> set[str]:
+def possibly_stale_tables(db: sqlite3.Connection) -> set[str]:
     """Those that are waiting to be compared for any reason but the schedule."""
     sql = "SELECT name FROM _ftsync_compares WHERE lags > ? UNION SELECT name FROM _ftsync_doubts"
     return {name for (name,) in db.execute(sql, (int(Reason.SCHEDULE),))}
 
 
-def drop_doubt(db: sqlite3.Connection, table: str) -> None:
+def remove_deferred(db: sqlite3.Connection, table: str) -> None:
     db.execute("DELETE FROM _ftsync_doubts WHERE name = ?", (table,))

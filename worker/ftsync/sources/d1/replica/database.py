@@ -9,11 +9,11 @@ from typing import NamedTuple
 
 import msgspec
 
-from ftsync.sources.d1.client.remote_schema import Model
+from ftsync.sources.d1.client.remote_schema import RemoteSchema
 from ftsync.sources.d1.client.values import Row, packed
 from ftsync.sources.d1.replica import backlog
 from ftsync.sources.d1.replica.backlog import Lookup, Reason
-from ftsync.sources.d1.replica.replica_schema import CopiedTable, Shape
+from ftsync.sources.d1.replica.replica_schema import CopiedTable, ReplicaSchema
 from ftsync.storage import migrations
 from ftsync.storage.connections import delete_database, write_transaction
 from ftsync.storage.damage import decoding
@@ -43,25 +43,25 @@ class History:
     trimmed: int
 
 
-def create(path: Path, shape: Shape, model: Model) -> None:
+def create(path: Path, schema: ReplicaSchema, remote: RemoteSchema) -> None:
     """An empty replica, with a comparison of every table to fill it."""
     delete_database(path)
     create_private(path, path.parent)
     with closing(connect(path)) as db, write_transaction(db):
-        furnish(db, shape)
+        create_schema(db, schema)
         migrations.run_script(db, "d1/replica.sql")
         now = now_ms()
         db.execute(
             "INSERT INTO _ftsync_replica (shape, created_at, schema, kinds) VALUES (?, ?, '', '{}')",
-            (_json(shape), now),
+            (_json(schema), now),
         )
-        Replica(db).note_schema(model)
-        backlog.request_compares(db, shape.tables, now)
+        Replica(db).note_schema(remote)
+        backlog.request_comparisons(db, schema.tables, now)
 
 
-def furnish(db: sqlite3.Connection, shape: Shape) -> None:
+def create_schema(db: sqlite3.Connection, schema: ReplicaSchema) -> None:
     """Make all that the engine sees of a replica."""
-    for statement in (*shape.statements, outbox.CREATE):
+    for statement in (*schema.statements, outbox.CREATE):
         db.execute(statement)
     outbox.append(db.cursor(), [events.NOTHING_CHANGED])
 
@@ -88,19 +88,19 @@ class Replica:
 
     def __init__(self, db: sqlite3.Connection) -> None:
         self.db = db
-        version, shape, self.created_at, self.schema, kinds = db.execute(
+        version, schema, self.created_at, self.digest, object_types = db.execute(
             "SELECT format, shape, created_at, schema, kinds FROM _ftsync_replica"
         ).fetchone()
         if version > FORMAT:
             raise StorageError("The replica is from a newer ftsync. Upgrade ftsync.")
         with decoding("shape"):
-            self.shape = msgspec.json.decode(shape, type=Shape)
-            self.kinds = msgspec.json.decode(kinds, type=dict[str, str])
+            self.schema = msgspec.json.decode(schema, type=ReplicaSchema)
+            self.object_types = msgspec.json.decode(object_types, type=dict[str, str])
 
-    def note_schema(self, model: Model) -> None:
+    def note_schema(self, remote: RemoteSchema) -> None:
         sql = "UPDATE _ftsync_replica SET schema = ?, kinds = ?"
-        self.db.execute(sql, (model.digest, _json(model.kinds)))
-        self.schema, self.kinds = model.digest, model.kinds
+        self.db.execute(sql, (remote.digest, _json(remote.object_types)))
+        self.digest, self.object_types = remote.digest, remote.object_types
 
     def history(self) -> History:
         *positions, trimmed = self.db.execute(
@@ -117,11 +117,11 @@ class Replica:
 
     def compare(self, tables: Iterable[str], since: int, reason: Reason = Reason.CHANGE) -> None:
         """Have these tables compared with D1, and all that they can cascade to."""
-        backlog.request_compares(self.db, self.shape.with_descendants(tables), since, reason)
+        backlog.request_comparisons(self.db, self.schema.with_descendants(tables), since, reason)
 
-    def doubt(self, table: str, since: int) -> None:
+    def defer_comparison(self, table: str, since: int) -> None:
         """Have it compared, once that costs little for the time that has passed."""
-        backlog.doubt(self.db, table, since, self.shape.with_descendants([table]))
+        backlog.defer_comparison(self.db, table, since, self.schema.with_descendants([table]))
 
     def find(self, table: CopiedTable, key: Key) -> Row | None:
         """The key is compared as D1 compares it, with the column's affinity and collation."""

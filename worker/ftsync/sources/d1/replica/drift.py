@@ -9,7 +9,7 @@ from ftsync.indexfile import catalog
 from ftsync.indexfile.counters import Counters
 from ftsync.plan.planner import plannable
 from ftsync.plan.schema import Schema
-from ftsync.sources.d1.client.throttled import MAX_ROWS, Line
+from ftsync.sources.d1.client.throttled import MAX_ROWS, ThrottledClient
 from ftsync.sources.d1.client.values import packed
 from ftsync.sources.d1.replica import backlog, pull
 from ftsync.sources.d1.replica.backlog import BY_KEY
@@ -22,9 +22,9 @@ from ftsync_producers.shared.values import Key
 
 def count_entities(index: sqlite3.Connection, name: str, amount: int) -> None:
     """Call it within a write transaction."""
-    tally = Counters()
-    tally.add("drift", name, amount=amount)
-    tally.save(index)
+    counters = Counters()
+    counters.add("drift", name, amount=amount)
+    counters.save(index)
 
 
 def count_rows(index: sqlite3.Connection | None, replica: Replica, table: str, amount: int) -> None:
@@ -53,9 +53,9 @@ class InFlight:
 
     def unexplained(self, replica: Replica, table: CopiedTable, written: Sequence[Change]) -> int:
         """How many of these changes, which a comparison has just written, no event accounts for."""
-        shape = replica.shape
-        cascaded = [each.child for each in shape.references if each.parent in self.keys]
-        if not written or table.name in shape.with_descendants([*self.tables, *cascaded]):
+        schema = replica.schema
+        cascaded = [each.child for each in schema.references if each.parent in self.keys]
+        if not written or table.name in schema.with_descendants([*self.tables, *cascaded]):
             return 0
         width, named = len(table.key), self.keys.get(table.name, [])
         # `find` compares a key as D1 does, with the column's affinity and collation.
@@ -68,21 +68,21 @@ class InFlight:
         )
 
 
-def in_flight(replica: Replica, line: Line) -> InFlight:
+def in_flight(replica: Replica, client: ThrottledClient) -> InFlight:
     """Takes a request if D1 has events that are still to be pulled. Raises D1Error."""
-    known, everything = replica.history(), InFlight(set(replica.shape.tables))
+    known, everything = replica.history(), InFlight(set(replica.schema.tables))
     lookups = backlog.next_lookups(replica.db, MAX_ROWS)
     events: Sequence[str] = []
     if known.watermark != known.seen:
         behind = known.seen.id - known.watermark.id
-        if behind > line.size:
+        if behind > client.size:
             return everything
-        events = pull.peek(line, known.watermark.id, behind)
+        events = pull.peek(client, known.watermark.id, behind)
         if len(events) < behind:
             return everything
     if len(lookups) == MAX_ROWS:
         return everything
-    found = InFlight(backlog.suspected_tables(replica.db))
+    found = InFlight(backlog.possibly_stale_tables(replica.db))
     for lookup in lookups:
         if lookup.via == BY_KEY:
             found.keys[lookup.table].append(lookup.key)

@@ -12,7 +12,7 @@ from ftsync_producers.shared.changes.outbox import Position
 log = logging.getLogger("ftsync.d1")
 
 HEAD = Statement(f"SELECT id, CAST(token AS TEXT) FROM {outbox.TABLE} ORDER BY id DESC LIMIT 1")
-HOLDS = f"SELECT 1 FROM {outbox.TABLE} WHERE id = ? AND token = CAST(? AS INTEGER)"
+CONTAINS = f"SELECT 1 FROM {outbox.TABLE} WHERE id = ? AND token = CAST(? AS INTEGER)"
 
 
 def position(row: Sequence[Any]) -> Position:
@@ -25,7 +25,7 @@ def bound(at: Position) -> tuple[int, str]:
 
 def checks(history: History) -> list[Statement]:
     """The statements that begin a batch."""
-    return [Statement(HOLDS, bound(history.seen)), HEAD]
+    return [Statement(CONTAINS, bound(history.seen)), HEAD]
 
 
 def follow(replica: Replica, history: History, rows: Sequence[Any], since: int, where: str) -> bool:
@@ -37,6 +37,6 @@ def follow(replica: Replica, history: History, rows: Sequence[Any], since: int, 
         if history.seen.id:
             log.warning("%s was restored, or its outbox was reset. Comparing everything.", where)
         history.watermark, history.trimmed = position(heads[0]), 0
-        replica.compare(replica.shape.tables, since)
+        replica.compare(replica.schema.tables, since)
     history.seen = position(heads[0])
     return bool(holds)

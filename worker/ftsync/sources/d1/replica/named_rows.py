@@ -17,7 +17,7 @@ log = logging.getLogger("ftsync.d1")
 
 
 @dataclass
-class Named:
+class NamedRows:
     keys: dict[tuple[str, bytes], Key] = field(default_factory=dict)
     """By table and packed key."""
     tables: set[str] = field(default_factory=set)
@@ -26,17 +26,17 @@ class Named:
     names_unknown_table: bool = False
 
 
-def named_by(event: str, replica: Replica) -> Named:
+def named_by(event: str, replica: Replica) -> NamedRows:
     """What says less than which rows have changed stands for all the rows that it could mean."""
-    copied, named = replica.shape.tables, Named()
+    copied, named = replica.schema.tables, NamedRows()
     try:
         changes = events.decode(event)
     except EventError:
-        return Named(tables=set(copied), is_malformed=True)
+        return NamedRows(tables=set(copied), is_malformed=True)
     for change in changes:
         name = events.ANY_TABLE if isinstance(change, Touch) else fold_name(change.table)
-        if isinstance(change, RowChange) and name not in replica.kinds:
-            return Named(tables=set(copied), is_malformed=True, names_unknown_table=True)
+        if isinstance(change, RowChange) and name not in replica.object_types:
+            return NamedRows(tables=set(copied), is_malformed=True, names_unknown_table=True)
         if name in copied and not isinstance(change, Touch):
             try:
                 named.keys |= {(name, packed(key)): key for key in _keys(change, copied[name])}
@@ -48,7 +48,7 @@ def named_by(event: str, replica: Replica) -> Named:
                         *(name, ", ".join(copied[name].key_columns)),
                     )
                 named.tables.add(name)
-        elif name == events.ANY_TABLE or replica.kinds.get(name) == "view":
+        elif name == events.ANY_TABLE or replica.object_types.get(name) == "view":
             named.tables.update(copied)
     return named
 

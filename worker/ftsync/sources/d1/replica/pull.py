@@ -6,13 +6,13 @@ from typing import Any
 
 from ftsync.sources.d1.client import values
 from ftsync.sources.d1.client.gateway import Statement
-from ftsync.sources.d1.client.throttled import Line
+from ftsync.sources.d1.client.throttled import ThrottledClient
 from ftsync.sources.d1.client.values import Row, packed
 from ftsync.sources.d1.replica import backlog, history, unreported
 from ftsync.sources.d1.replica.backlog import BY_KEY, Lookup
 from ftsync.sources.d1.replica.database import Change, History, Replica
 from ftsync.sources.d1.replica.named_rows import named_by
-from ftsync.sources.d1.replica.replica_schema import CopiedTable, Shape
+from ftsync.sources.d1.replica.replica_schema import CopiedTable, ReplicaSchema
 from ftsync.storage.connections import write_transaction
 from ftsync_producers.shared.changes import outbox
 from ftsync_producers.shared.changes.events import MAX_EVENT_BYTES
@@ -37,7 +37,7 @@ _EVENTS = f"""
 _OLDEST = f"SELECT min(id) FROM {outbox.TABLE}"
 _TRIM = f"""
     DELETE FROM {outbox.TABLE}
-    WHERE id < min(?, ({_OLDEST}) + {outbox.TRIM_AT_MOST}) AND EXISTS ({history.HOLDS})"""
+    WHERE id < min(?, ({_OLDEST}) + {outbox.TRIM_AT_MOST}) AND EXISTS ({history.CONTAINS})"""
 
 
 class UnknownTableError(Exception):
@@ -50,36 +50,36 @@ def is_due(replica: Replica) -> bool:
 
 
 def pull(
-    replica: Replica, line: Line, *, trim: bool, audited: bool
+    replica: Replica, client: ThrottledClient, *, trim: bool, audited: bool
 ) -> tuple[int | None, list[Lookup]]:
     """Return the time before which every event has been taken in, if known, and what was fetched.
 
     Unless D1's schema has just been `audited`, a table that is new to it raises UnknownTableError.
     """
     known, started = replica.history(), now_ms()
-    groups = _next_groups(replica, line.size)
+    groups = _next_groups(replica, client.size)
     has_room = backlog.count_lookups(replica.db, MAX_LOOKUPS) < MAX_LOOKUPS
     statements = [
         *history.checks(known),
-        Statement(_EVENTS, (known.watermark.id, line.size if has_room else 0)),
-        *(_fetch(replica.shape, group, lookups) for group, lookups in groups.items()),
+        Statement(_EVENTS, (known.watermark.id, client.size if has_room else 0)),
+        *(_fetch(replica.schema, group, lookups) for group, lookups in groups.items()),
     ]
     if trim := trim and known.watermark.id - known.trimmed >= outbox.TRIM_EVERY:
         statements += [
             Statement(_TRIM, (known.watermark.id, *history.bound(known.watermark))),
             Statement(_OLDEST),
         ]
-    rows = line.run(statements)
+    rows = client.run(statements)
     fetched = [lookup for lookups in groups.values() for lookup in lookups]
     with write_transaction(replica.db):
-        held = history.follow(replica, known, rows, started, line.where)
+        held = history.follow(replica, known, rows, started, client.where)
         named = _take_events(replica, known, rows[2] if held else [], started, audited)
-        _doubt_evictions(replica, named, fetched, unread=known.watermark != known.seen)
+        _defer_for_evictions(replica, named, fetched, unread=known.watermark != known.seen)
         backlog.remove_lookups(replica.db, fetched)
         backlog.add_lookups(replica.db, named)
         for (group, lookups), found in zip(groups.items(), rows[3:], strict=False):
             take = _take_rows if group[1] == BY_KEY else _take_children
-            take(replica, replica.shape.tables[group[0]], lookups, values.decoded(found))
+            take(replica, replica.schema.tables[group[0]], lookups, values.decoded(found))
         if named:
             tables, since = {each.table for each in named}, min(each.since for each in named)
             unreported.seek_orphans(replica, tables, since, every=False)
@@ -92,9 +92,9 @@ def pull(
     return (None if last_age is None else started - max(last_age, 0) - 1), fetched
 
 
-def peek(line: Line, after: int, count: int) -> list[str]:
+def peek(client: ThrottledClient, after: int, count: int) -> list[str]:
     """The next events in D1's outbox, without taking them in."""
-    (rows,) = line.run([Statement(_EVENTS, (after, count))])
+    (rows,) = client.run([Statement(_EVENTS, (after, count))])
     return [event for *_, event in rows]
 
 
@@ -106,9 +106,9 @@ def _next_groups(replica: Replica, size: int) -> dict[Group, list[Lookup]]:
     return groups
 
 
-def _fetch(shape: Shape, group: Group, lookups: Sequence[Lookup]) -> Statement:
+def _fetch(schema: ReplicaSchema, group: Group, lookups: Sequence[Lookup]) -> Statement:
     table, keys = (
-        shape.tables[group[0]],
+        schema.tables[group[0]],
         values.parameter([values.exact(lookup.key) for lookup in lookups]),
     )
     if group[1] == BY_KEY:
@@ -117,7 +117,7 @@ def _fetch(shape: Shape, group: Group, lookups: Sequence[Lookup]) -> Statement:
         tests = [f"t.{term} = {values.element('j.value', n)}" for n, term in enumerate(table.key)]
         joined = f"json_each(?) j CROSS JOIN {quote(table.name)} t ON {' AND '.join(tests)}"
         return Statement(f"SELECT {columns} FROM {joined}", [keys])
-    sought = [f"t.{quote(name)}" for name in shape.references[group[1]].child_columns]
+    sought = [f"t.{quote(name)}" for name in schema.references[group[1]].child_columns]
     return Statement(
         f"SELECT {values.selected(f't.{quote(name)}' for name in table.key_columns)} "
         f"FROM {quote(table.name)} t WHERE ({', '.join(sought)}) IN "
@@ -130,7 +130,7 @@ def _take_events(
     replica: Replica, known: History, rows: Sequence[Sequence[Any]], started: int, audited: bool
 ) -> list[Lookup]:
     """Move the watermark past these events, and return the rows that they name."""
-    lookups, reach = [], unreported.full_reach(replica.shape)
+    lookups, reach = [], unreported.full_reach(replica.schema)
     for row in rows:
         number, _, age, event = row
         # By the event's age, since D1's clock is not this host's.
@@ -140,7 +140,7 @@ def _take_events(
         if named.is_malformed:
             replica.append([event], since)  # for the workers to set aside, with the reason
         is_gap = number != known.watermark.id + 1
-        replica.compare(replica.shape.tables if is_gap else named.tables, since)
+        replica.compare(replica.schema.tables if is_gap else named.tables, since)
         lookups += [
             Lookup(table, key, since, reach=reach, named=True)
             for (table, _), key in named.keys.items()
@@ -149,22 +149,22 @@ def _take_events(
     return lookups
 
 
-def _doubt_evictions(
+def _defer_for_evictions(
     replica: Replica, named: Sequence[Lookup], fetched: Sequence[Lookup], *, unread: bool
 ) -> None:
     """A row that changes twice between fetches may have held, and evicted, any unique value."""
-    doubted: dict[str, int] = {}
+    deferred: dict[str, int] = {}
     seen = set()
     for lookup in named:
-        if replica.shape.tables[lookup.table].uniques:
+        if replica.schema.tables[lookup.table].uniques:
             if lookup.identity in seen or backlog.is_waiting(replica.db, lookup):
-                doubted.setdefault(lookup.table, lookup.since)
+                deferred.setdefault(lookup.table, lookup.since)
             seen.add(lookup.identity)
     for lookup in fetched:
-        if replica.shape.tables[lookup.table].uniques and (unread or lookup.table in doubted):
-            doubted[lookup.table] = min(doubted.get(lookup.table, lookup.since), lookup.since)
-    for table, since in doubted.items():
-        replica.doubt(table, since)
+        if replica.schema.tables[lookup.table].uniques and (unread or lookup.table in deferred):
+            deferred[lookup.table] = min(deferred.get(lookup.table, lookup.since), lookup.since)
+    for table, since in deferred.items():
+        replica.defer_comparison(table, since)
 
 
 def _take_rows(
@@ -180,14 +180,14 @@ def _take_rows(
         if packed(old.get(key)) != packed(new.get(key))
     ]
     written = replica.write(table, changes, since)
-    stirred = []
+    cascades = []
     for lookup, earlier in zip(lookups, before, strict=True):
         if lookup.reach:
             rows = [row for row in (earlier, replica.find(table, lookup.key)) if row]
-            stirred.append(unreported.Stirred(lookup, rows))
+            cascades.append(unreported.PossibleCascade(lookup, rows))
             if lookup.named and not rows:  # or its key was rounded, or given as another type
-                replica.doubt(table.name, lookup.since)
-    unreported.follow_up(replica, table, written, since, stirred)
+                replica.defer_comparison(table.name, lookup.since)
+    unreported.follow_up(replica, table, written, since, cascades)
 
 
 def _take_children(

@@ -57,7 +57,7 @@ class Reference(Struct, frozen=True):
     """The parent's values are then enough to find it."""
 
 
-class Shape(Struct, frozen=True):
+class ReplicaSchema(Struct, frozen=True):
     tables: dict[str, CopiedTable]
     references: tuple[Reference, ...]
     views: tuple[str, ...]
@@ -68,7 +68,7 @@ class Shape(Struct, frozen=True):
     def reads(self) -> dict[str, set[str]]:
         return {name: set(table.columns) for name, table in self.tables.items()}
 
-    def covers(self, other: "Shape") -> bool:
+    def covers(self, other: "ReplicaSchema") -> bool:
         own = self.reads
         return set(other.views) <= set(self.views) and all(
             name in own and columns <= own[name] for name, columns in other.reads.items()
@@ -77,7 +77,7 @@ class Shape(Struct, frozen=True):
     def fits(self, schema: Schema) -> bool:
         """Whether the tables that it copies are still as they were."""
         try:
-            return shape_for(schema, [], self) == self
+            return schema_for(schema, [], self) == self
         except QueryError:
             return False
 
@@ -88,7 +88,9 @@ class Shape(Struct, frozen=True):
         return found if children <= found else self.with_descendants(found | children)
 
 
-def shape_for(schema: Schema, plans: Sequence[Plan], keeping: Shape | None = None) -> Shape:
+def schema_for(
+    schema: Schema, plans: Sequence[Plan], keeping: ReplicaSchema | None = None
+) -> ReplicaSchema:
     """What these plans read, and what is still there of `keeping`. Raises QueryError."""
     reads = keeping.reads if keeping else {}
     views = set(keeping.views if keeping else ())
@@ -102,7 +104,9 @@ def shape_for(schema: Schema, plans: Sequence[Plan], keeping: Shape | None = Non
     statements = [sql for table in tables.values() for sql in _create(schema, table)]
     statements += [_index_children(schema, n, reference) for n, reference in enumerate(references)]
     kept = tuple(sorted(views & schema.views.keys()))
-    return Shape(tables, references, kept, (*statements, *(schema.views[view] for view in kept)))
+    return ReplicaSchema(
+        tables, references, kept, (*statements, *(schema.views[view] for view in kept))
+    )
 
 
 def _add_parents(schema: Schema, reads: dict[str, set[str]]) -> tuple[Reference, ...]:
@@ -158,13 +162,14 @@ def _copied(schema: Schema, table: Table, read: Collection[str]) -> CopiedTable:
     return CopiedTable(
         name=table.name,
         columns=(*table.primary_key, *rest, *([rowid] if rowid else [])),
-        key=tuple(term.sql for term in primary.terms)
+        key=tuple(term.sql for term in primary.expressions)
         if primary
         else (quote(table.primary_key[0]),),
         has_rowid=table.rowid is not None,
         rowid=rowid,
         uniques=tuple(
-            Unique(tuple(term.sql for term in index.terms), index.where.sql) for index in others
+            Unique(tuple(term.sql for term in index.expressions), index.where.sql)
+            for index in others
         ),
     )
 
@@ -190,7 +195,7 @@ def _create(schema: Schema, copied: CopiedTable) -> Iterator[str]:
     # As much of each SQL index as there are columns for, so that queries run as they do in D1.
     for index in sql_indexes(schema, table):
         terms, keeps_where = [], index.where.columns <= set(copied.columns)
-        for term in index.terms:
+        for term in index.expressions:
             # An expression may fail on the rows that the WHERE was there to leave out.
             if not (term.columns <= set(copied.columns) and (keeps_where or term.is_column)):
                 break

@@ -8,7 +8,7 @@ from ftsync_producers.shared.sqlite.sqltext import fold_name, quote, tokens, unq
 
 
 @dataclass(frozen=True)
-class Term:
+class Expression:
     sql: str
     columns: frozenset[str]
     """Those that it mentions."""
@@ -19,14 +19,14 @@ class Term:
 @dataclass(frozen=True)
 class SqlIndex:
     name: str
-    terms: tuple[Term, ...]
-    where: Term
+    expressions: tuple[Expression, ...]
+    where: Expression
     unique: bool
     is_primary_key: bool
 
     @property
     def columns(self) -> frozenset[str]:
-        return self.where.columns.union(*(term.columns for term in self.terms))
+        return self.where.columns.union(*(expression.columns for expression in self.expressions))
 
 
 def sql_indexes(schema: Schema, table: Table) -> Iterator[SqlIndex]:
@@ -40,15 +40,17 @@ def sql_indexes(schema: Schema, table: Table) -> Iterator[SqlIndex]:
         parts = schema.db.execute(
             'SELECT name, coll, "desc" FROM pragma_index_xinfo(?) WHERE key ORDER BY seqno', (name,)
         ).fetchall()
-        terms = tuple(
+        expressions = tuple(
             replace(
-                _term(table, _collated(table, column, collation) if column else written[n]),
+                _expression(table, _collated(table, column, collation) if column else written[n]),
                 descending=bool(descending),
                 is_column=bool(column),
             )
             for n, (column, collation, descending) in enumerate(parts)
         )
-        yield SqlIndex(name, terms, _term(table, where or "1"), bool(unique), origin == "pk")
+        yield SqlIndex(
+            name, expressions, _expression(table, where or "1"), bool(unique), origin == "pk"
+        )
 
 
 def _collated(table: Table, column: str, collation: str) -> str:
@@ -57,9 +59,9 @@ def _collated(table: Table, column: str, collation: str) -> str:
     return quote(column) + ("" if collation.upper() == own else f" COLLATE {quote(collation)}")
 
 
-def _term(table: Table, sql: str) -> Term:
+def _expression(table: Table, sql: str) -> Expression:
     words = {fold_name(unquote(token[0])) for token in tokens(sql) if token[0][0] != "'"}
-    return Term(sql, frozenset(words & table.columns.keys()))
+    return Expression(sql, frozenset(words & table.columns.keys()))
 
 
 def _clauses(create_index: str) -> tuple[list[str], str]:
@@ -75,5 +77,5 @@ def _clauses(create_index: str) -> tuple[list[str], str]:
         elif depth > 1 or (depth and token[0].upper() not in ("ASC", "DESC")):
             spans[-1].append(token.span())
     spans.append([token.span() for token in stream][1:])
-    *terms, where = (create_index[own[0][0] : own[-1][1]] if own else "" for own in spans)
-    return terms, where
+    *expressions, where = (create_index[own[0][0] : own[-1][1]] if own else "" for own in spans)
+    return expressions, where

@@ -11,13 +11,13 @@ from ftsync.sources.d1.client.values import Row, packed
 from ftsync.sources.d1.replica import backlog
 from ftsync.sources.d1.replica.backlog import Lookup
 from ftsync.sources.d1.replica.database import Change, Replica, key_test
-from ftsync.sources.d1.replica.replica_schema import CopiedTable, Reference, Shape
+from ftsync.sources.d1.replica.replica_schema import CopiedTable, Reference, ReplicaSchema
 from ftsync_producers.shared.sqlite.sqltext import marks, quote
 from ftsync_producers.shared.values import Key
 
 
 @dataclass(frozen=True)
-class Stirred:
+class PossibleCascade:
     """A row that may have cascaded, however it looks now."""
 
     lookup: Lookup
@@ -25,9 +25,9 @@ class Stirred:
     """As the replica had it and as D1 has it, where they do."""
 
 
-def full_reach(shape: Shape) -> int:
+def full_reach(schema: ReplicaSchema) -> int:
     """Enough for any chain of foreign keys that has no cycle."""
-    return len(shape.references) + 1
+    return len(schema.references) + 1
 
 
 def follow_up(
@@ -35,14 +35,14 @@ def follow_up(
     table: CopiedTable,
     written: Sequence[Change],
     since: int,
-    stirred: Sequence[Stirred] = (),
+    cascades: Sequence[PossibleCascade] = (),
 ) -> None:
     """Look up the rows that may have changed along with those that have just been written."""
     evicted = _evicted(replica, table, written)
     backlog.add_lookups(replica.db, (Lookup(table.name, key, since) for key in evicted))
-    for number, reference in enumerate(replica.shape.references):
+    for number, reference in enumerate(replica.schema.references):
         if reference.parent == table.name:
-            for reach, parents in _parents(table, reference, written, stirred).items():
+            for reach, parents in _parents(table, reference, written, cascades).items():
                 _follow(replica, number, parents, reach, since)
 
 
@@ -52,23 +52,23 @@ def seek_orphans(replica: Replica, tables: Collection[str], since: int, *, every
     A child can be fetched while its parent has a value that the replica never sees. Where that value
     is a primary key that events name, they lead to the child, so only `every` looks there too.
     """
-    shape = replica.shape
-    below = shape.with_descendants(tables)
-    for reference in shape.references:
-        if reference.child in below and (every or not _is_named(shape, reference)):
+    schema = replica.schema
+    below = schema.with_descendants(tables)
+    for reference in schema.references:
+        if reference.child in below and (every or not _is_named(schema, reference)):
             pairs = zip(reference.parent_columns, reference.child_columns, strict=True)
             joined = " AND ".join(f"p.{quote(own)} = c.{quote(its)}" for own, its in pairs)
             filled = " AND ".join(f"c.{quote(name)} NOT NULL" for name in reference.child_columns)
             keys = replica.db.execute(
-                f"SELECT {_child_key(shape, reference)} FROM {quote(reference.child)} c WHERE {filled} "
+                f"SELECT {_child_key(schema, reference)} FROM {quote(reference.child)} c WHERE {filled} "
                 f"AND NOT EXISTS (SELECT 1 FROM {quote(reference.parent)} p WHERE {joined})"
             )
             backlog.add_lookups(replica.db, (Lookup(reference.child, key, since) for key in keys))
 
 
-def _is_named(shape: Shape, reference: Reference) -> bool:
-    is_key = set(reference.parent_columns) <= set(shape.tables[reference.parent].key_columns)
-    return is_key and not any(r.rekeys and r.child == reference.parent for r in shape.references)
+def _is_named(schema: ReplicaSchema, reference: Reference) -> bool:
+    is_key = set(reference.parent_columns) <= set(schema.tables[reference.parent].key_columns)
+    return is_key and not any(r.rekeys and r.child == reference.parent for r in schema.references)
 
 
 def _evicted(replica: Replica, table: CopiedTable, changes: Sequence[Change]) -> Iterator[Key]:
@@ -87,7 +87,10 @@ def _evicted(replica: Replica, table: CopiedTable, changes: Sequence[Change]) ->
 
 
 def _parents(
-    table: CopiedTable, reference: Reference, changes: Sequence[Change], stirred: Sequence[Stirred]
+    table: CopiedTable,
+    reference: Reference,
+    changes: Sequence[Change],
+    cascades: Sequence[PossibleCascade],
 ) -> dict[int, list[Key]]:
     """By reach: the referenced values whose children may have changed."""
     positions = [table.columns.index(column) for column in reference.parent_columns]
@@ -101,7 +104,7 @@ def _parents(
         if old and (new is None or packed(values(new)) != packed(values(old)))
     ]
     found = {0: gone}
-    for each in stirred:
+    for each in cascades:
         rows = [*each.rows, *([each.lookup.key] if max(positions) < len(table.key) else [])]
         found.setdefault(each.lookup.reach, []).extend(map(values, rows))
     return {
@@ -110,11 +113,11 @@ def _parents(
 
 
 def _follow(replica: Replica, number: int, parents: Sequence[Key], reach: int, since: int) -> None:
-    db, shape = replica.db, replica.shape
-    reference = shape.references[number]
+    db, schema = replica.db, replica.schema
+    reference = schema.references[number]
     # Children that trade keys by a cascade look as they did, but have taken their own children along.
-    onward = max(reach - 1, 0) if _passes_updates_on(shape, reference) else 0
-    is_cyclic = reach == 1 and _passes_updates_on(shape, reference)
+    onward = max(reach - 1, 0) if _passes_updates_on(schema, reference) else 0
+    is_cyclic = reach == 1 and _passes_updates_on(schema, reference)
     if is_cyclic or (reach and reference.rekeys and not reference.seekable):
         replica.compare([reference.child], since)
         return
@@ -129,21 +132,21 @@ def _follow(replica: Replica, number: int, parents: Sequence[Key], reach: int, s
     db.execute(f"CREATE TEMP TABLE _ftsync_parents ({typed})")
     db.executemany(f"INSERT INTO _ftsync_parents VALUES ({marks(len(parents[0]))})", parents)
     children = db.execute(
-        f"SELECT {_child_key(shape, reference)} FROM _ftsync_parents p "
+        f"SELECT {_child_key(schema, reference)} FROM _ftsync_parents p "
         f"CROSS JOIN {quote(reference.child)} c ON {joined}"
     )
     backlog.add_lookups(db, (Lookup(reference.child, key, since, reach=onward) for key in children))
     db.execute("DROP TABLE _ftsync_parents")
 
 
-def _passes_updates_on(shape: Shape, reference: Reference) -> bool:
+def _passes_updates_on(schema: ReplicaSchema, reference: Reference) -> bool:
     return reference.updates and any(
         other.parent == reference.child
         and other.updates
         and not set(other.parent_columns).isdisjoint(reference.child_columns)
-        for other in shape.references
+        for other in schema.references
     )
 
 
-def _child_key(shape: Shape, reference: Reference) -> str:
-    return ", ".join(f"c.{quote(name)}" for name in shape.tables[reference.child].key_columns)
+def _child_key(schema: ReplicaSchema, reference: Reference) -> str:
+    return ", ".join(f"c.{quote(name)}" for name in schema.tables[reference.child].key_columns)
