@@ -1,4 +1,7 @@
-"""How far the workers have got with a D1 shard, read from its link file, replica and index file."""
+"""Waits for the workers to catch up with a D1 shard, using only the shard's local files.
+
+`sql/d1` and `sql/migrations/0003_publishing.sql` describe the tables that are read here.
+"""
 
 import os
 import sqlite3
@@ -11,9 +14,12 @@ from ftsync_producers.shared.errors import StorageError
 from ftsync_producers.shared.sqlite.database import open_existing, open_index_file
 from ftsync_producers.shared.state import now_ms
 
+# Whether a deferred comparison stands for a change committed up to a given time.
+_DEFERRED = "SELECT 1 FROM _ftsync_doubts WHERE since <= ?"
+# Whether D1 lacks any of the index's changes that were committed up to a given time.
 _UNSENT = """
     WITH wanted (name, generation) AS (
-        -- The indexes to publish. The generation is NULL while one is half built or paused.
+        -- The indexes to send. The generation is NULL while one is half built or paused.
         SELECT name, iif(ready AND NOT EXISTS (
                    SELECT 1 FROM failures f WHERE f.generation = g.id AND f.key IS NULL), id, NULL)
         FROM generations g
@@ -28,6 +34,7 @@ _UNSENT = """
 
 
 def state_path(shard: Shard) -> Path:
+    """Return the path of the D1 state file, whose name ends in `.link.db`."""
     return shard.source.with_suffix(".link.db")
 
 
@@ -36,19 +43,14 @@ def is_set_up(shard: Shard) -> bool:
 
 
 def has_backlog(replica: sqlite3.Connection, horizon: int) -> bool:
-    """Whether rows remain to be fetched or compared for changes that were committed by then."""
+    """Whether rows remain to be fetched or compared for changes committed up to `horizon`."""
     sql = """SELECT 1 FROM _ftsync_compares WHERE since <= ?1
              UNION ALL SELECT 1 FROM _ftsync_lookups WHERE since <= ?1"""
     return bool(replica.execute(sql, (horizon,)).fetchone())
 
 
-def has_sent(index: sqlite3.Connection, horizon: int) -> bool:
-    """Whether D1 has all of the index's changes that were committed up to then."""
-    return not index.execute(_UNSENT, (horizon,)).fetchone()[0]
-
-
 def until_pulled(shard: Shard) -> Iterator[None]:
-    """Yields until the replica has all that D1 had when this was first advanced."""
+    """Yield until the replica has everything that D1 had when the iteration began."""
     path = state_path(shard)
     if not is_set_up(shard):
         raise StorageError(f"{shard.name}: is not set up. Run `ftsync apply` first.")
@@ -59,30 +61,35 @@ def until_pulled(shard: Shard) -> Iterator[None]:
         # A file may be missing or corrupt while a worker makes it again.
         with suppress(StorageError, sqlite3.DatabaseError):
             if _is_answered(path, asked_at):
-                # Work that is found from here on is not ours, or steady writing would never end it.
+                # Ignore work that is found after this point, or steady writing would never end the
+                # wait.
                 horizon = horizon or now_ms()
                 with closing(open_existing(shard.source)) as replica:
                     replica.execute("BEGIN")
-                    if not (has_backlog(replica, horizon) or _has_doubts(replica, asked_at)):
+                    deferred = replica.execute(_DEFERRED, (asked_at,)).fetchone()
+                    if not (deferred or has_backlog(replica, horizon)):
                         return
         yield
 
 
 def until_sent(shard: Shard) -> Iterator[None]:
-    """Yields until D1 has all that the index file had when this was first advanced."""
+    """Yield until D1 has everything that the index file had when the iteration began."""
     horizon = now_ms()
     while True:
         with (
             suppress(StorageError, sqlite3.DatabaseError),
             closing(open_index_file(shard.index_file)) as index,
         ):
-            if has_sent(index, horizon):
+            if not index.execute(_UNSENT, (horizon,)).fetchone()[0]:
                 return
         yield
 
 
 def _is_answered(path: Path, asked_at: int) -> bool:
-    """Ask the workers to look at D1 afresh, if the link file lacks that request. Have they looked?"""
+    """Ask the workers to check D1, unless that is already recorded.
+
+    Return whether they have checked.
+    """
     with closing(open_existing(path, write=True)) as db:
         recorded, looked_at, outdated_at = db.execute(
             "SELECT asked_at, min(audited_at, heard_at), outdated_at FROM link"
@@ -92,8 +99,3 @@ def _is_answered(path: Path, asked_at: int) -> bool:
             db.execute("PRAGMA synchronous = NORMAL")
             db.execute("UPDATE link SET asked_at = ?", (now_ms(),))
         return bool(looked_at > asked_at and not outdated_at)
-
-
-def _has_doubts(replica: sqlite3.Connection, horizon: int) -> bool:
-    sql = "SELECT 1 FROM _ftsync_doubts WHERE since <= ?"
-    return bool(replica.execute(sql, (horizon,)).fetchone())

@@ -1,4 +1,4 @@
-"""What D1 is told of each published index, so that `producers/js` can search it with no config."""
+"""Describes each sent index in D1, so that `producers/js` can search it without a config."""
 
 from collections.abc import Iterable
 from typing import NamedTuple
@@ -23,21 +23,27 @@ class Description(NamedTuple):
     """A row of `_ftsync_indexes`."""
 
     definition: str | None
-    """None while its rows are being withdrawn."""
+    """The index's definition as JSON, or None while its rows are being deleted from D1."""
     locales: str = "[]"
     covered: int = 0
-
-    def statement(self, name: str, *, replace: bool = True) -> Statement:
-        verb = "REPLACE" if replace else "INSERT OR IGNORE"
-        return Statement(f"{verb} INTO {tables.INDEXES} VALUES (?, ?, ?, ?)", (name, *self))
+    """1 once D1 has all of the index's projections."""
 
 
-def withdrawal(name: str) -> Statement:
-    return Statement(f"DELETE FROM {tables.INDEXES} WHERE entity_type = ?", [name])
+def initial(definition: Definition) -> Statement:
+    """Return a statement that describes the index, unless D1 has a description already."""
+    sql = f"INSERT OR IGNORE INTO {tables.INDEXES} VALUES (?, ?, ?, ?)"
+    return Statement(sql, (definition.name, *Description(described(definition))))
+
+
+def update(name: str, description: Description | None) -> Statement:
+    """Return a statement that replaces the index's description, or deletes it if given None."""
+    if description is None:
+        return Statement(f"DELETE FROM {tables.INDEXES} WHERE entity_type = ?", [name])
+    return Statement(f"REPLACE INTO {tables.INDEXES} VALUES (?, ?, ?, ?)", (name, *description))
 
 
 def withdrawal_of_strays(wanted: Iterable[str]) -> Statement:
-    """Of those that an `apply` which was refused or interrupted has left, with nothing published."""
+    """Delete the descriptions that a refused or interrupted `apply` left, for which nothing was sent."""
     return Statement(
         f"DELETE FROM {tables.INDEXES} WHERE NOT covered AND locales = '[]' AND definition NOT NULL "
         "AND entity_type NOT IN (SELECT value FROM json_each(?))",
@@ -46,14 +52,15 @@ def withdrawal_of_strays(wanted: Iterable[str]) -> Statement:
 
 
 def join(definition: Definition) -> str:
-    """SQL that ties `q`, a row of the query, to `m.entity_id`."""
+    """Return the SQL condition that joins `q`, a row of the query, to `m.entity_id`."""
     key = [f"q.{quote(column.name)}" for column in definition.key]
-    # Where the id alone finds the row, the join can use the key's own SQL index.
+    # If the id is simply the key, the join can use the key's own SQL index.
     is_plain = len(key) == 1 and definition.key[0].affinity in ("TEXT", "INTEGER")
     return f"{key[0] if is_plain else remote_id_sql(key)} = m.entity_id"
 
 
 def described(definition: Definition) -> str:
+    """Return the JSON for `Description.definition`."""
     order = [*definition.ordering(), *((column.name, False, True) for column in definition.key)]
     special = {"html": definition.spec.html, "lists": definition.spec.lists}
     return parameter(
@@ -64,7 +71,7 @@ def described(definition: Definition) -> str:
             "searched": definition.searched,
             "unindexed": definition.unindexed,
             "join": join(definition),
-            "order": [list(term) for term in order],
+            "order": [list(sort_key) for sort_key in order],
             "defaultLocale": definition.default_locale,
             "fallback": definition.spec.query_time_settings()["fallback"],
         }

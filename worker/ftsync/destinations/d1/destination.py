@@ -1,10 +1,10 @@
 """D1's `search_projections` as a destination, and as the sending stage of the shard's D1 session."""
 
 import logging
-import sqlite3
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing, suppress
 from functools import partial
+from sqlite3 import Connection, DatabaseError
 from typing import Any
 
 from ftsync.connector import Meanwhile
@@ -14,10 +14,12 @@ from ftsync.destinations.d1.verify import verify_sent
 from ftsync.destinations.interface import Destination
 from ftsync.errors import EntityError
 from ftsync.indexes.generation import Generation
+from ftsync.indexes.spec import IndexSpec
 from ftsync.indexes.store import Record
 from ftsync.indexfile.files import open_index
 from ftsync.plan.schema import Schema
-from ftsync.sources.d1.client.gateway import Gateway, Statement
+from ftsync.sources.d1.client.gateway import Statement
+from ftsync.sources.d1.client.throttled import open_client
 from ftsync.sources.d1.sender import Sender
 from ftsync.sources.d1.session import open_session
 from ftsync.sources.d1.waiting import drive
@@ -33,72 +35,62 @@ from ftsync_producers.shared.values import Key, dump_json
 
 log = logging.getLogger("ftsync.d1")
 
-# D1 takes 2 MB in a row or a parameter. A projection travels as JSON, with its folded copy.
-MAX_PROJECTION_BYTES = 1_900_000
-# Neither escaping nor folding can take a text of fewer characters past that.
+# D1 allows 2 MB in a row or a parameter. A projection travels as JSON, with its folded copy.
+MAX_BYTES = 1_900_000
+# A text of up to this many characters stays within that limit, however it is escaped or folded.
 _SURELY_FITS = 40_000
 
 
 class D1Destination(Destination, Sender):
-    """It serves a D1 shard even with `publish = false`, to withdraw what was sent before."""
+    """Every D1 shard has this destination. With `publish = false` it deletes what was sent before."""
 
     file_format = 3
     takes_unindexed = False
     is_due = staticmethod(sender.is_due)
     send = staticmethod(sender.send)
+    compare_again = staticmethod(entity_types.compare_again)
 
     def propose(
-        self, source: sqlite3.Connection, resolved: Sequence[Resolved]
+        self, source: Connection, resolved: Sequence[Resolved]
     ) -> tuple[list[str], list[str]]:
-        database, schema = str(self.shard.binding), Schema(source)
-        with closing(Gateway(self.config)) as gateway:
-            notes = [edge.note(gateway, database, schema, *pair) for pair in self._sent(resolved)]
+        sent = [pair for pair in resolved if self._sends(pair[0].spec)]
+        with open_client(self.config, self.shard) as client:
+            notes = [edge.note(client, Schema(source), *pair) for pair in sent]
         return [], list(filter(None, notes))
 
     def prepare(self, resolved: Sequence[Resolved]) -> None:
-        """Describe the indexes to D1, so that the edge can search the JSON columns during the copy."""
-        statements = [
-            Description(description.described(definition)).statement(definition.name, replace=False)
-            for definition, _ in self._sent(resolved)
-        ]
-        if statements:
+        """Describe the indexes in D1, so that the edge can search the user's tables during the copy."""
+        if any(map(self._sends, self.config.indexes.values())):
+            statements = [description.initial(d) for d, _ in resolved if self._sends(d.spec)]
             statements.append(description.withdrawal_of_strays(self.config.indexes))
             with open_session(self.config, self.shard) as session, session.locked():
                 session.clients["publish"].run(statements)
 
-    def activate(self, index: sqlite3.Connection) -> None:
+    def activate(self, index: Connection) -> None:
         unsent.switch(index, self.config.d1.publish)
 
-    def takes(self, index: sqlite3.Connection, generation: Generation) -> bool:
+    def takes(self, index: Connection, generation: Generation) -> bool:
         return generation.definition.spec.has_projections and unsent.is_enabled(index)
 
     def check(self, record: Record) -> None:
         for locale, _, text in record:
-            if (
-                len(text) > _SURELY_FITS
-                and len(dump_json([text, fold(text)])) > MAX_PROJECTION_BYTES
-            ):
+            if len(text) > _SURELY_FITS and len(dump_json([text, fold(text)])) > MAX_BYTES:
                 raise EntityError(
                     f"a text in {locale} is too large for D1: with its folded copy it may take "
-                    f"{MAX_PROJECTION_BYTES:,} bytes"
+                    f"{MAX_BYTES:,} bytes"
                 )
 
     def changed(
-        self,
-        index: sqlite3.Connection,
-        generation: Generation,
-        keys: Sequence[Key],
-        since: int,
-        bulk: bool,
+        self, index: Connection, generation: Generation, keys: Sequence[Key], since: int, bulk: bool
     ) -> None:
-        # D1 hears nothing of a backfill. Once the generation is ready, it is compared as a whole.
+        # Nothing is queued during a backfill. A generation is compared with D1 once it is ready.
         if generation.ready:
             columns = [f"?{n + 1}" for n in range(len(generation.definition.key))]
             sql = f"SELECT {unsent.remote_id_sql(columns)}"
             ids = [index.execute(sql, key).fetchone()[0] for key in keys]
             unsent.enqueue(index, generation.name, ids, since, bulk)
 
-    def backlog(self, index: sqlite3.Connection) -> tuple[int, int | None]:
+    def backlog(self, index: Connection) -> tuple[int, int | None]:
         if not has_table(index, "publication"):
             return 0, None
         count, since = index.execute(
@@ -118,25 +110,17 @@ class D1Destination(Destination, Sender):
             return verify_sent(session, repair, partial(self.flush, meanwhile))
 
     def remove(self) -> tuple[list[str], list[str]]:
-        return removal.remove_sent(self.config, self.shard)
+        with open_client(self.config, self.shard) as client:
+            return removal.remove_sent(client, self.config.d1.publish)
 
-    def needs_audit(self, index: sqlite3.Connection) -> bool:
+    def needs_audit(self, index: Connection) -> bool:
         return not token.is_settled(index)
 
-    def audit_statements(self, index: sqlite3.Connection) -> list[Statement]:
+    def audit_statements(self, index: Connection) -> list[Statement]:
         with snapshot(index):
             return [token.READ, description.READ] if entity_types.read(index) else []
 
-    def compare_again(self, index: sqlite3.Connection, scheduled_at: int | None) -> None:
-        with write_transaction(index):
-            if scheduled_at is None:
-                entity_types.compare_again(index)
-            else:
-                entity_types.compare_on_schedule(index, scheduled_at)
-
-    def take_audit(
-        self, index: sqlite3.Connection, rows: Sequence[Any], on_restore: Callable[[], object]
-    ) -> None:
+    def take_audit(self, index: Connection, rows: list[Any], on_restore: Callable[[], Any]) -> None:
         tokens, descriptions = rows
         remote_token = tokens[0][0] if tokens else None
         is_own = token.is_own(index, remote_token)
@@ -148,7 +132,7 @@ class D1Destination(Destination, Sender):
         empty = {name for name, *_, has_rows in descriptions if not has_rows}
         with write_transaction(index):
             if not is_own:
-                entity_types.start_over(index, descriptions)
+                entity_types.start_over(index, in_d1)
             token.note(index, remote_token)
             for name, entity_type in entity_types.read(index).items():
                 if entity_type.sent != in_d1.get(name):
@@ -156,17 +140,15 @@ class D1Destination(Destination, Sender):
                 if name in empty and entity_types.should_have_rows(index, entity_type):
                     entity_types.start_over(index, [])
 
-    def _sent(self, resolved: Sequence[Resolved]) -> list[Resolved]:
-        return [
-            pair for pair in resolved if self.config.d1.publish and pair[0].spec.has_projections
-        ]
+    def _sends(self, spec: IndexSpec) -> bool:
+        return self.config.d1.publish and spec.has_projections
 
 
 def _until_described(shard: Shard) -> Iterator[None]:
-    """Yields until all is published, and D1 also has the latest description of each index."""
+    """Yield until everything is sent, including the latest description of each index."""
     yield from until_sent(shard)
     while True:
-        with suppress(StorageError, sqlite3.DatabaseError), closing(open_index(shard)) as db:
+        with suppress(StorageError, DatabaseError), closing(open_index(shard)) as db:
             if sender.has_described(db):
                 return
         yield

@@ -1,7 +1,7 @@
-"""Checking that D1 can run an index's query, as a search at the edge has it do.
+"""Checks that D1 can run an index's query, which a search at the edge (in a Worker) needs.
 
-workerd sets lower limits than a stock SQLite, and allows only some functions. D1 is asked to compile
-the query, so that the answer comes from its current limits and not from a copy of them.
+workerd sets lower limits than a stock SQLite, and allows only some functions. D1 is asked to
+compile the query, so that the answer comes from its current limits and not from a copy of them.
 """
 
 from collections.abc import Iterator
@@ -11,25 +11,24 @@ from ftsync.destinations.d1 import description
 from ftsync.indexes.definition import Definition
 from ftsync.plan.planner import Plan
 from ftsync.plan.schema import Schema
-from ftsync.sources.d1.client.gateway import D1Error, Gateway, Statement
+from ftsync.sources.d1.client.gateway import D1Error, Statement
+from ftsync.sources.d1.client.throttled import ThrottledClient
 from ftsync_producers.shared.sqlite.sqltext import quote, tokens, unquote
 
-# SQLite checks this limit only as it tests a row, so compiling a statement does not reveal it.
+# SQLite checks this limit only when it tests a row, so compiling a statement does not reveal it.
 MAX_PATTERN_BYTES = 50
 
-# The edge adds its own SQL around the query, within D1's 100,000 bytes for a statement.
+# Stands in for the SQL that the edge adds around the query, within D1's 100,000 bytes a statement.
 _PADDING = f"/* {'.' * 1500} */"
 
 
-def note(
-    gateway: Gateway, database: str, schema: Schema, definition: Definition, plan: Plan
-) -> str | None:
-    """Why a search of this index will or may fail at the edge. Raises D1Error if D1 cannot be asked."""
+def note(client: ThrottledClient, schema: Schema, definition: Definition, plan: Plan) -> str | None:
+    """Return why a search of the index will or may fail at the edge. Raises D1Error if D1 is down."""
     texts = [plan.statement.sql, *(schema.views[view] for view in plan.statement.views)]
     sizes = [size for sql in texts for size in _pattern_sizes(sql)]
     longest = max(filter(None, sizes), default=0)
     limit = f"D1 refuses a LIKE or GLOB pattern of more than {MAX_PATTERN_BYTES} bytes"
-    if refusal := _refusal(gateway, database, definition, plan):
+    if refusal := _refusal(client, definition, plan):
         why = f"will fail, since D1 cannot run its query: {refusal} Rewrite the query"
     elif longest > MAX_PATTERN_BYTES:
         why = f"will fail, since {limit}, and its query has one of {longest}. Use instr()"
@@ -37,14 +36,12 @@ def note(
         why = f"may fail, since {limit}, and its query computes a pattern. Use instr()"
     else:
         return None
-    return (
-        f"d1:{database}: a search of {definition.name} at the edge {why}, "
-        "or search on ftsync's host."
-    )
+    where = f"{client.where}: a search of {definition.name} at the edge"
+    return f"{where} {why}, or search on ftsync's host."
 
 
-def _refusal(gateway: Gateway, database: str, definition: Definition, plan: Plan) -> str | None:
-    """Compile statements shaped like the two in `producers/js/src/shard.js`. No row is read."""
+def _refusal(client: ThrottledClient, definition: Definition, plan: Plan) -> str | None:
+    """Compile statements like the two in `producers/js/src/shard.js`, and return D1's error, if any."""
     stored = [*(column.name for column in definition.key), *definition.unindexed]
     named = ", ".join(f"q.{quote(name)} AS v{n}" for n, name in enumerate(stored))
     query = plan.statement.relation
@@ -61,16 +58,16 @@ def _refusal(gateway: Gateway, database: str, definition: Definition, plan: Plan
         Statement(f"EXPLAIN QUERY PLAN {in_projections}", (None, None)),
     ]
     try:
-        gateway.run(database, statements)
+        client.run(statements)
     except D1Error as error:
         if not error.is_from_sqlite:
             raise
-        return str(error).removeprefix(f"d1:{database}: ")
+        return str(error).removeprefix(f"{client.where}: ")
     return None
 
 
 def _tagged(columns: list[str]) -> str:
-    """As the edge selects them. SQLite may copy a column's expression into each use of it."""
+    """Select the columns as the edge does. SQLite may copy a column's expression into each use."""
     return ", ".join(
         f"CASE typeof({x}) WHEN 'text' THEN 't' || {x} WHEN 'integer' THEN 'i' || {x} "
         f"ELSE {x} END AS c{n}"
@@ -79,13 +76,13 @@ def _tagged(columns: list[str]) -> str:
 
 
 def _pattern_sizes(sql: str) -> Iterator[int | None]:
-    """The bytes in each LIKE or GLOB pattern, or None for a pattern that is not a plain literal."""
+    """Yield the bytes in each LIKE or GLOB pattern, or None for one that is not a plain literal."""
     words = [token[0] for token in tokens(sql)]
     for position, word in enumerate(words):
         if word.upper() in ("LIKE", "GLOB"):
             # The pattern follows the operator, and is also the first argument of like() and glob().
-            rest = dropwhile(lambda each: each == "(", words[position + 1 :])
+            rest = dropwhile(lambda text: text == "(", words[position + 1 :])
             pattern = next(rest, "")
-            following = next(dropwhile(lambda each: each == ")", rest), "")
+            following = next(dropwhile(lambda text: text == ")", rest), "")
             is_literal = pattern.startswith("'") and following != "|"
             yield len(unquote(pattern).encode()) if is_literal else None

@@ -1,7 +1,7 @@
-"""Finding the entity whose rows a constraint or trigger of `search_projections` refuses.
+"""Handles an entity whose rows a constraint or trigger of `search_projections` refuses.
 
-A refused batch is halved until one entity is left. That entity is recorded as failed, and its mark
-stays, so that the next batch withdraws its old rows.
+The sender halves a refused batch until one entity is left. That entity is recorded as failed and
+stays in the queue, so that the next batch deletes its old rows.
 """
 
 import logging
@@ -9,7 +9,7 @@ import re
 import sqlite3
 
 from ftsync.destinations.d1 import entity_types
-from ftsync.destinations.d1.unsent import EntityId
+from ftsync.destinations.d1.unsent import EntityId, LocalEntities
 from ftsync.indexfile import failures
 from ftsync.sources.d1.client import tables
 from ftsync.sources.d1.client.gateway import D1Error
@@ -20,25 +20,25 @@ _CONSTRAINT = re.compile("constraint failed|SQLITE_CONSTRAINT")
 
 
 def is_refusal(error: D1Error) -> bool:
-    """A token that does not match also fails a constraint, but in ftsync's own table."""
+    """Whether a user's constraint failed. A wrong token also fails one, but in ftsync's own table."""
     return bool(_CONSTRAINT.search(str(error))) and tables.PUBLISHER not in str(error)
 
 
 def record(
     db: sqlite3.Connection, queue_id: int, entity_id: EntityId, error: D1Error, *, had_rows: bool
 ) -> None:
-    """Deal with an entity that D1 refused in a batch of its own. `mark` is its `unpublished` id."""
-    marked = db.execute("SELECT name FROM unpublished WHERE id = ?", (queue_id,)).fetchone()
-    if marked is None:  # it has changed again, and its new text may be accepted
+    """Record an entity that D1 refused in a batch of its own. Without `had_rows`, a delete failed."""
+    queued = db.execute("SELECT name FROM unpublished WHERE id = ?", (queue_id,)).fetchone()
+    if queued is None:  # the entity has changed again, and D1 may accept its new text
         return
-    (name,) = marked
-    entity_type = entity_types.read(db).get(name)
-    if entity_type and entity_type.live and (entities := entity_type.entities(db)):
+    (name,) = queued
+    if (entity_type := entity_types.read(db).get(name)) and (live := entity_type.live):
         why = f"{tables.PROJECTIONS} refuses it: {error}"
-        failures.give_up_on(db, entity_type.live.id, dict.fromkeys(entities.keys(entity_id), why))
+        keys = LocalEntities(db, live).keys(entity_id)
+        failures.give_up_on(db, live.id, dict.fromkeys(keys, why))
     if had_rows:
-        log.warning("The entity %r of %s cannot be published: %s", entity_id, name, error)
+        log.warning("The entity %r of %s cannot be sent to D1: %s", entity_id, name, error)
     else:
         log.error("The rows of the entity %r of %s cannot be deleted: %s", entity_id, name, error)
         db.execute("DELETE FROM unpublished WHERE id = ?", (queue_id,))
-        entity_types.settle(db)  # a comparison may have been waiting for this mark alone
+        entity_types.settle(db)  # a comparison may have been waiting only for this entity

@@ -1,9 +1,8 @@
-"""One step of publishing: send the entities that have changed, and look for more that differ."""
+"""One step of sending: sends the queued entities, and compares D1's rows to find more that differ."""
 
-import sqlite3
-from collections import defaultdict
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field
+from sqlite3 import Connection
 
 from ftsync.destinations.d1 import description, entity_types, refusals, remote_rows, token, unsent
 from ftsync.destinations.d1.description import Description
@@ -25,38 +24,28 @@ MAX_TYPES = 8
 class Batch:
     read_at: int = field(default_factory=now_ms)
     queue_ids: list[int] = field(default_factory=list)
-    entities: dict[str, dict[EntityId, list[Projection]]] = field(
-        default_factory=lambda: defaultdict(dict)
-    )
+    entities: dict[str, dict[EntityId, list[Projection]]] = field(default_factory=dict)
     descriptions: dict[str, Description | None] = field(default_factory=dict)
 
 
-def is_due(index: sqlite3.Connection, is_current: IsCurrent, *, bulk: bool) -> bool:
+def is_due(index: Connection, is_current: IsCurrent, *, bulk: bool) -> bool:
     with snapshot(index):
         types = entity_types.read(index).values()
         queued = index.execute("SELECT 1 FROM unpublished WHERE bulk <= ?", (bulk,)).fetchone()
-        comparing = bulk and any(_may_compare(o, is_current) for o in types)
+        comparing = bulk and any(_may_compare(t, is_current) for t in types)
         unsettled = types and not token.is_settled(index)
         return bool(queued or comparing or unsettled or any(map(_needs_describing, types)))
 
 
-def has_described(db: sqlite3.Connection) -> bool:
+def has_described(db: Connection) -> bool:
     with snapshot(db):
         return not any(map(_needs_describing, entity_types.read(db).values()))
 
 
 def send(
-    index: sqlite3.Connection,
-    client: ThrottledClient,
-    is_current: IsCurrent,
-    scheduled_at: int,
-    *,
-    bulk: bool,
+    index: Connection, client: ThrottledClient, is_current: IsCurrent, scheduled_at: int, bulk: bool
 ) -> None:
-    """Send the live edits and then, if `bulk` is set, do one piece of the bulk work.
-
-    `scheduled_at` is when the schedule last asked for a comparison.
-    """
+    """Send the live edits. With `bulk`, also send one bulk batch or compare one page."""
     for is_bulk in (False, True) if bulk else (False,):
         with write_transaction(index):
             entity_types.plan(index)
@@ -68,51 +57,45 @@ def send(
         if batch.queue_ids or batch.descriptions:
             _send_batch(index, client, batch, is_bulk)
         elif is_bulk:
-            waiting = (o for o in types.values() if _may_compare(o, is_current))
-            _compare(index, client, waiting, scheduled_at)
+            ready = (t for t in types.values() if _may_compare(t, is_current))
+            if entity_type := next(ready, None):
+                _compare(index, client, entity_type, scheduled_at)
 
 
 def _may_compare(entity_type: EntityType, is_current: IsCurrent) -> bool:
-    """A comparison trusts the index, so the index must have all that D1 had when it began."""
-    return entity_type.is_comparing and (
-        not entity_type.live or is_current(entity_type.live.id, entity_type.since or 0)
-    )
+    """A comparison trusts the index, so the index must have all that D1 had when it was requested."""
+    live, since = entity_type.live, entity_type.since or 0
+    return entity_type.is_comparing and (not live or is_current(live.id, since))
 
 
 def _needs_describing(entity_type: EntityType) -> bool:
     return not entity_type.is_planned or entity_type.sent != entity_type.description
 
 
-def _next_batch(
-    db: sqlite3.Connection, types: Mapping[str, EntityType], bulk: bool, size: int
-) -> Batch:
-    batch = Batch(
-        descriptions={name: o.description for name, o in types.items() if _needs_describing(o)}
-    )
-    readers, weight = {name: entity_type.entities(db) for name, entity_type in types.items()}, 0
-    for number, name, entity_id in db.execute(
-        "SELECT id, name, entity_id FROM unpublished WHERE bulk = ? ORDER BY since, id LIMIT ?",
-        (bulk, size),
-    ).fetchall():
-        if weight > TARGET_BYTES // 4 or len({name, *batch.entities}) > MAX_TYPES:
+def _next_batch(db: Connection, types: Mapping[str, EntityType], bulk: bool, size: int) -> Batch:
+    batch = Batch(descriptions={n: t.description for n, t in types.items() if _needs_describing(t)})
+    readers, characters = {name: t.entities(db) for name, t in types.items()}, 0
+    sql = "SELECT id, name, entity_id FROM unpublished WHERE bulk = ? ORDER BY since, id LIMIT ?"
+    for queue_id, name, entity_id in db.execute(sql, (bulk, size)).fetchall():
+        if characters > TARGET_BYTES // 4 or len({name, *batch.entities}) > MAX_TYPES:
             break
-        batch.queue_ids.append(number)
-        if name in types and types[name].target is not None:  # or else a comparison is to come
-            reader = readers[name]
-            own = batch.entities[name][entity_id] = reader.projections(entity_id) if reader else []
-            weight += sum(len(p.content) + len(p.folded) for p in own)
+        batch.queue_ids.append(queue_id)
+        # An entity of a half-built or paused index is dropped. A later comparison will find it.
+        if name in types and types[name].target is not None:
+            projections = reader.projections(entity_id) if (reader := readers[name]) else []
+            batch.entities.setdefault(name, {})[entity_id] = projections
+            characters += sum(len(p.content) + len(p.folded) for p in projections)
     return batch
 
 
-def _send_batch(db: sqlite3.Connection, client: ThrottledClient, batch: Batch, bulk: bool) -> None:
-    """If the answer is lost, the marks stay. Sending them again writes only what still differs."""
+def _send_batch(db: Connection, client: ThrottledClient, batch: Batch, bulk: bool) -> None:
+    """Send one batch. If the answer is lost, its entities stay queued, and are sent again."""
     with write_transaction(db):
-        following, swap = token.attempt(db)
+        next_token, swap = token.attempt(db)
     statements = [swap]
     for name, entities in batch.entities.items():
         statements += remote_rows.statements(name, entities)
-    for name, told in batch.descriptions.items():
-        statements.append(told.statement(name) if told else description.withdrawal(name))
+    statements += [description.update(*pair) for pair in batch.descriptions.items()]
     try:
         client.run(statements, bulk=bulk)
     except D1Error as error:
@@ -121,24 +104,23 @@ def _send_batch(db: sqlite3.Connection, client: ThrottledClient, batch: Batch, b
         _narrow_down(db, client, batch, error)
         return
     with write_transaction(db):
-        token.note(db, following)
-        db.executemany(
-            "DELETE FROM unpublished WHERE id = ?", [(number,) for number in batch.queue_ids]
-        )
-        # An entity that was marked again meanwhile lacks only what is newer than this batch.
+        token.note(db, next_token)
+        db.executemany("DELETE FROM unpublished WHERE id = ?", [(n,) for n in batch.queue_ids])
+        # For an entity that was queued again meanwhile, D1 lacks only changes newer than this batch.
         db.executemany(
             "UPDATE unpublished SET since = max(since, ?) WHERE name = ? AND entity_id = ?",
-            [(batch.read_at, name, each) for name, own in batch.entities.items() for each in own],
+            [(batch.read_at, name, id_) for name, ids in batch.entities.items() for id_ in ids],
         )
-        for name, told in batch.descriptions.items():
-            entity_types.note_sent(db, name, told)
+        for name, sent in batch.descriptions.items():
+            entity_types.note_sent(db, name, sent)
         entity_types.settle(db)
 
 
-def _narrow_down(
-    db: sqlite3.Connection, client: ThrottledClient, batch: Batch, error: D1Error
-) -> None:
-    """After a refusal, send half as many entities, or blame the only one."""
+def _narrow_down(db: Connection, client: ThrottledClient, batch: Batch, error: D1Error) -> None:
+    """After a refusal, halve the size of the next batch.
+
+    A batch of one entity identifies the culprit.
+    """
     client.size = max(len(batch.queue_ids) // 2, 1)
     with write_transaction(db):
         token.note_rollback(db)
@@ -148,28 +130,21 @@ def _narrow_down(
 
 
 def _compare(
-    db: sqlite3.Connection,
-    client: ThrottledClient,
-    waiting: Iterable[EntityType],
-    scheduled_at: int,
+    db: Connection, client: ThrottledClient, entity_type: EntityType, scheduled_at: int
 ) -> None:
-    if (entity_type := next(iter(waiting), None)) is None:
-        return
-    page = remote_rows.read_page(client, entity_type.name, entity_type.cursor)
+    """Compare one page of D1's rows with the index, and queue the entities that differ."""
+    name, since = entity_type.name, entity_type.since or 0
+    page = remote_rows.read_page(client, name, entity_type.cursor)
     with snapshot(db):
-        if not entity_types.read(db)[
-            entity_type.name
-        ].is_planned:  # a rebuild was swapped in meanwhile
+        if not entity_types.read(db)[name].is_planned:  # a rebuild went live meanwhile
             return
-        found = remote_rows.compare(page, entity_type.entities(db), client.bulk_size)
+        result = remote_rows.compare(page, entity_type.entities(db), client.bulk_size)
     with write_transaction(db):
         # After a first build, a rebuild or a restore, differences are expected and are not drift.
-        if entity_type.covered and (entity_type.since or 0) <= scheduled_at:
-            unqueued = sum(not unsent.is_queued(db, entity_type.name, each) for each in found.drift)
-            drift.count_entities(db, entity_type.name, unqueued)
-        unsent.enqueue(db, entity_type.name, found.drift, entity_type.since or 0, bulk=True)
-        db.execute(
-            "UPDATE published SET cursor = ?, compared = ? WHERE name = ?",
-            (found.cursor, found.cursor is None, entity_type.name),
-        )
+        if entity_type.covered and since <= scheduled_at:
+            unqueued = sum(not unsent.is_queued(db, name, entity_id) for entity_id in result.drift)
+            drift.count_entities(db, name, unqueued)
+        unsent.enqueue(db, name, result.drift, since, bulk=True)
+        sql = "UPDATE published SET cursor = ?, compared = ? WHERE name = ?"
+        db.execute(sql, (result.cursor, result.cursor is None, name))
         entity_types.settle(db)

@@ -1,4 +1,4 @@
-"""Comparing the projections in D1 with those of the index, for `verify`."""
+"""Compares the projections in D1 with those of the index, for `verify`."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -23,10 +23,8 @@ def verify_sent(session: D1Session, repair: bool, flush: Callable[[], object]) -
 
 
 def _verify_entity_type(session: D1Session, name: str, repair: bool) -> Verdict:
-    verdict, client = (
-        Verdict(session.shard.number, name, part="published"),
-        session.clients["compare"],
-    )
+    verdict = Verdict(session.shard.number, name, part="published")
+    client = session.clients["compare"]
     after: EntityId | None = None
     while True:
         with one_page(session):
@@ -36,19 +34,19 @@ def _verify_entity_type(session: D1Session, name: str, repair: bool) -> Verdict:
             with snapshot(db):
                 if (entity_type := entity_types.read(db).get(name)) is None:
                     return verdict
-                found = remote_rows.compare(page, entity_type.entities(db), client.bulk_size)
+                result = remote_rows.compare(page, entity_type.entities(db), client.bulk_size)
                 is_settled = entity_type.is_planned and entity_type.target and not entity_type.since
                 drifted = {
                     entity_id: kind
-                    for entity_id, kind in found.drift.items()
+                    for entity_id, kind in result.drift.items()
                     if is_settled and not unsent.is_queued(db, name, entity_id)
                 }
             if drifted:
                 with write_transaction(db):
                     drift.count_entities(db, name, len(drifted))
                     unsent.enqueue(db, name, drifted if repair else (), now_ms(), bulk=True)
-        verdict.checked += found.checked
-        verdict.in_flight += len(found.drift) - len(drifted)
+        verdict.checked += result.checked
+        verdict.in_flight += len(result.drift) - len(drifted)
         verdict.add({(entity_id,): kind for entity_id, kind in drifted.items()})
-        if (after := found.cursor) is None:
+        if (after := result.cursor) is None:
             return verdict

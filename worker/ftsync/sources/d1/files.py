@@ -1,4 +1,8 @@
-"""A D1 shard's files: its replica, the draft of the next one, its link file and its index file."""
+"""A D1 shard's local files: the live replica, a staging replica, the state file and the index file.
+
+When the replica's schema must change, a staging replica is filled beside the live one and then
+replaces it whole. The indexes therefore never see a half-filled column.
+"""
 
 import logging
 import sqlite3
@@ -34,10 +38,11 @@ def staging_path(shard: Shard) -> Path:
 
 
 class Files:
-    """Use it only with the shard's "d1" lock held."""
+    """Opens the files on demand. Use it only while holding the shard's "d1" lock."""
 
     def __init__(self, shard: Shard) -> None:
         self.shard = shard
+        self.staging_path = staging_path(shard)
         self._state = FollowedFile(
             state_path(shard), lambda: state_file.connect(shard, create=True)
         )
@@ -51,20 +56,29 @@ class Files:
     def state(self) -> SessionState:
         return state_file.read(self.state_db)
 
+    def update(self, **columns: int | str | None) -> None:
+        state_file.update(self.state_db, **columns)
+
     def live(self) -> Replica | None:
         return _replica(self._live.connection()) if self.shard.source.exists() else None
 
     @contextmanager
     def staging(self) -> Iterator[Replica | None]:
-        """No process keeps it open, so that it can be renamed."""
-        if not staging_path(self.shard).exists():
+        """Open the staging replica, if there is one.
+
+        It is never left open, so that it can be renamed.
+        """
+        if not self.staging_path.exists():
             yield None
             return
-        with closing(database.connect(staging_path(self.shard))) as db:
+        with closing(database.connect(self.staging_path)) as db:
             yield _replica(db)
 
     def index(self) -> sqlite3.Connection | None:
-        """None while it is missing or damaged, which the workers of the index deal with."""
+        """Return the index file, or None while it is missing or damaged.
+
+        The index's workers repair it.
+        """
         with suppress(StorageError, sqlite3.DatabaseError):
             db = self._index.connection()
             if has_table(db, "publication") and not recorded_fault(self.shard, "damaged"):
@@ -72,33 +86,36 @@ class Files:
         return None
 
     def queries(self) -> list[Query]:
-        """All that the replica must serve: what `apply` has asked for, and what is built."""
-        asked = msgspec.json.decode(self.state().queries, type=list[Query])
-        return list(dict.fromkeys([*asked, *self.built_queries()]))
+        """Return the queries to serve: those that `apply` recorded, and those already built."""
+        applied = msgspec.json.decode(self.state().queries, type=list[Query])
+        return list(dict.fromkeys([*applied, *self.built_queries()]))
 
     def built_queries(self) -> list[Query]:
         specs = [d.spec for d in catalog.definitions(db)] if (db := self.index()) else []
         return [(spec.query, spec.key) for spec in specs]
 
     def swap(self) -> None:
-        """Put the draft in the replica's place. The workers see another history, and reconcile."""
+        """Replace the live replica with the staging one.
+
+        The workers see a new outbox, and reconcile.
+        """
         live, queries = self.live(), self.queries()
-        with closing(database.connect(staging_path(self.shard))) as staging:
+        with closing(database.connect(self.staging_path)) as staging:
             wanted = watch_for(plannable(Schema(staging), queries))
             with write_transaction(staging):
                 watch.write_watch(staging, wanted)
             if live:
-                staging.backup(live.db)  # in one transaction, under the feet of its readers
+                staging.backup(live.db)  # one transaction, so readers can stay connected
         if not live:
             self._live.close()
             delete_database(self.shard.source)
-            staging_path(self.shard).rename(self.shard.source)
-        delete_database(staging_path(self.shard))
+            self.staging_path.rename(self.shard.source)
+        delete_database(self.staging_path)
 
     def discard_corrupt(self) -> None:
-        """Each of these can be made again from D1."""
+        """Delete whichever of the state file and the replicas is corrupt. Each can be made again."""
         self.close()
-        for path in (state_path(self.shard), self.shard.source, staging_path(self.shard)):
+        for path in (state_path(self.shard), self.shard.source, self.staging_path):
             if path.exists() and _is_corrupt(path):
                 log.error("%s is corrupt. Making it again.", path)
                 delete_database(path)

@@ -1,7 +1,7 @@
-"""The jobs of D1 shards, and the poll that says when a pull is needed.
+"""The jobs of D1 shards, and the shared poll that finds out when a pull is needed.
 
-A job's request runs on a thread. If D1 is slow, the job ends and leaves the thread to finish, so that
-the worker's other shards go on.
+A job's request runs on a thread. If D1 is slow, the job ends and leaves the thread to finish, so
+that the worker can serve its other shards.
 """
 
 import logging
@@ -11,7 +11,6 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, wait
 from contextlib import contextmanager, suppress
-from functools import partial
 from typing import NamedTuple, TypeVar, cast
 
 from ftsync.config import Config
@@ -30,15 +29,15 @@ log = logging.getLogger("ftsync.d1")
 
 T = TypeVar("T")
 
-# How long a job stays with its request.
-PATIENCE_SECONDS = 0.05
-# A database that takes longer over a poll is left to ask by itself, and keeps no other waiting.
+# How long a job waits for its request, before it leaves the request to its thread.
+JOB_WAIT_SECONDS = 0.05
+# A database that is slower than this is polled by itself, so that it delays no other.
 POLL_TIMEOUT_SECONDS = 1.0
 # The free plan allows 50 queries in a request. The gateway runs them six at a time.
 POLLED_AT_ONCE = 40
 # Just after a change, polls come this many times as often.
 BUSY_POLL_FACTOR = 4
-# How often the index files are looked at for something to publish, after a change and otherwise.
+# How often the index files are checked for something to send: just after a change, and otherwise.
 BUSY_LOOK_SECONDS = 0.02
 BUSY_FOR_MS = 1000
 LOOK_SECONDS = 0.2
@@ -57,25 +56,23 @@ class D1Jobs(QueueJobs):
     def __init__(self, config: Config, shards: Sequence[Shard]) -> None:
         self._poll_ms = config.d1.poll_seconds * 1000
         self._gateway = Gateway(config)
-        self._sessions = {shard.number: D1Session(config, shard, self._gateway) for shard in shards}
+        self._sessions = {s.number: D1Session(config, s, self._gateway) for s in shards}
         self._steps: dict[int, Future[None]] = {}
         self._poll: Future[Poll] | None = None
 
     def run(self, name: str, shard: int) -> None:
-        """The job: one request of a hop."""
+        """Run one step of the stage `name`, unless the shard's last step is still running."""
         if not self._is_stepping(shard):
-            self._steps[shard] = _in_background(
-                partial(self._step, self._sessions[shard], cast(Stage, name))
-            )
-            wait([self._steps[shard]], PATIENCE_SECONDS)
+            self._steps[shard] = _in_background(_step, self._sessions[shard], cast(Stage, name))
+            wait([self._steps[shard]], JOB_WAIT_SECONDS)
 
     def start(self) -> None:
-        """Have every shard look at D1 afresh, as a burst must before it can say that it is done."""
+        """Make every shard check D1 now. A burst must do so before it can say that it is done."""
         for session in self._sessions.values():
             if is_set_up(session.shard):
                 with _logging_faults(session):
                     state_file.ask(session.shard)
-        time.sleep(0.002)  # only what is read in a later millisecond answers it
+        time.sleep(0.002)  # only a read in a later millisecond counts as an answer
 
     def needs(self, attempts: int, *, polling: bool) -> Needs:
         self._take_poll()
@@ -91,21 +88,15 @@ class D1Jobs(QueueJobs):
                     due_by_shard[number] = due
                 looked, elsewhere = True, elsewhere or not due
             failing |= not looked
-        needs = [(number, due.now[0]) for number, due in due_by_shard.items() if due.now]
-        counts = [
-            due.state.faults[stage].failures if stage in due.state.faults else 0
-            for due in due_by_shard.values()
-            for stage in due.later
-        ]
+        jobs = [(number, due.now[0]) for number, due in due_by_shard.items() if due.now]
+        counts = [due.state.failures(stage) for due in due_by_shard.values() for stage in due.later]
         next_poll = self._poll_if_due(due_by_shard) if polling else LOOK_SECONDS
-        is_busy = elsewhere or any(
-            now_ms() - k.busy_at < BUSY_FOR_MS for k in self._sessions.values()
-        )
+        was_busy = any(now_ms() - s.busy_at < BUSY_FOR_MS for s in self._sessions.values())
         return Needs(
-            needs,
+            jobs,
             unfinished=elsewhere or any(count < attempts for count in counts),
             failing=failing or any(counts),
-            pause=BUSY_LOOK_SECONDS if is_busy else min(next_poll, LOOK_SECONDS),
+            pause=BUSY_LOOK_SECONDS if elsewhere or was_busy else min(next_poll, LOOK_SECONDS),
         )
 
     def close(self) -> None:
@@ -117,41 +108,32 @@ class D1Jobs(QueueJobs):
     def _is_stepping(self, shard: int) -> bool:
         return shard in self._steps and not self._steps[shard].done()
 
-    @staticmethod
-    def _step(session: D1Session, stage: Stage) -> None:
-        with _logging_faults(session, stage):
-            session.step(stage)
-
     def _poll_if_due(self, due_by_shard: dict[int, DueStages]) -> float:
-        """When any shard is due, all are asked. Returns the seconds until there may be more to do."""
-        waits = {
-            number: self._ms_to_poll(self._sessions[number], due)
-            for number, due in due_by_shard.items()
-            if due.pollable
-        }
-        if self._poll is None and (soonest := min(waits.values(), default=self._poll_ms)) > 0:
+        """Poll all idle shards once any is due. Return the seconds until there may be more to do."""
+        if self._poll is not None:
+            return BUSY_LOOK_SECONDS
+        waits = {n: self._ms_to_poll(n, due) for n, due in due_by_shard.items() if due.pollable}
+        if (soonest := min(waits.values(), default=self._poll_ms)) > 0:
             return soonest / 1000
-        if self._poll is None:
-            sessions = [self._sessions[number] for number in sorted(waits, key=waits.__getitem__)]
-            for session in filter(_is_slow, sessions):
-                if waits[session.shard.number] <= 0:
-                    with _logging_faults(session):
-                        session.request_pull()
-            if shared := [session for session in sessions if not _is_slow(session)][
-                :POLLED_AT_ONCE
-            ]:
-                self._poll = _in_background(partial(self._ask_all, shared))
+        sessions = [self._sessions[number] for number in sorted(waits, key=waits.__getitem__)]
+        for session in filter(_is_slow, sessions):
+            if waits[session.shard.number] <= 0:
+                with _logging_faults(session):
+                    session.request_pull()
+        if shared := [session for session in sessions if not _is_slow(session)]:
+            self._poll = _in_background(self._poll_all, shared[:POLLED_AT_ONCE])
         return BUSY_LOOK_SECONDS
 
-    def _ms_to_poll(self, session: D1Session, due: DueStages) -> float:
+    def _ms_to_poll(self, shard: int, due: DueStages) -> float:
         last = max(due.state.heard_at, due.state.stirred_at)
-        interval = max(min(last - session.busy_at, self._poll_ms), self._poll_ms / BUSY_POLL_FACTOR)
+        quiet_ms = last - self._sessions[shard].busy_at
+        interval = max(min(quiet_ms, self._poll_ms), self._poll_ms / BUSY_POLL_FACTOR)
         return interval - abs(now_ms() - last)
 
-    def _ask_all(self, sessions: Sequence[D1Session]) -> Poll:
+    def _poll_all(self, sessions: Sequence[D1Session]) -> Poll:
         started, answers = now_ms(), {}
         batches = {str(session.shard.binding): [history.HEAD] for session in sessions}
-        with suppress(D1Error):  # each shard then asks by itself, and records what is wrong
+        with suppress(D1Error):  # each shard then pulls by itself, and records the fault
             answers = self._gateway.run_each(batches, POLL_TIMEOUT_SECONDS)
         return Poll(sessions, started, (now_ms() - started) / 1000, answers)
 
@@ -164,6 +146,11 @@ class D1Jobs(QueueJobs):
                     with _logging_faults(session):
                         answer = answers.get(str(session.shard.binding))
                         session.note_poll(answer, started, seconds, 1 / len(sessions))
+
+
+def _step(session: D1Session, stage: Stage) -> None:
+    with _logging_faults(session, stage):
+        session.step(stage)
 
 
 def _is_slow(session: D1Session) -> bool:
@@ -181,13 +168,13 @@ def _logging_faults(session: D1Session, action: str = "use its files") -> Iterat
         log.error(message, str(session.shard.number), action, why, exc_info=not expected)
 
 
-def _in_background(action: Callable[[], T]) -> Future[T]:
-    """On a daemon thread, unlike an executor's, so that a hung request never holds up an exit."""
+def _in_background(action: Callable[..., T], *args: object) -> Future[T]:
+    """Run the action on a daemon thread. An executor's thread would block an exit if it hung."""
     future: Future[T] = Future()
 
     def run() -> None:
         try:
-            future.set_result(action())
+            future.set_result(action(*args))
         except BaseException as error:
             future.set_exception(error)
 

@@ -1,6 +1,7 @@
-"""One shard's traffic with D1: which hops are due, and doing one request of a hop.
+"""One shard's session with D1: decides which stages are due, and runs one step of a stage.
 
-All that matters is in the files, so any process that holds the lock can take the next step.
+All lasting state is in the files, so any process that holds the shard's "d1" lock can take the next
+step.
 """
 
 import logging
@@ -40,40 +41,42 @@ class DueStages:
     state: SessionState
     now: list[Stage]
     later: list[Stage]
-    """Those that have work, but are backing off or keeping to the bulk rate."""
+    """The stages that have work, but must wait for a back-off or for the bulk rate."""
     pollable: bool
+    """The replica is in service and has nothing to pull, so only a poll can find more work."""
 
 
 class D1Session:
     def __init__(self, config: Config, shard: Shard, gateway: Gateway) -> None:
-        assert shard.binding
         self.shard = shard
         self.files = Files(shard)
         self.busy_at = 0
-        """When it last fetched a row."""
-        self._config = config
+        """When the session last fetched a row."""
+        self._poll_ms = round(config.d1.poll_seconds * 1000)
+        self._reconcile_seconds = config.settings.schedule.reconcile_seconds
         self._sender = next(d for d in destinations_of(config, shard) if isinstance(d, Sender))
         self._counters = Counters()
-        rate = config.d1.bulk_rows_per_second
-        self.is_capped = rate is not None
-        self.clients = {
-            stage: ThrottledClient(gateway, shard.binding, stage, self._counters, rate)
-            for stage in STAGES
-        }
+        self.is_capped = config.d1.bulk_rows_per_second is not None
+        self.clients = {s: ThrottledClient(gateway, shard, s, self._counters) for s in STAGES}
         self._stage_order = list(STAGES)
+        """The stage that ran last is at the end, so that no stage starves the others."""
         self._copied_at: int | None = None
+        """When the staging replica was first seen to be filled."""
         self._fetched: list[Lookup] | None = None
         self._is_held = False
 
     def due(self) -> DueStages | None:
-        """A look at the files. None while another process has them, or the shard is not set up."""
+        """Return the due stages, or None if another process has the lock or the shard is not set up."""
         if not is_set_up(self.shard):
             return None
         with self.locked(wait=False) as mine:
             return self._due() if mine else None
 
     def step(self, stage: Stage) -> None:
-        """Do one request's worth of a hop, if it is due."""
+        """Run one step of the stage, if it is due.
+
+        A failure is recorded in the state file and raised.
+        """
         with self.locked():
             if stage not in (due := self._due()).now:
                 return
@@ -92,7 +95,10 @@ class D1Session:
 
     @contextmanager
     def locked(self, *, wait: bool = True) -> Iterator[bool]:
-        """Take the lock, unless it is held already, and then account for the requests made."""
+        """Take the lock, unless this session has it already, and yield whether it is held.
+
+        The requests made meanwhile are counted in the state file on the way out.
+        """
         was_held = self._is_held
         with nullcontext(True) if was_held else locked(self.shard, "d1", wait=wait) as mine:
             if mine and not is_set_up(self.shard):
@@ -111,7 +117,7 @@ class D1Session:
 
     @contextmanager
     def recording_fetches(self) -> Iterator[list[Lookup]]:
-        """Yields a list that gets every row which the replica fetches meanwhile."""
+        """Yield a list that collects every lookup which the live replica fetches meanwhile."""
         self._fetched = []
         try:
             yield self._fetched
@@ -119,21 +125,17 @@ class D1Session:
             self._fetched = None
 
     def note_poll(self, answer: Answer | None, started: int, seconds: float, share: float) -> None:
-        """Take in this shard's part of a poll. With no answer, it is left to ask by itself."""
+        """Record this shard's part of a shared poll. If the poll failed, a pull becomes due."""
         failed = answer is None or answer.error is not None
         self._counters.add("d1_requests", "poll", "error" if failed else "ok", amount=share)
         self._counters.add("d1_request_seconds", "poll", amount=seconds * share)
         self._counters.add("d1_rows_read", "poll", amount=answer.read if answer else 0)
         heads = answer.rows[0] if answer and not failed else []
-        with self.locked(wait=False) as mine:
-            if mine:
-                self._note_head(history.position(heads[0]) if heads else None, started)
+        self._note_head(history.position(heads[0]) if heads else None, started)
 
     def request_pull(self) -> None:
-        """Have it ask for news by itself, in place of a poll."""
-        with self.locked(wait=False) as mine:
-            if mine:
-                self._note_head(None, now_ms())
+        """Make a pull due, so that the shard checks for events in a request of its own."""
+        self._note_head(None, now_ms())
 
     def close(self) -> None:
         self.files.close()
@@ -144,7 +146,7 @@ class D1Session:
         with self.files.staging() as staging:
             replicas = [replica for replica in (live, staging) if replica]
             pulls = (
-                audit.is_due(state, self._config.settings.schedule.reconcile_seconds)
+                audit.is_due(state, self._reconcile_seconds)
                 or not replicas
                 or (live and self._has_news(live, state))
                 or (staging and (pull.is_due(staging) or _is_copied(staging)))
@@ -161,15 +163,11 @@ class D1Session:
 
     def _step(self, stage: Stage, state: SessionState) -> None:
         client, index = self.clients[stage], self.files.index()
-        # Whatever went wrong last time, the schema and the token say what to do about it.
+        # After any fault, the schema and the token show what must be repaired.
         audited = (
             stage in state.faults
             or (stage == "publish" and index is not None and self._sender.needs_audit(index))
-            or (
-                stage == "pull"
-                and audit.is_due(state, self._config.settings.schedule.reconcile_seconds)
-            )
-            or (stage == "pull" and self._in_service(state) is None and not self._has_staging())
+            or (stage == "pull" and self._must_audit_first(state))
         )
         if audited:
             self._audit(client)
@@ -177,7 +175,7 @@ class D1Session:
             self._compare(client)
         elif stage == "publish" and index:
             scheduled_at, bulk = self.files.state().scheduled_at, self._has_room_for_bulk(state)
-            self._sender.send(index, client, self._is_current, scheduled_at, bulk=bulk)
+            self._sender.send(index, client, self._is_current, scheduled_at, bulk)
         elif stage == "pull":
             try:
                 self._pull(client, audited)
@@ -187,32 +185,31 @@ class D1Session:
 
     def _audit(self, client: ThrottledClient) -> None:
         started = now_ms()
-        reading = audit.audit(
-            self.files, client, self._sender, self._config.settings.schedule.reconcile_seconds
-        )
-        self._note_head(reading.head, started)
-        poll_ms = round(self._config.d1.poll_seconds * 1000)
-        state_file.update(
-            self.files.state_db, audited_at=started, audit_rows=reading.rows, poll_ms=poll_ms
-        )
+        head, rows = audit.audit(self.files, client, self._sender, self._reconcile_seconds)
+        self._note_head(head, started)
+        self.files.update(audited_at=started, audit_rows=rows, poll_ms=self._poll_ms)
 
     def _note_head(self, head: Position | None, started: int) -> None:
-        if live := self._in_service(self.files.state()):
-            known = live.history()
-            column = "heard_at" if head == known.watermark == known.seen else "stirred_at"
-            state_file.update(self.files.state_db, **{column: started})
+        """Record whether D1 has new events. An unknown `head` counts as new events."""
+        with self.locked(wait=False) as mine:
+            if mine and (live := self._in_service(self.files.state())):
+                progress = live.history()
+                column = "heard_at" if head == progress.watermark == progress.seen else "stirred_at"
+                self.files.update(**{column: started})
 
     def _pull(self, client: ThrottledClient, audited: bool) -> None:
+        """Pull into the live and the staging replica, and swap them once the staging one is current."""
         state = self.files.state()
         with self.files.staging() as staging:
-            # The replica is left alone at the end, or the draft might never be as new as it.
+            # Once the staging replica is filled, pull only into it. Otherwise it might never catch up
+            # with the live replica.
             is_copied = staging is not None and _is_copied(staging)
             self._copied_at = (self._copied_at or now_ms() - 1) if is_copied else None
             live = None if is_copied else self._in_service(state)
             if live and self._has_news(live, state):
                 may_trim = staging is None and "pull" not in state.faults
                 heard_at, fetched = pull.pull(live, client, trim=may_trim, audited=audited)
-                state_file.update(self.files.state_db, heard_at=heard_at or state.heard_at)
+                self.files.update(heard_at=heard_at or state.heard_at)
                 live.trim_outbox(self.shard.index_file)
                 self.busy_at = now_ms() if fetched else self.busy_at
                 if self._fetched is not None:
@@ -225,7 +222,7 @@ class D1Session:
             if has_backlog(staging.db, self._copied_at):
                 return
         self.files.swap()
-        state_file.update(self.files.state_db, heard_at=heard_at, outdated_at=None)
+        self.files.update(heard_at=heard_at, outdated_at=None)
         self._copied_at = None
 
     def _compare(self, client: ThrottledClient) -> None:
@@ -233,16 +230,19 @@ class D1Session:
         with self.files.staging() as staging:
             for replica in (self._in_service(state), staging):
                 if replica and compare.is_due(replica, state.asked_at):
-                    for table, rows in compare.compare(replica, client, state.asked_at).items():
-                        drift.count_rows(self.files.index(), replica, table, rows)
+                    if result := compare.compare(replica, client, state.asked_at):
+                        drift.count_rows(self.files.index(), replica, *result)
                     return
 
     def _in_service(self, state: SessionState) -> Replica | None:
+        """Return the live replica, unless it is missing or does not fit D1's schema."""
         return None if state.outdated_at else self.files.live()
 
-    def _has_staging(self) -> bool:
+    def _must_audit_first(self, state: SessionState) -> bool:
+        """Whether an audit is due, or is needed to start a replica because there is none to pull into."""
         with self.files.staging() as staging:
-            return staging is not None
+            has_replica = staging or self._in_service(state)
+        return audit.is_due(state, self._reconcile_seconds) or not has_replica
 
     @staticmethod
     def _has_news(live: Replica, state: SessionState) -> bool:
@@ -252,7 +252,10 @@ class D1Session:
         return not self.is_capped or state.paced_to <= now_ms()
 
     def _is_current(self, generation: int, since: int) -> bool:
-        """After a restore, the index is as wrong as D1's rows until the replica has been compared."""
+        """Whether the generation has every change that D1 had at the time `since`.
+
+        After a restore, the index is out of date until the replica has been compared with D1.
+        """
         live, index = self._in_service(self.files.state()), self.files.index()
         if not (live and index) or has_backlog(live.db, since):
             return False
@@ -266,11 +269,12 @@ class D1Session:
         )
 
     def _account(self) -> None:
+        """Save the counters, and the pause that bulk requests have earned."""
         owed = sum(client.take_owed_seconds() for client in self.clients.values())
-        with suppress(sqlite3.Error, StorageError), write_transaction(db := self.files.state_db):
-            self._counters.save(db)
+        with suppress(sqlite3.Error, StorageError), write_transaction(self.files.state_db):
+            self._counters.save(self.files.state_db)
             if owed:
-                state_file.update(db, paced_to=now_ms() + round(owed * 1000))
+                self.files.update(paced_to=now_ms() + round(owed * 1000))
 
 
 @contextmanager
@@ -287,4 +291,5 @@ def explained(error: Exception, shard: Shard) -> str:
 
 
 def _is_copied(staging: Replica) -> bool:
+    """Whether the staging replica's first copy of every table is finished."""
     return not has_backlog(staging.db, staging.created_at)

@@ -1,4 +1,4 @@
-"""A D1 database as a source. Its replica has an outbox, so the workers follow it as any other."""
+"""A D1 database as a source. Its replica has an outbox, so workers follow it like a local source."""
 
 from __future__ import annotations
 
@@ -45,11 +45,11 @@ class D1Source(OutboxSource):
 
     @contextmanager
     def planning(self) -> Iterator[sqlite3.Connection]:
-        """The queries are planned on an empty replica, since that is where they will run."""
+        """Yield an empty replica to plan the queries on, since they will run on a replica."""
         from ftsync.sources.d1 import planning
         from ftsync.sources.d1.replica import database
 
-        self._plan = planning.look(self.config, self.shard)
+        self._plan = planning.ApplyPlan(self.config, self.shard)
         with closing(sqlite3.connect(":memory:")) as empty:
             database.create_schema(empty, self._plan.schema)
             yield empty
@@ -60,19 +60,15 @@ class D1Source(OutboxSource):
         return self._plan.changes, self._plan.notes
 
     def explain(self) -> tuple[dict[str, Any], list[str]]:
-        from ftsync.sources.d1.planning import explain
-
-        return explain(self._plan.schema, self.shard.name)
+        return self._plan.explain()
 
     def estimate(self, resolved: Sequence[Resolved], actions: Mapping[str, str]) -> Estimate:
         from ftsync.sources.d1.estimate import estimate
 
-        return estimate(self.config, str(self.shard.binding), self._plan, resolved, actions)
+        return estimate(self._plan, resolved, actions)
 
     def prepare(self, resolved: Sequence[Resolved]) -> None:
-        from ftsync.sources.d1.planning import prepare
-
-        prepare(self.config, self.shard, self._plan)
+        self._plan.prepare()
 
     def pull(self, *, for_apply: bool = False) -> None:
         from ftsync.sources.d1.session import open_session

@@ -1,4 +1,8 @@
-"""The file that says how a shard's traffic with D1 is going. `sql/d1/link.sql` describes its columns."""
+"""The D1 state file, which records the progress and the faults of a shard's session.
+
+The file and its main table are named `link`, and a stage is stored as `hop`. `sql/d1/link.sql`
+describes the columns.
+"""
 
 import sqlite3
 from contextlib import closing, suppress
@@ -14,6 +18,7 @@ from ftsync_producers.shared.sqlite.database import has_table, open_existing
 from ftsync_producers.shared.state import now_ms
 
 Stage = Literal["pull", "compare", "publish"]
+"""The values are stored, and are metric labels. "publish" is the stage that sends to D1."""
 STAGES: tuple[Stage, ...] = get_args(Stage)
 
 FIRST_RETRY_MS = 250
@@ -24,7 +29,7 @@ LAST_RETRY_MS = 30_000
 class Fault:
     error: str
     failures: int
-    """In a row."""
+    """How many times in a row the stage has failed."""
     failed_at: int
 
     @property
@@ -39,6 +44,7 @@ class SessionState:
     poll_ms: int
     heard_at: int
     stirred_at: int
+    """When a poll last found new events or got no answer. A pull is due if this is after `heard_at`."""
     asked_at: int
     audited_at: int
     audit_rows: int
@@ -46,13 +52,17 @@ class SessionState:
     outdated_at: int | None
     paced_to: int
 
+    def failures(self, stage: Stage) -> int:
+        return self.faults[stage].failures if stage in self.faults else 0
+
     def is_backing_off(self, stage: Stage) -> bool:
-        """Whether a hop that has failed is backing off. Someone who begins to wait ends that."""
-        fault = self.faults.get(stage)
-        return bool(
-            fault
-            and self.asked_at < fault.failed_at <= now_ms() < fault.failed_at + fault.backoff_ms
-        )
+        """Whether a failed stage must wait before its retry.
+
+        A wait that began since ends the back-off.
+        """
+        if not (fault := self.faults.get(stage)):
+            return False
+        return self.asked_at < fault.failed_at <= now_ms() < fault.failed_at + fault.backoff_ms
 
 
 def connect(shard: Shard, *, create: bool = False) -> sqlite3.Connection:
@@ -94,7 +104,7 @@ def record_fault(db: sqlite3.Connection, stage: Stage, error: str) -> None:
 
 
 def end_backoff(db: sqlite3.Connection) -> None:
-    """For a command, which should not sit through the long rests that the workers have reached."""
+    """Allow a retry at once, so that a command does not wait out the workers' long back-off."""
     db.execute("UPDATE faults SET failures = 1, failed_at = 0")
 
 
@@ -102,8 +112,7 @@ def clear_fault(db: sqlite3.Connection, stage: Stage) -> None:
     db.execute("DELETE FROM faults WHERE hop = ?", (stage,))
 
 
-def ask(shard: Shard) -> int:
-    """Have the workers look at D1 afresh, and return the time of asking."""
+def ask(shard: Shard) -> None:
+    """Ask the workers to audit D1 and pull from it now."""
     with closing(connect(shard, create=True)) as db:
-        update(db, asked_at=(now := now_ms()))
-    return now
+        update(db, asked_at=now_ms())

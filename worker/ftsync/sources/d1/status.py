@@ -18,7 +18,7 @@ from ftsync_producers.shared.state import now_ms
 
 # A poll may be this late before the silence counts as lag.
 GRACE_MS = 3000
-# One lost request to D1 is routine, and is sent again at once, so it is not yet a problem.
+# One lost request is routine and is retried at once, so a fault is reported only from the second.
 FAILURES_REPORTED = 2
 
 _PHRASES = {"pull": "pull from", "compare": "be compared with", "publish": "publish to"}
@@ -42,7 +42,7 @@ METRICS = {
 
 @dataclass(frozen=True)
 class Inbound:
-    """From D1 to the replica."""
+    """The work that waits between D1 and the replica."""
 
     state: SessionState
     counts: counters.Counts
@@ -62,7 +62,8 @@ class Inbound:
 
 
 def inbound(shard: Shard) -> Inbound:
-    # The link file comes first: an event is in the replica's backlog before it counts as heard.
+    # Read the state file first. An event enters the replica's backlog before `heard_at` passes it, so
+    # in this order no event is missed.
     with closing(state_file.connect(shard)) as db:
         state, counts = state_file.read(db), counters.read(db)
     if not shard.source.exists():
@@ -86,8 +87,8 @@ def examine(shard: Shard, health: Health, for_search: bool) -> None:
         return
     # A search on this host reads the index file, so a failure to send does not affect it.
     for stage in ("pull", "compare") if for_search else STAGES:
-        if (fault := waiting.state.faults.get(stage)) and fault.failures >= FAILURES_REPORTED:
-            health.add("d1", f"cannot {_PHRASES[stage]} D1.", fault.error)
+        if waiting.state.failures(stage) >= FAILURES_REPORTED:
+            health.add("d1", f"cannot {_PHRASES[stage]} D1.", waiting.state.faults[stage].error)
     health.pending_events += waiting.events
     health.add_waiting(waiting.since)
 
@@ -106,7 +107,7 @@ def add_to(report: Report, shard: Shard, health: Health) -> None:
     }
     failures = {stage: fault.failures for stage, fault in waiting.state.faults.items()}
     samples = report.samples
-    samples["d1_failures"] = {(stage,): failures.get(stage, 0) for stage in STAGES}
+    samples["d1_failures"] = {(stage,): waiting.state.failures(stage) for stage in STAGES}
     samples["d1_lag_seconds"] = {(stage,): seconds for stage, seconds in lags.items()}
     samples["d1_pending"] = {(stage,): count for stage, count in pending.items()}
     for name, stage in product(METRICS, ("poll", *STAGES)):
@@ -124,7 +125,6 @@ def add_to(report: Report, shard: Shard, health: Health) -> None:
         "rows_read": read,
         "rows_written": written,
     }
-    report.row |= {"D1": str(shard.binding)} | {
-        stage: f"{lag:,.2f} s" for stage, lag in lags.items()
-    }
+    report.row["D1"] = str(shard.binding)
+    report.row |= {stage: f"{lag:,.2f} s" for stage, lag in lags.items()}
     report.row |= {"rows read": f"{read:,}", "written": f"{written:,}"}

@@ -1,14 +1,13 @@
-"""Comparing a shard's replica with the rows in D1, for `verify`."""
+"""Compares a shard's replica with the rows in D1, for `verify`."""
 
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 
 from ftsync.sources.d1.client.values import packed
 from ftsync.sources.d1.replica import backlog, compare, drift
-from ftsync.sources.d1.replica.backlog import Lookup
 from ftsync.sources.d1.replica.database import Change, Replica
 from ftsync.sources.d1.session import D1Session
 from ftsync.sources.d1.waiting import drive
@@ -18,6 +17,9 @@ from ftsync_producers.shared.errors import StorageError
 from ftsync_producers.shared.sources.d1 import until_pulled
 from ftsync_producers.shared.state import now_ms
 from ftsync_producers.shared.values import Key
+
+Verify = Callable[[str, bool], Verdict]
+"""Takes the name of a table or index, and whether to repair it."""
 
 
 def verify_replica(session: D1Session, repair: bool) -> list[Verdict]:
@@ -31,12 +33,9 @@ def verify_replica(session: D1Session, repair: bool) -> list[Verdict]:
 
 
 def verify_each(
-    names: Sequence[str],
-    verify: Callable[[str, bool], Verdict],
-    repair: bool,
-    settle: Callable[[], object],
+    names: list[str], verify: Verify, repair: bool, settle: Callable[[], object]
 ) -> list[Verdict]:
-    """Verify each name. After a repair, call `settle`, and verify again those that had drifted."""
+    """Verify each name. After a repair, call `settle`, and verify the names that had drifted again."""
     verdicts = [verify(name, repair) for name in names]
     if repair and any(verdict.drift for verdict in verdicts):
         settle()
@@ -49,7 +48,7 @@ def verify_each(
 
 @contextmanager
 def one_page(session: D1Session) -> Iterator[None]:
-    """The lock is held for a page at a time, at the bulk rate, so that the workers go on."""
+    """Wait for the bulk rate, then hold the lock for one page. Workers can run between pages."""
     with session.locked():
         rest = (session.files.state().paced_to - now_ms()) / 1000
     time.sleep(rest if session.is_capped and rest > 0 else 0.001)
@@ -70,15 +69,14 @@ def _verify_table(session: D1Session, name: str, repair: bool) -> Verdict:
             live = _live(session)
             if name not in live.schema.tables:
                 return replace(verdict, problem="the replica was replaced meanwhile. Verify again.")
-            page = compare.read_page(
-                live, session.clients["compare"], live.schema.tables[name], after
-            )
+            table = live.schema.tables[name]
+            page = compare.read_page(live, session.clients["compare"], table, after)
             differing = [change for batch in compare.differences(live, page) for change in batch]
             drifted = _confirmed_drift(session, name, differing) if differing else {}
             drift.count_rows(session.files.index(), _live(session), name, len(drifted))
             if repair:
                 with write_transaction(live.db):
-                    backlog.add_lookups(live.db, (Lookup(name, key, now_ms()) for key in drifted))
+                    backlog.look_up(live.db, name, drifted, now_ms())
         verdict.checked += len(page.rows)
         verdict.in_flight += len(differing) - len(drifted)
         verdict.add(drifted)
@@ -86,17 +84,17 @@ def _verify_table(session: D1Session, name: str, repair: bool) -> Verdict:
             return verdict
 
 
-def _confirmed_drift(session: D1Session, name: str, differing: Sequence[Change]) -> dict[Key, str]:
-    """Do all the pulling that is due, and keep the rows that it neither fetched nor changed."""
+def _confirmed_drift(session: D1Session, name: str, differing: list[Change]) -> dict[Key, str]:
+    """Pull everything that is due, and return the differing rows that the pull did not touch."""
     with session.recording_fetches() as fetched:
         drive(session, until_pulled(session.shard))
     live = _live(session)
     if (table := live.schema.tables.get(name)) is None:
         return {}
-    asked = {packed(lookup.key) for lookup in fetched if lookup.table == name}
+    pulled = {packed(lookup.key) for lookup in fetched if lookup.table == name}
     drifted: dict[Key, str] = {}
     for old, new in differing:
         key = (old or new or ())[: len(table.key)]
-        if packed(key) not in asked and packed(live.find(table, key)) == packed(old):
+        if packed(key) not in pulled and packed(live.find(table, key)) == packed(old):
             drifted[key] = "missing" if old is None else "orphaned" if new is None else "stale"
     return drifted

@@ -1,4 +1,4 @@
-"""Waiting for a D1 shard's hops, by reading its files, or by doing their work in this process."""
+"""Lets a command do a D1 session's work in its own process while it waits for the result."""
 
 import sqlite3
 import time
@@ -15,12 +15,12 @@ from ftsync_producers.shared.errors import StorageError
 from ftsync_producers.shared.sources.d1 import until_pulled
 
 POLL_SECONDS = 0.01
-# A command gives up on a hop that fails this many times in a row, which takes about 4 s.
+# A command gives up on a stage that fails this many times in a row, which takes about 4 s.
 ATTEMPTS = 5
 
 
 def until_copied(shard: Shard) -> Iterator[None]:
-    """Yields until the replica is current, and any draft of a wider one has taken its place."""
+    """Yield until the replica is current, and any staging replica has replaced it."""
     yield from until_pulled(shard)
     while staging_path(shard).exists():
         yield
@@ -29,7 +29,7 @@ def until_copied(shard: Shard) -> Iterator[None]:
 def drive(
     session: D1Session, waiting: Iterator[None], meanwhile: Callable[[], object] = lambda: None
 ) -> None:
-    """Do the link's work in this process, beside any workers, until the wait is over."""
+    """Run the session's stages until `waiting` is exhausted. Workers may be running them too."""
     failures = dict.fromkeys(state_file.STAGES, 0)
     with suppress(StorageError, sqlite3.Error), closing(state_file.connect(session.shard)) as db:
         state_file.end_backoff(db)
@@ -44,6 +44,6 @@ def drive(
             failures[stage] = 0
         except (D1Error, sqlite3.DatabaseError) as error:
             failures[stage or "pull"] += 1
-            may_pass = is_corruption(error) or isinstance(error, D1Error | sqlite3.IntegrityError)
-            if isinstance(error, RefusedError) or not may_pass or ATTEMPTS in failures.values():
+            retry = is_corruption(error) or isinstance(error, D1Error | sqlite3.IntegrityError)
+            if isinstance(error, RefusedError) or not retry or ATTEMPTS in failures.values():
                 raise

@@ -1,4 +1,4 @@
-"""Sending SQL to D1, through the Worker in `deploy/d1`."""
+"""Sends SQL to D1 through the gateway, which is the Cloudflare Worker in `deploy/d1`."""
 
 import math
 import os
@@ -17,7 +17,7 @@ TOKEN_VARIABLE = "FTSYNC_D1_TOKEN"
 CONNECT_SECONDS = 5.0
 MAX_ERROR_CHARACTERS = 300
 IDLE_CONNECTIONS = 16
-# The gateway runs this many batches at once, which is all that Cloudflare allows an invocation.
+# The gateway runs this many batches at once, which is Cloudflare's limit for one invocation.
 BATCHES_AT_ONCE = 6
 
 _OVERLOAD = re.compile(
@@ -27,11 +27,11 @@ _OVERLOAD = re.compile(
 
 
 class D1Error(StorageError):
-    """A batch failed, or its answer was lost. It may have been committed all the same."""
+    """A batch failed, or its answer was lost. The batch may still have been committed."""
 
     @property
     def is_overload(self) -> bool:
-        """Whether a smaller batch would stand a better chance."""
+        """Whether D1 ran out of time, memory or capacity, so that a smaller batch might succeed."""
         return bool(_OVERLOAD.search(str(self)))
 
     @property
@@ -45,24 +45,29 @@ class D1Error(StorageError):
 
 
 class RefusedError(D1Error):
-    """Asking again will not help until someone has mended the gateway or the token."""
+    """A retry cannot succeed until someone fixes the gateway or the token."""
 
 
 class Statement(NamedTuple):
-    """Its columns need distinct names. A number is bound as a REAL, and rounded past 2^53."""
+    """SQL for D1, whose result columns must have distinct names.
+
+    D1 binds a number as a REAL, so an integer parameter above 2^53 is rounded.
+    """
 
     sql: str
     params: Sequence[str | int | None] = ()
 
 
 class Answer(msgspec.Struct):
+    """The result of one batch. `read` and `written` count the rows that D1 bills."""
+
     rows: list[list[list[Any]]] = []
-    """For each statement."""
+    """The result rows of each statement."""
     read: int = 0
     written: int = 0
     error: str | None = None
     size: int = 0
-    """The bytes that it took to send."""
+    """This answer's share of the response body, in bytes."""
 
 
 class _Reply(msgspec.Struct):
@@ -82,41 +87,43 @@ def require_token() -> str:
 
 
 class Gateway:
-    """Safe across threads."""
+    """An HTTP client for the gateway. Threads may share it."""
 
     def __init__(self, config: Config) -> None:
         self._token = require_token()
         self._url = config.d1.url
-        self._seconds = config.d1.timeout_seconds
-        # With no retries there are no redirects either, which would take the token elsewhere.
+        self.settings = config.d1
+        # Turning retries off also turns off redirects, which could send the token to another host.
         self._pool = urllib3.PoolManager(retries=False, maxsize=IDLE_CONNECTIONS)
 
     def run(self, database: str, statements: Sequence[Statement]) -> Answer:
-        """One atomic batch, which sees one snapshot. Raises D1Error."""
-        answer = self.run_each({database: statements}, self._seconds)[database]
+        """Run the statements as one atomic batch, which sees one snapshot. Raises D1Error."""
+        answer = self.run_each({database: statements}, self.settings.timeout_seconds)[database]
         if answer.error is not None:
-            kind = RefusedError if "no D1 binding" in answer.error else D1Error
-            raise kind(f"d1:{database}: {self._shown(answer.error.removeprefix('D1_ERROR: '))}.")
+            cls = RefusedError if "no D1 binding" in answer.error else D1Error
+            raise cls(f"d1:{database}: {self._redact(answer.error.removeprefix('D1_ERROR: '))}.")
         return answer
 
     def run_each(
         self, batches: Mapping[str, Sequence[Statement]], seconds: float
     ) -> dict[str, Answer]:
-        """A batch for each database, in one request. Those that fail have an `error`.
+        """Run one batch on each database, in a single request.
 
-        Each batch gets `seconds`, counted from when the gateway has a connection for it.
+        A failed batch's answer has an `error`.
+
+        Each batch may take `seconds`, counted from when the gateway has a connection for it.
         """
-        listed = [
+        requested = [
             {"database": database, "statements": [s._asdict() for s in statements]}
             for database, statements in batches.items()
         ]
-        body = msgspec.json.encode({"timeout_ms": round(seconds * 1000), "batches": listed})
+        body = msgspec.json.encode({"timeout_ms": round(seconds * 1000), "batches": requested})
         reply, size = self._post(body, seconds * math.ceil(len(batches) / BATCHES_AT_ONCE))
-        fits = len(reply.answers) == len(batches) and all(
+        is_valid = len(reply.answers) == len(batches) and all(
             answer.error is not None or len(answer.rows) == len(statements)
             for answer, statements in zip(reply.answers, batches.values(), strict=True)
         )
-        if not fits:
+        if not is_valid:
             raise D1Error(f"{self._url}: does not answer as ftsync's gateway does. Check d1.url.")
         for answer in reply.answers:
             answer.size = size // len(batches)
@@ -137,11 +144,11 @@ class Gateway:
                     "Accept-Encoding": "gzip",
                     "User-Agent": "ftsync",
                 },
-                # The gateway keeps to `seconds` itself, and can say which database was slow.
+                # Wait longer than the gateway's own time-out, whose error names the slow database.
                 timeout=urllib3.Timeout(connect=CONNECT_SECONDS, read=seconds * 1.5),
             )
         except urllib3.exceptions.HTTPError as error:
-            raise D1Error(f"{self._url}: {self._shown(_why(error))}.") from None
+            raise D1Error(f"{self._url}: {self._redact(_describe(error))}.") from None
         try:
             reply = msgspec.json.decode(response.data, type=_Reply)
         except (msgspec.MsgspecError, ValueError, RecursionError):
@@ -151,13 +158,13 @@ class Gateway:
         if reply.error is None:
             raise D1Error(f"{self._url}: answered HTTP {response.status}, in place of the gateway.")
         fix = f" Check {TOKEN_VARIABLE}." if response.status == HTTPStatus.UNAUTHORIZED else ""
-        raise RefusedError(f"{self._url}: the gateway refuses: {self._shown(reply.error)}.{fix}")
+        raise RefusedError(f"{self._url}: the gateway refuses: {self._redact(reply.error)}.{fix}")
 
-    def _shown(self, text: str) -> str:
+    def _redact(self, text: str) -> str:
         return text.replace(self._token, "…")[:MAX_ERROR_CHARACTERS].rstrip(".")
 
 
-def _why(error: urllib3.exceptions.HTTPError) -> str:
+def _describe(error: urllib3.exceptions.HTTPError) -> str:
     if isinstance(error, urllib3.exceptions.ReadTimeoutError):
         return "the gateway timed out"
     if isinstance(error, urllib3.exceptions.ProtocolError):

@@ -21,37 +21,36 @@ _ORDER = ("table", "view", "index")
 class RemoteSchema:
     schema: Schema
     object_types: dict[str, str]
-    """By folded name: "table" or "view", for all that D1 has."""
+    """Maps the folded name of each table and view in D1 to "table" or "view"."""
     digest: str
-    """Changes with the user's own part of the schema."""
+    """A hash of the user's own objects, which leaves out ftsync's tables."""
     triggers: dict[str, str]
-    """The SQL of each, by name. They are never made here."""
+    """Each trigger's SQL, by name. Triggers are not created in the local database."""
     skipped: dict[str, str]
-    """What this host's SQLite could not make, and why."""
+    """The objects that this host's SQLite could not create, with the reason for each."""
 
     def close(self) -> None:
         self.schema.db.close()
 
 
 def load(objects: Sequence[Sequence[str]]) -> RemoteSchema:
-    """`objects` are the rows of `READ`."""
-    users = [row for row in objects if not fold_name(row[2]).startswith(_INTERNAL)]
+    """Rebuild the schema from the result rows of `READ`. The caller must close the result."""
+    visible = [row for row in objects if not fold_name(row[2]).startswith(_INTERNAL)]
     db, skipped = sqlite3.connect(":memory:", isolation_level=None), {}
-    for kind, name, _, sql in sorted(
-        (row for row in users if row[0] in _ORDER), key=lambda row: _ORDER.index(row[0])
-    ):
+    in_order = (row for object_type in _ORDER for row in visible if row[0] == object_type)
+    for object_type, name, _, sql in in_order:
         if [token[0].upper() for token in islice(tokens(sql), 1)] != ["CREATE"]:
             continue
         try:
             db.execute(sql)
         except sqlite3.Error as error:
-            if "already exists" not in str(error):  # as a virtual table's own tables do
-                skipped[name] = f"the {kind} {name}: {error}"
-    described = sorted(row[3] for row in users if not fold_name(row[2]).startswith(_OURS))
+            if "already exists" not in str(error):  # a virtual table creates its helper tables
+                skipped[name] = f"the {object_type} {name}: {error}"
+    user_sql = sorted(row[3] for row in visible if not fold_name(row[2]).startswith(_OURS))
     return RemoteSchema(
         Schema(db),
         {fold_name(row[1]): row[0] for row in objects if row[0] in ("table", "view")},
-        hashlib.sha256("\0".join(described).encode()).hexdigest(),
-        {row[1]: row[3] for row in users if row[0] == "trigger"},
+        hashlib.sha256("\0".join(user_sql).encode()).hexdigest(),
+        {row[1]: row[3] for row in visible if row[0] == "trigger"},
         skipped,
     )

@@ -1,7 +1,8 @@
-"""ftsync's own tables in D1. None is virtual, since one of those breaks D1's export."""
+"""ftsync's own tables in D1.
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+None is a virtual table, since D1 cannot export a database that has one.
+"""
+
 from itertools import pairwise
 
 from ftsync.sources.d1.client.gateway import Statement
@@ -16,7 +17,7 @@ INDEXES = "_ftsync_indexes"
 PROJECTION_KEY = ("entity_type", "entity_id", "locale", "field")
 
 _MADE_HERE = "-- ftsync keeps this table current."
-# With no rowid, a projection is one billed row, not two.
+# WITHOUT ROWID makes D1 bill one row for a projection. A separate key index would add a second.
 _CREATE_PROJECTIONS = f"""CREATE TABLE IF NOT EXISTS {PROJECTIONS} (
     {_MADE_HERE}
     entity_type TEXT NOT NULL,
@@ -42,63 +43,55 @@ SEED = Statement(
     f"INSERT INTO {outbox.TABLE} (event) SELECT ? WHERE NOT EXISTS (SELECT 1 FROM {outbox.TABLE})",
     [events.NOTHING_CHANGED],
 )
-"""In an empty outbox there is no row for the watermark to hold on to."""
+"""Puts a row into an empty outbox, because the watermark must point at a row that exists."""
 
 
-@dataclass(frozen=True)
-class Addition:
-    description: str
-    statements: tuple[Statement, ...]
+Additions = dict[str, list[Statement]]
+"""Maps the description of each change that D1 needs to the statements that make it."""
 
 
-def additions(remote: RemoteSchema, where: str, *, sending: bool) -> list[Addition]:
-    """What D1 lacks. Raises StorageError for a table that has one of our names but not its shape."""
-    found = []
+def additions(remote: RemoteSchema, where: str, *, sending: bool) -> Additions:
+    """Return the changes that give D1 the tables which ftsync needs.
+
+    Raises StorageError if an existing table has one of ftsync's names and cannot be used.
+    """
+    needed = {}
     if outbox.TABLE not in remote.object_types:
         create = Statement(outbox.CREATE.replace("TABLE", "TABLE IF NOT EXISTS", 1))
-        found.append(
-            Addition(f"add the table {outbox.TABLE}, for the writers' events", (create, SEED))
-        )
+        needed[f"add the table {outbox.TABLE}, for the writers' events"] = [create, SEED]
     elif lacking := {"id", "event", "token", "created_at"} - _columns(remote, outbox.TABLE):
         raise StorageError(
             f"{where}: {outbox.TABLE} has no column {min(lacking)}. Drop the table and run "
             "`ftsync apply`, and keep migration tools from making or altering it."
         )
-    if sending:
-        found += _for_sending(remote, where)
-    return found
+    return needed | _for_sending(remote, where) if sending else needed
 
 
 def is_made_here(remote: RemoteSchema) -> bool:
+    """Whether ftsync created `search_projections`, and did not adopt the user's table."""
     return _MADE_HERE in remote.schema.table_sql.get(PROJECTIONS, "")
 
 
-def _for_sending(remote: RemoteSchema, where: str) -> Iterator[Addition]:
-    own = Statement(_CREATE_PUBLISHER), Statement(_CREATE_INDEXES)
-    # Whatever was published has gone, which the workers learn from the token.
-    forget = (
-        *own,
-        Statement(f"DELETE FROM {PUBLISHER}"),
-        Statement(f"UPDATE {INDEXES} SET covered = 0"),
-    )
+def _for_sending(remote: RemoteSchema, where: str) -> Additions:
+    needed, create = {}, [Statement(_CREATE_PUBLISHER), Statement(_CREATE_INDEXES)]
+    # A new or newly adopted table lacks what was sent. Workers resend it when the token is missing.
+    reset = [Statement(f"DELETE FROM {PUBLISHER}"), Statement(f"UPDATE {INDEXES} SET covered = 0")]
     if not {PUBLISHER, INDEXES} <= remote.object_types.keys():
-        yield Addition(
-            f"add the tables {PUBLISHER} and {INDEXES}, which say what is published", own
-        )
+        needed[f"add the tables {PUBLISHER} and {INDEXES}, which say what is published"] = create
     if PROJECTIONS not in remote.object_types:
-        yield Addition(f"add the table {PROJECTIONS}", (Statement(_CREATE_PROJECTIONS), *forget))
+        needed[f"add the table {PROJECTIONS}"] = [Statement(_CREATE_PROJECTIONS), *create, *reset]
     elif why := _why_not_adopted(remote):
         raise StorageError(
             f"{where}: {PROJECTIONS} cannot be adopted: {why}, or set d1.publish = false."
         )
     elif "folded" not in _columns(remote, PROJECTIONS):
-        alter = Statement(f"ALTER TABLE {PROJECTIONS} ADD folded TEXT")
-        yield Addition(
-            f"adopt the table {PROJECTIONS}, and add its column folded", (alter, *forget)
-        )
+        alter = [Statement(f"ALTER TABLE {PROJECTIONS} ADD folded TEXT"), *create, *reset]
+        needed[f"adopt the table {PROJECTIONS}, and add its column folded"] = alter
+    return needed
 
 
 def _why_not_adopted(remote: RemoteSchema) -> str | None:
+    """Return why the user's `search_projections` cannot be used, and the fix. None if it can."""
     schema, written = remote.schema, {*PROJECTION_KEY, "content", "updated_at"}
     if PROJECTIONS not in schema.table_sql:
         return "it is not an ordinary table. Rename it"
@@ -107,20 +100,13 @@ def _why_not_adopted(remote: RemoteSchema) -> str | None:
         return f"it has no column {min(lacking)}. Add that"
     if frozenset(PROJECTION_KEY) not in table.unique:
         return f"its primary key is not ({', '.join(PROJECTION_KEY)}). Rename it"
-    for column in (table.columns[name] for name in (*PROJECTION_KEY, "content")):
-        if column.affinity != "TEXT" or (
-            column.name in PROJECTION_KEY and column.collation != "BINARY"
-        ):
-            return f"{column.name} is not plain TEXT. Rename the table"
-    required = schema.db.execute(
-        'SELECT name FROM pragma_table_info(?) WHERE "notnull" AND dflt_value IS NULL',
-        (PROJECTIONS,),
-    )
-    if others := {fold_name(name) for (name,) in required} - {
-        *written,
-        "folded",
-        *table.primary_key,
-    }:
+    for name in (*PROJECTION_KEY, "content"):
+        column = table.columns[name]
+        if column.affinity != "TEXT" or (name != "content" and column.collation != "BINARY"):
+            return f"{name} is not plain TEXT. Rename the table"
+    sql = 'SELECT name FROM pragma_table_info(?) WHERE "notnull" AND dflt_value IS NULL'
+    required = {fold_name(name) for (name,) in schema.db.execute(sql, (PROJECTIONS,))}
+    if others := required - {*written, "folded", *table.primary_key}:
         return f"{min(others)} needs a value that ftsync does not have. Give it a default"
     for name, sql in remote.triggers.items() if "folded" not in table.columns else ():
         words = (fold_name(unquote(token[0])) for token in tokens(sql))

@@ -1,4 +1,8 @@
-"""Carrying SQLite values through JavaScript, which rounds integers and cannot tell 2 from 2.0."""
+"""Carries SQLite values through JavaScript, which rounds large integers and cannot tell 2 from 2.0.
+
+Results are tagged in SQL: the integer 7 arrives as "i7", and the text '7' as "t7". Parameters
+travel as one JSON text, which D1's SQLite takes apart.
+"""
 
 import math
 import sys
@@ -7,25 +11,38 @@ from typing import Any
 
 import msgspec
 
+from ftsync_producers.shared.sqlite.sqltext import quote
 from ftsync_producers.shared.values import Key, Value, dump_json
 
 Row = tuple[Value, ...]
 
 packed = msgspec.msgpack.Encoder().encode
-"""A form of a row or key that tells 1 from 1.0, which == does not."""
+"""Encodes a row or key as bytes. Comparing these tells 1 from 1.0, which == does not."""
 
 
 def unpacked(stored: bytes) -> Key:
     return tuple(msgspec.msgpack.decode(stored))
 
 
+def distinct(rows: Iterable[Row]) -> list[Row]:
+    return list({packed(row): row for row in rows}.values())
+
+
 def selected(expressions: Iterable[str]) -> str:
-    """A select list that `decoded` reads. Text and integers come as tagged strings."""
+    """Return a select list that tags each expression's value, for `decoded` to read."""
     return ", ".join(
         f"CASE typeof({x}) WHEN 'text' THEN 't' || {x} WHEN 'integer' THEN 'i' || {x} "
         f"WHEN 'real' THEN iif(abs({x}) = 9e999, 'r' || {x}, {x}) ELSE {x} END AS c{n}"
         for n, x in enumerate(expressions)
     )
+
+
+def selected_columns(names: Iterable[str]) -> str:
+    """Like `selected`, for columns of the table whose alias is `t`.
+
+    The alias matters: SQLite would read an unqualified name of a dropped column as a string.
+    """
+    return selected(f"t.{quote(name)}" for name in names)
 
 
 def decoded(rows: Iterable[Sequence[Any]]) -> list[Row]:
@@ -42,12 +59,15 @@ def _value(sent: Any) -> Value:
 
 
 def parameter(value: object) -> str:
-    """As one JSON parameter, inside which integers stay exact."""
+    """Encode a value as one JSON parameter, inside which integers stay exact."""
     return dump_json(value).decode()
 
 
 def exact(key: Key) -> list[object]:
-    """For `parameter`. A REAL goes as a whole number and a power of two, so that nothing is parsed."""
+    """Prepare a key for `parameter`.
+
+    A REAL is sent as an integer and a power of two, because parsing decimal digits could round it.
+    """
     return [_factors(value) if isinstance(value, float) else value for value in key]
 
 
@@ -59,7 +79,7 @@ def _factors(real: float) -> tuple[int, int]:
 
 
 def element(array: str, position: int) -> str:
-    """SQL for one value of a JSON array that `parameter` made."""
+    """Return SQL that reads one value of a JSON array which `parameter` encoded."""
     path = f"$[{position}]"
     return (
         f"CASE json_type({array}, '{path}') WHEN 'object' THEN unhex({array} ->> '{path}.hex') "

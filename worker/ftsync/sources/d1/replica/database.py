@@ -1,4 +1,4 @@
-"""The replica: a local source that holds D1's rows, and an outbox that tells of their changes."""
+"""The replica: a local source with a copy of D1's rows, and an outbox that reports their changes."""
 
 import sqlite3
 from collections.abc import Iterable, Iterator, Sequence
@@ -10,9 +10,9 @@ from typing import NamedTuple
 import msgspec
 
 from ftsync.sources.d1.client.remote_schema import RemoteSchema
-from ftsync.sources.d1.client.values import Row, packed
+from ftsync.sources.d1.client.values import Row, distinct
 from ftsync.sources.d1.replica import backlog
-from ftsync.sources.d1.replica.backlog import Lookup, Reason
+from ftsync.sources.d1.replica.backlog import Reason
 from ftsync.sources.d1.replica.replica_schema import CopiedTable, ReplicaSchema
 from ftsync.storage import migrations
 from ftsync.storage.connections import delete_database, write_transaction
@@ -27,6 +27,7 @@ from ftsync_producers.shared.state import now_ms
 from ftsync_producers.shared.values import Key
 
 FORMAT = 1
+PAGE_ROWS = 2000
 
 
 class Change(NamedTuple):
@@ -36,7 +37,7 @@ class Change(NamedTuple):
 
 @dataclass
 class History:
-    """Positions in D1's outbox, which are described where `_ftsync_replica` is created."""
+    """Positions in D1's outbox. `sql/d1/replica.sql` describes them."""
 
     watermark: Position
     seen: Position
@@ -44,23 +45,23 @@ class History:
 
 
 def create(path: Path, schema: ReplicaSchema, remote: RemoteSchema) -> None:
-    """An empty replica, with a comparison of every table to fill it."""
+    """Create an empty replica, and queue a comparison of every table, which will fill it."""
     delete_database(path)
     create_private(path, path.parent)
     with closing(connect(path)) as db, write_transaction(db):
         create_schema(db, schema)
         migrations.run_script(db, "d1/replica.sql")
         now = now_ms()
-        db.execute(
-            "INSERT INTO _ftsync_replica (shape, created_at, schema, kinds) VALUES (?, ?, '', '{}')",
-            (_json(schema), now),
+        sql = (
+            "INSERT INTO _ftsync_replica (shape, created_at, schema, kinds) VALUES (?, ?, '', '{}')"
         )
+        db.execute(sql, (_json(schema), now))
         Replica(db).note_schema(remote)
-        backlog.request_comparisons(db, schema.tables, now)
+        backlog.request_comparisons(db, schema.tables, now, Reason.CHANGE)
 
 
 def create_schema(db: sqlite3.Connection, schema: ReplicaSchema) -> None:
-    """Make all that the engine sees of a replica."""
+    """Create the part of a replica that the workers read: the copied tables and the outbox."""
     for statement in (*schema.statements, outbox.CREATE):
         db.execute(statement)
     outbox.append(db.cursor(), [events.NOTHING_CHANGED])
@@ -69,13 +70,12 @@ def create_schema(db: sqlite3.Connection, schema: ReplicaSchema) -> None:
 def connect(path: Path) -> sqlite3.Connection:
     db = open_existing(path, write=True)
     try:
-        if (
-            not has_table(db, "_ftsync_replica")
-            and db.execute("SELECT 1 FROM sqlite_master").fetchone()
-        ):
+        is_empty = not db.execute("SELECT 1 FROM sqlite_master").fetchone()
+        if not (is_empty or has_table(db, "_ftsync_replica")):
             raise StorageError(f"{path}: is not a replica of D1. Move it away, or set d1.folder.")
         db.execute("PRAGMA journal_mode = WAL")
-        # A power cut may undo the last commits, but D1's watermark is undone with them.
+        # A power cut may undo the last commits. That is safe, since the watermark is undone with
+        # them.
         db.execute("PRAGMA synchronous = NORMAL")
     except BaseException:
         db.close()
@@ -84,10 +84,11 @@ def connect(path: Path) -> sqlite3.Connection:
 
 
 class Replica:
-    """A view of one for as long as its link's lock is held, under which nothing else writes it."""
+    """An open replica. Use it only while holding the session's lock, which keeps other writers out."""
 
     def __init__(self, db: sqlite3.Connection) -> None:
         self.db = db
+        # The column `shape` stores the replica's schema, and `schema` stores the digest of D1's.
         version, schema, self.created_at, self.digest, object_types = db.execute(
             "SELECT format, shape, created_at, schema, kinds FROM _ftsync_replica"
         ).fetchone()
@@ -116,54 +117,53 @@ class Replica:
         )
 
     def compare(self, tables: Iterable[str], since: int, reason: Reason = Reason.CHANGE) -> None:
-        """Have these tables compared with D1, and all that they can cascade to."""
+        """Queue a comparison of these tables, and of every table that they can cascade to."""
         backlog.request_comparisons(self.db, self.schema.with_descendants(tables), since, reason)
 
     def defer_comparison(self, table: str, since: int) -> None:
-        """Have it compared, once that costs little for the time that has passed."""
+        """Schedule a precautionary comparison of the table. The larger it is, the longer that waits."""
         backlog.defer_comparison(self.db, table, since, self.schema.with_descendants([table]))
 
     def find(self, table: CopiedTable, key: Key) -> Row | None:
-        """The key is compared as D1 compares it, with the column's affinity and collation."""
-        row: Row | None = self.db.execute(
-            f"{select(table)} WHERE {key_test(table)}", key
-        ).fetchone()
+        """Return the row with this key, matched with the affinity and collation that D1 uses."""
+        sql = f"{select(table)} WHERE {key_test(table)}"
+        row: Row | None = self.db.execute(sql, key).fetchone()
         return row
 
     def write(self, table: CopiedTable, changes: Sequence[Change], since: int) -> list[Change]:
-        """Make these changes and tell the workers. Returns them, and any more that they entailed."""
+        """Apply the changes and report them to the workers.
+
+        Returns the changes, plus a deletion for each row that had to give up its rowid.
+        """
         name, size = quote(table.name), len(table.key)
         delete = f"DELETE FROM {name} WHERE {key_test(table)}"
         self.db.executemany(delete, [old[:size] for old, _ in changes if old])
-        rows, ousted = [new for _, new in changes if new], []
+        rows, displaced = [new for _, new in changes if new], []
         if table.rowid:
-            holder = f"{select(table)} WHERE {table.rowid} = ?"
-            ousted = [found for row in rows for found in self.db.execute(holder, row[-1:])]
-            self.db.executemany(delete, [row[:size] for row in ousted])
-            # D1 has given their rowids to others, so they have been deleted, and perhaps put back.
-            backlog.add_lookups(self.db, (Lookup(table.name, row[:size], since) for row in ousted))
-        columns = ", ".join(map(quote, table.columns))
-        self.db.executemany(
-            f"INSERT INTO {name} ({columns}) VALUES ({marks(len(table.columns))})", rows
-        )
-        written = [*changes, *(Change(row, None) for row in ousted)]
+            by_rowid = f"{select(table)} WHERE {table.rowid} = ?"
+            displaced = [other for row in rows for other in self.db.execute(by_rowid, row[-1:])]
+            self.db.executemany(delete, [row[:size] for row in displaced])
+            # D1 has reused these rows' rowids, so they were deleted, and may have been inserted
+            # again.
+            backlog.look_up(self.db, table.name, (row[:size] for row in displaced), since)
+        columns, places = ", ".join(map(quote, table.columns)), marks(len(table.columns))
+        self.db.executemany(f"INSERT INTO {name} ({columns}) VALUES ({places})", rows)
+        written = [*changes, *(Change(row, None) for row in displaced)]
         self._report(table, written, since)
         return written
 
     def _report(self, table: CopiedTable, changes: Sequence[Change], since: int) -> None:
-        """Append the event that a capturing connection would."""
+        """Append the event that a capturing connection would write for these changes."""
         if changes and (watched := (watch.read_watch(self.db) or {}).get(table.name)):
-            # A link can be a rowid that is not copied, where the query does not read it.
-            known = [column for column in watched.join_columns if column in table.columns]
-            positions = [table.columns.index(column) for column in known]
+            # A join column can be a rowid, which is not copied unless the query reads it.
+            columns = [column for column in watched.join_columns if column in table.columns]
+            positions = [table.columns.index(column) for column in columns]
             images = (tuple(row[p] for p in positions) for pair in changes for row in pair if row)
-            distinct = list({packed(image): image for image in images}.values())
-            self.append(
-                events.encode_batch([events.TableChanges(table.name, known, distinct)]), since
-            )
+            batch = [events.TableChanges(table.name, columns, distinct(images))]
+            self.append(events.encode_batch(batch), since)
 
     def append(self, encoded: Iterable[str], since: int) -> None:
-        """The events bear the time of D1's commit, so that lag and latency cover the whole way."""
+        """Append events dated with D1's commit time, so that lag and latency include the pull."""
         insert = f"INSERT INTO {outbox.TABLE} (event, created_at) VALUES (?, ?)"
         self.db.executemany(insert, [(event, since) for event in encoded])
 
@@ -174,19 +174,19 @@ class Replica:
             outbox.trim(self.db.cursor(), index_file)
 
     def rows_between(
-        self, table: CopiedTable, after: Key | None, last: Key | None, size: int
+        self, table: CopiedTable, after: Key | None, last: Key | None
     ) -> Iterator[list[Row]]:
-        """A page at a time. The table may be written between pages."""
+        """Yield the rows with keys in (after, last], in pages. The caller may write between pages."""
         key, width = ", ".join(table.key), len(table.key)
         while True:
             bounds = [(sign, bound) for sign, bound in ((">", after), ("<=", last)) if bound]
             tests = " AND ".join(f"({key}) {sign} ({marks(width)})" for sign, _ in bounds) or "1"
             rows = self.db.execute(
                 f"{select(table)} WHERE {tests} ORDER BY {key} LIMIT ?",
-                (*(value for _, bound in bounds for value in bound), size),
+                (*(value for _, bound in bounds for value in bound), PAGE_ROWS),
             ).fetchall()
             yield rows
-            if len(rows) < size:
+            if len(rows) < PAGE_ROWS:
                 return
             after = rows[-1][:width]
 
@@ -196,7 +196,7 @@ def select(table: CopiedTable) -> str:
 
 
 def key_test(table: CopiedTable) -> str:
-    return " AND ".join(f"{term} = ?{n}" for n, term in enumerate(table.key, 1))
+    return " AND ".join(f"{column} = ?{n}" for n, column in enumerate(table.key, 1))
 
 
 def _json(value: object) -> str:

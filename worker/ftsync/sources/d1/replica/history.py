@@ -1,4 +1,4 @@
-"""Checking, with every read of D1, that it is still the database that the replica has followed."""
+"""Detects a restore of D1, by checking with every read that the last outbox row seen is still there."""
 
 import logging
 from collections.abc import Sequence
@@ -20,23 +20,27 @@ def position(row: Sequence[Any]) -> Position:
 
 
 def bound(at: Position) -> tuple[int, str]:
+    """Return the parameters for `CONTAINS`. The token goes as text, which JavaScript cannot round."""
     return at.id, str(at.token)
 
 
 def checks(history: History) -> list[Statement]:
-    """The statements that begin a batch."""
+    """Return the two statements that must begin every batch which reads rows."""
     return [Statement(CONTAINS, bound(history.seen)), HEAD]
 
 
 def follow(replica: Replica, history: History, rows: Sequence[Any], since: int, where: str) -> bool:
-    """Given the rows of `checks`, return whether the history held. If not, all is compared."""
-    holds, heads = rows[:2]
+    """Update `history` from the results of `checks`, and return whether D1's history is unbroken.
+
+    If it is broken, every table is queued for comparison.
+    """
+    is_unbroken, heads = rows[:2]
     if not heads:
         raise D1Error(f"{where}: {outbox.TABLE} has been emptied.")
-    if not holds:
+    if not is_unbroken:
         if history.seen.id:
             log.warning("%s was restored, or its outbox was reset. Comparing everything.", where)
         history.watermark, history.trimmed = position(heads[0]), 0
         replica.compare(replica.schema.tables, since)
     history.seen = position(heads[0])
-    return bool(holds)
+    return bool(is_unbroken)

@@ -1,4 +1,4 @@
-"""From an event in D1's outbox to the rows that it names."""
+"""Finds the rows that an event in D1's outbox names."""
 
 import logging
 from collections.abc import Iterator
@@ -19,15 +19,15 @@ log = logging.getLogger("ftsync.d1")
 @dataclass
 class NamedRows:
     keys: dict[tuple[str, bytes], Key] = field(default_factory=dict)
-    """By table and packed key."""
+    """Each row's primary key, by table and packed key."""
     tables: set[str] = field(default_factory=set)
-    """Those in which any row may have changed."""
+    """The tables in which any row may have changed."""
     is_malformed: bool = False
     names_unknown_table: bool = False
 
 
 def named_by(event: str, replica: Replica) -> NamedRows:
-    """What says less than which rows have changed stands for all the rows that it could mean."""
+    """Return the rows that the event names. A vague event names every table that it could mean."""
     copied, named = replica.schema.tables, NamedRows()
     try:
         changes = events.decode(event)
@@ -54,7 +54,7 @@ def named_by(event: str, replica: Replica) -> NamedRows:
 
 
 def _keys(change: RowChange | TableChanges, table: CopiedTable) -> Iterator[Key]:
-    """Raises KeyError or ValueError unless the change gives the primary key of each of its rows."""
+    """Yield each changed row's primary key. Raises KeyError or ValueError if one is not given."""
     images: list[Image]
     if isinstance(change, RowChange):
         if change.converted:

@@ -1,4 +1,7 @@
-"""One request of the pull: fetch the rows that are waiting, and take in the next events."""
+"""One request of the pull stage: it fetches the queued rows, and reads the next events.
+
+An event only names rows. They are queued as lookups, and the next request fetches them.
+"""
 
 from collections import defaultdict
 from collections.abc import Sequence
@@ -19,15 +22,15 @@ from ftsync_producers.shared.changes.events import MAX_EVENT_BYTES
 from ftsync_producers.shared.sqlite.sqltext import quote
 from ftsync_producers.shared.state import now_ms
 
-# With this many rows still to fetch, events are left in D1.
+# Stop reading events while this many lookups are queued.
 MAX_LOOKUPS = 20_000
 # Each group takes a statement, and a whole batch must end within D1's 30 s.
 MAX_GROUPS = 40
-# Past this many children of one batch of parents, comparing their table is no dearer.
+# If a group of parents has this many children, comparing the child table costs no more.
 MAX_CHILDREN = 20_000
 
 Group = tuple[str, int]
-"""A table, and how its rows are sought."""
+"""The `table` and `via` that the lookups of one statement share."""
 
 _EVENTS = f"""
     SELECT id, CAST(token AS TEXT),
@@ -45,57 +48,59 @@ class UnknownTableError(Exception):
 
 
 def is_due(replica: Replica) -> bool:
-    known = replica.history()
-    return known.watermark != known.seen or bool(backlog.count_lookups(replica.db, 1))
+    progress = replica.history()
+    return progress.watermark != progress.seen or backlog.has_lookups(replica.db)
 
 
 def pull(
     replica: Replica, client: ThrottledClient, *, trim: bool, audited: bool
 ) -> tuple[int | None, list[Lookup]]:
-    """Return the time before which every event has been taken in, if known, and what was fetched.
+    """Make one request.
 
-    Unless D1's schema has just been `audited`, a table that is new to it raises UnknownTableError.
+    Return the time up to which all events are read, if known, and the lookups done.
+
+    An event for an unknown table raises UnknownTableError, unless D1's schema has just been
+    `audited`. With `trim`, the request also deletes old events from D1's outbox.
     """
-    known, started = replica.history(), now_ms()
+    progress, started = replica.history(), now_ms()
     groups = _next_groups(replica, client.size)
-    has_room = backlog.count_lookups(replica.db, MAX_LOOKUPS) < MAX_LOOKUPS
+    has_room = not backlog.has_lookups(replica.db, MAX_LOOKUPS)
     statements = [
-        *history.checks(known),
-        Statement(_EVENTS, (known.watermark.id, client.size if has_room else 0)),
+        *history.checks(progress),
+        Statement(_EVENTS, (progress.watermark.id, client.size if has_room else 0)),
         *(_fetch(replica.schema, group, lookups) for group, lookups in groups.items()),
     ]
-    if trim := trim and known.watermark.id - known.trimmed >= outbox.TRIM_EVERY:
+    if trim := trim and progress.watermark.id - progress.trimmed >= outbox.TRIM_EVERY:
         statements += [
-            Statement(_TRIM, (known.watermark.id, *history.bound(known.watermark))),
+            Statement(_TRIM, (progress.watermark.id, *history.bound(progress.watermark))),
             Statement(_OLDEST),
         ]
     rows = client.run(statements)
     fetched = [lookup for lookups in groups.values() for lookup in lookups]
     with write_transaction(replica.db):
-        held = history.follow(replica, known, rows, started, client.where)
-        named = _take_events(replica, known, rows[2] if held else [], started, audited)
-        _defer_for_evictions(replica, named, fetched, unread=known.watermark != known.seen)
+        unbroken = history.follow(replica, progress, rows, started, client.where)
+        named = _take_events(replica, progress, rows[2] if unbroken else [], started, audited)
+        _defer_for_evictions(replica, named, fetched, unread=progress.watermark != progress.seen)
         backlog.remove_lookups(replica.db, fetched)
         backlog.add_lookups(replica.db, named)
-        for (group, lookups), found in zip(groups.items(), rows[3:], strict=False):
+        for (group, lookups), result in zip(groups.items(), rows[3:], strict=False):
             take = _take_rows if group[1] == BY_KEY else _take_children
-            take(replica, replica.schema.tables[group[0]], lookups, values.decoded(found))
+            take(replica, replica.schema.tables[group[0]], lookups, values.decoded(result))
         if named:
-            tables, since = {each.table for each in named}, min(each.since for each in named)
-            unreported.seek_orphans(replica, tables, since, every=False)
-        if trim and held:
-            known.trimmed = rows[-1][0][0]
-        replica.save(known)
-    if known.watermark == known.seen:
+            since = min(lookup.since for lookup in named)
+            unreported.seek_orphans(replica, {row.table for row in named}, since, every=False)
+        if trim and unbroken:
+            progress.trimmed = rows[-1][0][0]
+        replica.save(progress)
+    if progress.watermark == progress.seen:
         return started, fetched
     last_age = rows[2][-1][2] if rows[2] else None
     return (None if last_age is None else started - max(last_age, 0) - 1), fetched
 
 
 def peek(client: ThrottledClient, after: int, count: int) -> list[str]:
-    """The next events in D1's outbox, without taking them in."""
-    (rows,) = client.run([Statement(_EVENTS, (after, count))])
-    return [event for *_, event in rows]
+    """Return the next events in D1's outbox, without moving the watermark."""
+    return [event for *_, event in client.run([Statement(_EVENTS, (after, count))])[0]]
 
 
 def _next_groups(replica: Replica, size: int) -> dict[Group, list[Lookup]]:
@@ -107,19 +112,16 @@ def _next_groups(replica: Replica, size: int) -> dict[Group, list[Lookup]]:
 
 
 def _fetch(schema: ReplicaSchema, group: Group, lookups: Sequence[Lookup]) -> Statement:
-    table, keys = (
-        schema.tables[group[0]],
-        values.parameter([values.exact(lookup.key) for lookup in lookups]),
-    )
-    if group[1] == BY_KEY:
-        # A name with no table before it would be taken for a string if its column had gone.
-        columns = values.selected(f"t.{quote(name)}" for name in table.columns)
-        tests = [f"t.{term} = {values.element('j.value', n)}" for n, term in enumerate(table.key)]
+    """Return a statement that reads whole rows by key, or the keys of some parents' children."""
+    table, via = schema.tables[group[0]], group[1]
+    keys = values.parameter([values.exact(lookup.key) for lookup in lookups])
+    if via == BY_KEY:
+        tests = [f"t.{sql} = {values.element('j.value', n)}" for n, sql in enumerate(table.key)]
         joined = f"json_each(?) j CROSS JOIN {quote(table.name)} t ON {' AND '.join(tests)}"
-        return Statement(f"SELECT {columns} FROM {joined}", [keys])
-    sought = [f"t.{quote(name)}" for name in schema.references[group[1]].child_columns]
+        return Statement(f"SELECT {values.selected_columns(table.columns)} FROM {joined}", [keys])
+    sought = [f"t.{quote(name)}" for name in schema.references[via].child_columns]
     return Statement(
-        f"SELECT {values.selected(f't.{quote(name)}' for name in table.key_columns)} "
+        f"SELECT {values.selected_columns(table.key_columns)} "
         f"FROM {quote(table.name)} t WHERE ({', '.join(sought)}) IN "
         f"(SELECT {values.elements('j.value', len(sought))} FROM json_each(?) j) LIMIT {MAX_CHILDREN}",
         [keys],
@@ -127,32 +129,36 @@ def _fetch(schema: ReplicaSchema, group: Group, lookups: Sequence[Lookup]) -> St
 
 
 def _take_events(
-    replica: Replica, known: History, rows: Sequence[Sequence[Any]], started: int, audited: bool
+    replica: Replica, progress: History, rows: Sequence[Sequence[Any]], started: int, audited: bool
 ) -> list[Lookup]:
     """Move the watermark past these events, and return the rows that they name."""
     lookups, reach = [], unreported.full_reach(replica.schema)
     for row in rows:
         number, _, age, event = row
-        # By the event's age, since D1's clock is not this host's.
+        # Date the event by its age, since D1's clock may differ from this host's.
         named, since = named_by(event, replica), started - max(age, 0)
         if named.names_unknown_table and not audited:
             raise UnknownTableError
         if named.is_malformed:
-            replica.append([event], since)  # for the workers to set aside, with the reason
-        is_gap = number != known.watermark.id + 1
+            replica.append([event], since)  # the workers record it as a failure
+        is_gap = number != progress.watermark.id + 1
         replica.compare(replica.schema.tables if is_gap else named.tables, since)
         lookups += [
             Lookup(table, key, since, reach=reach, named=True)
             for (table, _), key in named.keys.items()
         ]
-        known.watermark = history.position(row)
+        progress.watermark = history.position(row)
     return lookups
 
 
 def _defer_for_evictions(
     replica: Replica, named: Sequence[Lookup], fetched: Sequence[Lookup], *, unread: bool
 ) -> None:
-    """A row that changes twice between fetches may have held, and evicted, any unique value."""
+    """Defer a comparison of each table in which a REPLACE may have evicted a row unnoticed.
+
+    A row that changes twice between fetches may have had any unique value in between, and evicted
+    the row that had that value. With `unread` events, any fetched row may have changed twice.
+    """
     deferred: dict[str, int] = {}
     seen = set()
     for lookup in named:
@@ -168,12 +174,13 @@ def _defer_for_evictions(
 
 
 def _take_rows(
-    replica: Replica, table: CopiedTable, lookups: Sequence[Lookup], found: Sequence[Row]
+    replica: Replica, table: CopiedTable, lookups: Sequence[Lookup], fetched: Sequence[Row]
 ) -> None:
+    """Write the fetched rows to the replica, and delete the rows that D1 did not return."""
     size, since = len(table.key), min(lookup.since for lookup in lookups)
     before = [replica.find(table, lookup.key) for lookup in lookups]
     old = {packed(row[:size]): row for row in before if row}
-    new = {packed(row[:size]): row for row in found}
+    new = {packed(row[:size]): row for row in fetched}
     changes = [
         Change(old.get(key), new.get(key))
         for key in old | new
@@ -184,8 +191,9 @@ def _take_rows(
     for lookup, earlier in zip(lookups, before, strict=True):
         if lookup.reach:
             rows = [row for row in (earlier, replica.find(table, lookup.key)) if row]
-            cascades.append(unreported.PossibleCascade(lookup, rows))
-            if lookup.named and not rows:  # or its key was rounded, or given as another type
+            cascades.append((lookup, rows))
+            # Neither side has the row. It came and went, or the event gave a rounded or mistyped key.
+            if lookup.named and not rows:
                 replica.defer_comparison(table.name, lookup.since)
     unreported.follow_up(replica, table, written, since, cascades)
 
@@ -193,10 +201,9 @@ def _take_rows(
 def _take_children(
     replica: Replica, table: CopiedTable, lookups: Sequence[Lookup], keys: Sequence[Row]
 ) -> None:
-    since, reach = min(each.since for each in lookups), max(each.reach for each in lookups)
+    """Queue the children that D1 has found, or compare their table if the list is unusable."""
+    since = min(lookup.since for lookup in lookups)
     if len(keys) == MAX_CHILDREN or any(None in key for key in keys):
         replica.compare([table.name], since)
     else:
-        backlog.add_lookups(
-            replica.db, (Lookup(table.name, key, since, reach=reach) for key in keys)
-        )
+        backlog.look_up(replica.db, table.name, keys, since, max(row.reach for row in lookups))

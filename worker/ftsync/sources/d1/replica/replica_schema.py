@@ -1,8 +1,11 @@
-"""Which of D1's tables and columns a replica copies, and the SQL that makes room for them."""
+"""Decides which of D1's tables and columns a replica copies, and writes the SQL that creates them.
+
+A replica stores its schema as JSON, so the field names of these structs are part of its format.
+"""
 
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 
-from msgspec import Struct
+from msgspec import Struct, field
 
 from ftsync.errors import QueryError
 from ftsync.plan.planner import Plan
@@ -10,30 +13,30 @@ from ftsync.plan.schema import Column, ForeignKey, Schema, Table
 from ftsync.sources.d1.replica.sql_indexes import sql_indexes
 from ftsync_producers.shared.sqlite.sqltext import fold_name, quote
 
-# The most that D1 gives in one row of a result.
+# D1 allows this many columns in a result row.
 MAX_COLUMNS = 100
 
 _ACTIONS = ("CASCADE", "SET NULL", "SET DEFAULT")
 
 
 class Unique(Struct, frozen=True):
-    """An SQL index through which a REPLACE can evict another row."""
+    """A unique SQL index, through which a REPLACE can evict another row."""
 
-    terms: tuple[str, ...]
+    expressions: tuple[str, ...] = field(name="terms")
     where: str
 
 
 class CopiedTable(Struct, frozen=True):
-    """Names are folded."""
+    """The copied part of one table. All names are case-folded."""
 
     name: str
     columns: tuple[str, ...]
-    """In the order of a row's values, which begin with the primary key."""
+    """The columns in the order of a row's values. The primary key comes first."""
     key: tuple[str, ...]
     """SQL for each column of the primary key, with the collation that tells rows apart."""
     has_rowid: bool
     rowid: str | None
-    """Its implicit rowid, where that is copied because it decides the order of an aggregate."""
+    """The name of the implicit rowid, if it is copied because it orders an aggregate."""
     uniques: tuple[Unique, ...]
 
     @property
@@ -50,11 +53,11 @@ class Reference(Struct, frozen=True):
     parent_columns: tuple[str, ...]
     parent_types: tuple[str, ...]
     updates: bool
-    """An action can change the child's columns, rather than just delete it."""
+    """An action can update the child's columns, and not only delete the child."""
     rekeys: bool
-    """That changes the child's primary key, so that it has to be sought by this foreign key."""
+    """Such an update changes the child's primary key, so D1 is searched by this foreign key."""
     seekable: bool
-    """The parent's values are then enough to find it."""
+    """The parent's values are enough to find the child in that search."""
 
 
 class ReplicaSchema(Struct, frozen=True):
@@ -62,38 +65,39 @@ class ReplicaSchema(Struct, frozen=True):
     references: tuple[Reference, ...]
     views: tuple[str, ...]
     statements: tuple[str, ...]
-    """They create the replica's tables, SQL indexes and views."""
+    """The SQL that creates the replica's tables, SQL indexes and views."""
 
     @property
     def reads(self) -> dict[str, set[str]]:
         return {name: set(table.columns) for name, table in self.tables.items()}
 
     def covers(self, other: "ReplicaSchema") -> bool:
-        own = self.reads
+        """Whether this schema has every view and column that `other` has."""
+        reads = self.reads
         return set(other.views) <= set(self.views) and all(
-            name in own and columns <= own[name] for name, columns in other.reads.items()
+            name in reads and columns <= reads[name] for name, columns in other.reads.items()
         )
 
     def fits(self, schema: Schema) -> bool:
-        """Whether the tables that it copies are still as they were."""
+        """Whether the copied tables are unchanged in D1's `schema`."""
         try:
             return schema_for(schema, [], self) == self
         except QueryError:
             return False
 
     def with_descendants(self, tables: Iterable[str]) -> set[str]:
-        """These tables, and all that their changes can cascade to."""
-        found = set(tables)
-        children = {r.child for r in self.references if r.parent in found}
-        return found if children <= found else self.with_descendants(found | children)
+        """Return these tables, and every table that their changes can cascade to."""
+        names = set(tables)
+        children = {r.child for r in self.references if r.parent in names}
+        return names if children <= names else self.with_descendants(names | children)
 
 
 def schema_for(
-    schema: Schema, plans: Sequence[Plan], keeping: ReplicaSchema | None = None
+    schema: Schema, plans: Sequence[Plan], old: ReplicaSchema | None = None
 ) -> ReplicaSchema:
-    """What these plans read, and what is still there of `keeping`. Raises QueryError."""
-    reads = keeping.reads if keeping else {}
-    views = set(keeping.views if keeping else ())
+    """Return a schema with what the plans read, and what D1 still has of `old`. Raises QueryError."""
+    reads = old.reads if old else {}
+    views = set(old.views if old else ())
     for plan in plans:
         views |= plan.statement.views
         for table, columns in plan.reads.items():
@@ -103,10 +107,9 @@ def schema_for(
     tables = {name: _copied(schema, schema.table(name), reads[name]) for name in sorted(reads)}
     statements = [sql for table in tables.values() for sql in _create(schema, table)]
     statements += [_index_children(schema, n, reference) for n, reference in enumerate(references)]
-    kept = tuple(sorted(views & schema.views.keys()))
-    return ReplicaSchema(
-        tables, references, kept, (*statements, *(schema.views[view] for view in kept))
-    )
+    view_names = tuple(sorted(views & schema.views.keys()))
+    statements += [schema.views[view] for view in view_names]
+    return ReplicaSchema(tables, references, view_names, tuple(statements))
 
 
 def _add_parents(schema: Schema, reads: dict[str, set[str]]) -> tuple[Reference, ...]:
@@ -157,31 +160,26 @@ def _copied(schema: Schema, table: Table, read: Collection[str]) -> CopiedTable:
     rest = [name for name in table.columns if name in wanted and name not in table.primary_key]
     implicit = table.rowid and table.is_implicit_rowid(table.rowid) and table.rowid.name
     rowid = implicit if implicit and implicit in read else None
-    if len(table.primary_key) + len(rest) + bool(rowid) > MAX_COLUMNS:
+    key = [x.sql for x in primary.expressions] if primary else [quote(table.primary_key[0])]
+    uniques = [Unique(tuple(x.sql for x in i.expressions), i.where.sql) for i in others]
+    columns = (*table.primary_key, *rest, *([rowid] if rowid else []))
+    if len(columns) > MAX_COLUMNS:
         raise QueryError(f"more than {MAX_COLUMNS} columns of {table.name} are needed. Read fewer.")
-    return CopiedTable(
-        name=table.name,
-        columns=(*table.primary_key, *rest, *([rowid] if rowid else [])),
-        key=tuple(term.sql for term in primary.expressions)
-        if primary
-        else (quote(table.primary_key[0]),),
-        has_rowid=table.rowid is not None,
-        rowid=rowid,
-        uniques=tuple(
-            Unique(tuple(term.sql for term in index.expressions), index.where.sql)
-            for index in others
-        ),
-    )
+    has_rowid = table.rowid is not None
+    return CopiedTable(table.name, columns, tuple(key), has_rowid, rowid, tuple(uniques))
 
 
 def _type(column: Column, *, is_rowid: bool = False) -> str:
-    # Only the rowid may be called INTEGER, or another primary key would become it.
+    # Declare only the rowid as INTEGER. Any other INTEGER primary key would become the rowid.
     affinity = "INT" if column.affinity == "INTEGER" and not is_rowid else column.affinity
     return f"{affinity} COLLATE {column.collation}"
 
 
 def _create(schema: Schema, copied: CopiedTable) -> Iterator[str]:
-    """Of the constraints, only those stay that tracing relies on: the primary key and NOT NULL."""
+    """Yield the SQL for a table and its SQL indexes.
+
+    The only constraints copied are those that the planner relies on: the primary key and NOT NULL.
+    """
     table, name = schema.table(copied.name), quote(schema.spelling[copied.name])
     spelled: Mapping[str, str] = {fold_name(c): c for c in schema.column_names(copied.name)}
     columns = [
@@ -192,26 +190,23 @@ def _create(schema: Schema, copied: CopiedTable) -> Iterator[str]:
     ]
     options = "" if table.rowid else " WITHOUT ROWID"
     yield f"CREATE TABLE {name} ({', '.join(columns)}, PRIMARY KEY ({', '.join(copied.key)})){options}"
-    # As much of each SQL index as there are columns for, so that queries run as they do in D1.
+    # Copy each SQL index as far as its columns are copied, so that queries run as they do in D1.
     for index in sql_indexes(schema, table):
-        terms, keeps_where = [], index.where.columns <= set(copied.columns)
-        for term in index.expressions:
-            # An expression may fail on the rows that the WHERE was there to leave out.
-            if not (term.columns <= set(copied.columns) and (keeps_where or term.is_column)):
+        parts, keeps_where = [], index.where.columns <= set(copied.columns)
+        for part in index.expressions:
+            # Without the WHERE clause, an expression could fail on rows that the clause excludes.
+            if not (part.columns <= set(copied.columns) and (keeps_where or part.is_column)):
                 break
-            terms.append(term.sql + (" DESC" if term.descending else ""))
-        if terms and not index.is_primary_key:
-            own = quote(index.name.replace("sqlite_autoindex_", "_ftsync_unique_"))
+            parts.append(part.sql + (" DESC" if part.descending else ""))
+        if parts and not index.is_primary_key:
+            index_name = quote(index.name.replace("sqlite_autoindex_", "_ftsync_unique_"))
             where = f" WHERE {index.where.sql}" if keeps_where and index.where.columns else ""
-            yield f"CREATE INDEX {own} ON {name} ({', '.join(terms)}){where}"
+            yield f"CREATE INDEX {index_name} ON {name} ({', '.join(parts)}){where}"
 
 
 def _index_children(schema: Schema, number: int, reference: Reference) -> str:
+    """Return SQL for an index that finds a parent's children in the replica."""
     parent = schema.table(reference.parent)
-    terms = [
-        f"{quote(own)} COLLATE {parent.columns[referenced].collation}"
-        for own, referenced in zip(reference.child_columns, reference.parent_columns, strict=True)
-    ]
-    return (
-        f"CREATE INDEX _ftsync_children_{number} ON {quote(reference.child)} ({', '.join(terms)})"
-    )
+    pairs = zip(reference.child_columns, reference.parent_columns, strict=True)
+    columns = ", ".join(f"{quote(c)} COLLATE {parent.columns[p].collation}" for c, p in pairs)
+    return f"CREATE INDEX _ftsync_children_{number} ON {quote(reference.child)} ({columns})"
