@@ -1,6 +1,6 @@
-"""What a source and a destination have in common: each connects one shard to the world outside.
+"""What `Source` and `Destination` have in common: each connects a shard to the world outside.
 
-Searchers create sources too, to check their health, and must not load the SQL parser. So a source
+Searchers create a `Source` too, to check a shard's health, and must not load the SQL parser. So it
 imports what only workers and commands need inside the methods that use it.
 """
 
@@ -69,7 +69,11 @@ class QueueJobs(ABC):
 
     @abstractmethod
     def needs(self, attempts: int, *, polling: bool) -> Needs:
-        """Say what is due. A burst sets no `polling`, and gives up after this many `attempts`."""
+        """Return the jobs to enqueue now.
+
+        Work that has failed `attempts` times no longer counts as unfinished. `polling` is False under
+        `run --burst`, which exits once it has caught up, and so does not look for new changes.
+        """
 
     @abstractmethod
     def run(self, name: str, shard: int) -> None: ...
@@ -80,7 +84,10 @@ class QueueJobs(ABC):
 
 
 class Connector:
-    """Every method has a default, so an implementation overrides only what it needs."""
+    """The base of `Source` and `Destination`. An instance serves one shard.
+
+    Override only what you need, and `jobs` if you set `queue`.
+    """
 
     file_format: ClassVar[int] = BASE_FORMAT
     """The lowest format of index file that has its tables."""

@@ -131,7 +131,7 @@ def _live(
 def _replace(
     db: sqlite3.Connection, table: str, owners: Iterable[str], rows: list[Row], has_reference: bool
 ) -> None:
-    """Write the `rows` that differ, and soft-delete the other rows of these owners."""
+    """Write the `rows` that differ, and soft-delete the other rows of the owning files or symbols."""
     columns = (*_COLUMNS[table], "reference") if has_reference else _COLUMNS[table]
     live = _live(db, table, columns, owners)
     if changed := [row for row in rows if row not in live]:

@@ -1,5 +1,5 @@
 """What writers and workers must agree on: the config, values, SQL text, the formats of the outbox
 and of events, and the sync state.
 
-It is all that workers import from this package. What only one side uses does not belong here.
+Workers import little else from this package. The import contracts in `pyproject.toml` have the rule.
 """

@@ -80,7 +80,7 @@ def test_a_failing_migration_leaves_nothing_of_itself(project, sql, reason):
     ("scripts", "arguments", "reason"),
     [
         ({"m5": "SELECT 2"}, [], "was edited after it was applied"),
-        ({"m3": "SELECT 1"}, [], "older than one already applied"),
+        ({"m3": "SELECT 1"}, [], "lower number than a migration already applied"),
         ({"m05_twin": "SELECT 1"}, [], "has the same number"),
         ({"mfirst": "SELECT 1"}, [], "begin the name with a number"),
         ({}, ["--to", 0], "has no .down.sql"),

@@ -21,7 +21,7 @@ from ftsync_producers.shared.sqlite.database import has_table
 from ftsync_producers.shared.sqlite.source import reason_not_to_write
 from ftsync_producers.shared.sqlite.sqltext import quote
 
-# One transaction merges at most this many pages, so a live edit waits only milliseconds.
+# One transaction merges at most this many pages, so a new edit waits only milliseconds.
 MERGE_PAGES = 500
 DISK_PER_MERGED_PAGE = 16 * 1024
 # ANALYZE samples this many rows of each SQL index.

@@ -16,11 +16,16 @@ if TYPE_CHECKING:
 @click.command()
 @options.config
 @options.dry_run
-@click.option("--vacuum", is_flag=True, help="Also shrink the files, which blocks writers.")
+@click.option(
+    "--vacuum", is_flag=True, help="Also erase deleted text and shrink the files. Blocks writers."
+)
 @options.shards
 @options.as_json
 def maintain(dry_run: bool, vacuum: bool, shards: tuple[int, ...], as_json: bool) -> None:
-    """Purge expired rows, trim the outbox, merge FTS5 segments, ANALYZE and checkpoint."""
+    """Purge expired rows and compact the files.
+
+    Also trims the outbox, merges FTS5 segments, runs ANALYZE and checkpoints.
+    """
     from ftsync.admin import maintain as housekeeping
     from ftsync.sync.shard import ShardSync
 

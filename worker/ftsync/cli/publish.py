@@ -15,7 +15,9 @@ from ftsync.cli.output import EXIT_USAGE, counted, say, say_json, warn
 @click.option("--shard", type=int, help="The events' shard. Required if there are several.")
 @options.as_json
 def publish(file: io.BufferedReader, shard: int | None, as_json: bool) -> None:
-    """Publish events, one JSON object a line, from FILE or standard input.
+    """Publish events from FILE or standard input.
+
+    Each line is one event, as a JSON object.
 
     Events may be in Debezium's envelope. If a line is malformed, it is kept for `ftsync failed
     list`, the other lines are published, and the exit status is 2.

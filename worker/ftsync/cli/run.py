@@ -73,7 +73,9 @@ def _prepare(config: "Config", shards: Sequence["Shard"]) -> None:
 def run(
     workers: int | None, shards: tuple[int, ...], listen: str, burst: bool, log_format: str
 ) -> None:
-    """Keep the indexes current, and serve a search page, search and metrics over HTTP.
+    """Keep the indexes current, and serve searches.
+
+    It serves the search page, the search API and the metrics over HTTP.
 
     A config that has never been applied is applied first. After you change the config, run
     `ftsync apply`.
@@ -111,7 +113,10 @@ def run(
 @options.listen
 @options.log_format
 def serve(shards: tuple[int, ...], listen: str, log_format: str) -> None:
-    """Serve the search page, /search/INDEX, /metrics and /healthz, with no workers."""
+    """Serve searches, and run no workers.
+
+    It serves the search page, /search/INDEX, /metrics and /healthz.
+    """
     from ftsync.http.server import serving
     from ftsync.logs import log
 

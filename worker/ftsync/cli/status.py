@@ -31,7 +31,7 @@ _PRIVATE_HEALTH = {"index_lag_seconds", "unsent", "unsent_seconds"}
 @options.shards
 @options.as_json
 def status(watch: bool, shards: tuple[int, ...], as_json: bool) -> None:
-    """Show lag, backlog, workers, coverage and failures for each shard."""
+    """Show each shard's lag, backlog, workers and failures."""
     from rich.console import Console
     from rich.live import Live
 

@@ -67,7 +67,7 @@ class Vocabulary:
 
     @cached_property
     def _sieve(self) -> "SeenWords":
-        # Imported late because it loads NumPy, which a live edit does not need.
+        # Imported late because it loads NumPy, which a new edit does not need.
         from ftsync.text.seen_words import SeenWords
 
         return SeenWords()

@@ -1,4 +1,4 @@
-"""Questions about the deferred work as a whole: the pending keys and the scans together."""
+"""Queries over all the deferred work: keys that wait, and unfinished backfills and reconciles."""
 
 import sqlite3
 

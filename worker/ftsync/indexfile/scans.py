@@ -1,4 +1,7 @@
-"""Stores the position of each scan: a pass over a whole index, such as a backfill or a reconcile."""
+"""Stores the position of each scan: a pass over a whole index, such as a backfill or a reconcile.
+
+The name is that of the `scans` table. A page scan of the source is something else.
+"""
 
 import sqlite3
 from collections.abc import Iterable

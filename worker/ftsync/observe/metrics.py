@@ -47,7 +47,7 @@ _SHARD_GAUGES: dict[str, tuple[str, Callable[[ShardStatus], float | None]]] = {
         "Size of the shadows that capture from the WAL keeps.",
         lambda s: s.report.shadow_bytes,
     ),
-    "workers": ("Live workers that serve the shard.", lambda s: s.workers),
+    "workers": ("Running workers that serve the shard.", lambda s: s.workers),
 }
 _INDEX_GAUGES: dict[str, tuple[str, Callable[[IndexStatus], float]]] = {
     "failed_entities": ("Entities that are recorded as failed.", lambda i: i.failed),
@@ -131,7 +131,7 @@ def _family(
 def _of_connectors(shards: Sequence[ShardStatus]) -> Iterator[Metric]:
     """Yield the metrics of sources and destinations.
 
-    Every kind of source declares its metrics even if no shard uses it, so that users can find them.
+    Every `Source` class declares its metrics even if no shard uses it, so that users can find them.
     """
     declared = {name: metric for cls in source_classes() for name, metric in cls.metrics.items()}
     for shard in shards:

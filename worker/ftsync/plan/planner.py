@@ -48,7 +48,7 @@ from ftsync_producers.shared.values import Key, Value
 
 # Keys recomputed by one statement. This many spread the statement's fixed cost.
 BATCH_SIZE = 256
-# A smaller number of keys, so that a live edit waits only milliseconds behind them.
+# A smaller number of keys, so that a new edit waits only milliseconds behind them.
 SLICE_SIZE = 32
 
 Query = tuple[str, tuple[str, ...]]

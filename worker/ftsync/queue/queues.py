@@ -11,7 +11,7 @@ from ftsync_producers.shared.config.project import Shard
 from ftsync_producers.shared.errors import ConfigError
 
 INDEX_QUEUES = ("live", "bulk", "embed")
-"""Every shard has these. Its source and its destinations may each add one."""
+"""Every shard has these. Its `Source` and each `Destination` may add one."""
 
 ShardQueue = tuple[int, str]
 """A shard's number, and the name of one of its queues."""
@@ -45,7 +45,7 @@ def served_by(config: Config, keys: Collection[str]) -> list[ShardQueue]:
         )
     local = {shard.number for shard in config.shards()}
     chosen = {queues[key] for key in keys} or {q for q in queues.values() if q[0] in local}
-    # A shard's live and bulk jobs take turns on one file, so a worker serves both queues or neither.
+    # A shard's live and bulk jobs write the same file, so a worker serves both queues or neither.
     pair = ("live", "bulk")
     chosen |= {(shard, name) for shard, given in chosen if given in pair for name in pair}
     return sorted(chosen, key=lambda queue: (priority(queue[1]), queue))

@@ -27,7 +27,7 @@ T = TypeVar("T")
 
 # How soon a worker finds an outbox row that no producer has relayed.
 POLL_SECONDS = 0.2
-# Longer where every source is watched, since a commit then ends the wait by itself.
+# Longer where every feed detects commits by itself, since a commit then ends the wait.
 WATCHING_POLL_SECONDS = 0.5
 # Shorter while another worker has one of our shards, which it may leave at any moment.
 SHARED_POLL_SECONDS = 0.05

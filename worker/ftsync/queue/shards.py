@@ -65,7 +65,7 @@ class ServedShards:
         left = sync.step(
             delivery,
             (QUIET_BULK_SECONDS if is_quiet else 0) if bulk else None,
-            relay=self._config.project.relay.worker and (bulk or due.live or not is_relayed),
+            poll=self._config.project.relay.worker and (bulk or due.live or not is_relayed),
         )
         self.stalls.pop(shard, None)
         if sync.shard not in self._followed:
@@ -74,7 +74,7 @@ class ServedShards:
         return left
 
     def await_news(self, cursors: dict[int, str], seconds: float) -> set[int]:
-        """Return the shards whose stream or source has something new, as soon as there are any."""
+        """Return the shards whose stream or source has something new, or none after `seconds`."""
         watched = {n: self.syncs[n] for n in cursors if self.syncs[n].is_watchable}
         deadline = self._clock.monotonic() + seconds
         while True:

@@ -65,7 +65,7 @@ class StreamReader:
         return None
 
     def wait(self, cursors: Mapping[int, str], seconds: float) -> set[int]:
-        """Return the shards that have entries after their cursors, as soon as there are any."""
+        """Return the shards that have entries after their cursors, or none after `seconds`."""
         shards = {broker.stream_key(self._project, shard).encode(): shard for shard in cursors}
         streams: Any = {key: cursors[shard] for key, shard in shards.items()}
         with self.noting_failure():

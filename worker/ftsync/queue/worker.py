@@ -57,7 +57,7 @@ class RejectedJobError(FtsyncError):
 
 
 class Serializer:
-    """In place of pickle, which runs whatever it is given."""
+    """Serializes jobs as JSON, because RQ's default, pickle, can run arbitrary code."""
 
     dumps = staticmethod(orjson.dumps)
     loads = staticmethod(orjson.loads)
@@ -83,7 +83,9 @@ class TrustedJob(Job):
             or not isinstance(name, str)
             or name not in self.functions
         ):
-            raise RejectedJobError(f"it names {name!r}, or a callback")
+            raise RejectedJobError(
+                f"{name!r} is not an ftsync job, or it has a callback or a webhook"
+            )
         return self.functions[name]
 
 

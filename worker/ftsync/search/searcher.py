@@ -160,7 +160,7 @@ class Searcher:
         spec = self._spec(Request(index, query).index)
         if not (expression_for := kind_named(spec.kind).match_expression):
             raise SearchError(f"{index} is a {spec.kind} index, which has no public FTS5 table.")
-        with forks.postponed():  # the query is tokenized by SQLite
+        with forks.postponed():  # tokenizing uses SQLite, so a fork must wait
             return expression_for(spec, terms.clean(query))
 
     def close(self) -> None:

@@ -36,7 +36,7 @@ class Substring:
 
     @classmethod
     def of(cls, text: str) -> "Substring":
-        """Return a pattern for one of several terms, whose first match may not be its best."""
+        """Return a pattern that finds up to 8 matches, since the first may not give the best snippet."""
         return cls(fold(text).strip(), at_most=8)
 
     def may_be_in(self, folded: str) -> bool:

@@ -1,4 +1,4 @@
-"""What a source provides. `docs/architecture.md` says how to add one."""
+"""The interface of a way to follow a source. `docs/architecture.md` says how to add one."""
 
 from __future__ import annotations
 
@@ -101,7 +101,7 @@ class Source(Connector, ABC):
     """Where a shard's changes come from. The defaults suit a file that the application writes."""
 
     after_switch: ClassVar[str] = "every writer is seen"
-    """Ends the note of an `apply` that switches a shard to this source."""
+    """Ends the note of an `apply` that switches a shard to this class."""
     cost_outside_wal_mode: ClassVar[str] = ""
     """Begins the list of costs in the warning about a source that is not in WAL mode."""
 
@@ -134,7 +134,7 @@ class Source(Connector, ABC):
         meta.put(index, "capture", self.config.project.capture)
 
     def deactivate(self, index: sqlite3.Connection) -> None:
-        """Undo `activate`, as `apply` switches the shard to another source."""
+        """Undo `activate`, as `apply` switches the shard to another kind of capture."""
         meta.delete(index, "capture")
 
     def is_set_up(self, mark: SetUpMark) -> bool:
@@ -148,5 +148,5 @@ class Source(Connector, ABC):
         """Add the faults and the backlog that lie between a remote database and the source file."""
 
     def removing(self) -> AbstractContextManager[object]:
-        """Keep the source's own jobs away while `remove` works."""
+        """Keep this class's jobs away while `remove` works."""
         return nullcontext()

@@ -1,4 +1,4 @@
-"""Choosing a shard's source. The names of the local ones are in `CAPTURES`."""
+"""Choosing a shard's `Source` class. Those for local files are listed in `CAPTURES`."""
 
 from pkgutil import resolve_name
 
@@ -11,7 +11,7 @@ _D1 = "ftsync.sources.d1.source:D1Source"
 
 
 def source_of(config: Config, shard: Shard, capture: str | None = None) -> Source:
-    """Return the source that the config names, or the one for the `capture` that was applied."""
+    """Return the `Source` that the config names, or the one for the `capture` that was applied."""
     if (capture := capture or config.project.capture) not in CAPTURES:
         raise StorageError(
             f'{shard.index_file}: was built with capture = "{capture}", which this ftsync lacks. '

@@ -91,7 +91,9 @@ def steps(
         path, wanted = migration.up, target is None or migration.version <= target
         if migration.version not in history:
             if wanted and migration.version < max(history, default=0):
-                raise ConfigError(f"{path}: is older than one already applied. Renumber it.")
+                raise ConfigError(
+                    f"{path}: has a lower number than a migration already applied. Renumber it."
+                )
             if wanted:
                 ups.append((migration, True))
         elif history[migration.version] != migration.checksum:

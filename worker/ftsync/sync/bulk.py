@@ -31,7 +31,7 @@ MAX_NULL_KEYS = 100
 def work(turn: Turn, seconds: float, rotation: int, waiting: Container[int]) -> None:
     """Do slices of work for `seconds`, and always at least one. With 0 seconds, the slice is small.
 
-    The tasks take turns, starting at position `rotation`, so that a long task does not delay the
+    The tasks alternate, starting at position `rotation`, so that a long task does not delay the
     others. The scans of the `waiting` generations are skipped.
     """
     deadline, turn.in_bulk = time.monotonic() + seconds, True

@@ -18,7 +18,7 @@ MAX_EVENTS = 1000
 MAX_BYTES = 4 * 1024 * 1024
 
 ChangedRows = Mapping[int, Sequence[TableChanges]]
-"""OutboxRow changes that a feed found without any event, by the id of the generation that reads them."""
+"""Row changes that a feed found without any event, by the id of the generation that reads them."""
 
 
 class Entry(NamedTuple):

@@ -135,28 +135,28 @@ class ShardSync:
         delivery: Delivery | None = None,
         bulk_seconds: float | None = None,
         *,
-        relay: bool = True,
+        poll: bool = True,
     ) -> Due:
         """Apply the next events, then do `bulk_seconds` of bulk work. Return the work that is left.
 
-        With `relay`, events are read from the outbox as well as from the delivery.
+        With `poll`, events are read from the outbox as well as from the delivery.
         """
         try:
-            due = self._step(delivery, bulk_seconds, relay)
+            due = self._step(delivery, bulk_seconds, poll)
         except SourceChangedError:
-            due = self._step(delivery, bulk_seconds, relay)
+            due = self._step(delivery, bulk_seconds, poll)
         except disk.DiskFullError:
             if bulk_seconds is None:
                 raise
-            due = self._step(delivery, None, relay)  # live edits may still have room
+            due = self._step(delivery, None, poll)  # new edits may use the reserved disk space
             if due.bulk:
                 raise
         if bulk_seconds is not None or not due.bulk:
             faults.clear(self.shard, "stalled")
         return due
 
-    def _step(self, delivery: Delivery | None, bulk_seconds: float | None, relay: bool) -> Due:
-        with self.turn(delivery, poll=relay, bulk=bulk_seconds is not None) as turn:
+    def _step(self, delivery: Delivery | None, bulk_seconds: float | None, poll: bool) -> Due:
+        with self.turn(delivery, poll=poll, bulk=bulk_seconds is not None) as turn:
             live.retry_due(turn)
             every = self.config.settings.schedule.reconcile_seconds
             if meta.claim(turn.db, "reconcile", every):
@@ -174,7 +174,7 @@ class ShardSync:
         """Open one write transaction on the index file, with one snapshot of the source.
 
         The turn begins by applying the changes that the feed gives for `delivery` and `poll`. A
-        `bulk` turn may not use any of the disk space that is reserved for live edits. If it runs
+        `bulk` turn may not use any of the disk space that is reserved for new edits. If it runs
         out of space, the shard's rebuilds are abandoned.
         """
         try:

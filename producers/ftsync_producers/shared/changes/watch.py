@@ -12,7 +12,8 @@ import msgspec
 from ftsync_producers.shared.sqlite.database import is_missing_table
 
 TABLE = "_ftsync_watch"
-# An unlikely rowid, so that the spare row of `outbox.restore_counters` can take any other.
+# The rowid of the watch list's one row. `outbox.restore_counters` briefly inserts a row here with the
+# application's last rowid, so this must be a rowid that no application uses.
 ROWID = -(2**63) + 1
 
 

@@ -59,7 +59,10 @@ class D1Destination(Destination, Sender):
         return [], list(filter(None, notes))
 
     def prepare(self, resolved: Sequence[Resolved]) -> None:
-        """Describe the indexes in D1, so that the edge can search the user's tables during the copy."""
+        """Store each index's definition in D1.
+
+        A Cloudflare Worker can then search the user's tables while the replica is first filled.
+        """
         if any(map(self._sends, self.config.indexes.values())):
             statements = [description.initial(d) for d, _ in resolved if self._sends(d.spec)]
             statements.append(description.withdrawal_of_strays(self.config.indexes))

@@ -20,7 +20,7 @@ _CONSTRAINT = re.compile("constraint failed|SQLITE_CONSTRAINT")
 
 
 def is_refusal(error: D1Error) -> bool:
-    """Whether a user's constraint failed. A wrong token also fails one, but in ftsync's own table."""
+    """Whether a user's constraint failed. A wrong batch token fails one in ftsync's own table."""
     return bool(_CONSTRAINT.search(str(error))) and tables.PUBLISHER not in str(error)
 
 

@@ -45,7 +45,7 @@ def has_described(db: Connection) -> bool:
 def send(
     index: Connection, client: ThrottledClient, is_current: IsCurrent, scheduled_at: int, bulk: bool
 ) -> None:
-    """Send the live edits. With `bulk`, also send one bulk batch or compare one page."""
+    """Send the new edits. With `bulk`, also send one bulk batch or compare one page."""
     for is_bulk in (False, True) if bulk else (False,):
         with write_transaction(index):
             entity_types.plan(index)

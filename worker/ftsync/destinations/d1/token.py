@@ -32,7 +32,7 @@ def is_matched(db: sqlite3.Connection) -> bool:
 
 
 def is_settled(db: sqlite3.Connection) -> bool:
-    """Whether D1's token is known. If it is not, it must be read before anything is sent."""
+    """Whether we know which batch token D1 has. If not, it must be read before anything is sent."""
     return bool(db.execute("SELECT matched AND NOT in_doubt FROM publication").fetchone()[0])
 
 

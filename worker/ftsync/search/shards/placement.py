@@ -33,7 +33,7 @@ class Placement:
 
 
 class PlacementWatch:
-    """Watches the config file for a new placement. It is safe across threads and `fork`.
+    """Watches the config for changes to the list of shards. Safe across threads and `fork`.
 
     If `only` is not empty, this host serves just those shard numbers.
     """
@@ -86,7 +86,7 @@ class PlacementWatch:
         try:
             table = self._origin.read()
         except ConfigError:
-            return False  # `apply` cannot read this file either, so it has set up no new shard
+            return False  # keep the shards: `apply` cannot read this file either, so it added none
         if "databases" not in table:
             return False  # the file is being written
         try:

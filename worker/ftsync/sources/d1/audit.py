@@ -107,7 +107,7 @@ def _fit_replicas(files: Files, remote: RemoteSchema, since: int) -> None:
 def _replica_schema(d1: RemoteSchema, queries: list[Query], live: Replica | None) -> ReplicaSchema:
     """Return the schema for the queries. A broken query is left out, so that only its index pauses.
 
-    The live replica's tables are then kept as far as D1 still has them. The paused index thus reports
+    The current replica's tables are then kept as far as D1 still has them. The paused index thus reports
     what is wrong in D1, and not a table that is merely missing from the replica.
     """
 

@@ -1,6 +1,6 @@
-"""A D1 shard's local files: the live replica, a staging replica, the state file and the index file.
+"""A D1 shard's local files: the current replica, a staging replica, the state file and the index file.
 
-When the replica's schema must change, a staging replica is filled beside the live one and then
+When the replica's schema must change, a staging replica is filled beside the current one and then
 replaces it whole. The indexes therefore never see a half-filled column.
 """
 
@@ -95,7 +95,7 @@ class Files:
         return [(spec.query, spec.key) for spec in specs]
 
     def swap(self) -> None:
-        """Replace the live replica with the staging one.
+        """Replace the current replica with the staging one.
 
         The workers see a new outbox, and reconcile.
         """

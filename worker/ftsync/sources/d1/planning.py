@@ -69,7 +69,7 @@ class ApplyPlan:
         return {"replica": copied}, lines
 
     def _is_served(self, remote: RemoteSchema) -> bool:
-        """Whether the live replica already has all that the config needs."""
+        """Whether the current replica already has all that the config needs."""
         try:
             with closing(Files(self.shard)) as files:
                 live = files.live()

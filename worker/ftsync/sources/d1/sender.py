@@ -30,7 +30,7 @@ class Sender(ABC):
         scheduled_at: int,
         bulk: bool,
     ) -> None:
-        """Send the live edits. With `bulk`, also do one piece of the bulk work.
+        """Send the new edits. With `bulk`, also do one piece of the bulk work.
 
         `scheduled_at` is when the schedule last requested a comparison.
         """

@@ -117,7 +117,7 @@ class D1Session:
 
     @contextmanager
     def recording_fetches(self) -> Iterator[list[Lookup]]:
-        """Yield a list that collects every lookup which the live replica fetches meanwhile."""
+        """Yield a list that collects every lookup which the current replica fetches meanwhile."""
         self._fetched = []
         try:
             yield self._fetched
@@ -163,7 +163,7 @@ class D1Session:
 
     def _step(self, stage: Stage, state: SessionState) -> None:
         client, index = self.clients[stage], self.files.index()
-        # After any fault, the schema and the token show what must be repaired.
+        # After any fault, the schema and the batch token show what must be repaired.
         audited = (
             stage in state.faults
             or (stage == "publish" and index is not None and self._sender.needs_audit(index))
@@ -202,7 +202,7 @@ class D1Session:
         state = self.files.state()
         with self.files.staging() as staging:
             # Once the staging replica is filled, pull only into it. Otherwise it might never catch up
-            # with the live replica.
+            # with the current replica.
             is_copied = staging is not None and _is_copied(staging)
             self._copied_at = (self._copied_at or now_ms() - 1) if is_copied else None
             live = None if is_copied else self._in_service(state)
@@ -235,7 +235,7 @@ class D1Session:
                     return
 
     def _in_service(self, state: SessionState) -> Replica | None:
-        """Return the live replica, unless it is missing or does not fit D1's schema."""
+        """Return the current replica, unless it is missing or does not fit D1's schema."""
         return None if state.outdated_at else self.files.live()
 
     def _must_audit_first(self, state: SessionState) -> bool:

@@ -269,7 +269,7 @@ def _position(state: SyncState) -> Position:
 
 
 def _take_touches(turn: Turn, delivery: Delivery | None) -> Intake:
-    """Take the waiting events, and keep those that touch an entity.
+    """Take the waiting events, and keep those that name an entity (`Touch`) or are malformed.
 
     The pages already show every changed row, so only the commit time of any other event is used.
     """

@@ -74,7 +74,7 @@ def is_made_here(remote: RemoteSchema) -> bool:
 
 def _for_sending(remote: RemoteSchema, where: str) -> Additions:
     needed, create = {}, [Statement(_CREATE_PUBLISHER), Statement(_CREATE_INDEXES)]
-    # A new or newly adopted table lacks what was sent. Workers resend it when the token is missing.
+    # A new or newly adopted table lacks what was sent. Deleting the batch token resends it.
     reset = [Statement(f"DELETE FROM {PUBLISHER}"), Statement(f"UPDATE {INDEXES} SET covered = 0")]
     if not {PUBLISHER, INDEXES} <= remote.object_types.keys():
         needed[f"add the tables {PUBLISHER} and {INDEXES}, which say what is published"] = create

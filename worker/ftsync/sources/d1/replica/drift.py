@@ -28,7 +28,7 @@ def count_entities(index: sqlite3.Connection, name: str, amount: int) -> None:
 
 
 def count_rows(index: sqlite3.Connection | None, replica: Replica, table: str, amount: int) -> None:
-    """Count each wrong row of the replica once for every index that reads its table."""
+    """Add `amount` to the drift counter of every index that reads the table."""
     if index is None or not amount:
         return
     schema = Schema(replica.db)

@@ -150,8 +150,8 @@ def _reference(schema: Schema, child: str, key: ForeignKey) -> Reference:
 def _copied(schema: Schema, table: Table, read: Collection[str]) -> CopiedTable:
     if not table.primary_key:
         raise QueryError(
-            f"the table {schema.spelling[table.name]} has no primary key, so no event could name its "
-            "rows and no comparison could page through them. Give it one."
+            f"the table {schema.spelling[table.name]} has no primary key, which ftsync needs "
+            "to fetch its rows from D1. Give it one."
         )
     indexes = [index for index in sql_indexes(schema, table) if index.unique]
     primary = next((index for index in indexes if index.is_primary_key), None)
