@@ -1,6 +1,7 @@
 """A destination that writes each entity's document to a file of its own."""
 
 from contextlib import closing
+from itertools import pairwise
 
 import pytest
 
@@ -11,9 +12,13 @@ from ftsync.errors import EntityError
 from ftsync.indexfile import catalog
 from ftsync.indexfile.files import open_index
 from ftsync.storage.connections import write_transaction
+from ftsync_producers.shared.sqlite.database import has_table
+from ftsync_producers.shared.state import now_ms
 from tests.helpers.harness import NOTES, tokenized
-from tests.helpers.scheduling import run_burst
+from tests.helpers.scheduling import Clock, run_burst, run_directly, scheduler_for
 
+UNSENT = "_ftsync_unsent_folder"
+NAME = f"{__name__}:FolderDestination"
 ROWS = "INSERT INTO notes VALUES (1, 'first', 0), (2, 'second', 0)"
 
 
@@ -25,25 +30,26 @@ class FolderDestination(Destination):
         return FolderJobs({shard.number: cls(config, shard) for shard in shards})
 
     def activate(self, index):
-        index.execute("CREATE TABLE IF NOT EXISTS unwritten (key PRIMARY KEY, since)")
+        if not has_table(index, UNSENT):
+            index.execute(f"CREATE TABLE {UNSENT} (key PRIMARY KEY, since)")
+            for generation in catalog.generations(index):
+                self.changed(index, generation, generation.entities.page(None, -1), now_ms(), True)
+            catalog.changed(index)  # so that running workers ask `takes` again
 
     def takes(self, index, generation):
-        return True
+        return has_table(index, UNSENT)
 
     def check(self, record):
         if "secret" in record:
             raise EntityError("the folder takes no secrets")
 
     def changed(self, index, generation, keys, since, bulk):
-        index.executemany("REPLACE INTO unwritten VALUES (?, ?)", [(*k, since) for k in keys])
-
-    def backlog(self, index):
-        return index.execute("SELECT count(*), min(since) FROM unwritten").fetchone()
+        index.executemany(f"REPLACE INTO {UNSENT} VALUES (?, ?)", [(*k, since) for k in keys])
 
     def flush(self, meanwhile):
         with closing(open_index(self.shard, write=True)) as index, write_transaction(index):
             store = catalog.live_generations(index)["notes"].store
-            for (key,) in index.execute("DELETE FROM unwritten RETURNING key").fetchall():
+            for (key,) in index.execute(f"DELETE FROM {UNSENT} RETURNING key").fetchall():
                 (path := self.config.folder / f"{key}.txt").unlink(missing_ok=True)
                 for body, views in store.read([key]).values():
                     path.write_text(f"{body} {views}")
@@ -73,7 +79,7 @@ class FolderJobs(QueueJobs):
 
 @pytest.fixture
 def project(make, monkeypatch):
-    monkeypatch.setitem(DESTINATIONS, f"{__name__}:FolderDestination", lambda config, shard: True)
+    monkeypatch.setitem(DESTINATIONS, NAME, lambda config, shard: True)
     index = tokenized("SELECT * FROM notes", unindexed=["views"])
     return make(NOTES + ROWS, indexes={"notes": index}).apply()
 
@@ -98,10 +104,13 @@ def test_what_it_has_yet_to_receive_counts_as_lag(project):
     project.sync()  # which does only the work of the index's own queues
     assert (project.search("edited"), files(project)["1"]) == ([1, 2], "first 0")
     assert project.json("status")["shards"][0]["lag_seconds"] > 0
+    with pytest.raises(TimeoutError):
+        project.producer.wait(timeout=0.1)
 
     run_burst(project)
     assert files(project)["1"] == "edited 0"
     assert project.json("status")["shards"][0]["lag_seconds"] == 0
+    assert project.producer.wait(timeout=20) == 0
 
 
 def test_a_document_that_it_refuses_fails_alone(project):
@@ -111,3 +120,33 @@ def test_a_document_that_it_refuses_fails_alone(project):
     assert [(f["key"], f["error"]) for f in project.failures()] == [
         (1, "the folder takes no secrets")
     ]
+
+
+def test_it_can_be_added_to_an_index_that_is_built(make, monkeypatch):
+    project = make(NOTES + ROWS, indexes={"notes": tokenized("SELECT * FROM notes")}).apply()
+    monkeypatch.setitem(DESTINATIONS, NAME, lambda config, shard: True)
+    project.write("UPDATE notes SET body = 'edited' WHERE id = 1")
+    run_burst(project)
+    assert (project.json("status")["shards"][0]["problems"], files(project)) == ([], {})
+    assert files(project.apply()) == {"1": "edited 0", "2": "second 0"}
+
+
+@pytest.mark.parametrize("method", ["needs", "run"])
+def test_a_fault_in_its_jobs_is_retried_after_a_pause_and_loses_nothing(project, caplog, method):
+    def fail(*_, **__):
+        times.append(clock.now)
+        raise ConnectionError("the folder is away")
+
+    clock, times = Clock(), []
+    project.write("UPDATE notes SET body = 'edited'")
+    scheduler = project.keep(scheduler_for(project, clock))
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(FolderJobs, method, fail)
+        run_directly(scheduler)
+    assert scheduler.left_behind and project.search("edited") == [1, 2]
+    assert [b - a >= 0.5 * 2**n for n, (a, b) in enumerate(pairwise(times))] == [True] * 3
+    assert "The folder queue has failed, and will be retried: ConnectionError" in caplog.text
+
+    clock.sleep(30)
+    run_directly(scheduler)
+    assert (scheduler.left_behind, files(project)["1"]) == (False, "edited 0")

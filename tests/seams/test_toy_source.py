@@ -9,7 +9,7 @@ import pytest
 
 from ftsync.indexfile import meta
 from ftsync.sources.interface import Feed, Source
-from ftsync.sync.intake import Intake
+from ftsync.sync.intake import Delivery, Entry, Intake
 from ftsync_producers.shared.config.project import CAPTURES
 from ftsync_producers.shared.state import now_ms
 from tests.helpers.harness import NOTES, fts, wal_capture
@@ -101,3 +101,27 @@ def test_an_unknown_source_is_an_error(make_notes):
     assert 'capture: write "wal" or "outbox"' in project.cli("status", status=2).stderr
     project.configure(capture="wal")
     assert 'was built with capture = "log"' in project.cli("verify", status=2).stderr
+
+
+@wal_capture
+def test_entries_on_the_stream_are_applied_although_its_feed_ignores_them(make_notes):
+    project = make_notes("log")
+    project.bypass("UPDATE notes SET body = 'touched'")
+    touch = Entry("5-0", None, orjson.dumps({"index": "notes", "key": 1}))
+    due = project.syncs[0].step(Delivery("0-0", [Entry("4-0", None, b"", [1]), touch], reset=False))
+    assert (due.stream_cursor, project.search("touched")) == ("5-0", [1])
+
+
+@wal_capture
+def test_a_source_whose_news_comes_from_elsewhere_is_never_taken_for_idle(make_notes, monkeypatch):
+    def is_recorded_as_idle():
+        project.syncs[0].source.release()
+        return bool(project.index_rows("SELECT 1 FROM meta WHERE key = 'idle'"))
+
+    project = make_notes("wal")
+    assert is_recorded_as_idle()
+    del project.syncs
+    monkeypatch.setattr(LogSource, "changes_write_the_file", False)
+    project.configure(capture="log")
+    project.apply().sync()
+    assert not is_recorded_as_idle()

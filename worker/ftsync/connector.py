@@ -76,7 +76,8 @@ class QueueJobs(ABC):
         """
 
     @abstractmethod
-    def run(self, name: str, shard: int) -> None: ...
+    def run(self, name: str, shard: int) -> None:
+        """Do one job. If this or `needs` raises, the scheduler logs that and pauses the queue."""
 
     def start(self) -> None: ...
 

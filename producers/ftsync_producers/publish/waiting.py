@@ -14,7 +14,15 @@ from ftsync_producers.shared.sources import registry
 from ftsync_producers.shared.sqlite.database import has_table, open_index_file
 from ftsync_producers.shared.sqlite.file_stats import FileStats
 from ftsync_producers.shared.sqlite.source import connect_source
-from ftsync_producers.shared.state import Backlog, Horizon, SyncState, failure_count, recorded_fault
+from ftsync_producers.shared.state import (
+    Backlog,
+    Horizon,
+    SyncState,
+    failure_count,
+    now_ms,
+    recorded_fault,
+    unsent,
+)
 
 FIRST_POLL_SECONDS = 0.001
 LAST_POLL_SECONDS = 0.025
@@ -182,12 +190,14 @@ def _until_indexed(project: Project, shard: Shard, direct: str) -> Iterator[None
 
 
 def _until_counted(shard: Shard) -> Iterator[int | None]:
-    """Yield None while the index file is being replaced, and then its number of failures."""
+    """Yield None until the destinations have what is indexed now, and then the number of failures."""
+    horizon = now_ms()
     while True:
         count = None
         with (
             suppress(sqlite3.DatabaseError, StorageError),
             closing(open_index_file(shard.current().index_file)) as index,
         ):
-            count = failure_count(index)
+            _, oldest = unsent(index)
+            count = failure_count(index) if oldest is None or oldest > horizon else None
         yield count

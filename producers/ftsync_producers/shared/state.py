@@ -13,6 +13,7 @@ from ftsync_producers.shared.changes import outbox
 from ftsync_producers.shared.config.project import Shard
 from ftsync_producers.shared.sqlite.database import has_table, inode, schema_version
 from ftsync_producers.shared.sqlite.file_stats import FileStats
+from ftsync_producers.shared.sqlite.sqltext import quote
 from ftsync_producers.shared.sqlite.wal_index import Position
 
 Fault = Literal["stalled", "damaged"]
@@ -132,6 +133,19 @@ class Horizon:
         if self._newest is None:
             self._newest = backlog.newest
         return backlog.oldest is None or backlog.oldest > (self._newest or 0)
+
+
+def unsent(index: sqlite3.Connection, queue: str = "*") -> tuple[int, int | None]:
+    """Count the rows of a destination's `_ftsync_unsent_QUEUE` table, and give the least `since`.
+
+    By default it covers every destination. A table that does not exist yet counts as empty.
+    """
+    sql = "SELECT name FROM sqlite_master WHERE type = 'table' AND name GLOB '_ftsync_unsent_' || ?"
+    tables = [
+        index.execute(f"SELECT count(*), min(since) FROM {quote(name)}").fetchone()
+        for (name,) in index.execute(sql, (queue,)).fetchall()
+    ]
+    return sum(count for count, _ in tables), min((at for n, at in tables if n), default=None)
 
 
 def failure_count(index: sqlite3.Connection) -> int:

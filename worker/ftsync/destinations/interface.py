@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from ftsync.connector import Connector, Meanwhile
 from ftsync.indexes.generation import Generation
 from ftsync.indexes.store import Record
+from ftsync_producers.shared.state import unsent
 from ftsync_producers.shared.values import Key
 
 
@@ -32,12 +33,16 @@ class Destination(Connector, ABC):
         """Record in the index file that these entities must be sent, and make no request.
 
         This runs in the turn that changes them, so no change can be lost. `since` is the time of
-        the commit, and `bulk` marks the work that can wait. A backfill calls it too.
+        the commit, and `bulk` marks the work that can wait. A backfill calls it too, but the entities
+        that were indexed before the destination was added are left to `activate`.
         """
 
-    @abstractmethod
     def backlog(self, index: sqlite3.Connection) -> tuple[int, int | None]:
-        """Count the entities that have not been sent, and give the commit time of the oldest."""
+        """Count the entities that have not been sent, and give the commit time of the oldest.
+
+        By default they are the rows of the table `_ftsync_unsent_QUEUE`, which `wait` reads too.
+        """
+        return unsent(index, str(self.queue))
 
     @abstractmethod
     def flush(self, meanwhile: Meanwhile) -> None:

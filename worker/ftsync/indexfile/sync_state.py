@@ -31,6 +31,7 @@ def raise_catalog_version(db: sqlite3.Connection) -> None:
 def forget_source(db: sqlite3.Connection) -> None:
     """Make the next turn plan every query again. `wait` then waits for that turn."""
     raise_catalog_version(db)
+    clear_idle(db)
     db.execute("UPDATE sync_state SET source_schema = NULL, blind_checked_at = NULL")
 
 

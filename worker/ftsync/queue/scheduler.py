@@ -4,24 +4,28 @@ The needs are worked out afresh from the files and the streams. So a job that Re
 with its worker, is simply enqueued again. The scheduler knows nothing of RQ, and works without Redis.
 """
 
+import logging
 import math
 import time
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import partial
 from itertools import cycle, islice
 from typing import NamedTuple, TypeVar
 
 from ftsync.config import Config
-from ftsync.connector import Connector
+from ftsync.connector import Connector, Needs
 from ftsync.indexfile import meta
 from ftsync.problems import Problem
 from ftsync.queue.jobs import Jobs
 from ftsync.queue.queues import INDEX_QUEUES, ShardQueue, connectors_of, priority
-from ftsync.queue.shards import Clock, ServedShards
+from ftsync.queue.shards import RETRY_SECONDS, Clock, ServedShards
 from ftsync.queue.streams import StreamReader
 from ftsync.storage.locks import is_free
+
+log = logging.getLogger("ftsync.worker")
 
 T = TypeVar("T")
 
@@ -37,6 +41,7 @@ MAX_POLL_SECONDS = 1.0
 REPORT_SECONDS = 2.0
 IDLE_REPORT_SECONDS = 30.0
 REPORTS_AT_ONCE = 5
+MAX_RETRY_SECONDS = 30.0
 # A burst gives up on a shard that fails this many times in a row.
 BURST_ATTEMPTS = 4
 
@@ -89,8 +94,10 @@ class Scheduler:
             name: getattr(self._jobs, name) for name in ("drain", "bulk", "embed", "maintain")
         }
         """Each job by name. Its argument is the shard's number."""
-        for jobs in self._connector_jobs.values():
-            self.functions |= {name: partial(jobs.run, name) for name in jobs.names}
+        for queue, jobs in self._connector_jobs.items():
+            self.functions |= {name: partial(self._run, queue, name) for name in jobs.names}
+        self._queue_faults: dict[str, tuple[int, float]] = {}
+        """For each connector's queue that is failing: how many times in a row, and when to retry."""
         self._served = set(served)
         self._streams = streams
         self._stopping = stopping
@@ -154,14 +161,39 @@ class Scheduler:
         for shard in self.shards.available():
             with self.shards.guard(shard):
                 self._survey_shard(shard, survey)
-        for queue, jobs in self._connector_jobs.items():
-            needs = jobs.needs(BURST_ATTEMPTS, polling=not burst)
+        for queue in self._connector_jobs:
+            needs = self._needs_of(queue, burst)
             survey.needs += [Need(shard, queue, job) for shard, job in needs.jobs]
             survey.unfinished |= needs.unfinished
             survey.failing |= needs.failing
             survey.pause = min(survey.pause, needs.pause)
         survey.needs.sort(key=lambda need: priority(need.queue))
         return survey
+
+    def _needs_of(self, queue: str, burst: bool) -> Needs:
+        if self._queue_faults.get(queue, (0, -math.inf))[1] <= self._clock.monotonic():
+            with self._guard(queue):
+                needs = self._connector_jobs[queue].needs(BURST_ATTEMPTS, polling=not burst)
+                if not needs.jobs:
+                    self._queue_faults.pop(queue, None)
+                return needs
+        return Needs((), unfinished=self._queue_faults[queue][0] < BURST_ATTEMPTS, failing=True)
+
+    def _run(self, queue: str, job: str, shard: int) -> None:
+        with self._guard(queue):
+            self._connector_jobs[queue].run(job, shard)
+            self._queue_faults.pop(queue, None)
+
+    @contextmanager
+    def _guard(self, queue: str) -> Iterator[None]:
+        """After a fault, pause a connector's queue, for twice as long each time."""
+        try:
+            yield
+        except Exception as error:
+            log.error("The %s queue has failed, and will be retried: %r", queue, error)
+            count, _ = self._queue_faults.get(queue, (0, 0))
+            pause = min(RETRY_SECONDS * 2 ** min(count, 16), MAX_RETRY_SECONDS)
+            self._queue_faults[queue] = count + 1, self._clock.monotonic() + pause
 
     def _survey_shard(self, shard: int, survey: Survey) -> None:
         sync = self.shards.syncs[shard]

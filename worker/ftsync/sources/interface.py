@@ -43,8 +43,8 @@ class Feed(ABC):
         """Return the next changes, and move the turn's state past them. Every turn starts with this.
 
         If a change may have been missed, the feed asks for a reconcile. `replaced` means that the
-        source is another file than in the last turn. `delivery` has the stream's new entries, and
-        `poll` asks for the outbox to be read too.
+        source is another file than in the last turn. `delivery` has the stream's new entries, which
+        the feed may leave to its caller. `poll` asks for the outbox to be read too.
         """
 
     def connect(
@@ -100,6 +100,8 @@ class Estimate:
 class Source(Connector, ABC):
     """Where a shard's changes come from. The defaults suit a file that the application writes."""
 
+    changes_write_the_file: ClassVar[bool] = True
+    """The feed has news only after the source file is written, so an idle source can be closed."""
     after_switch: ClassVar[str] = "every writer is seen"
     """Ends the note of an `apply` that switches a shard to this class."""
     cost_outside_wal_mode: ClassVar[str] = ""

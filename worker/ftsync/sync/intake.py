@@ -82,13 +82,18 @@ class OutboxRow(NamedTuple):
 def take_events(turn: Turn, delivery: Delivery | None, poll: bool) -> Intake:
     """Take the delivery's events and, if `poll`, the outbox's. Move the turn's state past them."""
     intake = Intake()
+    take_delivery(turn, delivery, intake)
     with source_errors(turn.shard):
-        # If the cursor has moved since the stream was read, another worker took these entries.
-        if delivery and delivery.after == turn.state.stream_cursor:
-            _take_entries(turn, delivery, intake)
         if poll and turn.plans.has_outbox and not intake.full:
             _take_outbox(turn, intake, 2**63 - 1)
     return intake
+
+
+def take_delivery(turn: Turn, delivery: Delivery | None, intake: Intake) -> None:
+    # If the cursor has moved since the stream was read, these entries have already been taken.
+    if delivery and delivery.after == turn.state.stream_cursor:
+        with source_errors(turn.shard):
+            _take_entries(turn, delivery, intake)
 
 
 def _take_entries(turn: Turn, delivery: Delivery, intake: Intake) -> None:

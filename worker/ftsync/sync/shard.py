@@ -23,7 +23,7 @@ from ftsync.storage.followed import FollowedFile
 from ftsync.storage.held_source import HeldSource
 from ftsync.storage.locks import SetUpMark
 from ftsync.sync import builds, bulk, live, plans, withdrawal
-from ftsync.sync.intake import Delivery
+from ftsync.sync.intake import Delivery, take_delivery
 from ftsync.sync.turn import Plans, Turn, Version
 from ftsync_producers.shared.changes import outbox
 from ftsync_producers.shared.config.project import Shard
@@ -72,11 +72,12 @@ class ShardSync:
     def _follow(self, shard: Shard) -> None:
         self.shard = shard
         self._capture = self.config.project.capture
-        self._feed = source_of(self.config, shard).feed()
+        source = source_of(self.config, shard)
+        self._feed = source.feed()
         self.index_file = FollowedFile(shard.index_file, self._open_index)
         self.source = HeldSource(
             shard,
-            self.config.settings.release_source,
+            self.config.settings.release_source and source.changes_write_the_file,
             self._take_last_turn,
             before_closing=lambda: self._feed.disconnect(),
         )
@@ -236,6 +237,8 @@ class ShardSync:
             plans.adopt(turn)
             self._adopted, state.source_schema = True, schema
         intake = self._feed.take(turn, state.source_inode != self.source.file.inode, delivery, poll)
+        if delivery and (delivery.entries or delivery.reset):
+            take_delivery(turn, delivery, intake)  # in case the feed does not read the stream
         state.source_inode, turn.has_more_events = self.source.file.inode, intake.full
         if state.idle and not state.idle.matches(FileStats.of(self.shard.source)):
             # If the WAL were lost later, the files would match the record again and look unchanged.
