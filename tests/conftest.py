@@ -8,6 +8,7 @@ import pytest
 
 from ftsync.queue.supervisor import Supervisor
 from tests.helpers.d1 import TOKEN, D1Project, LocalD1
+from tests.helpers.forked import fork_workers
 from tests.helpers.harness import NOTES, Project, example, example_as_init_writes, fts
 from tests.helpers.servers import RedisServer, Service
 
@@ -32,6 +33,7 @@ def pytest_configure():
     # Many containers set this. Each process that a test starts would then compile ftsync again.
     os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
     Project.forks = True
+    fork_workers()
 
 
 def pytest_collection_modifyitems(items):

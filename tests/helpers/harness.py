@@ -123,7 +123,7 @@ def _quoted(name):
 
 
 class Project:
-    # Whether `start` forks its command. The tests set this, and the benchmarks leave it off.
+    # Whether `start` forks its command and workers. The tests set this, and the benchmarks leave it off.
     forks = False
 
     def __init__(self, folder, schema="", *, shards=1, copy=None, **settings):

@@ -16,7 +16,7 @@ from redis.backoff import NoBackoff
 from redis.retry import Retry
 
 from ftsync.queue.embedded import server_binary
-from tests.helpers.forked import ForkedCommand
+from tests.helpers.forked import fork_command, worker_name
 
 
 def until(condition, timeout=30, what=None):
@@ -97,8 +97,20 @@ def children(pid):
     return found
 
 
+def _forked_workers(pid):
+    """Return the workers that the fork server has started for the supervisor `pid`."""
+    workers = []
+    with suppress(OSError):
+        for sibling in children(_stat(Path(f"/proc/{pid}"))[1]):
+            with suppress(OSError):
+                if Path(f"/proc/{sibling}/comm").read_text().strip() == worker_name(pid):
+                    workers.append(sibling)
+    return workers
+
+
 def descendants(pid):
-    return [each for child in children(pid) for each in (child, *descendants(child))]
+    started = children(pid) + _forked_workers(pid)
+    return [each for child in started for each in (child, *descendants(child))]
 
 
 def holders(pid, database):
@@ -113,9 +125,14 @@ def holders(pid, database):
     return found
 
 
+def _stat(task):
+    """Return the task's state, its parent's id, and so on."""
+    return (task / "stat").read_text().rpartition(")")[2].split()
+
+
 def _state(task):
     with suppress(OSError):
-        return (task / "stat").read_text().rpartition(")")[2].split()[0]
+        return _stat(task)[0]
     return "Z"
 
 
@@ -146,7 +163,7 @@ class Service:
         if "PYTHONPATH" in os.environ:  # it may name the checkout that is being tested
             env["PYTHONPATH"] += os.pathsep + os.environ["PYTHONPATH"]
         if fork:
-            self.process = ForkedCommand(folder, arguments, env, self._log)
+            self.process = fork_command(folder, arguments, env, descriptor)
         else:
             command = [sys.executable, "-m", module, *arguments]
             self.process = subprocess.Popen(
@@ -170,7 +187,8 @@ class Service:
         return self.log.count("Following shard") >= wanted
 
     def workers(self):
-        return [p for p in children(self.process.pid) if "ftsync.queue.child" in command_line(p)]
+        spawned = [p for p in children(self.process.pid) if "ftsync.queue.child" in command_line(p)]
+        return spawned + _forked_workers(self.process.pid)
 
     def stop(self, number=signal.SIGTERM):
         self.process.send_signal(number)
