@@ -5,6 +5,7 @@ import re
 import sqlite3
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from importlib.resources import files
 from pathlib import Path
 
@@ -36,8 +37,18 @@ class Migration:
     @property
     def checksum(self) -> str:
         """A hash of the script's tokens, so that line endings and comments do not count as edits."""
-        words = "\0".join(token[0] for token in tokens(read_text(self.up)))
-        return hashlib.sha256(words.encode()).hexdigest()
+        return _checksum(read_text(self.up))
+
+
+@lru_cache
+def _checksum(script: str) -> str:
+    words = "\0".join(token[0] for token in tokens(script))
+    return hashlib.sha256(words.encode()).hexdigest()
+
+
+@lru_cache
+def _statements(script: str) -> tuple[str, ...]:
+    return tuple(split_statements(script))
 
 
 def discover(folder: Path) -> list[Migration]:
@@ -130,7 +141,7 @@ def run(
 def _without_own_transaction(script: Path) -> list[str]:
     """Return the script's statements without BEGIN and COMMIT, since `run` supplies the transaction."""
     statements = []
-    for statement in split_statements(read_text(script)):
+    for statement in _statements(read_text(script)):
         words = [token[0].upper() for token, _ in zip(tokens(statement), range(3), strict=False)]
         if words[0] == "ROLLBACK" and "TO" not in words:
             raise ConfigError(f"{script}: a migration cannot ROLLBACK. Remove that statement.")
@@ -141,5 +152,5 @@ def _without_own_transaction(script: Path) -> list[str]:
 
 def run_script(db: sqlite3.Connection, name: str) -> None:
     """Run one of the files under `sql/`, inside the caller's transaction."""
-    for statement in split_statements((files("ftsync.sql") / name).read_text("utf-8")):
+    for statement in _statements((files("ftsync.sql") / name).read_text("utf-8")):
         db.execute(statement)
