@@ -9,7 +9,7 @@ import sqlite3
 import sys
 import tomllib
 from contextlib import ExitStack, closing
-from functools import cached_property, partial
+from functools import cached_property, lru_cache, partial
 from pathlib import Path
 
 import pytest
@@ -120,6 +120,11 @@ def scrape(url):
 
 def _quoted(name):
     return '"' + name.replace('"', '""') + '"'
+
+
+@lru_cache(maxsize=2048)  # a test may check the same texts after each of many writes
+def _indexed(text, language):
+    return indexed_with_stems(text, language) if language else indexed_words(text)
 
 
 class Project:
@@ -312,7 +317,5 @@ class Project:
         for row, original in zip(sorted(analysed, key=lambda row: row[0]), texts, strict=True):
             for words, text in zip(row, original, strict=True):
                 if words != text and isinstance(text, str):
-                    assert words == (
-                        indexed_with_stems(text, language) if language else indexed_words(text)
-                    )
+                    assert words == _indexed(text, language)
         return texts
