@@ -6,9 +6,9 @@ import shutil
 import pytest
 from playwright.sync_api import expect, sync_playwright
 
-from tests.helpers.harness import ROOT, fts
+from tests.helpers.harness import ROOT, fts, wal_capture
 
-pytestmark = pytest.mark.long
+pytestmark = [wal_capture, pytest.mark.long]
 
 ENV = {"PYTHONPATH": str(ROOT)}  # for the embedder
 HOSTILE = "<img src=x onerror=\"document.title='ran'\"> &amp; <mark>kettle</mark>"
@@ -46,7 +46,7 @@ def browser():
 
 @pytest.fixture
 def site(make):
-    return make(SCHEMA, capture="wal", indexes=INDEXES)
+    return make(SCHEMA, indexes=INDEXES)
 
 
 @pytest.fixture

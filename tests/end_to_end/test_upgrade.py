@@ -12,7 +12,7 @@ import pytest
 
 from tests.helpers import release
 from tests.helpers.d1 import changed, needs_workerd
-from tests.helpers.harness import NOTES
+from tests.helpers.harness import NOTES, outbox_capture
 from tests.helpers.servers import until
 from tests.worker.indexes import test_public_costs as public_costs
 
@@ -143,6 +143,7 @@ def file_format(project):
     return project.index_rows("SELECT value FROM meta WHERE key = 'schema_version'")[0][0]
 
 
+@outbox_capture
 def test_files_outbox_rows_queued_events_and_a_running_producer(
     make_first, redis, released, start_session, log_embeddings
 ):
@@ -182,6 +183,7 @@ def test_files_outbox_rows_queued_events_and_a_running_producer(
     assert old("ftsync.Searcher().search('analysed', 'relayed').hits[0].key") == "4"
 
 
+@outbox_capture
 def test_text_that_the_release_lost_in_a_key_change_comes_back(make_first, released):
     schema = "CREATE TABLE t (k TEXT PRIMARY KEY, body); INSERT INTO t VALUES ('a', 'Harbour')"
     project = make_first(
@@ -195,6 +197,7 @@ def test_text_that_the_release_lost_in_a_key_change_comes_back(make_first, relea
     assert found(project, "harbour") == ["b"]
 
 
+@outbox_capture
 def test_the_public_tables_of_an_old_file_become_cheap(make_first, released, log_embeddings):
     indexes = {
         name: index | ({"embedder": "logged:embed", "dimensions": 2} if "embedder" in index else {})
@@ -209,6 +212,7 @@ def test_the_public_tables_of_an_old_file_become_cheap(make_first, released, log
 
 
 @pytest.mark.parametrize("commit", [release.RELEASE, release.SECOND_RELEASE])
+@outbox_capture
 def test_a_searcher_of_the_release_asks_a_host_that_has_been_upgraded(make_first, start_session):
     notes = make_first(NOTES, indexes={"notes": INDEXES["notes"]}).apply()
     notes.write("INSERT INTO notes (id, body) VALUES (1, 'word')")
@@ -221,23 +225,23 @@ def test_a_searcher_of_the_release_asks_a_host_that_has_been_upgraded(make_first
 
 
 @second_release
-@pytest.mark.parametrize("mode", ["outbox", "wal"])
+@pytest.mark.parametrize("capture", ["outbox", "wal"])
 def test_files_and_waiting_work_of_the_second_release(
-    make, mode, redis, released, start_session, log_embeddings
+    make, capture, redis, released, start_session, log_embeddings
 ):
-    project = make(NOTES + ROWS, indexes=INDEXES, redis=redis.url, capture=mode)
+    project = make(NOTES + ROWS, indexes=INDEXES, redis=redis.url)
     log_embeddings(project)
     run_released(project, released, "apply")
     old = start_session(project)
     old("(db := producer.connect(isolation_level=None))")
     old("""db.execute("INSERT INTO notes (id, body) VALUES (4, 'unembedded')")""")
     run_python(project, released, "-c", ONE_TURN)
-    assert file_format(project) == {"outbox": "1", "wal": "2"}[mode]
+    assert file_format(project) == {"outbox": "1", "wal": "2"}[capture]
     assert embedded(project) == ["built", "doomed", "three"]
 
     # No worker runs during these writes.
     old("""db.execute("DELETE FROM notes WHERE id = 2")""")
-    if mode == "outbox":
+    if capture == "outbox":
         until(lambda: redis.client.xlen("ftsync:test:0:events"))
     project.bypass("UPDATE notes SET body = 'direct' WHERE id = 3")
     for name in INDEXES:

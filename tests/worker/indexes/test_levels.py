@@ -6,7 +6,9 @@ from contextlib import closing
 import pytest
 
 from ftsync.admin.maintain import maintain
-from tests.helpers.harness import NOTES
+from tests.helpers.harness import NOTES, wal_capture
+
+pytestmark = wal_capture
 
 INDEX = {"query": "SELECT id, body FROM notes", "key": "id", "match": "best"}
 INDEXES = {
@@ -44,7 +46,7 @@ def merge_as_released_versions_did(db, table):
 def test_maintain_keeps_an_index_intact_that_is_near_the_limit(make, monkeypatch, merged_pages):
     monkeypatch.setattr("ftsync.admin.maintain.MERGE_PAGES", merged_pages)
     rows = "INSERT INTO notes (body) VALUES ('onion'), (hex(randomblob(3000)))"
-    project = make(NOTES + rows, capture="wal", indexes=INDEXES).apply()
+    project = make(NOTES + rows, indexes=INDEXES).apply()
     with closing(sqlite3.connect(project.index_files[0], isolation_level=None)) as db:
         db.execute("PRAGMA synchronous = OFF")
         tables = [name for (name,) in db.execute(FTS_TABLES).fetchall()]

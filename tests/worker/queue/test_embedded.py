@@ -6,17 +6,17 @@ import sys
 
 import pytest
 
-from tests.helpers.harness import NOTES
+from tests.helpers.harness import NOTES, outbox_capture
 from tests.helpers.servers import redis_binary
 
-pytestmark = pytest.mark.server
+pytestmark = [outbox_capture, pytest.mark.server]
 
 INDEXES = {"notes": {"query": "SELECT id, body FROM notes", "key": "id", "tokenizer": "unicode61"}}
 
 
 @pytest.fixture
 def project(make):
-    project = make(NOTES, indexes=INDEXES, capture="outbox").apply()
+    project = make(NOTES, indexes=INDEXES).apply()
     project.write("INSERT INTO notes (id, body) VALUES (1, 'word')")
     return project
 

@@ -2,7 +2,9 @@
 
 import pytest
 
-from tests.helpers.harness import NOTES
+from tests.helpers.harness import NOTES, wal_capture
+
+pytestmark = wal_capture
 
 INDEX = {"query": "SELECT id, body FROM notes", "key": "id", "match": "words"}
 KINDS = {
@@ -19,7 +21,7 @@ KINDS = {
 )
 @pytest.mark.parametrize("kind", KINDS)
 def test_text_after_a_nul_is_found_and_marked(make, kind, body):
-    project = make(NOTES, capture="wal", indexes={"notes": INDEX | KINDS[kind]})
+    project = make(NOTES, indexes={"notes": INDEX | KINDS[kind]})
     with project.plain() as db:
         db.execute("INSERT INTO notes (body) VALUES (?)", [body])
     project.apply()

@@ -10,7 +10,7 @@ from ftsync.kinds.vector import nearest
 from ftsync.search.concurrency.deadlines import Deadline
 from ftsync.search.facets import facet_columns
 from ftsync.search.ranking import order
-from tests.helpers.harness import get
+from tests.helpers.harness import get, wal_capture
 from tests.helpers.servers import until
 
 SCHEMA = """
@@ -42,6 +42,7 @@ def build(make):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", INDEXES)
+@wal_capture
 def test_a_costly_raw_query_is_stopped(build, name):
     project = build(3000, {name: INDEXES[name]})
     with pytest.raises(StorageError, match=STOPPED):
@@ -51,6 +52,7 @@ def test_a_costly_raw_query_is_stopped(build, name):
 
 
 @pytest.mark.slow
+@wal_capture
 def test_every_kind_of_search_is_stopped_and_other_shards_still_answer(build, monkeypatch):
     project, rank = build(3, INDEXES | {"vectors": VECTORS}, shards=2), order.rank
 
@@ -74,6 +76,7 @@ def test_every_kind_of_search_is_stopped_and_other_shards_still_answer(build, mo
     ("owner", "loader", "index"),
     [(facet_columns, "_load", "own"), (nearest.Matrix, "follow", "vectors")],
 )
+@wal_capture
 def test_loading_a_cache_may_take_longer(build, monkeypatch, owner, loader, index):
     project, load = build(3, INDEXES | {"vectors": VECTORS}), getattr(owner, loader)
 
@@ -89,6 +92,7 @@ def test_loading_a_cache_may_take_longer(build, monkeypatch, owner, loader, inde
 
 
 @pytest.mark.slow
+@wal_capture
 def test_an_interrupt_is_never_taken_for_corruption(build, monkeypatch):
     project = build(3, INDEXES)
 

@@ -13,10 +13,13 @@ from ftsync.http.server import serving
 from ftsync.kinds.vector import nearest
 from ftsync.search.concurrency import forks
 from tests.helpers import embedders
-from tests.helpers.harness import NOTES
+from tests.helpers.harness import NOTES, wal_capture
 from tests.helpers.servers import until
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*multi-threaded.*:DeprecationWarning")
+pytestmark = [
+    wal_capture,
+    pytest.mark.filterwarnings("ignore:.*multi-threaded.*:DeprecationWarning"),
+]
 
 ROWS = "INSERT INTO notes (body) VALUES ('onion soup')"
 INDEX = {"query": "SELECT id, body FROM notes", "key": "id"}
@@ -31,7 +34,7 @@ INDEXES = {
 
 @pytest.fixture
 def project(make):
-    return make(NOTES + ROWS, shards=2, capture="wal", indexes=INDEXES).apply()
+    return make(NOTES + ROWS, shards=2, indexes=INDEXES).apply()
 
 
 def in_child(action):
@@ -60,7 +63,7 @@ def test_every_kind_of_index_answers_in_the_child_and_still_in_the_parent(projec
 
 def test_the_child_takes_its_own_lock_on_the_index_file(make):
     """Without it, the last other process to close the file would delete the WAL under the child."""
-    project = make(NOTES + ROWS, capture="wal", indexes=INDEXES).apply()
+    project = make(NOTES + ROWS, indexes=INDEXES).apply()
     assert totals(project) == [1] * 4
 
     def locks_after_searching():
@@ -74,7 +77,7 @@ def test_the_child_takes_its_own_lock_on_the_index_file(make):
 
 
 def test_a_fork_in_the_middle_of_another_threads_search(make, monkeypatch):
-    project = make(NOTES + ROWS, capture="wal", indexes=INDEXES).apply()
+    project = make(NOTES + ROWS, indexes=INDEXES).apply()
     inside, original = threading.Event(), nearest.Matrix.nearest
 
     def hold_the_matrix_until_a_fork_waits(*arguments):
@@ -104,7 +107,7 @@ def test_the_child_has_its_own_connection_to_another_host(project, make, monkeyp
     )
     with serving(config, config.project.shards, "127.0.0.1:0", expect_workers=False) as url:
         remote = {"remote": dict.fromkeys("01", url), "remote_timeout_seconds": 30}
-        client = make(shards=2, capture="wal", indexes=INDEXES, **remote)
+        client = make(shards=2, indexes=INDEXES, **remote)
         for source in client.sources:
             source.unlink()
         assert totals(client) == in_child(lambda: totals(client)) == totals(client) == [2] * 4

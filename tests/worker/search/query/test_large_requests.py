@@ -10,9 +10,9 @@ from ftsync import SearchError, StorageError
 from ftsync.config import load_config
 from ftsync.http.server import serving
 from ftsync.search.query.filters import MAX_CHARACTERS, MAX_VALUES
-from tests.helpers.harness import get
+from tests.helpers.harness import get, wal_capture
 
-pytestmark = pytest.mark.server
+pytestmark = [wal_capture, pytest.mark.server]
 
 OWNERS = [str(uuid.UUID(int=0xABC << 100 | n)) for n in range(MAX_VALUES)]
 SCHEMA = f"""
@@ -30,14 +30,14 @@ INDEXES = {
 
 @pytest.fixture
 def url(make):
-    config = load_config(make(SCHEMA, capture="wal", indexes=INDEXES).apply().path)
+    config = load_config(make(SCHEMA, indexes=INDEXES).apply().path)
     with serving(config, config.project.shards, "127.0.0.1:0", expect_workers=False) as url:
         yield url
 
 
 @pytest.fixture
 def client(make, url):
-    client = make(capture="wal", indexes=INDEXES, remote={"0": url}, remote_timeout_seconds=60)
+    client = make(indexes=INDEXES, remote={"0": url}, remote_timeout_seconds=60)
     client.sources[0].unlink()
     return client
 

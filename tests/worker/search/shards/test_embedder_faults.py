@@ -13,8 +13,10 @@ from ftsync.config import load_config
 from ftsync.http.server import serving
 from ftsync.search.shards import query_vectors
 from tests.helpers import embedders
-from tests.helpers.harness import NOTES, ROOT, get
+from tests.helpers.harness import NOTES, ROOT, get, wal_capture
 from tests.helpers.servers import until
+
+pytestmark = wal_capture
 
 ROWS = "INSERT INTO notes (body) VALUES ('onion soup'), ('leek pie')"
 INDEX = {"query": "SELECT id, body FROM notes", "key": "id"}
@@ -28,7 +30,7 @@ INDEXES = {
 @pytest.fixture
 def build(make, monkeypatch):
     def build(**settings):
-        project = make(NOTES + ROWS, capture="wal", indexes=INDEXES, **settings).apply()
+        project = make(NOTES + ROWS, indexes=INDEXES, **settings).apply()
         monkeypatch.setattr(embedders, "calls", [])
         return project
 
@@ -56,7 +58,7 @@ def hybrid(project):
 
 def client_of(make, url, shards):
     remote = {"remote": dict.fromkeys(map(str, range(shards)), url), "remote_timeout_seconds": 60}
-    client = make(shards=shards, capture="wal", indexes=INDEXES, **remote)
+    client = make(shards=shards, indexes=INDEXES, **remote)
     for source in client.sources:
         source.unlink()
     return client

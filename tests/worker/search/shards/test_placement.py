@@ -11,7 +11,7 @@ import pytest
 from ftsync.search.shards import placement
 from ftsync_producers import Producer
 from tests.helpers import embedders
-from tests.helpers.harness import NOTES, get, scrape
+from tests.helpers.harness import NOTES, get, scrape, wal_capture
 from tests.helpers.servers import until
 
 INDEX = {"query": "SELECT id, body FROM notes", "key": "id"}
@@ -69,6 +69,7 @@ def open_files():
 
 
 @pytest.mark.parametrize("settle_seconds", [-1, 600], ids=["by timestamps", "by bytes"])
+@wal_capture
 def test_a_searcher_follows_added_reordered_and_removed_databases(
     build, monkeypatch, settle_seconds
 ):
@@ -82,6 +83,7 @@ def test_a_searcher_follows_added_reordered_and_removed_databases(
     assert project.folder / "a.search.db" not in open_files()
 
 
+@wal_capture
 def test_a_search_that_is_under_way_finishes_on_the_earlier_shards(build, monkeypatch):
     project = place(build(indexes=INDEXES | {"vectors": VECTORS}), "ab").apply()
     searcher, waiting, release = project.searcher, threading.Event(), threading.Event()
@@ -95,6 +97,7 @@ def test_a_search_that_is_under_way_finishes_on_the_earlier_shards(build, monkey
     assert project.folder / "a.search.db" not in open_files()
 
 
+@wal_capture
 def test_a_broken_config_matters_only_if_it_names_other_shards(build):
     project = build()
     assert found(project) == "a"
@@ -111,6 +114,7 @@ def test_a_broken_config_matters_only_if_it_names_other_shards(build):
 
 
 @pytest.mark.server
+@wal_capture
 def test_a_searcher_follows_a_remote_shard_that_is_added_and_then_moves_here(build):
     host, client = build(), build()
     url = host.start(command="serve").url
@@ -125,6 +129,7 @@ def test_a_searcher_follows_a_remote_shard_that_is_added_and_then_moves_here(bui
 
 
 @pytest.mark.server
+@wal_capture
 def test_a_server_searches_and_monitors_the_shards_that_the_config_now_names(build):
     project = build()
     url, pinned = (project.start(*only, command="serve").url for only in ([], ["--shards", 0]))
@@ -169,6 +174,7 @@ def test_the_workers_of_run_follow_the_shards(build, capture, prefix):
 
 
 @pytest.mark.server
+@wal_capture
 def test_run_keeps_to_the_shard_numbers_that_it_was_given(build):
     project = build()
     url = project.start("--shards", 0).url
