@@ -50,8 +50,10 @@ def test_maintain_keeps_an_index_intact_that_is_near_the_limit(make, monkeypatch
     with closing(sqlite3.connect(project.index_files[0], isolation_level=None)) as db:
         db.execute("PRAGMA synchronous = OFF")
         tables = [name for (name,) in db.execute(FTS_TABLES).fetchall()]
+        db.execute("BEGIN")
         for table in tables:
             merge_as_released_versions_did(db, table)
+        db.execute("COMMIT")
         assert [levels(db, table) > 1990 for table in tables] == [True] * 4
         (sync,), writer = project.syncs, project.plain(isolation_level=None)
         for number in range(25):

@@ -65,6 +65,12 @@ QUERIES = [
 ]
 
 
+def rows_and_steps(db, query):
+    rows = []
+    cost = steps(db, lambda: rows.extend(db.execute(query)))
+    return sorted(rows, key=repr), cost
+
+
 def costly(project):
     """The queries that take over eight times the steps that they take on real tables."""
     views, real = project.plain(uri=True), sqlite3.connect(":memory:", uri=True)
@@ -75,11 +81,8 @@ def costly(project):
     real.executescript(REAL_TABLES.format(type="" if is_mixed else "INTEGER"))
     found = {}
     for query in QUERIES:
-        assert sorted(views.execute(query), key=repr) == sorted(real.execute(query), key=repr)
-        ours, theirs = (
-            steps(db, lambda db=db, query=query: db.execute(query).fetchall())
-            for db in (views, real)
-        )
+        (our_rows, ours), (their_rows, theirs) = (rows_and_steps(db, query) for db in (views, real))
+        assert our_rows == their_rows
         if ours > 8 * theirs + 200:
             found[query] = ours, theirs
     return found
