@@ -2,6 +2,7 @@
 
 import sqlite3
 import statistics
+import time
 from contextlib import closing
 from dataclasses import replace
 from functools import partial, wraps
@@ -28,8 +29,12 @@ def labelled(part):
 
 def progress(made):
     applied = "SELECT json_extract(value, '$.mark[3]') FROM meta WHERE key = 'wal'"
+    # SQLite's count of commits restarts when the last connection closes, so read it with one open.
+    db = sqlite3.connect(made.sources[0])
+    with db:
+        db.execute(EDIT, (str(time.time()), 1))
     made.producer.wait()
-    return sqlite3.connect(made.sources[0]), made.index_rows(applied)[0][0] + 1, applied
+    return db, made.index_rows(applied)[0][0] + 1, applied
 
 
 @labelled
