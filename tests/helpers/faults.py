@@ -110,10 +110,25 @@ class Trial:
         """Stop the writers at a random instant too, and give the workers no help."""
         while self.writers:
             self.writers.pop().stop(signal.SIGKILL)
-        assert self.project.producer.wait(60) == 0
-        self.project.assert_exact()
+        before = self._contents()
+        try:
+            self._assert_caught_up()
+        except AssertionError:
+            # A writer that is killed while it syncs has put its commit in the WAL, where no reader
+            # sees it. SQLite recovers that commit once the source has been closed and opened again.
+            if self._contents() == before:
+                raise
+            self._assert_caught_up()
         until(lambda: not any(map(is_alive, self.orphans)), what="orphans to end")
         self.orphans = []
+
+    def _assert_caught_up(self):
+        assert self.project.producer.wait(60) == 0
+        self.project.assert_exact()
+
+    def _contents(self):
+        tables = ("recipes", "ingredients", "tags", "recipe_tags")
+        return [self.project.rows(f"SELECT * FROM {t}", shard=n) for t in tables for n in (0, 1)]
 
 
 FAULTS = [
