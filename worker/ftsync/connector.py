@@ -1,7 +1,7 @@
 """What `Source` and `Destination` have in common: each connects a shard to the world outside.
 
-Searchers create a `Source` too, to check a shard's health, and must not load the SQL parser. So it
-imports what only workers and commands need inside the methods that use it.
+Searchers create a `Source` too, to check a shard's health, and must not load the SQL parser. A
+`Source` therefore imports the planner, and other heavy modules, inside the methods that need them.
 """
 
 from __future__ import annotations
@@ -30,7 +30,7 @@ class MetricFamily(NamedTuple):
     type: Literal["gauge", "counter"]
     help: str
     labels: str
-    """Separated by spaces. The label `shard` is added before them."""
+    """The label names, separated by spaces. The label `shard` is always added first."""
 
 
 @dataclass
@@ -40,13 +40,13 @@ class Report:
     fields: dict[str, object] = field(default_factory=dict)
     """Further keys of `status --json`."""
     row: dict[str, str] = field(default_factory=dict)
-    """A row of one more table in `status`, by column heading."""
+    """The shard's cells in an extra table that `status` prints, by column heading."""
     warnings: list[str] = field(default_factory=list)
     metrics: dict[str, MetricFamily] = field(default_factory=dict)
     samples: dict[str, dict[tuple[str, ...], float]] = field(
         default_factory=lambda: defaultdict(dict)
     )
-    """By the name of a metric, and then by the values of its labels."""
+    """The metrics' values, by metric name and then by the values of its labels."""
     shadow_bytes: int = 0
 
 
@@ -56,7 +56,7 @@ class Needs(NamedTuple):
     jobs: Sequence[tuple[int, str]]
     """The shard and the name of each job to enqueue now."""
     unfinished: bool = False
-    """Other work is under way or is waiting for a retry, so a burst must go on."""
+    """Other work is under way or is waiting for a retry, so `run --burst` must not exit yet."""
     failing: bool = False
     pause: float = 1.0
     """The scheduler asks again within this many seconds."""
@@ -77,7 +77,7 @@ class QueueJobs(ABC):
 
     @abstractmethod
     def run(self, name: str, shard: int) -> None:
-        """Do one job. If this or `needs` raises, the scheduler logs that and pauses the queue."""
+        """Do one job. If this or `needs` raises, the scheduler logs the error and pauses the queue."""
 
     def start(self) -> None: ...
 
@@ -91,7 +91,7 @@ class Connector:
     """
 
     file_format: ClassVar[int] = BASE_FORMAT
-    """The lowest format of index file that has its tables."""
+    """The lowest format of index file that has the connector's tables."""
     queue: ClassVar[str | None] = None
     """Name a queue to have `jobs` run there, in a worker process that does nothing else."""
     metrics: ClassVar[Mapping[str, MetricFamily]] = {}
@@ -105,7 +105,7 @@ class Connector:
         raise NotImplementedError(f"{cls.__name__} names a queue, so it must define `jobs`.")
 
     def check_credentials(self) -> None:
-        """Raise ConfigError if workers could not connect. `run` asks before it starts them."""
+        """Raise ConfigError if workers could not connect. `ftsync run` calls this before they start."""
 
     def propose(
         self, source: sqlite3.Connection, resolved: Sequence[Resolved]
@@ -117,7 +117,7 @@ class Connector:
         """Make the changes that must come before the backfill, and are not in the index file."""
 
     def activate(self, index: sqlite3.Connection) -> None:
-        """Set up its own state in the index file, within the transaction of `apply`."""
+        """Set up the connector's state in the index file, within the transaction of `apply`."""
 
     def report(self, index: sqlite3.Connection | None, health: Health, report: Report) -> None:
         """Add to the shard's status. `index` is None if the index file cannot be read."""

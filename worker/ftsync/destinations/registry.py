@@ -7,7 +7,7 @@ from ftsync.config import Config
 from ftsync.destinations.interface import Destination
 from ftsync_producers.shared.config.project import Shard
 
-# Each class, with a test of whether it serves a shard. A class is imported only if it does.
+# Each class, with a test of whether it serves a shard. A class that serves no shard is not imported.
 DESTINATIONS: dict[str, Callable[[Config, Shard], bool]] = {
     "ftsync.destinations.d1.destination:D1Destination": lambda _, shard: bool(shard.binding),
 }

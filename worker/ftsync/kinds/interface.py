@@ -15,9 +15,9 @@ if TYPE_CHECKING:
 @dataclass(frozen=True)
 class Kind:
     spec: type[IndexSpec]
-    """Its settings."""
+    """The settings of an index of this kind."""
     store: type[Store]
-    """Its tables in the index file."""
+    """The index's tables in the index file."""
     search: Callable[["Scope", Any], "ShardPage"]
     """Answers one request on one shard. The second argument is the generation's store."""
     match_expression: Callable[[Any, str], str] | None = None

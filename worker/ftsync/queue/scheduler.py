@@ -31,18 +31,19 @@ T = TypeVar("T")
 
 # How soon a worker finds an outbox row that no producer has relayed.
 POLL_SECONDS = 0.2
-# Longer where every feed detects commits by itself, since a commit then ends the wait.
+# The poll can be rarer if every feed detects commits by itself, since a commit then ends the wait.
 WATCHING_POLL_SECONDS = 0.5
-# Shorter while another worker has one of our shards, which it may leave at any moment.
+# Poll more often while another worker has locked one of our shards, since that lock may end soon.
 SHARED_POLL_SECONDS = 0.05
-# The limit for many shards, since a wait on Redis must end before its socket times out.
+# The longest poll interval, since a wait on Redis must end before the socket times out.
 MAX_POLL_SECONDS = 1.0
 # A health check opens the shard's files afresh, which costs milliseconds, so checks are spaced out.
 REPORT_SECONDS = 2.0
 IDLE_REPORT_SECONDS = 30.0
 REPORTS_AT_ONCE = 5
+# The longest pause of a connector's queue that keeps failing.
 MAX_RETRY_SECONDS = 30.0
-# A burst gives up on a shard that fails this many times in a row.
+# `run --burst` gives up on a shard that fails this many times in a row.
 BURST_ATTEMPTS = 4
 
 
@@ -210,7 +211,9 @@ class Scheduler:
                     survey.needs.append(Need(shard, "bulk", "bulk"))
                 elif not has_news:
                     self.shards.stalls.pop(shard, None)
-                elif not any(need.job == "drain" for need in survey.needs):  # one drains them all
+                elif not any(
+                    need.job == "drain" for need in survey.needs
+                ):  # one job serves all shards
                     survey.needs.append(Need(shard, "live", "drain"))
             every = sync.config.settings.schedule.maintain_seconds
             if meta.is_due(sync.index_file.connection(), "maintain", every):

@@ -32,7 +32,7 @@ class Feed(ABC):
     """One worker's way of learning what has changed in a source. Only `ShardSync` calls it."""
 
     is_watchable = False
-    """`has_new_commits` can tell, so a waiting worker calls it every few milliseconds."""
+    """True if the feed implements `has_new_commits`, which a waiting worker then polls."""
 
     @abstractmethod
     def has_news(self, source: SourceConnection, state: SyncState) -> bool:
@@ -94,7 +94,7 @@ class Estimate:
     rows_read: int
     rows_written: int
     seconds: float | None
-    """The least time that it takes, if the rate of bulk work is capped."""
+    """The least time that `apply` will take, if the rate of bulk work is capped."""
 
 
 class Source(Connector, ABC):
@@ -150,5 +150,5 @@ class Source(Connector, ABC):
         """Add the faults and the backlog that lie between a remote database and the source file."""
 
     def removing(self) -> AbstractContextManager[object]:
-        """Keep this class's jobs away while `remove` works."""
+        """Return a lock that stops the connector's jobs while `remove` runs."""
         return nullcontext()

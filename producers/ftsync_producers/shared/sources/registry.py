@@ -14,10 +14,10 @@ def until_pulled(shard: Shard) -> Iterator[None]:
 
 
 def progress_check() -> Callable[[SyncState, SourceConnection], bool]:
-    """Return a test of whether workers have seen the commits that no outbox row stands for."""
+    """Return a function that tells whether workers have seen the commits that wrote no event."""
     return wal.WalProgress().has_seen
 
 
 def until_sent(shard: Shard) -> Iterator[None]:
-    """Yield until the shard's destinations have all that its index file has now."""
+    """Yield until D1 has all that the index file has now. `state.unsent` covers other destinations."""
     return d1.until_sent(shard) if shard.binding else iter(())

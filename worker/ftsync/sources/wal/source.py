@@ -21,8 +21,7 @@ from ftsync_producers.shared.state import SyncState, now_ms
 if TYPE_CHECKING:
     from ftsync.sync.define import Resolved
 
-# A page scan longer than this outweighs the time to notice and index a write, so `status` warns of
-# it.
+# `status` warns of longer page scans, which outweigh the time to notice and index a write.
 SLOW_SCAN_MS = 30
 
 
