@@ -5,7 +5,7 @@ from itertools import pairwise
 
 import pytest
 
-from ftsync.connector import Needs, QueueJobs
+from ftsync.connector import QueueJobs, QueueState
 from ftsync.destinations.interface import Destination
 from ftsync.destinations.registry import DESTINATIONS
 from ftsync.errors import EntityError
@@ -71,7 +71,9 @@ class FolderJobs(QueueJobs):
             with closing(open_index(destination.shard)) as index:
                 return destination.backlog(index)[0]
 
-        return Needs([(n, "write_files") for n, d in self.destinations.items() if has_backlog(d)])
+        return QueueState(
+            [(n, "write_files") for n, d in self.destinations.items() if has_backlog(d)]
+        )
 
     def run(self, name, shard):
         self.destinations[shard].flush(lambda: None)

@@ -50,7 +50,7 @@ class Report:
     shadow_bytes: int = 0
 
 
-class Needs(NamedTuple):
+class QueueState(NamedTuple):
     """The state of one queue's work, as the scheduler sees it."""
 
     jobs: Sequence[tuple[int, str]]
@@ -68,7 +68,7 @@ class QueueJobs(ABC):
     names: Sequence[str]
 
     @abstractmethod
-    def needs(self, attempts: int, *, polling: bool) -> Needs:
+    def needs(self, attempts: int, *, polling: bool) -> QueueState:
         """Return the jobs to enqueue now.
 
         Work that has failed `attempts` times no longer counts as unfinished. `polling` is False under

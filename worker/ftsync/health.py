@@ -31,7 +31,7 @@ def check(config: Config, shard: Shard) -> Health:
     """Return the lag and the problems of the shard and of each of its indexes."""
     try:
         with closing(open_index(shard)) as db, snapshot(db):
-            live = [generation for generation in catalog.generations(db) if generation.live]
+            live = catalog.live_generations(db).values()
             health = _of_files(config, shard, db, open_the_source=True)
             _check_applied_capture(config, db, health)
             oldest = Backlog.read(db).oldest

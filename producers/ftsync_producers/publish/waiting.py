@@ -58,7 +58,7 @@ def wait(
     await_all({s.number: _until_indexed(project, s, direct.get(s.number, "0-0")) for s in shards})
     await_all({s.number: registry.until_sent(s) for s in shards})
     # Count last, since a destination may refuse an entity as it is sent.
-    return await_all({s.number: _until_counted(s) for s in shards})
+    return await_all({s.number: _until_sent_and_counted(s) for s in shards})
 
 
 def _await_all(
@@ -189,9 +189,9 @@ def _until_indexed(project: Project, shard: Shard, direct: str) -> Iterator[None
         yield
 
 
-def _until_counted(shard: Shard) -> Iterator[int | None]:
+def _until_sent_and_counted(shard: Shard) -> Iterator[int | None]:
     """Yield None until the destinations have what is indexed now, and then the number of failures."""
-    horizon = now_ms()
+    started_at = now_ms()
     while True:
         count = None
         with (
@@ -199,5 +199,5 @@ def _until_counted(shard: Shard) -> Iterator[int | None]:
             closing(open_index_file(shard.current().index_file)) as index,
         ):
             _, oldest = unsent(index)
-            count = failure_count(index) if oldest is None or oldest > horizon else None
+            count = failure_count(index) if oldest is None or oldest > started_at else None
         yield count

@@ -16,7 +16,7 @@ from itertools import cycle, islice
 from typing import NamedTuple, TypeVar
 
 from ftsync.config import Config
-from ftsync.connector import Connector, Needs
+from ftsync.connector import Connector, QueueState
 from ftsync.indexfile import meta
 from ftsync.problems import Problem
 from ftsync.queue.jobs import Jobs
@@ -171,14 +171,16 @@ class Scheduler:
         survey.needs.sort(key=lambda need: priority(need.queue))
         return survey
 
-    def _needs_of(self, queue: str, burst: bool) -> Needs:
+    def _needs_of(self, queue: str, burst: bool) -> QueueState:
         if self._queue_faults.get(queue, (0, -math.inf))[1] <= self._clock.monotonic():
             with self._guard(queue):
                 needs = self._connector_jobs[queue].needs(BURST_ATTEMPTS, polling=not burst)
                 if not needs.jobs:
                     self._queue_faults.pop(queue, None)
                 return needs
-        return Needs((), unfinished=self._queue_faults[queue][0] < BURST_ATTEMPTS, failing=True)
+        return QueueState(
+            (), unfinished=self._queue_faults[queue][0] < BURST_ATTEMPTS, failing=True
+        )
 
     def _run(self, queue: str, job: str, shard: int) -> None:
         with self._guard(queue):

@@ -14,7 +14,7 @@ from contextlib import contextmanager, suppress
 from typing import NamedTuple, TypeVar, cast
 
 from ftsync.config import Config
-from ftsync.connector import Needs, QueueJobs
+from ftsync.connector import QueueJobs, QueueState
 from ftsync.sources.d1 import state_file
 from ftsync.sources.d1.client.gateway import Answer, D1Error, Gateway
 from ftsync.sources.d1.replica import history
@@ -74,7 +74,7 @@ class D1Jobs(QueueJobs):
                     state_file.ask(session.shard)
         time.sleep(0.002)  # only a read in a later millisecond counts as an answer
 
-    def needs(self, attempts: int, *, polling: bool) -> Needs:
+    def needs(self, attempts: int, *, polling: bool) -> QueueState:
         self._take_poll()
         due_by_shard: dict[int, DueStages] = {}
         elsewhere = failing = False
@@ -92,7 +92,7 @@ class D1Jobs(QueueJobs):
         counts = [due.state.failures(stage) for due in due_by_shard.values() for stage in due.later]
         next_poll = self._poll_if_due(due_by_shard) if polling else LOOK_SECONDS
         was_busy = any(now_ms() - s.busy_at < BUSY_FOR_MS for s in self._sessions.values())
-        return Needs(
+        return QueueState(
             jobs,
             unfinished=elsewhere or any(count < attempts for count in counts),
             failing=failing or any(counts),
