@@ -95,6 +95,12 @@ def copy_database(source, target):
         old.backup(new)
 
 
+def delete_database(path):
+    """Delete a database and the files beside it. A process that closes it may delete some first."""
+    for each in path.parent.glob(f"{path.name}*"):
+        each.unlink(missing_ok=True)
+
+
 def steps(db, action):
     """How many instructions SQLite runs on `db` meanwhile, which no other load on the machine changes."""
     left = itertools.repeat(False, sys.maxsize)  # counts several times faster than a lambda

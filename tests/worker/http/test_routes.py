@@ -186,7 +186,8 @@ def test_lag_rises_with_no_worker_and_no_redis_and_is_zero_when_idle(kitchen, ur
 @pytest.mark.long
 def test_counters_never_fall_over_restarting_workers_and_no_files_pile_up(kitchen, url):
     def own_files():
-        return set(kitchen.folder.iterdir()) - set(kitchen.folder.glob("app.db-*"))
+        # The source's WAL files come and go, so the folder is listed only once.
+        return {path for path in kitchen.folder.iterdir() if not path.match("app.db-*")}
 
     service, earlier, files = kitchen.start(), {}, None
     for number in range(200):

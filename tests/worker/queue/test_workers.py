@@ -17,7 +17,7 @@ from rq import Callback, Queue
 from ftsync.config import load_config
 from ftsync.queue.worker import Serializer
 from ftsync_producers.shared.changes import broker
-from tests.helpers.harness import NOTES, fts, outbox_capture
+from tests.helpers.harness import NOTES, delete_database, fts, outbox_capture
 from tests.helpers.servers import Service, descendants, freeze, is_alive, until
 
 pytestmark = pytest.mark.server
@@ -344,8 +344,7 @@ def test_deleting_the_index_file_with_its_locks_ousts_nobody(make_kitchen, redis
     kitchen = make_kitchen(redis=redis.url)
     until(kitchen.start().has_started_workers)
     owner = until(lambda: redis.client.get("ftsync:kitchen:0:owner"))
-    for path in kitchen.folder.glob("app.search.db*"):
-        path.unlink(missing_ok=True)
+    delete_database(kitchen.index_files[0])
     assert_syncs(kitchen)
     until(lambda: redis.client.get("ftsync:kitchen:0:owner") not in (None, owner))
     kitchen.cli("run", "--burst")
