@@ -131,7 +131,8 @@ def test_the_embedded_server_is_private_shared_and_taken_over(kitchen):
     kitchen.cli("run", "--burst")
     second = kitchen.start()
     until(lambda: workers(kitchen) == 2)
-    assert len(descendants(second.process.pid)) == 1
+    # It starts a worker and no server. The worker runs `ldconfig` for a moment as it starts.
+    until(lambda: len(descendants(second.process.pid)) == 1)
     first.stop()
     until(lambda: workers(kitchen) == 1)
     assert_syncs(kitchen)
