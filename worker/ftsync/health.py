@@ -32,8 +32,9 @@ def check(config: Config, shard: Shard) -> Health:
     try:
         with closing(open_index(shard)) as db, snapshot(db):
             live = catalog.live_generations(db).values()
-            health = _of_files(config, shard, db, open_the_source=True)
-            _check_applied_capture(config, db, health)
+            state = SyncState.read(db)
+            health = _of_files(config, shard, db, state, open_the_source=True)
+            _check_applied_capture(config, state, health)
             oldest = Backlog.read(db).oldest
             # The changes that a paused index misses are not recorded, so its lag is measured from
             # the pause.
@@ -99,15 +100,15 @@ def of_shard(
 
     The events in the outbox are counted only with `open_the_source`.
     """
-    health = _of_files(config, shard, db, open_the_source=open_the_source)
+    health = _of_files(config, shard, db, SyncState.read(db), open_the_source=open_the_source)
     source_of(config, shard).examine_remote(health, for_search=True)
     return health
 
 
 def _of_files(
-    config: Config, shard: Shard, db: sqlite3.Connection, *, open_the_source: bool
+    config: Config, shard: Shard, db: sqlite3.Connection, state: SyncState, *, open_the_source: bool
 ) -> Health:
-    health, state = Health(shard.number), SyncState.read(db)
+    health = Health(shard.number)
     if damage := recorded_fault(shard, "damaged"):
         cure = "Running workers build it again, and so does `ftsync verify --repair`."
         health.add("damaged", "has a corrupt index file.", f"{shard.index_file}: {damage}. {cure}")
@@ -172,13 +173,13 @@ def _examine_source(config: Config, shard: Shard, state: SyncState | None, healt
         health.add_waiting(waiting and waiting[0])
 
 
-def _check_applied_capture(config: Config, db: sqlite3.Connection, health: Health) -> None:
+def _check_applied_capture(config: Config, state: SyncState, health: Health) -> None:
     """Report a switch away from the outbox that is in the config but has not been applied.
 
     Producers that read the new config stop reporting changes, while the workers still wait for them.
     """
     capture = config.project.capture
-    if config.project.writers_report or SyncState.read(db).capture == capture:
+    if config.project.writers_report or state.capture == capture:
         return
     with suppress(ConfigError):
         if load_project(config.project.origin).capture == capture:  # the file may have changed back

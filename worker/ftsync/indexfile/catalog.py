@@ -26,7 +26,8 @@ def live_generations(db: sqlite3.Connection) -> dict[str, Generation]:
 
 
 def definitions(db: sqlite3.Connection) -> list[Definition]:
-    return [generation.definition for generation in generations(db)]
+    rows = db.execute("SELECT definition FROM generations ORDER BY id").fetchall()
+    return [_decode(text) for (text,) in rows]
 
 
 def _decode(stored: str) -> Definition:
