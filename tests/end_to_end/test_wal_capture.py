@@ -11,7 +11,7 @@ from contextlib import closing
 import pytest
 
 from ftsync_producers import Producer
-from tests.helpers.harness import NOTES, delete_database, fts, get, scrape, wal_capture
+from tests.helpers.harness import NOTES, delete_with_companions, fts, get, scrape, wal_capture
 from tests.helpers.servers import sqlite_shell, until
 
 pytestmark = wal_capture
@@ -217,7 +217,7 @@ def test_workers_build_the_file_again_when_it_is_deleted_with_its_companions(kit
     until(lambda: get(f"{url}/healthz").status == 200)
     kitchen.bypass("UPDATE recipes SET title = 'Before'")
     kitchen.producer.wait(30)
-    delete_database(kitchen.index_files[0])
+    delete_with_companions(kitchen.index_files[0])
     kitchen.bypass("UPDATE recipes SET title = 'Healed'")
     kitchen.producer.wait(30)
     kitchen.assert_exact()

@@ -95,8 +95,11 @@ def copy_database(source, target):
         old.backup(new)
 
 
-def delete_database(path):
-    """Delete a database and the files beside it. A process that closes it may delete some first."""
+def delete_with_companions(path):
+    """Delete a database and every file whose name begins with the database's, as `rm -f PATH*` does.
+
+    A worker that closes the database may delete the WAL files after they have been listed.
+    """
     for each in path.parent.glob(f"{path.name}*"):
         each.unlink(missing_ok=True)
 

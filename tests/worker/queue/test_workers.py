@@ -17,7 +17,7 @@ from rq import Callback, Queue
 from ftsync.config import load_config
 from ftsync.queue.worker import Serializer
 from ftsync_producers.shared.changes import broker
-from tests.helpers.harness import NOTES, delete_database, fts, outbox_capture
+from tests.helpers.harness import NOTES, delete_with_companions, fts, outbox_capture
 from tests.helpers.servers import Service, descendants, freeze, is_alive, until
 
 pytestmark = pytest.mark.server
@@ -131,7 +131,7 @@ def test_the_embedded_server_is_private_shared_and_taken_over(kitchen):
     kitchen.cli("run", "--burst")
     second = kitchen.start()
     until(lambda: workers(kitchen) == 2)
-    # It starts a worker and no server. The worker runs `ldconfig` for a moment as it starts.
+    # The second supervisor starts one worker and no server. A new worker briefly runs `ldconfig`.
     until(lambda: len(descendants(second.process.pid)) == 1)
     first.stop()
     until(lambda: workers(kitchen) == 1)
@@ -345,7 +345,7 @@ def test_deleting_the_index_file_with_its_locks_ousts_nobody(make_kitchen, redis
     kitchen = make_kitchen(redis=redis.url)
     until(kitchen.start().has_started_workers)
     owner = until(lambda: redis.client.get("ftsync:kitchen:0:owner"))
-    delete_database(kitchen.index_files[0])
+    delete_with_companions(kitchen.index_files[0])
     assert_syncs(kitchen)
     until(lambda: redis.client.get("ftsync:kitchen:0:owner") not in (None, owner))
     kitchen.cli("run", "--burst")

@@ -8,7 +8,7 @@ import pytest
 
 from ftsync.indexfile import failures
 from ftsync_producers import StorageError
-from tests.helpers.harness import NOTES, copy_database, delete_database, fts, outbox_capture
+from tests.helpers.harness import NOTES, copy_database, delete_with_companions, fts, outbox_capture
 from tests.helpers.servers import until
 
 JSON_INDEX = {
@@ -145,7 +145,7 @@ def test_a_source_replaced_under_running_workers(notes):
     copy_database(notes.sources[0], other := notes.folder / "other.db")
     with closing(sqlite3.connect(other)) as db, db:
         db.execute("UPDATE notes SET body = 'new'")
-    delete_database(notes.sources[0])
+    delete_with_companions(notes.sources[0])
     until(lambda: "no such file" in service.log)
     assert notes.search("old") == [1]
     other.rename(notes.sources[0])
